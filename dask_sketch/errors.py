@@ -1,0 +1,49 @@
+"""The project's own errors and warnings, and the checks that arguments share."""
+
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+
+class SketchWarning(UserWarning):
+    """Something that affects the answer: skipped rows, or a sketch unfit for the request."""
+
+
+class MissingPathError(FileNotFoundError, ValueError):
+    """A path or URL leads nowhere."""
+
+
+class PathExistsError(FileExistsError, ValueError):
+    """Writing would replace something, and that was not asked for."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SketchWarning` that points at the user's line, not at ours."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SketchWarning, stacklevel=level)
+
+
+def check_count(name: str, value: Any, *, low: int = 1, high: int | None = None) -> int:
+    """`value` as an int, if it is a whole number in range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    count = int(value)
+    if count < low:
+        raise ValueError(f"{name} must be at least {low}, not {count}.")
+    if high is not None and count > high:
+        raise ValueError(f"{name} is {count:,}, past the limit of {high:,}. Ask for less.")
+    return count
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """`value`, if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value

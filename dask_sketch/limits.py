@@ -1,0 +1,13 @@
+"""Sizes past which a request or a file is refused, before any memory is taken.
+
+docs/scaling.md lists them.
+"""
+
+MAX_COLUMNS = 2**21  # d, for a sketch
+MAX_SIZE = 2**24  # m
+MAX_ORDER = 10_000  # k
+MAX_DENSE_ENTRIES = 2**27  # d × m of a dense operator, or d × rank of a basis
+MAX_GROUPS = 10_000  # distinct labels in `by=`
+MAX_FILE_ARRAYS = 10_000
+MAX_FILE_BYTES = 2**32  # all the arrays that one saved file declares
+MAX_METADATA_BYTES = 2**27
