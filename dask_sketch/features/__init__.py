@@ -1,0 +1,1 @@
+"""What a row becomes: working coordinates, frequencies and feature maps."""

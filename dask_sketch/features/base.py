@@ -1,0 +1,159 @@
+"""What every feature map offers."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from dask_sketch.features.frozen import Frozen
+from dask_sketch.features.layout import Layout
+from dask_sketch.features.sampling import Sampling
+from dask_sketch.features.space import Pilot, Space
+from dask_sketch.features.totals import Totals
+from dask_sketch.store import Record
+from dask_sketch.store.saveable import Saveable
+
+# The module and class for each `kind` of sketch.
+KINDS = {
+    "fourier": ("fourier", "FourierFeatures"),
+    "quantized": ("fourier", "FourierFeatures"),
+    "quadratic": ("quadratic", "QuadraticFeatures"),
+    "covariance": ("covariance", "CovarianceFeatures"),
+}
+
+
+def class_of(kind: str) -> type[FeatureMap]:
+    """The feature map that makes sketches of this kind."""
+    module, name = KINDS[kind]
+    return getattr(import_module(f"dask_sketch.features.{module}"), name)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked of a new feature map. None and "auto" leave the choice to it."""
+
+    kind: str = "fourier"
+    k: int = 10
+    size: int | None = None
+    operator: str = "auto"
+    radii: str = "auto"
+    standardize: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FeatureMap(Frozen, Saveable):
+    """A fixed function Φ of a row. Sketches merge only if they share one."""
+
+    space: Space
+    layout: Layout | None
+    k: int  # the largest model order that it was made for
+
+    @classmethod
+    @abstractmethod
+    def _design(cls, request: Request, pilot: Pilot, rng: np.random.Generator) -> FeatureMap:
+        """A map suited to data like `pilot`, with no layout."""
+
+    @property
+    @abstractmethod
+    def kind(self) -> str:
+        """The `kind` of sketch that it makes."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """m, the number of features."""
+
+    @abstractmethod
+    def transform(self, X: Any) -> np.ndarray:
+        """Φ of each row of `X`: (n, d) to (n, m)."""
+
+    @abstractmethod
+    def _accumulate(
+        self, rows: np.ndarray, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+    ) -> Totals:
+        """The totals of dense, real `rows`, of which there may be none.
+
+        Rows that are not finite are skipped and counted. `weights` are finite and not negative.
+        `keys` holds a uint64 for each row, which alone decides the features drawn for it.
+        """
+
+    @abstractmethod
+    def _values(self, totals: Totals) -> np.ndarray:
+        """The mean of Φ."""
+
+    @abstractmethod
+    def _own_record(self) -> Record:
+        """What the subclass adds."""
+
+    @classmethod
+    @abstractmethod
+    def _own_fields(cls, record: Record) -> dict[str, Any]:
+        """The subclass's constructor arguments, from `_own_record`."""
+
+    def _auto_subsample(self, n_rows: float) -> int | None:
+        """Features for each row that leave each feature enough of `n_rows` rows."""
+        return None
+
+    def _misled(self, pilot: Pilot, totals: Totals) -> bool:
+        """Whether the rows behind `totals` are so unlike `pilot` that the map should be redone."""
+        moments = totals.moments(self.space)
+        if moments is None:
+            return False
+        expected = float(np.sum(pilot.variance / self.space.scale**2))
+        found = float(np.sum(moments.variance / self.space.scale**2))
+        return not expected / 4 <= found <= expected * 4
+
+    @property
+    def center(self) -> np.ndarray:
+        """The point subtracted from each row, shape (d,)."""
+        return self.space.center
+
+    @property
+    def n_columns(self) -> int:
+        """d, the length of a row."""
+        return self.space.n_columns
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the map's arrays and labels."""
+        return self._to_record().digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FeatureMap) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} {self.fingerprint[:8]}: {self.n_columns:,} columns to "
+            f"{self.size:,} {self.kind} features, for k ≤ {self.k}>"
+        )
+
+    def _check_rows(self, X: Any) -> np.ndarray:
+        rows = X.toarray() if hasattr(X, "toarray") else np.asarray(X)
+        if rows.dtype.kind not in "biuf":
+            raise TypeError(f"Rows must hold real numbers, not {rows.dtype}. Convert them first.")
+        if rows.ndim != 2 or rows.shape[1] != self.n_columns:
+            raise ValueError(f"Expected rows of shape (n, {self.n_columns}), not {rows.shape}.")
+        return rows
+
+    def _to_record(self) -> Record:
+        own = self._own_record()
+        return (
+            Record(f"features:{self.kind}", {**own.attrs, "k": self.k}, own.arrays)
+            .with_part("space", self.space.to_record())
+            .with_part("layout", self.layout and self.layout.to_record())
+        )
+
+    @staticmethod
+    def _from_record(record: Record) -> FeatureMap:
+        cls = class_of(record.kind.removeprefix("features:"))
+        space = Space.from_record(record.part("space"))
+        layout = Layout.from_record(record.part("layout")) if "layout" in record.attrs else None
+        return cls(space, layout, record.attrs["k"], **cls._own_fields(record))

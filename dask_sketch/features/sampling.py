@@ -1,0 +1,31 @@
+"""Feature subsampling: computing only some features of each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dask_sketch.kernels import draws
+
+SCHEMES = {"block": draws.BLOCK, "uniform": draws.UNIFORM, "bernoulli": draws.BERNOULLI}
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """`per_row` features of each row, or all of them.
+
+    "block" draws whole blocks of the operator, and rounds `per_row` up to them. "uniform" draws
+    exactly `per_row` single features, and "bernoulli" that many on average; both pay for every
+    block that they touch.
+    """
+
+    per_row: int | None = None
+    scheme: str = "block"
+
+    def resolve(self, size: int, width: int) -> tuple[int, int]:
+        """The kernel's scheme and its count, for `size` features in blocks of `width`."""
+        if self.per_row is None or self.per_row >= size:
+            return draws.ALL, 0
+        if self.scheme != "block":
+            return SCHEMES[self.scheme], self.per_row
+        blocks = -(-self.per_row // width)
+        return (draws.BLOCK, blocks) if blocks * width < size else (draws.ALL, 0)

@@ -1,0 +1,87 @@
+"""The exact sums that a sketch is made of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from dask_sketch.features.space import Space
+from dask_sketch.kernels.exact import Exact
+from dask_sketch.store import Record
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Mean and variance of each column, in the data's units and in working coordinates."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    working_mean: np.ndarray
+    working_variance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Weighted sums over rows. Adding and subtracting are exact."""
+
+    sums: Exact  # of the features; for complex ones, real parts and then imaginary parts
+    mass: Exact  # the weight that reached each feature; one entry if it is the same for all
+    weight: Exact  # Σw and Σw²
+    counts: Exact  # rows added, and rows skipped as not finite
+    columns: Exact  # Σwv and then Σwv², for v = (x − center) / spread; may be empty
+    reduced: Exact  # the same along the basis; empty without one
+
+    def __add__(self, other: Totals) -> Totals:
+        return Totals(**{name: part + getattr(other, name) for name, part in self.parts().items()})
+
+    def __sub__(self, other: Totals) -> Totals:
+        return Totals(**{name: part - getattr(other, name) for name, part in self.parts().items()})
+
+    def parts(self) -> dict[str, Exact]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def n_rows(self) -> int:
+        return round(self.counts.to_floats()[0])
+
+    @property
+    def n_skipped(self) -> int:
+        return round(self.counts.to_floats()[1])
+
+    @property
+    def effective_rows(self) -> float:
+        """How many rows of equal weight would give means as precise."""
+        total, squares = self.weight.to_floats()
+        return float(total**2 / squares) if squares > 0 else 0.0
+
+    def moments(self, space: Space) -> Moments | None:
+        """The moments of the rows, if they were kept."""
+        weight = self.weight.to_floats()[0]
+        if not len(self.columns) or weight <= 0:
+            return None
+
+        def central(sums: Exact) -> tuple[np.ndarray, np.ndarray]:
+            first, second = sums.to_floats().reshape(2, -1) / weight
+            return first, np.maximum(second - first**2, 0.0)
+
+        shift, variance = central(self.columns)
+        shift, variance = shift * space.spread, variance * space.spread**2
+        if space.basis is None:
+            working = shift / space.scale, variance / space.scale**2
+        else:
+            working = central(self.reduced)
+        return Moments(space.center + shift, variance, *working)
+
+    def to_record(self) -> Record:
+        parts = self.parts()
+        return Record(
+            "totals",
+            {"lowest": {name: part.lowest for name, part in parts.items()}},
+            {name: part.digits for name, part in parts.items()},
+        )
+
+    @classmethod
+    def from_record(cls, record: Record) -> Totals:
+        lowest = record.attrs["lowest"]
+        return cls(**{name: Exact(record.arrays[name], lowest[name]) for name in lowest})

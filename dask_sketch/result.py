@@ -1,0 +1,204 @@
+"""`Sketch`, and its arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dask_sketch.errors import check_count
+from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.fourier import FourierFeatures
+from dask_sketch.features.frozen import Frozen, read_only
+from dask_sketch.features.totals import Moments, Totals
+from dask_sketch.store import Record
+from dask_sketch.store.saveable import Saveable
+
+
+class Distance(float):
+    """A distance between two sketches. It is a float, with its noise floor attached.
+
+    `noise_floor` is the distance expected of two samples from one distribution.
+    """
+
+    noise_floor: float
+
+    def __new__(cls, value: float, noise_floor: float = 0.0) -> Distance:
+        distance = super().__new__(cls, value)
+        distance.noise_floor = noise_floor
+        return distance
+
+    def __repr__(self) -> str:
+        return f"Distance({float(self):.4g}, noise_floor={self.noise_floor:.4g})"
+
+    __str__ = float.__repr__
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sketch(Frozen, Saveable):
+    """The mean of a feature map over the rows of a data set. Make one with `sketch` or `load`.
+
+    Sketches with the same `features` add and subtract exactly.
+    """
+
+    features: FeatureMap
+    _totals: Totals
+    privacy: Any = None
+    _origin: dict[str, Any] | None = field(default=None)  # what was read, for `update`
+
+    @property
+    def n_samples(self) -> int:
+        """The number of rows sketched."""
+        return self._totals.n_rows
+
+    @property
+    def n_skipped(self) -> int:
+        """The number of rows left out because they held NaN or infinity."""
+        return self._totals.n_skipped
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The mean feature vector, of length m."""
+        return read_only(self.features._values(self._totals))
+
+    @cached_property
+    def _moments(self) -> Moments | None:
+        return self._totals.moments(self.features.space)
+
+    @property
+    def _rows_per_feature(self) -> np.ndarray:
+        """The effective number of rows behind each value."""
+        totals = self._totals
+        weight = totals.weight.to_floats()[0]
+        share = totals.mass.to_floats() / weight if weight > 0 else 0.0
+        return np.broadcast_to(totals.effective_rows * share, self.values.shape)
+
+    def _characteristic(self, task: str = "This") -> tuple[np.ndarray, np.ndarray]:
+        """Estimates of E exp(i (x − center) Ω), and the variance of each.
+
+        The variance covers the draw of the rows, subsampling and quantization.
+        """
+        if not isinstance(self.features, FourierFeatures):
+            raise ValueError(
+                f"{task} needs a Fourier sketch, and this one is {self.features.kind}. "
+                'Sketch the data with kind="fourier" or kind="quantized".'
+            )
+        if self.n_samples < 1:
+            raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
+        estimate, gain = self.features._characteristic(self.values)
+        rows = self._rows_per_feature
+        # A feature that few rows reached has an unreliable spread: the floor keeps it honest.
+        spread = np.maximum(1 - np.abs(self.values) ** 2, 1 / (1 + rows))
+        return estimate, gain**2 * spread / np.maximum(rows, 1.0)
+
+    def distance(self, other: Sketch) -> Distance:
+        """The maximum mean discrepancy between the two data sets, with its `noise_floor`.
+
+        A distance well above the floor means that the distributions differ.
+        """
+        _check_same_map(self, other)
+        mine, my_noise = self._characteristic("distance")
+        theirs, their_noise = other._characteristic("distance")
+        value = np.sqrt(np.mean(np.abs(mine - theirs) ** 2))
+        return Distance(value, float(np.sqrt(np.mean(my_noise + their_noise))))
+
+    def sample(self, n: int, *, random_state: Any = None) -> np.ndarray:
+        """`n` synthetic rows, shape (n, d), from a mixture fitted to the sketch."""
+        from dask_sketch.decoders.synthetic import sample
+
+        return sample(self, check_count("n", n, low=0), np.random.default_rng(random_state))
+
+    def __add__(self, other: Sketch) -> Sketch:
+        return merge([self, other]) if isinstance(other, Sketch) else NotImplemented
+
+    def __radd__(self, other: Any) -> Sketch:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __sub__(self, other: Sketch) -> Sketch:
+        if not isinstance(other, Sketch):
+            return NotImplemented
+        _check_same_map(self, other)
+        totals = self._totals - other._totals
+        if totals.n_rows < 0 or min(totals.mass.to_floats().min(), *totals.weight.to_floats()) < 0:
+            raise ValueError(
+                "That subtracts rows which this sketch does not hold. Subtract only a sketch "
+                "that was added to it."
+            )
+        return Sketch(self.features, totals)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Sketch)
+            and self.features == other.features
+            and self._totals == other._totals
+            and self.privacy == other.privacy
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.features, self.n_samples))
+
+    def _describe(self) -> dict[str, Any]:
+        """Plain facts, for reprs and the command line."""
+        features = self.features
+        return {
+            "kind": features.kind,
+            "n_samples": self.n_samples,
+            "n_skipped": self.n_skipped,
+            "n_columns": features.n_columns,
+            "size": features.size,
+            "k": features.k,
+            "rows_per_feature": round(float(self._rows_per_feature.mean())),
+            "fingerprint": features.fingerprint[:8],
+            "privacy": None,
+        }
+
+    def __repr__(self) -> str:
+        return (
+            "<Sketch of {n_samples:,} rows × {n_columns:,} columns: {size:,} {kind} features "
+            "for k ≤ {k}, map {fingerprint}, not private>"
+        ).format(**self._describe())
+
+    def _to_record(self) -> Record:
+        # `values` is there for people who open the file with xarray; `load` uses the totals.
+        return (
+            Record("sketch", {"origin": self._origin}, {"values": self.values})
+            .with_part("features", self.features._to_record())
+            .with_part("totals", self._totals.to_record())
+        )
+
+    @staticmethod
+    def _from_record(record: Record) -> Sketch:
+        features = FeatureMap._from_record(record.part("features"))
+        totals = Totals.from_record(record.part("totals"))
+        result = Sketch(features, totals, None, record.attrs["origin"])
+        if result.values.shape != (features.size,):
+            raise ValueError("the sums do not fit the feature map")
+        return result
+
+
+def _check_same_map(first: Sketch, second: Sketch) -> None:
+    for item in (first, second):
+        if not isinstance(item, Sketch):
+            raise TypeError(
+                f"Expected a Sketch, not {type(item).__name__}. Sketch or load it first."
+            )
+    if first.features != second.features:
+        raise ValueError(
+            f"The sketches have different feature maps: {first.features} and {second.features}. "
+            "Make one with the other's map: sketch(data, features=other.features), or --features."
+        )
+
+
+def merge(*sketches: Sketch | Iterable[Sketch]) -> Sketch:
+    """The sketch of all the rows of these sketches, given one by one or as a list."""
+    parts: list[Any] = []
+    for item in sketches:
+        parts += list(item) if isinstance(item, Iterable) and not isinstance(item, str) else [item]
+    if not parts:
+        raise ValueError("There is nothing to merge. Pass at least one sketch.")
+    for part in parts:
+        _check_same_map(parts[0], part)
+    return Sketch(parts[0].features, sum((p._totals for p in parts[1:]), parts[0]._totals))
