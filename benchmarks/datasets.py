@@ -1,0 +1,86 @@
+"""The benchmarks' data. docs/performance.md says where the real files come from."""
+
+import gzip
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import zarr
+
+from benchmarks.harness import ROOT, WORK
+
+DATA = Path(os.environ.get("DASK_SKETCH_DATA", ROOT.parent / "shared" / "data"))
+FASHION = Path(os.environ.get("DASK_SKETCH_FASHION", "/usr/share/datasets/fashion-mnist"))
+
+# The number of clusters asked of each real data set.
+CLUSTERS = {
+    "pendigits": 10,
+    "letter": 26,
+    "zipcodes": 12,
+    "shuttle": 7,
+    "housing": 10,
+    "pixels": 16,
+    "fashion": 10,
+}
+
+
+def real(name: str) -> np.ndarray:
+    """A real data set as (n, d) floats. Raises `FileNotFoundError` if it is not installed."""
+    if name == "pixels":
+        from sklearn.datasets import load_sample_images
+
+        return np.concatenate([i.reshape(-1, 3) for i in load_sample_images().images]).astype("f4")
+    if name == "fashion":
+        files = (FASHION / f"{part}-images-idx3-ubyte.gz" for part in ("train", "t10k"))
+        pixels = b"".join(gzip.decompress(file.read_bytes())[16:] for file in files)
+        return np.frombuffer(pixels, np.uint8).reshape(-1, 784).astype("f4")
+    if name == "zipcodes":
+        return pd.read_csv(DATA / "zipcodes.csv")[["latitude", "longitude"]].dropna().to_numpy()
+    if name == "housing":
+        return pd.read_csv(DATA / "housing.csv").select_dtypes("number").dropna().to_numpy()
+    return pd.read_csv(DATA / f"{name}.csv.gz").iloc[:, :-1].to_numpy(float)
+
+
+def gaussian_centers(
+    k: int, d: int, rng: np.random.Generator, separation: float = 2.5
+) -> np.ndarray:
+    """Centres for unit Gaussians, about as well separated in any dimension."""
+    return separation * k ** (1 / d) * rng.standard_normal((k, d))
+
+
+def gaussians(n: int, k: int, d: int, seed: int, separation: float = 2.5) -> np.ndarray:
+    """`n` rows from `k` unit Gaussians of equal weight."""
+    rng = np.random.default_rng(seed)
+    centers = gaussian_centers(k, d, rng, separation)
+    return centers[rng.integers(k, size=n)] + rng.standard_normal((n, d))
+
+
+def archive(n: int = 8_000_000, d: int = 32, k: int = 16, chunk: int = 125_000) -> Path:
+    """A float32 zarr array of `k` Gaussians, with zarr's default codecs. Written once."""
+    path = WORK / f"gaussians-{n}x{d}-{k}-{chunk}.zarr"
+    if not path.exists():
+        draft = path.with_suffix(".draft")
+        array = zarr.create_array(
+            draft, shape=(n, d), chunks=(chunk, d), dtype="f4", overwrite=True
+        )
+        rng = np.random.default_rng(0)
+        centers = gaussian_centers(k, d, rng).astype("f4")
+        for start in range(0, n, chunk):
+            count = min(chunk, n - start)
+            noise = rng.standard_normal((count, d), "f4")
+            array[start : start + count] = centers[rng.integers(k, size=count)] + noise
+        draft.rename(path)
+    return path
+
+
+def kmeans_loss(rows: np.ndarray, centers: np.ndarray) -> float:
+    """The mean squared distance to the nearest centre."""
+    from sklearn.metrics import pairwise_distances_argmin_min
+
+    mean = rows.mean(axis=0, dtype=float)
+    total = sum(
+        np.square(pairwise_distances_argmin_min(part - mean, centers - mean)[1]).sum()
+        for part in np.array_split(rows, max(1, rows.size // 2**23))
+    )
+    return float(total) / len(rows)

@@ -1,0 +1,55 @@
+"""Timing, and writing results into the docs."""
+
+import os
+import re
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+WORK = Path(os.environ.get("DASK_SKETCH_BENCH_WORK", ROOT / "benchmarks" / ".work"))
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds that one call takes, and its result."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def race(entries: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+    """Each entry's median seconds. They take turns, after one call each to warm up."""
+    times: dict[str, list[float]] = {name: [] for name in entries}
+    for _ in range(rounds + 1):
+        for name, function in entries.items():
+            times[name].append(timed(function)[0])
+    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+def in_process(module: str, *arguments: object) -> tuple[str, int]:
+    """Run `python -m module` afresh: its output, and its peak resident memory in bytes."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=ROOT) as process:
+        assert process.stdout is not None
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{' '.join(command)} failed")
+    return output, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def publish(page: str, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a table, and put it between `<!-- name -->` and `<!-- /name -->` in `page`."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+    print(f"\n{name}\n{table}", flush=True)
+    path = ROOT / page
+    pattern = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- /{re.escape(name)} -->)", re.S)
+    text, count = pattern.subn(lambda found: found[1] + table + found[2], path.read_text())
+    if count != 1:
+        raise LookupError(f"{page} needs one pair of <!-- {name} --> markers.")
+    path.write_text(text)

@@ -1,0 +1,127 @@
+"""A first look at a few chunks, spread over the data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+import scipy.sparse
+from dask.delayed import Delayed
+
+from dask_sketch.engine import graph, run
+from dask_sketch.sources.rows import Block, Rows
+
+_FEWEST_CHUNKS, _MOST_CHUNKS = 3, 16
+_VALUES = 2**19  # in a sample, unless that leaves fewer rows than the next line allows
+_FEWEST_ROWS, _MOST_ROWS = 2048, 16_384
+_MOST_VALUES = 2**24
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some rows, which may hold NaN, with weights that make them stand for `n_seen` rows."""
+
+    rows: list[np.ndarray] = field(default_factory=list)
+    weights: list[np.ndarray] = field(default_factory=list)
+    n_seen: int = 0
+
+    def __add__(self, other: Sample) -> Sample:
+        return Sample(
+            self.rows + other.rows, self.weights + other.weights, self.n_seen + other.n_seen
+        )
+
+    def stacked(self, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows as float64 (n, `n_columns`), and their weights."""
+        rows = np.concatenate([np.empty((0, n_columns)), *self.rows])
+        return rows, np.concatenate([np.empty(0), *self.weights])
+
+
+def sample_size(n_columns: int) -> int:
+    """How many rows a pilot takes."""
+    wanted = min(max(_VALUES // n_columns, _FEWEST_ROWS), _MOST_ROWS)
+    return max(8, min(wanted, _MOST_VALUES // n_columns))
+
+
+def sample_block(block: Block, count: float) -> Sample:
+    """About `count` rows of `block`: one from a random place in each of equal stretches."""
+    if not len(block):
+        return Sample()
+    rng = np.random.default_rng([int(offset[0]) for offset in block.offsets])
+    taken = min(int(count + rng.random()), len(block))
+    if not taken:
+        return Sample(n_seen=len(block))
+    indices = ((np.arange(taken) + rng.random(taken)) * (len(block) / taken)).astype(np.int64)
+    rows = block.values[indices]
+    weights = np.ones(taken) if block.weights is None else block.weights[indices]
+    stands_for = len(block) / min(max(count, 1e-9), len(block))
+    rows = rows.toarray() if scipy.sparse.issparse(rows) else rows
+    return Sample([rows], [weights * stands_for], len(block))
+
+
+def _same(block: Block) -> Block:
+    return block
+
+
+def _spread(rows: Rows) -> list[int]:
+    """Chunks from the first to the last, and across every sample dimension."""
+    grid = [np.flatnonzero(np.array(chunks, float) != 0) for chunks in rows.chunks]
+    total = math.prod(map(len, grid))
+    count = min(total, max(_FEWEST_CHUNKS, min(total // 32, _MOST_CHUNKS)))
+    steps = np.round(np.linspace(0, total - 1, count)).astype(int)
+    at = np.unravel_index(steps, tuple(map(len, grid)))
+    places = tuple(axis[index] for axis, index in zip(grid, at, strict=True))
+    return np.ravel_multi_index(places, tuple(map(len, rows.chunks))).tolist()
+
+
+@dataclass(frozen=True)
+class Look:
+    """A pilot's sample, and the chunks that it read and kept, so that they are read only once."""
+
+    sample: Sample
+    n_rows: float  # in all the data; an estimate where chunk lengths are unknown
+    blocks: dict[int, Delayed]
+
+
+def look(rows: Rows, *, keep_blocks: bool) -> Look:
+    """Sample three chunks, or a thirty-second of them up to sixteen."""
+    if rows.in_memory:
+        share = sample_size(rows.n_columns) / (rows.n_rows or 1)
+        lazy = graph.reduce(rows, partial(sample_share, share=share), name="pilot")
+        return Look(run.compute(lazy, "pilot", local=True), rows.n_rows or 0, {})
+    chosen = _spread(rows)
+    count = math.ceil(sample_size(rows.n_columns) / len(chosen))
+    blocks: dict[int, Any] = {}
+    if keep_blocks and len(chosen) <= _FEWEST_CHUNKS:
+        every = graph.per_chunk(rows, _same, name="pilot-read")
+        blocks = dict(zip(chosen, dask.persist(*(every[i] for i in chosen)), strict=True))
+        take = partial(sample_block, count=count)
+        parts = [graph.then(take, block, name="pilot") for block in blocks.values()]
+    else:
+        every = graph.per_chunk(rows, partial(sample_block, count=count), name="pilot")
+        parts = [every[index] for index in chosen]
+    sample = run.compute(graph.tree(parts, name="pilot"), "pilot")
+    estimate = sample.n_seen * rows.n_chunks / len(chosen)
+    return Look(sample, estimate if rows.n_rows is None else rows.n_rows, blocks)
+
+
+def sample_share(block: Block, share: float) -> Sample:
+    """About `share` of the rows of `block`."""
+    return sample_block(block, share * len(block))
+
+
+def _sample_usable(block: Block, count: float) -> Sample:
+    usable = np.ones(len(block), bool) if block.weights is None else block.weights > 0
+    if not scipy.sparse.issparse(block.values):
+        finite = np.isfinite(block.values)
+        usable &= finite[:, finite.any(axis=0)].all(axis=1) & finite.any(axis=1)
+    return sample_block(block.take(np.flatnonzero(usable)), count)
+
+
+def search(rows: Rows) -> Sample:
+    """Usable rows from every chunk: a whole pass, for when `look` met none."""
+    take = partial(_sample_usable, count=max(sample_size(rows.n_columns) / rows.n_chunks, 1))
+    return run.compute(graph.reduce(rows, take, name="pilot"), "pilot", local=rows.in_memory)

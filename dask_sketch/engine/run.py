@@ -1,0 +1,82 @@
+"""Running a graph, with progress, a dashboard span, and cancellation."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import dask
+from dask.callbacks import Callback
+
+from dask_sketch import progress
+
+_POLL_SECONDS = 0.25
+
+
+def cluster_client() -> Any:
+    """The `distributed` client that dask would use, or None."""
+    chosen = dask.config.get("scheduler", None)
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return None
+    if isinstance(chosen, distributed.Client):
+        return chosen
+    try:
+        return (
+            distributed.get_client()
+            if chosen in (None, "dask.distributed", "distributed")
+            else None
+        )
+    except ValueError:
+        return None
+
+
+def _locally(lazy: Any, report: Callable[[float], None], **options: Any) -> Any:
+    def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        done = len(state["finished"])
+        report(done / (done + sum(len(state[name]) for name in ("ready", "waiting", "running"))))
+
+    if not progress.is_visible():
+        return lazy.compute(**options)
+    with Callback(posttask=after_task):
+        return lazy.compute(**options)
+
+
+def _on_cluster(client: Any, lazy: Any, label: str, report: Callable[[float], None]) -> Any:
+    import distributed
+
+    with distributed.span(f"dask-sketch {label}") as span:
+        future = client.compute(lazy)
+    try:
+        while progress.is_visible() and not future.done():
+            try:
+                distributed.wait(future, timeout=_POLL_SECONDS)
+            except TimeoutError:
+                report(_share_done(client, span))
+        return future.result()
+    except BaseException:  # Ctrl-C too: a notebook's traceback would keep the work alive
+        client.cancel(future)
+        raise
+
+
+def _share_done(client: Any, span: str) -> float:
+    def on_scheduler(dask_scheduler: Any) -> float:
+        found = dask_scheduler.extensions["spans"].spans.get(span)
+        states = found.states if found else {}
+        pending = sum(states.get(s, 0) for s in ("waiting", "queued", "processing", "no-worker"))
+        return 1 - pending / sum(states.values()) if pending else 0.0
+
+    return client.run_on_scheduler(on_scheduler)
+
+
+def compute(lazy: Any, label: str, *, local: bool = False) -> Any:
+    """The value of `lazy`, from the current dask scheduler.
+
+    `local` is for data in the driver's memory, which costs more to send than to summarise.
+    """
+    client = cluster_client()
+    with progress.progress(label) as report:
+        if client is None:
+            return _locally(lazy, report)
+        if local:
+            return _locally(lazy, report, scheduler="threads")
+        return _on_cluster(client, lazy, label, report)

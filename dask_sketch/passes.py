@@ -1,0 +1,135 @@
+"""One pass over the rows with a fixed feature map."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from dask_sketch import engine, limits
+from dask_sketch.engine.pilot import Sample, sample_share
+from dask_sketch.errors import warn
+from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.sampling import Sampling
+from dask_sketch.features.totals import Totals
+from dask_sketch.sources.rows import Block, Rows
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Totals by group label (None without groups), and rows kept in case the pilot misled."""
+
+    groups: dict[Any, Totals] = field(default_factory=dict)
+    sample: Sample = field(default_factory=Sample)
+    n_unlabelled: int = 0
+
+    def __add__(self, other: Tally) -> Tally:
+        groups = dict(self.groups)
+        for label, totals in other.groups.items():
+            groups[label] = groups[label] + totals if label in groups else totals
+        _check_groups(len(groups))
+        return Tally(groups, self.sample + other.sample, self.n_unlabelled + other.n_unlabelled)
+
+    @property
+    def overall(self) -> Totals:
+        return reduce(add, self.groups.values())
+
+
+def _check_groups(count: int) -> None:
+    if count > limits.MAX_GROUPS:
+        raise ValueError(
+            f"by has more than {limits.MAX_GROUPS:,} distinct labels, which is the limit. Pass "
+            "group labels, not measurements or row numbers."
+        )
+
+
+@dataclass(frozen=True)
+class Summarise:
+    """What a worker does with each chunk."""
+
+    features: FeatureMap
+    sampling: Sampling
+    missing: str = "skip"
+    sample_share: float = 0.0
+
+    def __call__(self, block: Block) -> Tally:
+        keep = self.features.layout and self.features.layout.keep
+        if keep is not None and block.values.shape[1] != self.features.n_columns:
+            block = replace(block, values=block.values[:, keep])  # read before the mask was known
+        if (
+            block.weights is not None
+            and not (np.isfinite(block.weights) & (block.weights >= 0)).all()
+        ):
+            block = self._without_bad_weights(block)
+        sample = sample_share(block, self.sample_share) if self.sample_share else Sample()
+        if block.groups is None:
+            return Tally({None: self._totals(block)}, sample)
+        codes, labels = pd.factorize(block.groups)
+        _check_groups(len(labels))
+        order = np.argsort(codes, kind="stable")
+        unlabelled, *members = np.split(order, np.searchsorted(codes[order], range(len(labels))))
+        self._check_missing(len(unlabelled))
+        plain = pd.Index(labels).tolist()
+        groups = {a: self._totals(block.take(b)) for a, b in zip(plain, members, strict=True)}
+        return Tally(groups, sample, len(unlabelled))
+
+    def _without_bad_weights(self, block: Block) -> Block:
+        """Rows whose weight is NaN or infinite become missing rows."""
+        assert block.weights is not None
+        bad = ~np.isfinite(block.weights)
+        if (block.weights[~bad] < 0).any():
+            raise ValueError("Some weights are negative. Weights must be zero or more.")
+        values = block.values.astype(np.result_type(block.values.dtype, np.float32))
+        values[np.flatnonzero(bad), 0] = np.nan
+        return replace(block, values=values, weights=np.where(bad, 1.0, block.weights))
+
+    def _totals(self, block: Block) -> Totals:
+        keys, weights = block.positions().view(np.uint64), block.weights
+        parts = (
+            self.features._accumulate(
+                rows, None if weights is None else weights[part], keys[part], self.sampling
+            )
+            for part, rows in block.dense()
+        )
+        totals = reduce(add, parts)
+        self._check_missing(totals.n_skipped)
+        return totals
+
+    def _check_missing(self, count: int) -> None:
+        if count and self.missing == "raise":
+            raise ValueError(
+                "The data has rows with missing values (NaN or infinity). Clean them, or pass "
+                'missing="skip" to leave those rows out.'
+            )
+
+
+def tally(
+    rows: Rows, summarise: Summarise, *, held: dict[int, Delayed] | None = None, fuse: bool = True
+) -> Delayed:
+    """The lazy `Tally` of `rows`. `held` has chunks that are already in memory."""
+    parts = engine.per_chunk(rows, summarise, name="sketch", fuse=fuse)
+    if held:
+        shared = engine.shared(summarise, name="sketch-plan")
+        for index, block in held.items():
+            parts[index] = engine.call(shared, block, name="sketch")
+    return engine.tree(parts, name="sketch")
+
+
+def report(result: Tally) -> None:
+    """Refuse a pass that found no rows, and warn once of any that it skipped."""
+    used = sum(totals.n_rows for totals in result.groups.values())
+    skipped = sum(totals.n_skipped for totals in result.groups.values()) + result.n_unlabelled
+    if not used and skipped:
+        raise ValueError(
+            f"There are no rows to sketch: all {skipped:,} hold NaN or infinity. Fill the gaps, "
+            "or leave out the columns that have them."
+        )
+    if not used:
+        raise ValueError("There are no rows to sketch. Check the selection, and any weights.")
+    if skipped:
+        warn(f"Skipped {skipped} of {used + skipped} rows, which hold NaN or infinity.")

@@ -1,0 +1,81 @@
+"""`sketch`: from any data to a `Sketch`."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from dask_sketch.features.base import FeatureMap
+from dask_sketch.options import Options, generator, request
+from dask_sketch.plain import sketch_plainly
+from dask_sketch.sources.inputs import open_rows
+from dask_sketch.sources.paths import open_data
+from dask_sketch.store.locations import PathLike
+
+
+def sketch(
+    data: Any,
+    k: int = 10,
+    *,
+    kind: str = "fourier",
+    features: FeatureMap | None = None,
+    size: int | None = None,
+    subsample: int | str | None = "auto",
+    sample_dims: str | Sequence[str] | None = None,
+    weights: Any = None,
+    by: Any = None,
+    missing: str = "skip",
+    privacy: Any = None,
+    random_state: Any = None,
+    compute: bool = True,
+    standardize: bool = False,
+    operator: str = "auto",
+    radii: str = "auto",
+    sampling: str = "block",
+    storage_options: dict[str, Any] | None = None,
+    checkpoint: PathLike | None = None,
+) -> Any:
+    """Read `data` once and reduce it to a `Sketch`.
+
+    Parameters
+    ----------
+    data : NumPy, dask, zarr or sparse array; DataArray or Dataset; frame; path or URL
+    k : the most clusters or components that will be asked of the sketch.
+    kind : "fourier" or "quantized" for k-means and mixtures; "covariance" or "quadratic" for PCA.
+    features : another sketch's feature map, so that the two can be merged.
+    size : m, the number of features. None chooses it.
+    subsample : features computed for each row: "auto", a number, or None for all.
+    sample_dims : for xarray, the dimensions that index rows. The default is the first.
+    weights, by : a weight or a group label for each row, or the name of a column that has them.
+    missing : "skip" leaves out rows with NaN or infinity, with one warning; "raise" refuses them.
+    privacy : a `Privacy`, for a differentially private sketch.
+    random_state : seeds the feature map. It never seeds privacy noise.
+    compute : False gives a lazy object for `dask.compute`, so that sketches can share one read.
+    standardize : give each column unit variance, for columns in different units.
+    operator : "dense", or the structured "r3", "gr2" or "fastfood".
+    radii : the lengths of frequencies: "multiscale", "gaussian" or "adapted".
+    sampling : how features are subsampled: "block", "uniform" or "bernoulli".
+    storage_options : for fsspec, when `data` is a URL.
+    checkpoint : a path at which progress is saved. The same call resumes from it.
+
+    Returns
+    -------
+    A `Sketch`; with `by`, a dict from each label to its `Sketch`.
+    """
+    wanted = request(kind, k, size, operator, radii, standardize)
+    rng = generator(random_state)
+    options = Options(wanted, features, subsample, sampling, missing, rng, lazy=not compute)
+    if isinstance(data, str | os.PathLike):
+        data = open_data(data, storage_options=storage_options)
+    like = None if features is None else features.layout
+    rows = open_rows(data, sample_dims=sample_dims, weights=weights, by=by, like=like)
+    options.check(rows)
+
+    if checkpoint is not None:
+        from dask_sketch.checkpoints import sketch_resumably
+
+        return sketch_resumably(rows, options, checkpoint, privacy)
+    if privacy is not None:
+        from dask_sketch.private import sketch_privately
+
+        return sketch_privately(rows, options, privacy)
+    return sketch_plainly(rows, options)

@@ -1,0 +1,1 @@
+"""Any input as chunked rows, with the labels to put back."""

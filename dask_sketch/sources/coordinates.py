@@ -1,0 +1,92 @@
+"""Between xarray's labels and a `Layout`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_sketch.features.layout import COLUMN, Coordinate, Layout, Variable
+
+_EPOCH = "microseconds since 1970-01-01"
+_KEPT_ATTRS = ("units", "long_name", "standard_name", "axis")
+
+
+def kept_attrs(attrs: dict[Any, Any]) -> dict[str, str]:
+    """The attributes that still describe a centre or a coordinate."""
+    return {key: attrs[key] for key in _KEPT_ATTRS if isinstance(attrs.get(key), str)}
+
+
+def encode(coordinate: xr.DataArray) -> Coordinate:
+    """A coordinate as plain numbers or text."""
+    values, encoding = np.asarray(coordinate.values), ""
+    if values.dtype.kind in "mM":
+        values, encoding = values.astype(np.int64), values.dtype.name
+    elif values.dtype == object and values.size and hasattr(values.flat[0], "calendar"):
+        import cftime
+
+        calendar = values.flat[0].calendar
+        values = np.asarray(cftime.date2num(values, _EPOCH, calendar)).astype(np.int64)
+        encoding = f"cftime:{calendar}"
+    elif values.dtype.kind not in "biuf":
+        values = np.array([str(value) for value in values.flat], str).reshape(values.shape)
+    dims = tuple(map(str, coordinate.dims))
+    return Coordinate(dims, values, encoding, kept_attrs(coordinate.attrs))
+
+
+def decode(coordinate: Coordinate) -> xr.Variable:
+    """The inverse of `encode`."""
+    values: Any = coordinate.values
+    if coordinate.encoding.startswith("cftime:"):
+        import cftime
+
+        values = cftime.num2date(values, _EPOCH, coordinate.encoding.removeprefix("cftime:"))
+    elif coordinate.encoding:
+        values = values.astype(coordinate.encoding)
+    return xr.Variable(coordinate.dims, values, coordinate.attrs)
+
+
+def same_labels(first: Coordinate, second: Coordinate) -> bool:
+    """Whether two coordinates agree, allowing for another time unit or float precision."""
+    if set(first.dims) != set(second.dims):
+        return False
+    a, b = decode(first).values, decode(second).transpose(*first.dims).values
+    if a.shape != b.shape or ("cftime" in first.encoding and first.encoding != second.encoding):
+        return False
+    if a.dtype.kind == b.dtype.kind == "f":
+        common = min(a.dtype, b.dtype, key=lambda dtype: dtype.itemsize)
+        return np.array_equal(a.astype(common), b.astype(common), equal_nan=True)
+    return bool(first.encoding) == bool(second.encoding) and np.array_equal(a, b)
+
+
+def unflatten(
+    values: Any, layout: Layout | None, dims: tuple[str, ...], name: str, *, units: bool = True
+) -> xr.DataArray | xr.Dataset:
+    """Put the last axis of `values` back on the features' coordinates; masked ones become NaN.
+
+    `dims` names the other axes. `values` may be lazy. A `Dataset` comes back as a `Dataset`.
+    `units=False` is for values that are not in the data's units.
+    """
+    if layout is None:
+        return xr.DataArray(values, dims=(*dims, COLUMN), name=name)
+    if layout.keep is not None:
+        values = np.where(
+            layout.keep, values[..., np.maximum(np.cumsum(layout.keep) - 1, 0)], np.nan
+        )
+    coords = {key: decode(coordinate) for key, coordinate in layout.coords.items()}
+
+    def labelled(variable: Variable, start: int) -> xr.DataArray:
+        part = values[..., start : start + variable.size]
+        own = {key: c for key, c in coords.items() if set(c.dims) <= set(variable.dims)}
+        return xr.DataArray(
+            part.reshape(values.shape[:-1] + variable.shape),
+            own,
+            (*dims, *variable.dims),
+            name,
+            dict(variable.attrs) if units else {},
+        )
+
+    starts = np.cumsum([0] + [variable.size for variable in layout.variables]).tolist()
+    arrays = {
+        v.name: labelled(v, start) for v, start in zip(layout.variables, starts, strict=False)
+    }
+    return xr.Dataset(arrays) if layout.container == "dataset" else next(iter(arrays.values()))

@@ -1,0 +1,77 @@
+"""`open_rows`: whatever the user passed, as `Rows`."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from dask_sketch.features.layout import Layout
+from dask_sketch.sources.aligned import per_row
+from dask_sketch.sources.arrays import check_real, open_array
+from dask_sketch.sources.cubes import open_cube
+from dask_sketch.sources.frames import is_frame, listed, open_frame
+from dask_sketch.sources.paths import open_data
+from dask_sketch.sources.rows import Rows
+
+
+def _named(data: Any, name: Any, argument: str) -> tuple[Any, Any]:
+    """Take the column or variable that `name` names out of `data`: (the rest, its values)."""
+    if not isinstance(name, str):
+        return data, name
+    if is_frame(data) and data.ndim == 2:
+        known = list(data.columns)
+        if name in known:
+            return data.drop(columns=[name]), data[name]
+    elif isinstance(data, xr.DataArray | xr.Dataset):
+        known = list(data.variables if isinstance(data, xr.Dataset) else data.coords)
+        if name in known:
+            return (data if name in data.coords else data.drop_vars(name)), data[name]
+    else:
+        known = []
+    raise ValueError(
+        f"{argument}={name!r} names no column or variable (there is {listed(known) or 'none'}). "
+        "Pass one of those, or an array with a value for each row."
+    )
+
+
+def open_rows(
+    data: Any,
+    *,
+    sample_dims: Any = None,
+    weights: Any = None,
+    by: Any = None,
+    like: Layout | None = None,
+    numeric: bool = True,
+) -> Rows:
+    """`data` as chunked rows. No row is read.
+
+    Labelled data is matched by name to `like`. With `numeric=False`, any dtype passes, and a
+    1-D array is one column.
+    """
+    if isinstance(data, str | os.PathLike):
+        data = open_data(data)
+    data, weights = _named(data, weights, "weights")
+    data, by = _named(data, by, "by")
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        rows = open_cube(data, sample_dims, numeric=numeric, like=like)
+    elif sample_dims is not None:
+        raise ValueError(
+            f"sample_dims is for xarray data, and this is a {type(data).__name__}, whose rows "
+            "run along its first axis. Leave sample_dims out."
+        )
+    elif is_frame(data):
+        rows = open_frame(data, numeric=numeric, like=like)
+    else:
+        rows = open_array(data, numeric=numeric)
+    if like is not None and like.keep is not None and rows.n_columns == like.size:
+        rows = replace(rows, layout=like)  # unlabelled rows of the full width take the mask too
+    if numeric and rows.n_columns == 0:
+        raise ValueError(
+            f"The data has 0 feature(s) (shape=({rows.n_rows}, 0)) while a minimum of 1 is "
+            "required. Check the selection."
+        )
+    if weights is not None:
+        weights = per_row(weights, rows, "weights")
+        check_real(weights.dtype, "weights")
+    return replace(rows, weights=weights, groups=None if by is None else per_row(by, rows, "by"))

@@ -1,0 +1,127 @@
+"""`Rows`, a lazy chunked table, and `Block`, one chunk of it in memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+
+from dask_sketch.features.layout import Layout
+
+_DENSE_VALUES = 2**20  # a sparse chunk is made dense this much at a time
+UNKNOWN_STRIDE = 2**40  # between the positions of chunks whose lengths are not known
+
+
+@dataclass(frozen=True)
+class Block:
+    """One chunk's rows: `values` is a 2-D NumPy array or a CSR array."""
+
+    values: Any
+    shape: tuple[int, ...]  # of the chunk's sample dimensions
+    offsets: tuple[np.ndarray, ...]  # for each of them; a row's position is their sum
+    weights: np.ndarray | None = None
+    groups: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return self.values.shape[0]
+
+    def positions(self) -> np.ndarray:
+        """Each row's index in the whole data, as int64.
+
+        Where chunk lengths are unknown they are distinct and in order, but not consecutive.
+        """
+        result = self.offsets[0]
+        for offset in self.offsets[1:]:
+            result = np.add.outer(result, offset).ravel()
+        return result
+
+    def take(self, indices: np.ndarray) -> Block:
+        """Some of the rows."""
+        weights, groups = (None if a is None else a[indices] for a in (self.weights, self.groups))
+        offsets = (self.positions()[indices],)
+        return Block(self.values[indices], (len(indices),), offsets, weights, groups)
+
+    def dense(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The rows as NumPy arrays, in at least one slice. A sparse chunk comes in small ones."""
+        if not scipy.sparse.issparse(self.values):
+            yield slice(None), self.values
+            return
+        step = max(1, _DENSE_VALUES // max(self.values.shape[1], 1))
+        for start in range(0, max(len(self), 1), step):
+            part = slice(start, start + step)
+            yield part, self.values[part].toarray()
+
+
+def flatten(chunk: Any, n_sample_dims: int) -> Any:
+    """A chunk as a 2-D NumPy or CSR array."""
+    shape = math.prod(chunk.shape[:n_sample_dims]), math.prod(chunk.shape[n_sample_dims:])
+    if scipy.sparse.issparse(chunk):
+        return scipy.sparse.csr_array(chunk.reshape(shape))
+    if hasattr(chunk, "to_scipy_sparse"):  # the `sparse` package
+        return scipy.sparse.csr_array(chunk.reshape(shape).to_scipy_sparse())
+    if isinstance(chunk, np.ma.MaskedArray):
+        chunk = chunk.astype(np.result_type(chunk.dtype, np.float32)).filled(np.nan)
+    return np.asarray(chunk).reshape(shape)
+
+
+# From a lazy array with the rows' shape (and one more axis, if names are given) to a container.
+Wrap = Callable[[da.Array, Sequence[Any] | None, str], Any]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Data as rows. Each of `parts` gives a run of columns.
+
+    The parts, `weights` and `groups` lead with the same sample dimensions, chunked alike. A
+    part's other dimensions are one chunk, and are flattened inside each task.
+    """
+
+    parts: tuple[da.Array, ...]
+    n_sample_dims: int
+    wrap: Wrap  # gives a per-row result in the kind of container that the user passed
+    in_memory: bool
+    layout: Layout | None = None
+    weights: da.Array | None = None
+    groups: da.Array | None = None
+    template: Any = None  # for xarray input, an object with the sample coordinates
+    first_position: int = 0
+
+    @property
+    def chunks(self) -> tuple[tuple[Any, ...], ...]:
+        """Chunk lengths along the sample dimensions; NaN where unknown."""
+        return self.parts[0].chunks[: self.n_sample_dims]
+
+    @property
+    def shape(self) -> tuple[Any, ...]:
+        """Lengths of the sample dimensions; NaN where unknown."""
+        return self.parts[0].shape[: self.n_sample_dims]
+
+    @property
+    def n_rows(self) -> int | None:
+        count = math.prod(self.shape)
+        return None if math.isnan(count) else int(count)
+
+    @property
+    def n_chunks(self) -> int:
+        return math.prod(map(len, self.chunks))
+
+    @property
+    def keep(self) -> np.ndarray | None:
+        """Which columns are in use, if some are masked."""
+        return None if self.layout is None else self.layout.keep
+
+    @property
+    def n_columns(self) -> int:
+        if self.keep is not None:
+            return int(self.keep.sum())
+        return sum(math.prod(part.shape[self.n_sample_dims :]) for part in self.parts)
+
+    def masked(self, keep: np.ndarray) -> Rows:
+        """Labelled rows with only the columns in `keep`."""
+        assert self.layout is not None
+        return replace(self, layout=replace(self.layout, keep=keep))
