@@ -4,33 +4,90 @@ from dataclasses import replace
 
 import numpy as np
 
+from dask_sketch import limits
 from dask_sketch.features.base import Request
 from dask_sketch.features.operators import block_width
 from dask_sketch.features.radii import draw_radii
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
+from dask_sketch.kernels.atoms import tiled
 from dask_sketch.kernels.lanes import round_up
+from dask_sketch.kernels.nearest import lloyd, seed_centers
 
 ROWS_PER_FEATURE = 40_000
 _REDUCE_ABOVE = 64
+_TRIAL_ROWS = 2048
+_LEAST_SIZE = 1024
+_FEATURES_PER_UNKNOWN = 8
+_BAND = 0.5, 3.0  # radians of phase across one standard deviation of a cluster
+_MIDDLE_SHARE = 0.18
+_LOW_SHARES = 0.07, 0.2  # for light tails, and for heavy ones
 
 
 def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Space, np.ndarray]:
     """The working coordinates, and the length of each frequency in them."""
     space = Space.of(pilot, standardize=request.standardize)
-    rank = max(32, round_up(request.k))
-    energy = 1.0
-    if space.n_columns > max(_REDUCE_ABOVE, rank):
-        scaled = (space.to_working(pilot.rows) * np.sqrt(pilot.weights)[:, None]).astype(np.float32)
-        basis = rng.standard_normal((space.n_columns, rank), np.float32)
-        for _ in range(4):
-            basis = np.linalg.qr(scaled.T @ (scaled @ basis) + 1e-6 * basis)[0]
-        space = replace(space, basis=basis)
-        energy = float(np.sum((scaled @ basis) ** 2)) / rank or 1.0
+    points = space.to_working(pilot.rows).astype(np.float32)
+    # The variance may be exact, and know of outliers that the rows lack.
+    shown = float(pilot.weights @ np.square(points, dtype=float).sum(axis=1))
+    hidden = max(float(np.sum(pilot.variance / space.scale**2)) / (shown or np.inf), 1.0)
+    if space.n_columns > _REDUCE_ABOVE:
+        rank = 32 if request.k <= 32 else _REDUCE_ABOVE
+        basis = _leading_directions(points, pilot.weights, rank, rng)
+        space, points = replace(space, basis=basis), points @ basis
     width = block_width(request.operator, space.rank)
-    size = request.size or round_up(max(512, 8 * request.k * space.rank), width)
-    band = 0.5 / np.sqrt(energy), 4 * request.k ** (1 / space.rank) / np.sqrt(energy)
-    return space, draw_radii(request.radii, size, space.rank, band, rng)
+    wanted = _FEATURES_PER_UNKNOWN * request.k * (space.rank + 1)
+    size = request.size or round_up(int(np.clip(wanted, _LEAST_SIZE, limits.MAX_SIZE)), width)
+
+    squares = np.square(points, dtype=float).sum(axis=1)
+    whole = float(pilot.weights @ squares) or float(space.rank)
+    within = _cluster_spread(points, pilot.weights, request.k, whole, rng)
+    band = tuple(edge * np.sqrt(space.rank / within) for edge in _BAND)
+    if request.radii != "auto":
+        return space, draw_radii(request.radii, size, space.rank, band, rng)
+    # The main band looks into clusters. Middle frequencies see the whole data, and lead a decoder
+    # to the clusters; low ones see far outliers, unless quantization drowns them.
+    unit = np.sqrt(space.rank / (whole * hidden))
+    kurtosis = float(pilot.weights @ squares**2) / whole**2 * hidden**4
+    low = np.interp(np.log(kurtosis + 1), np.log([5, 30]), _LOW_SHARES)
+    counts = int(size * low) * (request.kind == "fourier"), int(size * _MIDDLE_SHARE)
+    middle = min(0.3 * unit, band[0] / 2), 1.2 * band[0]
+    bands = zip(
+        (*counts, size - sum(counts)), ((0.01 * unit, middle[0]), middle, band), strict=True
+    )
+    radii = [draw_radii("multiscale", count, space.rank, edges, rng) for count, edges in bands]
+    return space, rng.permutation(np.concatenate(radii))
+
+
+def _leading_directions(
+    points: np.ndarray, weights: np.ndarray, rank: int, rng: np.random.Generator
+) -> np.ndarray:
+    """An orthonormal basis (d, rank) of about the most variance, by subspace iteration."""
+    scaled = points * np.sqrt(weights, dtype=np.float32)[:, None]
+    basis = rng.standard_normal((points.shape[1], rank), np.float32)
+    for _ in range(4):
+        basis = np.linalg.qr(scaled.T @ (scaled @ basis) + 1e-6 * basis)[0]
+    return basis
+
+
+def _cluster_spread(
+    points: np.ndarray, weights: np.ndarray, k: int, whole: float, rng: np.random.Generator
+) -> float:
+    """The mean squared radius of `k` clusters, where that of all the data is `whole`.
+
+    A rough clustering of the pilot gives it. Only this one number is kept.
+    """
+    rank = points.shape[1]
+    some = rng.permutation(np.flatnonzero(weights))[:_TRIAL_ROWS]
+    points, weights = points[some], weights[some] / weights[some].sum()
+    trial = int(np.clip(len(points) // 8, 1, min(k, 128)))
+    tiles = tiled(points)
+    centers = seed_centers(tiles, points, weights, rng.random((trial, 3)), False)
+    within = lloyd(tiles, points, weights, centers, 3, False, 0.0)[2] * (trial / k) ** (2 / rank)
+    # Very tight clusters need frequencies that tell them apart, not ones that look inside them.
+    gaps = np.square(centers[:, None] - centers).sum(axis=2)
+    nearest = np.where(gaps > 1e-24 * whole, gaps, whole).min(axis=1)
+    return max(within, float(np.quantile(nearest, 0.5, method="lower")) / 25)
 
 
 def features_per_row(size: int, n_rows: float) -> int | None:

@@ -1,0 +1,71 @@
+"""A flexible model of the data's density, from which centres and synthetic rows are drawn."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_sketch.decoders.gaussians import Diagonal, Mixture
+from dask_sketch.decoders.growth import Effort, grow
+from dask_sketch.decoders.measurements import Measurements
+from dask_sketch.decoders.misfit import Misfit
+
+_ATOMS_PER_CLUSTER = 3
+_SPARE_ATOMS = 8  # for outliers, whatever k is
+_EFFORT = Effort()
+
+
+@dataclass(frozen=True)
+class Density:
+    """A mixture over the rotated rows u @ `frame`, and the values that it leaves unexplained."""
+
+    mixture: Mixture
+    frame: np.ndarray
+    residual: np.ndarray
+
+
+def fit_density(
+    measurements: Measurements, k: int, rng: np.random.Generator, *, thorough: bool = True
+) -> Density:
+    """Fit enough diagonal Gaussians to place `k` centres by. If not `thorough`, only split."""
+    frame = principal_axes(measurements)
+    misfit = Misfit(measurements.rotated(frame), Diagonal())
+    # Each atom has 2r + 1 unknowns, and each feature gives two equations.
+    affordable = max(k, measurements.size // (2 * measurements.rank + 1))
+    most = min(_ATOMS_PER_CLUSTER * k + _SPARE_ATOMS, affordable, measurements.n_rows)
+    effort = _EFFORT if thorough else replace(_EFFORT, candidates=0, renewals=0)
+    mixture = grow(misfit, int(most), effort, rng)
+    return Density(mixture, frame, misfit.residual(mixture))
+
+
+def principal_axes(measurements: Measurements) -> np.ndarray:
+    """Rough eigenvectors of the covariance, along which diagonal Gaussians fit best.
+
+    At low frequencies −2 log |value| is ωᵀΣω, which is linear in Σ. A few steps of conjugate
+    gradients solve that in the least-squares sense.
+    """
+    power = np.clip(np.abs(measurements.values) ** 2, 1e-12, 1.0)
+    decay = -np.log(power)
+    squares = (measurements.frequencies**2).sum(axis=0) + 1e-300
+    # The error in `decay`: noise, and the departure from a Gaussian, which grows with it.
+    typical = squares * np.quantile(decay / squares, 0.75)
+    error = 2 * measurements.noise / power + 0.01 * typical**2 * (1 + typical**2) + 1e-300
+    weights = squares**2 / error
+    weights = (weights / weights.max()).astype(np.float32)
+    directions = (measurements.frequencies / np.sqrt(squares)).astype(np.float32)
+    slopes = decay / squares
+    slopes = (slopes - weights @ slopes / weights.sum()) / (slopes.max() or 1.0)
+    covariance = np.zeros((measurements.rank,) * 2, np.float32)
+    left = step = (directions * (weights * slopes.astype(np.float32))) @ directions.T
+    first = norm = np.sum(left**2)
+    for _ in range(8):
+        image = (
+            directions * (weights * (step @ directions * directions).sum(axis=0))
+        ) @ directions.T
+        curvature = np.sum(step * image)
+        if not (curvature > 0 and norm > 1e-6 * first):
+            break
+        covariance += norm / curvature * step
+        left = left - norm / curvature * image
+        previous, norm = norm, np.sum(left**2)
+        step = left + norm / previous * step
+    return np.linalg.eigh(covariance.astype(float))[1][:, ::-1]

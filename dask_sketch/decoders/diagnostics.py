@@ -1,0 +1,84 @@
+"""Whether a sketch can bear the model asked of it, and if not, what to do about it."""
+
+import numpy as np
+
+from dask_sketch.decoders.measurements import Measurements
+from dask_sketch.errors import warn
+
+_MOST_EXCESS = 0.25  # the share that noise may add to the loss without a warning
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+def expected_residual(measurements: Measurements) -> float:
+    """The residual that the true distribution would leave: the sketch's noise."""
+    return float(np.sqrt(np.mean(measurements.noise)))
+
+
+def check_fit(
+    measurements: Measurements,
+    weights: np.ndarray,
+    centers: np.ndarray,
+    spreads: np.ndarray,
+    *,
+    unknowns: int,
+    private: bool,
+) -> None:
+    """Warn, at most once, if the sketch is unfit for these clusters.
+
+    `spreads` are their mean squared radii, and `unknowns` counts the model's free numbers.
+    """
+    k, rank, size = len(weights), measurements.rank, measurements.size
+    radii = np.linalg.norm(measurements.frequencies, axis=0)
+    within = float(weights @ spreads)
+    whole = within + float(weights @ np.sum((centers - weights @ centers) ** 2, axis=1))
+    if measurements.variance is not None:
+        whole = float(measurements.variance.sum())
+    if k == 1 or whole == 0:
+        return
+    anew = "Sketch this data without `features=`, so that the scale is chosen for it."
+    # A frequency sees a cluster if its phase varies by about one radian across it.
+    too_coarse = np.quantile(radii, 0.9) * np.sqrt(whole / rank) < 0.5
+    too_fine = np.median(radii) * np.sqrt(_typical(weights, spreads) / rank) > 5
+    excess = _noise_excess(measurements, radii, weights, spreads) / max(within, 1e-3 * whole)
+    if size < unknowns:
+        warn(
+            f"The sketch is too small: {size:,} features for a model of {unknowns:,} unknowns. "
+            f"Sketch the data with k={k} and no `size`, or with size={4 * unknowns} or more."
+        )
+    elif private and (excess > _MOST_EXCESS or too_coarse or too_fine):
+        warn(
+            f"The sketch is too noisy to place {k} clusters. Ask for fewer, use more rows or "
+            "tighter bounds, or raise epsilon (with delta above zero, for Gaussian noise)."
+        )
+    elif too_coarse:
+        warn(f"The sketch is at the wrong scale: its map was made for far wider data. {anew}")
+    elif too_fine:
+        warn(f"The sketch is at the wrong scale: its map was made for far narrower data. {anew}")
+    elif excess > _MOST_EXCESS:
+        warn(
+            f"The sketch is too noisy to place {k} clusters. Ask for fewer, or sketch the data "
+            'with subsample=None and kind="fourier", or with a larger `size`.'
+        )
+
+
+def _typical(weights: np.ndarray, spreads: np.ndarray) -> float:
+    """The spread of the cluster of the median row, which far outliers do not move."""
+    return float(np.quantile(spreads, 0.5, weights=weights, method="inverted_cdf"))
+
+
+def _noise_excess(
+    measurements: Measurements, radii: np.ndarray, weights: np.ndarray, spreads: np.ndarray
+) -> float:
+    """The loss that noise adds by displacing the centres, from their Fisher information."""
+    rank = measurements.rank
+    noise = np.maximum(measurements.noise - measurements.sampling, 1e-30)
+    excess = 0.0
+    for weight, spread in zip(weights, spreads, strict=True):
+        seen = np.exp(-np.minimum(spread / rank * radii**2, 700))
+        information = 2 * weight**2 * (seen * radii**2 / noise).sum() / rank
+        # A centre that is lost costs its rows no more than a few times their spread.
+        excess += weight * min(rank / (information + 1e-300), 4 * spread)
+    return excess

@@ -1,0 +1,114 @@
+"""Fit a mixture by growing it: split atoms that hide structure, and add those that are missing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_sketch.decoders.gaussians import Mixture
+from dask_sketch.decoders.insertion import insert
+from dask_sketch.decoders.misfit import Misfit
+
+_GROWTH = 0.5  # the share of new atoms in a round
+_INSERTED = 0.3  # the share of those that come from candidates, not from splitting
+_SPLIT_OFFSET = 0.7  # in standard deviations
+_TOLERANCE = 0.005
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to search."""
+
+    steps: int = 40  # evaluations after each round of growth
+    final_steps: int = 200
+    candidates: int = 256  # places tried for a missing atom in each round; zero only splits
+    renewals: int = 2  # rounds, at full size, that replace the least useful atoms
+
+
+def grow(misfit: Misfit, most: int, effort: Effort, rng: np.random.Generator) -> Mixture:
+    """A mixture of at most `most` atoms: fewer, if those leave nothing but noise."""
+    mixture = single(misfit)
+    misfit.reweigh(mixture)
+    mixture = misfit.polish(mixture, 15, _TOLERANCE)[0]
+    renewals = effort.renewals if most > 1 else 0
+    while not misfit.reweigh(mixture):
+        if len(mixture) >= most:
+            if not renewals:
+                break
+            renewals -= 1
+            mixture = prune(misfit, mixture, max(1, most // 6))
+        size = min(most, len(mixture) + max(int(len(mixture) * _GROWTH), min(len(mixture), 4)))
+        mixture = enlarge(misfit, mixture, size, effort.candidates, rng)
+        mixture = misfit.polish(mixture, effort.steps, _TOLERANCE)[0]
+    for _ in range(2):
+        mixture = misfit.polish(mixture, effort.final_steps // 2, _TOLERANCE / 2)[0]
+        misfit.reweigh(mixture)
+    return mixture
+
+
+def single(misfit: Misfit) -> Mixture:
+    """One Gaussian with the data's moments, or with those that the feature map expected."""
+    mean, variance = np.zeros(misfit.rank), np.ones(misfit.rank)
+    if misfit.mean is not None:
+        mean, variance = misfit.mean, misfit.axes**2 @ misfit.variance
+    roots = misfit.form.from_deviations(np.sqrt(variance)[None])
+    return Mixture(np.ones(1), mean[None], roots, misfit.form)
+
+
+def enlarge(
+    misfit: Misfit, mixture: Mixture, size: int, candidates: int, rng: np.random.Generator
+) -> Mixture:
+    """`mixture` with `size` atoms, ready to be polished."""
+    wanted = int((size - len(mixture)) * _INSERTED + 0.5)
+    if candidates and wanted:
+        mixture = insert(misfit, mixture, wanted, candidates, rng)
+    while len(mixture) < size:
+        mixture = split(misfit, mixture, min(size - len(mixture), len(mixture)))
+    return mixture
+
+
+def split(misfit: Misfit, mixture: Mixture, count: int) -> Mixture:
+    """Halve the `count` atoms that hold the most variance.
+
+    Each parts along a direction in which it is wide, and in which the residual asks it to widen.
+    """
+    chosen = np.argsort(-mixture.weights * mixture.variances.sum(axis=1), kind="stable")[:count]
+    atoms = misfit.atoms(mixture.means[chosen], mixture.roots[chosen])
+    atoms *= (misfit.model(mixture) - misfit.target) * misfit.root_precision**2
+    pulls = atoms.reshape(count, len(misfit.table), 2, -1).sum(axis=2).reshape(count, -1)
+    factors = misfit.form.factors(mixture.roots[chosen], misfit.rank)
+    # The misfit's gradient in each full covariance, in coordinates that whiten the atom.
+    wanted = np.stack([(misfit.frequencies * pull) @ misfit.frequencies.T for pull in pulls])
+    both = _unit(factors.mT @ wanted @ factors) + _unit(factors.mT @ factors)
+    offsets = _SPLIT_OFFSET * (factors @ np.linalg.eigh(both)[1][:, :, -1:])[:, :, 0]
+    weights, means, roots = mixture.weights.copy(), mixture.means.copy(), mixture.roots.copy()
+    weights[chosen] /= 2
+    means[chosen] += offsets
+    for atom, offset in zip(chosen, offsets, strict=True):
+        roots[atom] = misfit.form.narrowed(roots[atom], offset)
+    halves = Mixture(weights, means, roots, misfit.form)
+    return halves.join(weights[chosen], means[chosen] - 2 * offsets, roots[chosen])
+
+
+def _unit(matrices: np.ndarray) -> np.ndarray:
+    """Symmetric matrices, scaled so that the largest eigenvalue in size is one."""
+    sizes = np.abs(np.linalg.eigvalsh(matrices)).max(axis=1)
+    return matrices / (sizes[:, None, None] + 1e-300)
+
+
+def prune(misfit: Misfit, mixture: Mixture, count: int) -> Mixture:
+    """Drop the `count` atoms that the others can best stand in for, and pass on their weight."""
+    present = misfit.atoms(mixture.means, mixture.roots)
+    model = mixture.weights.astype(np.float32) @ present
+    present = misfit.contrasts(present, mixture.means, model).astype(float)
+    gram = present @ present.T
+    gram += mixture.weights @ np.diag(gram)  # which keeps the weights' sum at one
+    inverse = np.linalg.inv(gram + np.diag(1e-7 * np.diag(gram) + 1e-9))
+    weights, kept = np.maximum(mixture.weights, 1e-12), np.ones(len(mixture), bool)
+    for _ in range(count):
+        ease = np.maximum(np.diag(inverse), 1e-200)
+        worst = int(np.argmin(np.where(kept, weights**2 / ease, np.inf)))
+        column = inverse[:, worst] / ease[worst]
+        weights = np.maximum(weights - weights[worst] * column, weights / 4)
+        inverse = inverse - np.outer(column, inverse[worst])
+        kept[worst] = False
+    return Mixture(weights, mixture.means, mixture.roots, mixture.form).take(kept)

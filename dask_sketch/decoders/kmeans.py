@@ -1,0 +1,184 @@
+"""k-means and k-medians from a Fourier sketch alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dask_sketch.decoders import diagnostics
+from dask_sketch.decoders.density import Density, fit_density
+from dask_sketch.decoders.gaussians import Mixture, Spherical
+from dask_sketch.decoders.lloyd import Cloud, Partition, best_partition
+from dask_sketch.decoders.measurements import Measurements, left_out_variance, to_data
+from dask_sketch.decoders.misfit import Misfit
+from dask_sketch.errors import check_choice, check_count
+from dask_sketch.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from dask_sketch.result import Sketch
+
+OBJECTIVES = ("means", "medians")
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """Decoded centres, heaviest first.
+
+    `residual` is the root mean square of what the decoder's model leaves of the sketch, and
+    `expected_residual` that of the sketch's noise. `loss` estimates the mean squared distance from
+    a row to its centre (the mean distance, for medians).
+    """
+
+    centers: np.ndarray  # (k, d), in the data's units
+    weights: np.ndarray  # (k,)
+    residual: float
+    expected_residual: float
+    decoder: str
+    loss: float
+
+
+def _direct(
+    module: str, measurements: Measurements, k: int, rng: np.random.Generator, **options: Any
+) -> Density:
+    """Run a decoder that gives one spherical atom for each cluster."""
+    decode = getattr(import_module(f"dask_sketch.decoders.{module}"), module)
+    centers, weights, variances = decode(measurements, k, rng, **options)
+    if not all(np.isfinite(part).all() for part in (centers, weights, variances)):
+        raise ValueError(f'The decoder "{module}" diverged on this sketch. Use decoder="auto".')
+    weights = np.maximum(weights, 1e-12)
+    roots = np.sqrt(np.maximum(variances, 0)).reshape(k, 1)
+    mixture = Mixture(weights / weights.sum(), centers, roots, Spherical())
+    residual = Misfit(measurements, mixture.form).residual(mixture)
+    return Density(mixture, np.eye(measurements.rank), residual)
+
+
+# These fit a density with more atoms than clusters, and then cluster the density.
+_MIXTURES: dict[str, Callable[..., Density]] = {
+    "mixture": fit_density,
+    "split": partial(fit_density, thorough=False),
+}
+_DECODERS: dict[str, Callable[..., Density]] = {
+    **_MIXTURES,
+    "clompr": partial(_direct, "clompr", replacement=True),
+    "clomp": partial(_direct, "clompr", replacement=False),
+    "amp": partial(_direct, "amp"),
+}
+DECODERS = tuple(_DECODERS)
+
+
+def decode_kmeans(
+    sketch: Sketch,
+    k: int,
+    *,
+    decoder: str = "auto",
+    objective: str = "means",
+    rng: np.random.Generator,
+) -> Clustering:
+    """The `k` centres that best serve the rows behind `sketch`."""
+    check_choice("decoder", decoder, ("auto", *DECODERS))
+    medians = check_choice("objective", objective, OBJECTIVES) == "medians"
+    measurements = measurements_for(sketch, k, "k-means")
+    name = "mixture" if decoder == "auto" else decoder
+    with one_blas_thread():
+        density = _DECODERS[name](measurements, k, rng)
+        rest = _rest(sketch)
+        if name in _MIXTURES:
+            partition = best_partition(
+                density.mixture, k, rng, medians=medians, rest=rest, n_rows=measurements.n_rows
+            )
+        else:
+            partition = _as_decoded(measurements, density.mixture, rng, medians, rest)
+    centers = partition.centers @ density.frame.T
+    if k == 1 and not medians and measurements.mean is not None:
+        centers = measurements.mean[None]
+    diagnostics.check_fit(
+        measurements,
+        partition.weights,
+        centers,
+        partition.spreads,
+        unknowns=k * (measurements.rank + 1),
+        private=sketch.privacy is not None,
+    )
+    order = np.argsort(-partition.weights, kind="stable")
+    return Clustering(
+        to_data(sketch, centers[order]),
+        partition.weights[order] / partition.weights.sum(),
+        diagnostics.root_mean_square(density.residual),
+        diagnostics.expected_residual(measurements),
+        name,
+        partition.loss * _unit(sketch) ** (1 if medians else 2),
+    )
+
+
+def decode_losses(
+    sketch: Sketch, ks: list[int], *, objective: str = "means", rng: np.random.Generator
+) -> np.ndarray:
+    """The estimated loss for each number of clusters in `ks`, from one fitted density."""
+    medians = check_choice("objective", objective, OBJECTIVES) == "medians"
+    measurements = measurements_for(sketch, max(ks), "A loss curve")
+    options: dict[str, Any] = {
+        "medians": medians,
+        "rest": _rest(sketch),
+        "n_rows": measurements.n_rows,
+    }
+    with one_blas_thread():
+        mixture = fit_density(measurements, max(ks), rng).mixture
+        found = {k: best_partition(mixture, k, rng, **options) for k in sorted(set(ks))}
+    last = found[max(ks)]
+    diagnostics.check_fit(
+        measurements,
+        last.weights,
+        last.centers,
+        last.spreads,
+        unknowns=max(ks) * (measurements.rank + 1),
+        private=sketch.privacy is not None,
+    )
+    # More centres never cost more, though a search that missed may say so.
+    losses = np.minimum.accumulate([partition.loss for partition in found.values()])
+    return losses[np.searchsorted(list(found), ks)] * _unit(sketch) ** (1 if medians else 2)
+
+
+def measurements_for(sketch: Sketch, k: int, task: str) -> Measurements:
+    """The measurements of `sketch`, if it has the rows for `k` clusters."""
+    check_count("The number of clusters", k)
+    measurements = Measurements.of(sketch, task)
+    if sketch.privacy is None and k > sketch.n_samples:
+        raise ValueError(
+            f"Cannot find {k:,} clusters in n_samples={sketch.n_samples:,} rows. Ask for fewer."
+        )
+    return measurements
+
+
+def _unit(sketch: Sketch) -> float:
+    """The length, in the data's units, of a unit step in working coordinates."""
+    space = sketch.features.space
+    return 1.0 if space.standardized else float(space.scale[0])
+
+
+def _rest(sketch: Sketch) -> float:
+    """The mean squared distance of a row from the span of the basis, in working units."""
+    return float(np.sum(left_out_variance(sketch) / sketch.features.space.scale**2))
+
+
+def _as_decoded(
+    measurements: Measurements,
+    mixture: Mixture,
+    rng: np.random.Generator,
+    medians: bool,
+    rest: float,
+) -> Partition:
+    """The atoms' own means as centres, with the loss that their spread implies."""
+    if not mixture.roots.any():
+        # Points say nothing of the spread: it is whatever variance they leave unexplained.
+        whole = measurements.rank if measurements.variance is None else measurements.variance.sum()
+        left = max(whole - mixture.moments()[1].sum(), 0.0) / measurements.rank
+        mixture = Mixture(
+            mixture.weights, mixture.means, mixture.roots + np.sqrt(left), mixture.form
+        )
+    found = Cloud(mixture, 2000 + 40 * len(mixture), rng).settle(mixture.means, 0, medians, rest)
+    return Partition(mixture.means, mixture.weights, found.spreads, found.loss)
