@@ -1,0 +1,163 @@
+"""Principal components from a covariance or quadratic sketch alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dask_sketch.decoders.pca_covariance import decode_nystrom, decode_whole
+from dask_sketch.decoders.pca_quadratic import decode_quadratic
+from dask_sketch.decoders.pca_spectrum import Observed, Spectrum
+from dask_sketch.errors import warn
+from dask_sketch.features.covariance import GRID_BITS, CovarianceFeatures, whole_size
+from dask_sketch.features.quadratic import QuadraticFeatures
+
+if TYPE_CHECKING:
+    from dask_sketch.result import Sketch
+
+METHODS = ("exact", "nystrom", "quadratic")
+_MOST_LOST = 0.1  # the share of the components' variance that may be in doubt without a warning
+
+
+@dataclass(frozen=True)
+class Components:
+    """The principal components of (x − mean) / scale. `scale` is None unless standardized."""
+
+    directions: np.ndarray  # (k, d)
+    variances: np.ndarray  # (k,)
+    total_variance: float
+    mean: np.ndarray
+    scale: np.ndarray | None
+    method: str
+    residual: float
+    expected_residual: float
+
+
+def method_of(sketch: Sketch, asked: str = "auto") -> str:
+    """The method that decodes `sketch`, if it can give what was `asked`."""
+    features = sketch.features
+    if isinstance(features, QuadraticFeatures):
+        method = "quadratic"
+    elif isinstance(features, CovarianceFeatures):
+        method = "exact" if features.probes is None else "nystrom"
+    else:
+        raise ValueError(
+            f"PCA needs a covariance or quadratic sketch, and this one is {features.kind}. "
+            'Sketch the data with kind="covariance" or kind="quadratic".'
+        )
+    if asked in ("auto", method) or (asked, method) == ("nystrom", "exact"):
+        return method
+    remedy = 'kind="quadratic"' if asked == "quadratic" else 'kind="covariance"'
+    if asked == "exact":
+        remedy += f" and size={whole_size(features.n_columns)}"
+    raise ValueError(
+        f'This sketch is for method="{method}", not "{asked}". Leave method out, or sketch the '
+        f"data with {remedy}."
+    )
+
+
+def decode_pca(
+    sketch: Sketch, k: int, *, standardize: bool = False, rng: np.random.Generator
+) -> Components:
+    """`k` components, each with its largest entry positive. Warns if the sketch is unfit."""
+    features, moments, method = sketch.features, sketch._moments, method_of(sketch)
+    if moments is None:
+        raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
+    _check_order(sketch, k)
+    scale = _deviations(sketch) if standardize or features.space.standardized else None
+    # Without standardizing, one common unit keeps the squares of any data within range.
+    unit = 1.0 if scale is not None else float(np.sqrt(moments.variance.max())) or 1.0
+    units = np.full(features.n_columns, unit) if scale is None else scale
+    noise = getattr(sketch, "_noise", None)
+    seen = Observed(
+        sketch.values,
+        0.0 if noise is None else noise.variance,
+        sketch._rows_per_feature,
+        moments.mean - features.center,
+        units,
+        moments.variance / units**2,
+    )
+    if isinstance(features, QuadraticFeatures):
+        found = decode_quadratic(features, seen, k, rng)
+    else:
+        assert isinstance(features, CovarianceFeatures)
+        whole = features.probes is None
+        found = decode_whole(features, seen, k) if whole else decode_nystrom(features, seen, k, rng)
+    _check_fit(sketch, method, found)
+    rows = sketch._totals.effective_rows
+    factor = unit**2 * (rows / (rows - 1) if rows > 1.001 else 1.0)  # as scikit-learn's n − 1
+    return Components(
+        _signed(found.directions),
+        found.variances * factor,
+        max(seen.trace, float(found.variances.sum())) * factor,
+        moments.mean,
+        scale,
+        method,
+        found.residual,
+        found.expected_residual,
+    )
+
+
+def _check_order(sketch: Sketch, k: int) -> None:
+    features = sketch.features
+    check_components(k, features.n_columns)
+    probes = getattr(features, "probes", None)
+    if probes is not None and k > probes.count:
+        raise ValueError(
+            f"The sketch has room for {probes.count} components, not {k}. Ask for fewer, or "
+            f"sketch the data with k={k} and no `size`."
+        )
+
+
+def check_components(k: int, n_columns: int) -> None:
+    """Refuse more components than there are columns."""
+    if k > n_columns:
+        raise ValueError(
+            f"n_components={k} is more than the number of columns, n_features={n_columns}. "
+            "Ask for fewer."
+        )
+
+
+def _deviations(sketch: Sketch) -> np.ndarray:
+    """Each column's standard deviation; for a constant column, a unit that leaves it at zero."""
+    assert sketch._moments is not None
+    deviations, spread = np.sqrt(sketch._moments.variance), sketch.features.space.spread
+    if sketch.privacy is not None:
+        return np.maximum(deviations, 0.05 * spread)  # noise can take a variance to zero
+    return np.where(deviations > spread * 2.0 ** (1 - GRID_BITS), deviations, spread)
+
+
+def _signed(directions: np.ndarray) -> np.ndarray:
+    """Make each row's largest entry positive; of several that nearly tie, the first."""
+    sizes = np.abs(directions)
+    first = np.argmax(sizes >= (1 - 1e-6) * sizes.max(axis=1, keepdims=True), axis=1)
+    return directions * np.sign(directions[np.arange(len(first)), first])[:, None]
+
+
+def _lost(variances: np.ndarray, floor: float) -> float:
+    """The share of `variances` that an error of this size turns out of their directions."""
+    if not floor:
+        return 0.0
+    if not variances.any():
+        return 1.0
+    return float(variances @ (floor / np.maximum(variances, floor)) ** 2 / variances.sum())
+
+
+def _check_fit(sketch: Sketch, method: str, found: Spectrum) -> None:
+    k, features = len(found.variances), sketch.features
+    d, size = features.n_columns, features.size
+    larger = (
+        f"Ask for fewer, or sketch the data with a larger `size`, such as "
+        f"{max(4 * size, 5 * k * d):,}" + ', or kind="covariance"' * (method == "quadratic")
+    )
+    if _lost(found.variances, found.noise_floor) > _MOST_LOST:
+        warn(
+            f"The sketch is too noisy to find {k} components. Ask for fewer, use more rows or "
+            "tighter bounds, or raise epsilon (with delta above zero, for Gaussian noise)."
+        )
+    elif (method == "quadratic" and size < min(2 * k * d, 2 * whole_size(d))) or _lost(
+        found.variances, found.size_floor
+    ) > _MOST_LOST:
+        warn(f"The sketch is too small to tell {k} components from the rest. {larger}.")

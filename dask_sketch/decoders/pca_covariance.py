@@ -1,0 +1,70 @@
+"""Principal components from the whole covariance, or from a Nyström sketch of it."""
+
+import numpy as np
+import scipy.linalg
+
+from dask_sketch.decoders.pca_spectrum import Observed, Spectrum, leading, relative
+from dask_sketch.features.covariance import CovarianceFeatures
+
+
+def decode_whole(features: CovarianceFeatures, seen: Observed, k: int) -> Spectrum:
+    """The eigenpairs of the covariance, which noise may have left indefinite."""
+    d = features.n_columns
+    ratio, shift = features.space.spread / seen.units, seen.shift / seen.units
+    covariance = np.zeros((d, d))
+    covariance[~np.tri(d, k=-1, dtype=bool)] = seen.values
+    covariance += np.triu(covariance, 1).T
+    covariance *= np.outer(ratio, ratio)
+    covariance -= np.outer(shift, shift)
+    values, vectors = scipy.linalg.eigh(covariance, subset_by_index=(d - k, d - 1))
+    directions, variances = vectors[:, ::-1].T, np.maximum(values[::-1], 0.0)
+
+    level = seen.level(variances)
+    misfit = covariance - (directions.T * (variances - level)) @ directions
+    misfit.flat[:: d + 1] -= level
+    noise = seen.noise * np.sum(ratio**2) ** 2
+    sampling = (seen.trace**2 + np.vdot(covariance, covariance)) / seen.rows[0]
+    return Spectrum(
+        directions,
+        variances,
+        relative(np.vdot(misfit, misfit), covariance),
+        relative(sampling + noise, covariance),
+        noise_floor=2 * float(np.sqrt(noise / d)),  # the largest eigenvalue of the noise alone
+    )
+
+
+def decode_nystrom(
+    features: CovarianceFeatures, seen: Observed, k: int, rng: np.random.Generator
+) -> Spectrum:
+    """The eigenpairs of Y (Ωᵀ Y)⁺ Yᵀ, where Y = C Ω is the sketch of the covariance C."""
+    assert features.probes is not None
+    d, count = features.n_columns, features.probes.count
+    ratio, shift = features.space.spread / seen.units, seen.shift / seen.units
+    probes = features.probes.matrix()
+    probes /= ratio[:, None]
+    image = seen.values.reshape(d, count) * ratio[:, None]
+    image -= np.outer(shift, shift @ probes)
+    core = probes.T @ image
+    # The true core is symmetric, so its skew part shows how much rounding and noise it holds.
+    error = np.linalg.norm(core - core.T, 2) / 2
+    values, vectors = np.linalg.eigh((core + core.T) / 2)
+    kept = values > max(2 * error, 1e-12 * values[-1], 0.0)
+    directions, found = leading(image @ (vectors[:, kept] / np.sqrt(values[kept])), k, rng)
+    variances = found[:k]
+
+    level = seen.level(variances)
+    misfit = (directions.T * (variances - level)) @ (directions @ probes)
+    misfit -= image
+    misfit += level * probes
+    noise = seen.noise * np.sum(ratio**2) * count
+    sampling = (seen.trace * np.trace(core) + np.vdot(image, image)) / seen.rows[0]
+    # Variance that the sketch missed may hide in directions as strong as the weakest it found.
+    missed = max(seen.trace - found.sum(), 0.0)
+    return Spectrum(
+        directions,
+        variances,
+        relative(np.vdot(misfit, misfit), image),
+        relative(sampling + noise, image),
+        noise_floor=float(np.sqrt(noise * d / count / np.vdot(probes, probes))),
+        size_floor=float(min(missed / count, 2 * found[-1])) if kept.all() else 0.0,
+    )

@@ -1,0 +1,262 @@
+"""Second moments for PCA: the whole covariance, or its product with a few probes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dask_sketch import limits
+from dask_sketch.features.base import FeatureMap, Request
+from dask_sketch.features.probes import ROW_BITS, Probes
+from dask_sketch.features.projected import LARGEST_VALUE, weight_classes
+from dask_sketch.features.sampling import Sampling
+from dask_sketch.features.space import Pilot, Space
+from dask_sketch.features.totals import Totals
+from dask_sketch.kernels import products
+from dask_sketch.kernels.exact import Exact
+from dask_sketch.store import Record
+
+GRID_BITS = 19  # a row is rounded to 2^-19 of each column's spread
+WHOLE_UP_TO = 2048  # columns, when no size is given
+PROBES_PER_COMPONENT = 5
+_FEWEST_PROBES = 64  # when no size is given
+_SHRINK_STEP = 4  # a far row is halved a multiple of this many times
+_CACHED_VALUES, _MOST_VALUES = 2**17, 2**24  # in the rows of one product
+
+
+def whole_size(n_columns: int) -> int:
+    """The size of a sketch that holds the whole covariance."""
+    return n_columns * (n_columns + 1) // 2
+
+
+def _count_probes(request: Request, n_columns: int) -> int | None:
+    """How many probes `request` calls for; None if the whole covariance fits."""
+    size = request.size
+    if size is None:
+        wanted = max(PROBES_PER_COMPONENT * request.k, _FEWEST_PROBES) * n_columns
+        size = min(
+            max(wanted, whole_size(WHOLE_UP_TO) * (n_columns <= WHOLE_UP_TO)), limits.MAX_SIZE
+        )
+    if size >= whole_size(n_columns):
+        return None
+    needed = min(request.k * n_columns, whole_size(n_columns))
+    if needed > limits.MAX_SIZE:
+        raise ValueError(
+            f"{request.k:,} components of {n_columns:,} columns need a sketch of {needed:,} "
+            f"numbers, past the limit of {limits.MAX_SIZE:,}. Ask for fewer, or coarsen the data."
+        )
+    if size < needed:
+        raise ValueError(
+            f"size={size:,} is too small for {request.k:,} components of {n_columns:,} columns. "
+            f"Leave size out, or pass at least {needed:,}."
+        )
+    return size // n_columns
+
+
+def _gridded(space: Space, pilot: Pilot) -> Space:
+    """`space` with a binary grid through zero, so that whole-number data is not rounded at all."""
+    spread = np.ldexp(0.5, np.frexp(space.spread)[1])
+    step = np.ldexp(spread, -GRID_BITS)
+    center = np.where(pilot.variance > 0, np.rint(space.center / step) * step, space.center)
+    return replace(space, center=center, spread=spread)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CovarianceFeatures(FeatureMap):
+    """Φ(x) is the upper triangle of v vᵀ, row by row, with v = (x − center) / spread.
+
+    With `probes` it is the matrix v (x − center)ᵀ Ω, row by row: a Nyström sketch.
+
+    A row of weight w ≤ 1 is rounded to whole numbers, r = round(2^19 √w) and q = round(r v), and
+    its projections to p = round(q `probes`). It adds exactly q qᵀ / 2^38, or q pᵀ / 2^38.
+    """
+
+    probes: Probes | None = None
+
+    _large_totals: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.probes is not None and len(self.probes.entries) != self.n_columns:
+            raise ValueError("The probes need one row for each column.")
+        if self.space.basis is not None or self.size > limits.MAX_SIZE:
+            raise ValueError("The arrays do not describe a covariance sketch within the limits.")
+        super().__post_init__()
+
+    @classmethod
+    def _design(
+        cls, request: Request, pilot: Pilot, rng: np.random.Generator
+    ) -> CovarianceFeatures:
+        count = _count_probes(request, pilot.mean.size)
+        space = _gridded(Space.of(pilot, standardize=request.standardize), pilot)
+        probes = None if count is None else Probes.draw(count, space, pilot, rng)
+        return cls(space, None, request.k, probes)
+
+    @property
+    def kind(self) -> str:
+        return "covariance"
+
+    @property
+    def size(self) -> int:
+        d = self.n_columns
+        return whole_size(d) if self.probes is None else d * self.probes.count
+
+    def matrix(self) -> np.ndarray:
+        """Ω in the data's units, with a column for each probe; (d, d) if there are none."""
+        probes = np.eye(self.n_columns) if self.probes is None else self.probes.matrix()
+        return probes / self.space.spread[:, None]
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Φ of each row of `X`: (n, d) to (n, m)."""
+        scaled = (self._check_rows(X) - self.center) / self.space.spread
+        if self.probes is None:
+            first, second = np.triu_indices(self.n_columns)
+            return scaled[:, first] * scaled[:, second]
+        outer = scaled[:, :, None] * (scaled @ self.probes.matrix())[:, None, :]
+        return outer.reshape(len(scaled), self.size)
+
+    def _values(self, totals: Totals) -> np.ndarray:
+        mass = totals.mass.to_floats()[0]
+        return totals.sums.to_floats() / mass if mass > 0 else np.zeros(len(totals.sums))
+
+    def _misled(self, pilot: Pilot, totals: Totals) -> bool:
+        moments = totals.moments(self.space)
+        if self.probes is not None or moments is None:
+            return super()._misled(pilot, totals)
+        # The whole covariance is right at any scale that the grid resolves.
+        spreads = (np.sqrt(moments.variance) / self.space.spread)[moments.variance > 0]
+        finest = spreads.min(initial=1) if self.space.standardized else spreads.max(initial=0) or 1
+        return bool(finest < 2.0**-6 or spreads.max(initial=0) > 2.0**16)
+
+    def _accumulate(
+        self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+    ) -> Totals:
+        """Every row reaches every feature, so `keys` and `sampling` play no part.
+
+        `rows` may also be a CSR array, which is made dense a slice at a time.
+        """
+        if weights is None or not weights.any():
+            count = rows.shape[0] if weights is None else 0
+            classes: Any = [(np.arange(count), np.ones(count), 0)]
+        else:
+            classes = weight_classes(weights)
+        parts = (
+            part
+            for chosen, factors, exponent in classes
+            for part in self._runs(rows, chosen, factors.astype(np.float64), exponent, 0)
+        )
+        return reduce(add, parts)
+
+    @property
+    def _limit(self) -> float:
+        return 2.0 ** (products.MAX_BITS if self.probes is None else ROW_BITS)
+
+    @property
+    def _step(self) -> int:
+        """Rows in one product: few enough to stay in cache, unless its result is the larger."""
+        d = self.n_columns
+        cached = _CACHED_VALUES // d if d <= 128 else products.MAX_ROWS
+        return min(products.MAX_ROWS, cached, _MOST_VALUES // d)
+
+    def _runs(
+        self, rows: Any, chosen: np.ndarray, weights: np.ndarray, exponent: int, shrink: int
+    ) -> Iterator[Totals]:
+        """Totals of `rows[chosen]`, with `weights` × 2^`exponent`, halved `shrink` times."""
+        most = self._step * products.MAX_PRODUCTS
+        for start in range(0, max(len(chosen), 1), most):
+            part, factors = chosen[start : start + most], weights[start : start + most]
+            totals, levels = self._run(rows, part, factors, exponent, shrink)
+            yield totals
+            for level in np.unique(levels[levels > 0]).tolist():
+                far = levels == level
+                yield from self._runs(rows, part[far], factors[far], exponent, level)
+
+    def _run(
+        self, rows: Any, chosen: np.ndarray, weights: np.ndarray, exponent: int, shrink: int
+    ) -> tuple[Totals, np.ndarray]:
+        """The totals of the rows that fit the grid, and `_halvings` for those that do not."""
+        d, step = self.n_columns, self._step
+        # A row is scaled by the root of its weight, which rides along as one more column.
+        roots = np.rint(np.sqrt(weights) * 2.0**GRID_BITS)
+        factors = np.ldexp(1 / self.space.spread, -shrink)
+        outer = products.Accumulator(d + 1, 1 + (d if self.probes is None else self.probes.count))
+        diagonal = products.Accumulator(d + 1)
+        work = np.empty((min(step, len(chosen)), d + 1))
+        fits, levels = np.empty(len(chosen), bool), np.zeros(len(chosen), np.int64)
+        for start in range(0, max(len(chosen), 1), step):
+            part = slice(start, start + step)
+            values = _dense(rows, chosen[part])
+            rounded, squares = work[: len(values)], np.zeros(d + 1)
+            products.round_rows(
+                values, roots[part], self.center, factors, self._limit, rounded, squares, fits[part]
+            )
+            projected = None if self.probes is None else self.probes.project(rounded)
+            limbs = products.Limbs.split(rounded, squares)
+            outer.add_product(limbs, projected or limbs)
+            diagonal.add_squares(limbs, squares)
+            if not fits[part].all():
+                levels[part][~fits[part]] = self._halvings(values[~fits[part]], shrink)
+
+        unit = exponent - 2 * GRID_BITS
+        mass = diagonal.exact(np.s_[d:], unit)
+        weight_squares = np.rint(np.square(weights[fits]) * 2.0**30).astype(np.int64).sum()
+        totals = Totals(
+            sums=outer.exact(self._kept(), unit + 2 * shrink),
+            mass=mass,
+            weight=_joined(mass, Exact.from_integers(weight_squares, 2 * exponent - 30)),
+            counts=Exact.from_integers(np.array([fits.sum(), np.sum(levels < 0)])),
+            columns=_joined(
+                outer.exact(np.s_[:d, -1], unit + shrink),
+                diagonal.exact(np.s_[:d], unit + 2 * shrink),
+            ),
+            reduced=Exact.zeros(0),
+        )
+        return totals, levels
+
+    def _kept(self) -> Any:
+        """Which entries of the product of the extended rows are features."""
+        if self.probes is not None:
+            return np.s_[:-1, :-1]
+        upper = ~np.tri(self.n_columns + 1, k=-1, dtype=bool)
+        upper[:, -1] = False
+        return upper
+
+    def _halvings(self, rows: np.ndarray, shrink: int) -> np.ndarray:
+        """How often to halve each row so that it fits the grid; −1 if it is not finite."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            offsets = np.abs(rows - self.center)
+            reach = (offsets / self.space.spread).max(axis=1)
+            finite = np.maximum(reach, offsets.max(axis=1)) < LARGEST_VALUE
+            steps = np.ceil(np.log2(reach * 2.0**GRID_BITS / self._limit) / _SHRINK_STEP)
+        return np.where(finite, np.maximum(steps * _SHRINK_STEP, shrink + _SHRINK_STEP), -1)
+
+    def _own_record(self) -> Record:
+        if self.probes is None:
+            return Record(self.kind)
+        return Record(self.kind, {}, {"probes": self.probes.entries, "gains": self.probes.gains})
+
+    @classmethod
+    def _own_fields(cls, record: Record) -> dict[str, Any]:
+        arrays = record.arrays
+        return {"probes": Probes(arrays["probes"], arrays["gains"]) if "probes" in arrays else None}
+
+
+def _dense(rows: Any, indices: np.ndarray) -> np.ndarray:
+    """The rows at ascending `indices`, in the form that the kernel is compiled for."""
+    consecutive = len(indices) and indices[-1] - indices[0] == len(indices) - 1
+    part = rows[indices[0] : indices[-1] + 1] if consecutive else rows[indices]
+    part = part.toarray() if hasattr(part, "toarray") else part
+    dtype = np.float32 if np.can_cast(part.dtype, np.float32) else np.float64
+    values = np.ascontiguousarray(part, dtype).view()
+    values.flags.writeable = False
+    return values
+
+
+def _joined(first: Exact, second: Exact) -> Exact:
+    """One vector and then the other."""
+    before = Exact(np.pad(first.digits, ((0, 0), (0, len(second)))), first.lowest)
+    return before + Exact(np.pad(second.digits, ((0, 0), (len(first), 0))), second.lowest)

@@ -1,0 +1,90 @@
+"""The directions along which a Nyström sketch measures the covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dask_sketch.features.frozen import Frozen
+from dask_sketch.features.space import Pilot, Space
+from dask_sketch.kernels import products
+
+ROW_BITS = 30  # a rounded row's entries may reach 2^30
+_LENGTH = 2.0 ** (53 - ROW_BITS)  # so with this ℓ₁ length, a projection is exact in float64
+_LARGEST_GAIN = 2.0 ** (products.MAX_BITS - 53)
+_AIMED_SHARE = 0.85  # the others are random, and find what the pilot did not show
+
+
+@dataclass(frozen=True, eq=False)
+class Probes(Frozen):
+    """The matrix `entries` × `gains`. Whole entries make a row's projection the same anywhere."""
+
+    entries: np.ndarray  # int32 (d, count)
+    gains: np.ndarray  # float64 (count,)
+
+    def __post_init__(self) -> None:
+        if not (
+            self.entries.ndim == 2
+            and self.entries.dtype.kind == "i"
+            and self.gains.shape == self.entries.shape[1:]
+            and ((self.gains > 0) & (self.gains <= _LARGEST_GAIN)).all()
+            and np.abs(self.entries).sum(axis=0, dtype=np.int64).max() <= _LENGTH
+        ):
+            raise ValueError("The probes' arrays do not describe a matrix.")
+        super().__post_init__()
+
+    @classmethod
+    def draw(cls, count: int, space: Space, pilot: Pilot, rng: np.random.Generator) -> Probes:
+        """The pilot's leading directions, which are worth a further pass, and random ones."""
+        rows = np.empty(pilot.rows.shape, np.float32)
+        np.divide(pilot.rows - space.center, space.scale, out=rows, casting="unsafe")
+        rows *= np.sqrt(pilot.weights, dtype=np.float32)[:, None]
+        aimed = _leading(rows, int(_AIMED_SHARE * count), rng)
+        random = rng.standard_normal((count - len(aimed), space.n_columns), np.float32)
+        to_spreads = (space.spread / space.scale).astype(np.float32)
+        entries = np.vstack([aimed, random]) * to_spreads
+        # Cutting towards zero keeps the length within its bound.
+        entries *= (0.999 * _LENGTH / np.abs(entries).sum(axis=1, dtype=np.float64))[:, None]
+        np.trunc(entries, out=entries)
+        # Gains leave each projection about as large as one column, so both are rounded alike.
+        typical = np.linalg.norm(entries, axis=1).astype(np.float64)
+        seen = np.linalg.norm(rows @ (entries[: len(aimed)] / to_spreads).T, axis=0)
+        typical[: len(aimed)] = np.maximum(typical[: len(aimed)], seen)
+        gains = 1 / np.maximum(typical, 1 / _LARGEST_GAIN)
+        return cls(np.ascontiguousarray(entries.T, np.int32), gains)
+
+    @property
+    def count(self) -> int:
+        return self.gains.size
+
+    def matrix(self) -> np.ndarray:
+        """(d, count), for rows that are measured in each column's spread."""
+        return self.entries * self.gains
+
+    @cached_property
+    def _floats(self) -> np.ndarray:
+        return self.entries.astype(np.float64)
+
+    def project(self, rounded: np.ndarray) -> products.Limbs:
+        """The rounded projections of rounded rows. Their last column is carried along."""
+        result = np.empty((len(rounded), self.count + 1))
+        result[:, :-1] = np.rint((rounded[:, :-1] @ self._floats) * self.gains)
+        result[:, -1] = rounded[:, -1]
+        return products.Limbs.split(result, np.einsum("ij,ij->j", result, result))
+
+
+def _leading(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `count` leading right singular vectors of `rows`, roughly, as rows of any length."""
+    if len(rows) <= 2 or not (count and rows.any()):  # two rows are a stand-in for private data
+        return rows[:0]
+    if len(rows) > 4 * count:
+        span = rng.standard_normal((len(rows), count + 8), np.float32)
+        for _ in range(3):
+            span = np.linalg.qr(rows @ (rows.T @ span))[0]
+        rows = span.T @ rows
+    values, vectors = np.linalg.eigh((rows @ rows.T).astype(np.float64))
+    count = min(count, int(np.sum(values > 1e-10 * values[-1])))
+    found = vectors[:, ::-1][:, :count].T.astype(np.float32) @ rows
+    return found[found.any(axis=1)]
