@@ -1,0 +1,73 @@
+"""The zarr store for a `Location`: a folder, a zip file or an object store."""
+
+from dataclasses import replace
+from typing import Any
+
+from fsspec.implementations.zip import ZipFileSystem
+from zarr.storage import FsspecStore, LocalStore
+
+from dask_sketch.redaction import redacting
+from dask_sketch.sources.files.location import Location
+
+METADATA = ("zarr.json", ".zarray", ".zgroup")
+
+
+class _Zip(ZipFileSystem):
+    """A zip file on any file system, with the ranged reads that shards need."""
+
+    def __init__(self, place: Location, **options: Any) -> None:
+        super().__init__(place.fs.open(place.path, "rb"), **options)
+
+    def cat_file(self, path: str, start: Any = None, end: Any = None, **options: Any) -> bytes:
+        try:
+            member = self.zip.getinfo(path.lstrip("/"))
+        except KeyError:
+            raise FileNotFoundError(path) from None
+        start, end, _ = slice(start, end).indices(member.file_size)
+        with self.zip.open(member) as file:
+            file.seek(start)
+            return file.read(end - start)
+
+
+class _DiscreetStore(FsspecStore):
+    """Workers log the arguments and the error of a failed task, so neither may quote the URL."""
+
+    label = "store"
+    secrets: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return self.label
+
+    async def get(self, *arguments: Any, **options: Any) -> Any:
+        with redacting(self.secrets):
+            return await super().get(*arguments, **options)
+
+    async def set(self, *arguments: Any, **options: Any) -> None:
+        with redacting(self.secrets):
+            await super().set(*arguments, **options)
+
+
+def inside_zip(place: Location) -> Location:
+    """The top folder of the zip file at `place`."""
+    return replace(place, fs=_Zip(place), path="")
+
+
+def is_node(place: Location) -> bool:
+    """Whether `place` is a zarr array or group."""
+    return any(place.fs.isfile((place / name).path) for name in METADATA)
+
+
+def store_at(place: Location, *, read_only: bool = True) -> Any:
+    """The store whose root is `place`."""
+    if place.is_local:
+        return LocalStore(place.path, read_only=read_only)
+    fs = place.fs
+    if fs.async_impl:
+        fs = type(fs)(*fs.storage_args, **{**fs.storage_options, "asynchronous": True})
+    else:
+        from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+
+        fs = AsyncFileSystemWrapper(fs, asynchronous=True)
+    store = _DiscreetStore(fs, read_only=read_only, path=place.path)
+    store.label, store.secrets = place.label, place.secrets
+    return store

@@ -1,0 +1,121 @@
+"""What the readers of tables share, and the tables that need no guessing: Parquet, JSON lines."""
+
+import atexit
+import io
+import itertools
+import re
+import shutil
+import tempfile
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+from unicodedata import normalize
+
+import pandas as pd
+
+from dask_sketch.sources.files.location import Location
+from dask_sketch.sources.frames import listed
+
+SOURCE = "dask_sketch_source"  # the key, in a loaded frame's attrs, of the path that it came from
+LOADED_BYTES = 2**25  # a table up to this size is loaded; a larger one is read in parts of it
+
+
+def _loosely(name: Any) -> str:
+    return re.sub(r"[\s_]+", " ", normalize("NFKC", str(name))).strip().casefold()
+
+
+def match_columns(known: Sequence[Any], asked: Sequence[str] | None, place: Location) -> dict:
+    """From each column to read to its name in the result. Case and spacing may differ."""
+    if asked is None:
+        return {name: name for name in known}
+    exact = {str(name): name for name in known}
+    matched = {}
+    for name in asked:
+        found = (
+            [exact[name]] if name in exact else [k for k in known if _loosely(k) == _loosely(name)]
+        )
+        if len(found) != 1:
+            raise ValueError(
+                f"{place} has no column {name!r}. It has {listed(known, 40)}. Choose among those "
+                "with columns= (--columns)."
+            )
+        matched[found[0]] = name
+    return matched
+
+
+def lazy_frame(read: Callable[[Any], pd.DataFrame], parts: Sequence[Any], meta: Any) -> Any:
+    """A dask frame whose partitions are `read(part)`."""
+    import dask.dataframe as dd
+
+    return dd.from_map(_Whole(read), parts, meta=meta, label="read-table", enforce_metadata=False)
+
+
+class _Whole:
+    """Gives each opening its own task names: the file may have changed since the last."""
+
+    def __init__(self, read: Callable[[Any], pd.DataFrame]) -> None:
+        self.read, self.token = read, uuid.uuid4().hex
+
+    def __call__(self, part: Any) -> pd.DataFrame:
+        return self.read(part)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+
+def spooled(frames: Iterable[pd.DataFrame]) -> Any:
+    """A lazy frame from a stream that cannot be split, through temporary Parquet files."""
+    folder = tempfile.mkdtemp(prefix="dask-sketch-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    paths = []
+    for index, frame in enumerate(frames):
+        paths.append(f"{folder}/{index}.parquet")
+        frame.to_parquet(paths[-1])
+    return lazy_frame(pd.read_parquet, paths, frame.iloc[:0])
+
+
+def open_parquet(place: Location, columns: Sequence[str] | None) -> Any:
+    """A file, or a folder of them."""
+    import pyarrow.dataset
+
+    try:
+        files = pyarrow.dataset.dataset(place.path, filesystem=place.fs, partitioning="hive")
+    except pyarrow.ArrowInvalid as error:
+        raise ValueError(f"{place} cannot be read as Parquet: {error}") from error
+    names = match_columns(files.schema.names, columns, place)
+    wanted = None if columns is None else list(names)
+    if len(files.files) == 1 and 8 * files.count_rows() * len(names) <= LOADED_BYTES:
+        if place.fs.size(files.files[0]) <= LOADED_BYTES:
+            return files.to_table(columns=wanted).to_pandas().rename(columns=names)
+    import dask.dataframe as dd
+
+    return dd.read_parquet(place.path, columns=wanted, filesystem=place.fs).rename(columns=names)
+
+
+def _json_parts(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
+    with place.open() as file:
+        text = io.TextIOWrapper(file, encoding)
+        while lines := text.readlines(LOADED_BYTES):
+            try:
+                content = io.StringIO("".join(lines))
+                yield pd.read_json(
+                    content, lines=True, dtype=False, convert_dates=False, precise_float=True
+                )
+            except (AttributeError, TypeError, ValueError) as error:
+                raise ValueError(
+                    f"{place} cannot be read as JSON lines ({error}). Each line must be an object."
+                ) from error
+
+
+def open_json_lines(place: Location, columns: Sequence[str] | None, encoding: str) -> Any:
+    """A file with a JSON object on each line. The first part of it sets the columns."""
+    parts = _json_parts(place, encoding)
+    first = next(parts)
+    names = match_columns(list(first.columns), columns, place)
+    if (second := next(parts, None)) is None:
+        return first[list(names)].rename(columns=names)
+    dtypes = {name: float if first[name].dtype.kind in "biuf" else "string" for name in names}
+    return spooled(
+        part.reindex(columns=list(names)).astype(dtypes).rename(columns=names)
+        for part in itertools.chain([first, second], parts)
+    )
