@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dask_sketch.errors import check_count
+from dask_sketch.errors import check_count, warn
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.frozen import Frozen, read_only
 from dask_sketch.features.totals import Moments, Totals
+from dask_sketch.pooling import Noise, pool, subsampling_variance
+from dask_sketch.receipt import Receipt, combine, guarantee
 from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
 
@@ -41,23 +43,25 @@ class Distance(float):
 class Sketch(Frozen, Saveable):
     """The mean of a feature map over the rows of a data set. Make one with `sketch` or `load`.
 
-    Sketches with the same `features` add and subtract exactly.
+    Sketches with the same `features` add and subtract exactly, unless they are private: see
+    `merge`. `privacy` is the `Receipt` of a private sketch, and None otherwise.
     """
 
     features: FeatureMap
     _totals: Totals
-    privacy: Any = None
+    privacy: Receipt | None = None
     _origin: dict[str, Any] | None = field(default=None)  # what was read, for `update`
+    _noise: Noise | None = None  # None if the totals are exact
 
     @property
     def n_samples(self) -> int:
-        """The number of rows sketched."""
+        """The number of rows sketched; for a private sketch, an estimate."""
         return self._totals.n_rows
 
     @property
-    def n_skipped(self) -> int:
-        """The number of rows left out because they held NaN or infinity."""
-        return self._totals.n_skipped
+    def n_skipped(self) -> int | None:
+        """The number of rows left out because they held NaN or infinity; None if private."""
+        return self._totals.n_skipped if self._noise is None else None
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -74,25 +78,37 @@ class Sketch(Frozen, Saveable):
         totals = self._totals
         weight = totals.weight.to_floats()[0]
         share = totals.mass.to_floats() / weight if weight > 0 else 0.0
+        share = share * (1.0 if self._noise is None else self._noise.share)
         return np.broadcast_to(totals.effective_rows * share, self.values.shape)
 
     def _characteristic(self, task: str = "This") -> tuple[np.ndarray, np.ndarray]:
         """Estimates of E exp(i (x − center) Ω), and the variance of each.
 
-        The variance covers the draw of the rows, subsampling and quantization.
+        The variance covers the draw of the rows, subsampling, quantization and privacy noise.
         """
         if not isinstance(self.features, FourierFeatures):
             raise ValueError(
                 f"{task} needs a Fourier sketch, and this one is {self.features.kind}. "
                 'Sketch the data with kind="fourier" or kind="quantized".'
             )
-        if self.n_samples < 1:
+        if self.n_samples < 1 and self._noise is None:
             raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
         estimate, gain = self.features._characteristic(self.values)
-        rows = self._rows_per_feature
+        rows: Any = self._rows_per_feature
+        added = 0.0
+        if self._noise is not None:
+            rows, added = self._totals.effective_rows, self._noise.variance
         # A feature that few rows reached has an unreliable spread: the floor keeps it honest.
         spread = np.maximum(1 - np.abs(self.values) ** 2, 1 / (1 + rows))
-        return estimate, gain**2 * spread / np.maximum(rows, 1.0)
+        return estimate, gain**2 * (spread / np.maximum(rows, 1.0) + added)
+
+    def _error(self) -> Noise:
+        """How far `values` are from the means over all the rows, be the sketch private or not."""
+        if self._noise is not None:
+            return self._noise
+        rows = self._totals.effective_rows
+        share = float(self._rows_per_feature.mean()) / rows
+        return Noise(subsampling_variance(self.values, share, rows), share)
 
     def distance(self, other: Sketch) -> Distance:
         """The maximum mean discrepancy between the two data sets, with its `noise_floor`.
@@ -121,6 +137,10 @@ class Sketch(Frozen, Saveable):
         if not isinstance(other, Sketch):
             return NotImplemented
         _check_same_map(self, other)
+        if self._noise is not None or other._noise is not None:
+            raise ValueError(
+                "Privacy noise cannot be subtracted. Merge again the sketches that you want to keep."
+            )
         totals = self._totals - other._totals
         if totals.n_rows < 0 or min(totals.mass.to_floats().min(), *totals.weight.to_floats()) < 0:
             raise ValueError(
@@ -135,6 +155,7 @@ class Sketch(Frozen, Saveable):
             and self.features == other.features
             and self._totals == other._totals
             and self.privacy == other.privacy
+            and self._noise == other._noise
         )
 
     def __hash__(self) -> int:
@@ -152,19 +173,31 @@ class Sketch(Frozen, Saveable):
             "k": features.k,
             "rows_per_feature": round(float(self._rows_per_feature.mean())),
             "fingerprint": features.fingerprint[:8],
-            "privacy": None,
+            "privacy": self.privacy and self.privacy._describe(),
         }
 
     def __repr__(self) -> str:
+        receipt, status = self.privacy, "not private"
+        if receipt is not None:
+            status = f"private with {guarantee(receipt.epsilon, receipt.delta)}"
+        known = self._noise is None or (
+            receipt is not None
+            and all(p.neighbors == "replace" and p.group is None for p in receipt._releases)
+        )
         return (
-            "<Sketch of {n_samples:,} rows × {n_columns:,} columns: {size:,} {kind} features "
-            "for k ≤ {k}, map {fingerprint}, not private>"
-        ).format(**self._describe())
+            "<Sketch of {about}{n_samples:,} rows × {n_columns:,} columns: {size:,} {kind} "
+            "features for k ≤ {k}, map {fingerprint}, {status}>"
+        ).format(**self._describe(), about="" if known else "about ", status=status)
 
     def _to_record(self) -> Record:
         # `values` is there for people who open the file with xarray; `load` uses the totals.
+        attrs: dict[str, Any] = {"origin": self._origin}
+        if self._noise is not None:
+            attrs["noise"] = asdict(self._noise)
+        if self.privacy is not None:
+            attrs["privacy"] = self.privacy._describe()
         return (
-            Record("sketch", {"origin": self._origin}, {"values": self.values})
+            Record("sketch", attrs, {"values": self.values})
             .with_part("features", self.features._to_record())
             .with_part("totals", self._totals.to_record())
         )
@@ -173,7 +206,10 @@ class Sketch(Frozen, Saveable):
     def _from_record(record: Record) -> Sketch:
         features = FeatureMap._from_record(record.part("features"))
         totals = Totals.from_record(record.part("totals"))
-        result = Sketch(features, totals, None, record.attrs["origin"])
+        attrs = record.attrs
+        receipt = Receipt._from_description(attrs["privacy"]) if "privacy" in attrs else None
+        noise = Noise(**attrs["noise"]) if receipt or "noise" in attrs else None
+        result = Sketch(features, totals, receipt, attrs["origin"], noise)
         if result.values.shape != (features.size,):
             raise ValueError("the sums do not fit the feature map")
         return result
@@ -192,8 +228,15 @@ def _check_same_map(first: Sketch, second: Sketch) -> None:
         )
 
 
-def merge(*sketches: Sketch | Iterable[Sketch]) -> Sketch:
-    """The sketch of all the rows of these sketches, given one by one or as a list."""
+def merge(*sketches: Sketch | Iterable[Sketch], disjoint: bool = False) -> Sketch:
+    """The sketch of all the rows of these sketches, given one by one or as a list.
+
+    Private sketches are weighed by their noise, and their ε and δ add up. `disjoint=True` declares
+    that no person is in two of them, and then the guarantee is the weakest one among them. A merge
+    with a sketch that is not private is not private.
+    """
+    if not isinstance(disjoint, bool | np.bool_):
+        raise TypeError(f"disjoint must be True or False, not {disjoint!r}.")
     parts: list[Any] = []
     for item in sketches:
         parts += list(item) if isinstance(item, Iterable) and not isinstance(item, str) else [item]
@@ -201,4 +244,19 @@ def merge(*sketches: Sketch | Iterable[Sketch]) -> Sketch:
         raise ValueError("There is nothing to merge. Pass at least one sketch.")
     for part in parts:
         _check_same_map(parts[0], part)
-    return Sketch(parts[0].features, sum((p._totals for p in parts[1:]), parts[0]._totals))
+    features = parts[0].features
+    noisy = [part for part in parts if part._noise is not None]
+    exact = [part._totals for part in parts if part._noise is None]
+    if not noisy:
+        return Sketch(features, sum(exact[1:], exact[0]))
+
+    receipts = [part.privacy for part in parts if part.privacy is not None]
+    receipt = combine(receipts, disjoint) if len(receipts) == len(parts) else None
+    if receipts and receipt is None:
+        warn("This merge is not private: it includes a sketch that was made without privacy.")
+    if exact and (rest := Sketch(features, sum(exact[1:], exact[0])))._totals.effective_rows:
+        noisy.append(rest)
+    if len(noisy) == 1:
+        return Sketch(features, noisy[0]._totals, receipt, _noise=noisy[0]._noise)
+    totals, noise = pool(*zip(*((p._totals, p.values, p._error()) for p in noisy), strict=True))
+    return Sketch(features, totals, receipt, _noise=noise)

@@ -1,0 +1,90 @@
+"""A private pass, as the workers see it: clip each chunk's rows, and sum statistics of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from dask_sketch.kernels.exact import Exact
+from dask_sketch.privacy.domain import Domain
+from dask_sketch.privacy.statistics import Clipped, Statistic, secret_integers
+from dask_sketch.sources.rows import Block
+
+_SLICE_VALUES = 2**20  # rows are copied and clipped this much at a time
+
+
+@dataclass(frozen=True, repr=False)
+class Gathered:
+    """Exact sums by the group's place in the public list. They never leave the holder."""
+
+    groups: dict[int, tuple[Exact, ...]]
+    n_seen: int = 0
+
+    def __add__(self, other: Gathered) -> Gathered:
+        groups = dict(self.groups)
+        for at, sums in other.groups.items():
+            groups[at] = tuple(map(Exact.__add__, groups[at], sums)) if at in groups else sums
+        return Gathered(groups, self.n_seen + other.n_seen)
+
+
+@dataclass(frozen=True)
+class Gather:
+    """What a worker does with each chunk. No value of a row makes it warn or fail."""
+
+    domain: Domain
+    statistics: Sequence[Statistic]
+    max_weight: float | None = None
+    labels: Sequence[Any] | None = None
+    pooled: bool = False  # the listed groups are summed as one
+    row_share: float = 1.0
+
+    def __call__(self, block: Block) -> Gathered:
+        result = Gathered({}, len(block))
+        with np.errstate(all="ignore"):
+            places, weights = self._places(block), None
+            if block.weights is not None:
+                weights = np.minimum(block.weights / self.max_weight, 1.0)
+                places[~(np.isfinite(block.weights) & (weights > 0))] = -1
+            step = max(1, _SLICE_VALUES // block.values.shape[1])
+            for place in np.unique(places[places >= 0]).tolist():
+                members = np.flatnonzero(places == place)
+                for start in range(0, len(members), step):
+                    at = members[start : start + step]
+                    run = at[-1] - at[0] < len(at)  # a slice saves a copy
+                    rows = block.values[at[0] : at[-1] + 1] if run else block.values[at]
+                    sums = self.sums(rows, None if weights is None else weights[at])
+                    result += Gathered({place: sums})
+        return result
+
+    def _places(self, block: Block) -> np.ndarray:
+        """Each row's group, or -1 for a row that is left out."""
+        places = np.zeros(len(block), np.int64)
+        if self.labels is not None:
+            known = {label: 0 if self.pooled else at for at, label in enumerate(self.labels)}
+            codes, found = pd.factorize(block.groups)
+            labels = pd.Index(found, dtype=found.dtype if found.dtype.kind in "mM" else object)
+            places = np.array([*(known.get(label, -1) for label in labels), -1])[codes]
+        if self.row_share < 1:
+            places[secret_integers(len(block)) >= np.uint64(self.row_share * 2.0**64)] = -1
+        return places
+
+    def sums(self, rows: Any, weights: np.ndarray | None = None) -> tuple[Exact, ...]:
+        """Each statistic of `rows`, which have weights in (0, 1]."""
+        rows, distances = self.domain.confine(
+            rows.toarray() if scipy.sparse.issparse(rows) else rows
+        )
+        finite = ~np.isnan(distances)
+        if not finite.all():
+            rows, distances = rows[finite], distances[finite]
+            weights = None if weights is None else weights[finite]
+        clipped = Clipped(rows, distances, weights)
+        return tuple(statistic(clipped) for statistic in self.statistics)
+
+    def of_group(self, gathered: Gathered, place: int) -> tuple[Exact, ...]:
+        """A group's sums, which are zero if it had no rows."""
+        return gathered.groups.get(place) or self.sums(np.zeros((0, self.domain.center.size)))

@@ -1,0 +1,1 @@
+"""Differential privacy: sensitivities, noise, the ledger and planning. See docs/privacy.md."""

@@ -1,0 +1,104 @@
+"""Feature maps, their size and their subsampling, from public or paid numbers alone."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import fields, replace
+
+import numpy as np
+
+from dask_sketch import limits
+from dask_sketch.features.base import FeatureMap, Request, class_of
+from dask_sketch.features.fourier import FourierFeatures
+from dask_sketch.features.operators import Operator, block_width
+from dask_sketch.features.radii import draw_radii
+from dask_sketch.features.sampling import Sampling
+from dask_sketch.features.space import Pilot, Space
+from dask_sketch.kernels.lanes import round_up
+from dask_sketch.privacy.noise import Budget
+from dask_sketch.privacy.sensitivity import Mask, wave_bound
+from dask_sketch.threads import one_blas_thread
+
+WAVES = ("fourier", "quantized")
+TYPICAL_POWER = 0.25  # the mean of |value|² in a Fourier sketch at the right scale
+_QUIET = 1e-4  # a variance of each value below which a larger sketch is worth more noise
+_NEGLIGIBLE = 1e-5  # a variance from subsampling that no decoder notices
+
+
+def count_share(size: int, gaussian: bool) -> float:
+    """The share of the budget for the row count that minimises the noise-to-signal ratio.
+
+    The ratio is A / (1 − s)^p + B / s^p, with p = 1 for Gaussian noise and 2 for Laplace noise,
+    so s / (1 − s) = (B / A)^(1 / (p + 1)). It does not depend on the number of rows.
+    """
+    if gaussian:
+        odds = math.sqrt(TYPICAL_POWER / (2 * size))
+    else:
+        odds = (TYPICAL_POWER / (4 * size**2)) ** (1 / 3)
+    return max(odds / (1 + odds), 0.005)  # the floor keeps `n_samples` useful
+
+
+def wave_variance(budget: Budget, share: float, mask: Mask, n_rows: float) -> float:
+    """The variance that noise and subsampling add to each value of a Fourier sketch."""
+    deviation = budget.deviation(wave_bound(mask), share)
+    return (1 / mask.chance - 1) / n_rows + 2 * (deviation / (mask.chance * n_rows)) ** 2
+
+
+def wave_size(request: Request, n_columns: int, budget: Budget, n_rows: float) -> int:
+    """m: as for an exact sketch where the noise allows, and never too small for the model."""
+    if request.size is not None:
+        return request.size
+    unknowns = request.k * (n_columns + 1)
+    least, most = max(2 * unknowns, 96), max(512, 8 * request.k * min(n_columns, 32))
+    # The variance grows as m with Gaussian noise, and as m² with Laplace noise.
+    variance = wave_variance(budget, budget.left, Mask(1.0, 1), n_rows)
+    affordable = (_QUIET / variance) ** (1 if budget.gaussian else 0.5)
+    size = int(max(least, min(affordable, most)))
+    return min(round_up(size, block_width(request.operator, n_columns)), limits.MAX_SIZE)
+
+
+def wave_subsample(size: int, width: int, scheme: str, budget: Budget, n_rows: float) -> int | None:
+    """Features for each row: halved for as long as that adds next to no error."""
+    full = wave_variance(budget, budget.left, Mask(1.0, size), n_rows)
+    chosen, trial = None, size // 2
+    while trial >= width:
+        mask = Mask.of(Sampling(trial, scheme), size, width)
+        if wave_variance(budget, budget.left, mask, n_rows) > 1.05 * full + _NEGLIGIBLE:
+            break
+        chosen, trial = trial, trial // 2
+    return chosen
+
+
+def public_map(
+    request: Request,
+    center: np.ndarray,
+    variance: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    doubt: float = 1.0,
+) -> FeatureMap:
+    """A map for rows of this mean and variance, or `doubt` times narrower. Waves need a size.
+
+    It has no basis, since principal directions would have to be paid for.
+    """
+    deviation = np.sqrt(variance)
+    pilot = Pilot(center + np.outer([-1, 1], deviation), np.full(2, 0.5), center, variance)
+    if request.kind not in WAVES:
+        with one_blas_thread():
+            features = class_of(request.kind)._design(request, pilot, rng)
+        return replace(features, space=_marked(features.space))
+    assert request.size is not None
+    d = center.size
+    band = 0.5, 3 * doubt * request.k ** (1 / d)
+    operator = Operator.draw(
+        request.operator, d, draw_radii(request.radii, request.size, d, band, rng), rng
+    )
+    dither = None
+    if request.kind == "quantized":
+        dither = rng.uniform(0, 2 * np.pi, request.size).astype(np.float32)
+    space = _marked(Space.of(pilot, standardize=request.standardize))
+    return FourierFeatures(space, None, request.k, operator, dither)
+
+
+def _marked(space: Space) -> Space:
+    return replace(space, public=True) if any(f.name == "public" for f in fields(space)) else space

@@ -1,0 +1,112 @@
+"""`Budget`: spends shares of (ε, δ) on statistics, with OpenDP's exact samplers."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dask_sketch.kernels.exact import Exact
+from dask_sketch.privacy.accounting import boundary, gaussian_mu
+from dask_sketch.privacy.sensitivity import Bound
+from dask_sketch.receipt import Step
+
+if TYPE_CHECKING:
+    from dask_sketch.privacy.statistics import Statistic
+
+_MARGIN = 1 + 1e-6  # on every noise scale: far more than floating point can lose in calibration
+# Discrete Gaussian noise of variance s² + 8² is continuous noise of variance s² followed by a
+# random rounding, to within a factor of 1 + 1e-540 on each outcome. So it is as private.
+_SMOOTHING = 8.0
+_INT64 = 2**63 - 1
+_switch = threading.Lock()
+
+
+def perturb(integers: np.ndarray, scale: float, gaussian: bool) -> np.ndarray:
+    """int64 `integers`, plus discrete Gaussian or Laplace noise from a secure generator."""
+    import opendp.prelude as dp
+    from opendp.mod import GLOBAL_FEATURES
+
+    with _switch:  # "contrib" is a switch for the whole process, and belongs to the user
+        was_on = "contrib" in GLOBAL_FEATURES
+        dp.enable_features("contrib")
+        try:
+            domain = dp.vector_domain(dp.atom_domain(T="i64"))
+            if gaussian:
+                measurement = dp.m.make_gaussian(domain, dp.l2_distance(T="f64"), scale)
+            else:
+                measurement = dp.m.make_laplace(domain, dp.l1_distance(T="i64"), scale)
+        finally:
+            if not was_on:
+                dp.disable_features("contrib")
+    return np.array(measurement(integers), np.int64)
+
+
+def on_grid(sums: Exact, exponent: int) -> np.ndarray:
+    """`sums` in whole units of 2^`exponent`, rounded down and held inside int64.
+
+    No floating point is involved. Holding a value inside a range never widens a difference.
+    """
+    whole = np.zeros(len(sums), object)
+    for digit in sums.digits[::-1]:
+        whole = (whole << 32) + digit.astype(object)
+    shift = 32 * sums.lowest - exponent
+    whole = whole << shift if shift >= 0 else whole >> -shift
+    return np.clip(whole, -_INT64, _INT64).astype(np.int64)
+
+
+class Budget:
+    """Laplace noise if `delta` is zero, and Gaussian noise otherwise.
+
+    Shares are of a whole release, and (`epsilon`, `delta`) pays for `portion` of it. A share may
+    be chosen from earlier noisy results: both ε and μ² add up under such choices.
+    """
+
+    def __init__(self, epsilon: float, delta: float, replace: bool, portion: float = 1.0) -> None:
+        self.gaussian, self.replace = delta > 0, replace
+        self.left = portion
+        self.steps: list[Step] = []
+        self._whole = (gaussian_mu(epsilon, delta) ** 2 if delta else epsilon) / portion
+
+    def scale(self, bound: Bound, share: float) -> float:
+        """The noise scale that makes a statistic with this `bound` cost `share`."""
+        allowed = self._whole * share
+        sensitivity = bound.sensitivity(self.gaussian, self.replace)
+        if self.gaussian:
+            needed = sensitivity / math.sqrt(allowed)
+            return _MARGIN * math.hypot(needed, _SMOOTHING * 2.0**bound.grid)
+        worst = sensitivity / allowed
+        if bound.chance < 1:
+            worst = boundary(
+                lambda scale: bound.masked_loss(scale, self.replace) <= allowed,
+                worst,
+                worst * bound.chance / 2,
+            )
+        return _MARGIN * worst
+
+    def deviation(self, bound: Bound, share: float) -> float:
+        """The standard deviation of that noise."""
+        return self.scale(bound, share) * (1 if self.gaussian else math.sqrt(2))
+
+    def share_for(self, bound: Bound, deviation: float) -> float:
+        """The share at which the noise has this standard deviation."""
+        return (self.deviation(bound, 1.0) / deviation) ** (2 if self.gaussian else 1)
+
+    def release(
+        self, statistic: Statistic, sums: Sequence[Exact], share: float
+    ) -> tuple[np.ndarray, float]:
+        """The noisy sums, one row for each group, and the standard deviation of the noise."""
+        if not 0 < share <= self.left * (1 + 1e-12):
+            raise RuntimeError("The shares of a release add up to more than its budget.")
+        self.left -= share
+        bound = statistic.bound.across(len(sums))
+        scale = self.scale(bound, share)
+        integers = np.concatenate([on_grid(part, bound.grid) for part in sums])
+        noisy = perturb(integers, math.ldexp(scale, -bound.grid), self.gaussian)
+        sensitivity, unit = bound.sensitivity(self.gaussian, self.replace), statistic.unit
+        self.steps.append(Step(statistic.name, share, sensitivity * unit, scale * unit))
+        values = np.ldexp(noisy.astype(float), bound.grid).reshape(len(sums), -1)
+        return values, self.deviation(bound, share)

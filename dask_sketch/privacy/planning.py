@@ -1,0 +1,169 @@
+"""`plan`: whether a private sketch can succeed, before any data is read or budget spent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_sketch import limits
+from dask_sketch.errors import check_choice, check_count
+from dask_sketch.features.base import KINDS, FeatureMap, Request
+from dask_sketch.features.layout import Layout
+from dask_sketch.features.operators import block_width
+from dask_sketch.features.sampling import Sampling
+from dask_sketch.privacy import design, survey
+from dask_sketch.privacy.accounting import boundary
+from dask_sketch.privacy.domain import Domain
+from dask_sketch.privacy.noise import Budget
+from dask_sketch.privacy.sensitivity import Mask
+from dask_sketch.privacy.statistics import Count
+from dask_sketch.privacy.terms import Privacy
+from dask_sketch.receipt import guarantee
+
+_MOST_ROWS = 10**15
+_DOUBT = 2.0  # how much narrower than the guess from their bounds the rows may be
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to expect of a private Fourier sketch. Make one with `plan`.
+
+    Learning should succeed (`feasible`) if `noise_to_signal` is at most `limit`, which takes about
+    `rows_needed` rows. `rows_needed` is None if no number will do, as when `size` is too small.
+    """
+
+    n: int
+    d: int
+    k: int
+    epsilon: float
+    delta: float
+    neighbors: str
+    holders: int
+    mechanism: str
+    size: int
+    subsample: int | None
+    noise_to_signal: float
+    limit: float
+    feasible: bool
+    rows_needed: int | None = None
+
+    def features(
+        self,
+        *,
+        bounds: Any = None,
+        norm: float | None = None,
+        kind: str = "fourier",
+        columns: Sequence[str] | None = None,
+        random_state: Any = None,
+    ) -> FeatureMap:
+        """A feature map made from public limits alone, to send to every holder.
+
+        The scale is a guess, so `bounds` or `norm` should be within a few times the data's range.
+        `columns` names a table's columns, so that holders' tables are matched by name.
+        """
+        check_choice("kind", kind, KINDS)
+        domain = Domain.of(Privacy(self.epsilon, bounds=bounds, norm=norm), self.d)
+        if not domain.is_bounded:
+            raise ValueError("A feature map needs public limits. Pass bounds=(low, high) or norm=.")
+        names = None if columns is None else [str(name) for name in columns]
+        if names is not None and not len(names) == len(set(names)) == self.d:
+            raise ValueError(f"columns needs {self.d} distinct names, one for each column.")
+        request = Request(kind, self.k, self.size if kind in design.WAVES else None)
+        variance = np.full(self.d, (domain.radius / 3) ** 2 / self.d)
+        rng = np.random.default_rng(random_state)
+        features = design.public_map(request, domain.center, variance, rng, doubt=_DOUBT)
+        return features if names is None else replace(features, layout=Layout.of_table(names))
+
+    def _describe(self) -> dict[str, Any]:
+        """Plain facts, for reprs and the command line."""
+        return asdict(self)
+
+    def __str__(self) -> str:
+        if self.feasible:
+            verdict = f"Learning should succeed, and would from about {self.rows_needed:,} rows."
+        elif self.rows_needed is None:
+            verdict = f"Learning will fail. It needs a size of {2 * self.k * self.d:,} or more."
+        else:
+            other = "a larger epsilon" if self.delta else "a delta above zero, such as 1e-6"
+            verdict = f"Learning may fail. It needs about {self.rows_needed:,} rows, or {other}."
+        return (
+            f"{self.n:,} rows × {self.d:,} columns, k = {self.k}, "
+            f"{guarantee(self.epsilon, self.delta)} ({self.mechanism} noise)\n"
+            f"  size: {self.size:,}\n"
+            f"  features for each row: {self.subsample or 'all'}\n"
+            f"  noise-to-signal ratio: {self.noise_to_signal:.3g} (limit {self.limit:.3g})\n"
+            f"{verdict}"
+        )
+
+
+def plan(
+    n: int,
+    d: int,
+    k: int,
+    epsilon: float,
+    delta: float = 0.0,
+    *,
+    neighbors: str = "add-remove",
+    size: int | None = None,
+    subsample: int | str | None = "auto",
+    holders: int = 1,
+) -> Plan:
+    """Predict the noise of a private sketch of `n` rows and `d` columns, for `k` clusters.
+
+    `n` is a public guess, in all, for `holders` who each release an equal part with (`epsilon`,
+    `delta`). `size` and `subsample` are as for `sketch`, and are chosen as it would choose them.
+    """
+    privacy = Privacy(epsilon, delta, neighbors=neighbors)
+    n = check_count("n", int(n) if isinstance(n, float) and n.is_integer() else n, high=_MOST_ROWS)
+    d = check_count("d", d, high=limits.MAX_COLUMNS)
+    k = check_count("k", k, high=limits.MAX_ORDER)
+    holders = check_count("holders", holders, high=n)
+    size = None if size is None else check_count("size", size, high=limits.MAX_SIZE)
+    if subsample not in (None, "auto"):
+        check_count('subsample, unless "auto" or None,', subsample)
+
+    def at(rows: float) -> Plan:
+        return _predict(math.ceil(rows), d, Request(k=k, size=size), privacy, subsample, holders)
+
+    if not at(_MOST_ROWS).feasible:
+        return at(n)
+    enough = boundary(lambda rows: at(rows).feasible, _MOST_ROWS, 1)
+    return replace(at(n), rows_needed=int(float(f"{enough:.2g}")))
+
+
+def _predict(
+    n: int, d: int, request: Request, privacy: Privacy, subsample: Any, holders: int
+) -> Plan:
+    budget = Budget(privacy.epsilon, privacy.delta, privacy.neighbors == "replace")
+    if holders == 1:  # several holders share a map, and so have no survey to pay for
+        budget.left -= survey.expected_share(budget, n, d)
+    rows, width = n / holders, block_width("auto", d)
+    size = design.wave_size(request, d, budget, rows * math.sqrt(holders))
+    if subsample == "auto":
+        subsample = design.wave_subsample(size, width, "block", budget, rows)
+    mask = Mask.of(Sampling(subsample), size, width)
+    counting = budget.left * design.count_share(size, budget.gaussian)
+    variance = design.wave_variance(budget, budget.left - counting, mask, rows)
+    from_count = (budget.deviation(Count.bound, counting) / rows) ** 2
+    power = design.TYPICAL_POWER
+    ratio = ((variance + (1 - power) / rows) / power + from_count) / holders
+    limit = size / (1000 * request.k * d)  # found by experiment (Chatalic, 2020, section 9.1.1)
+    return Plan(
+        n,
+        d,
+        request.k,
+        privacy.epsilon,
+        privacy.delta,
+        privacy.neighbors,
+        holders,
+        "gaussian" if budget.gaussian else "laplace",
+        size,
+        mask.most if mask.chance < 1 else None,
+        ratio,
+        limit,
+        feasible=ratio <= limit and size >= 2 * request.k * d,
+    )

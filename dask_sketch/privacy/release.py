@@ -1,0 +1,215 @@
+"""One private release, from its terms to its sketches. Nothing here touches the rows."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dask_sketch.features.base import FeatureMap, Request
+from dask_sketch.features.layout import Layout
+from dask_sketch.features.sampling import Sampling
+from dask_sketch.kernels.exact import Exact
+from dask_sketch.pooling import Noise, estimated_totals, subsampling_variance
+from dask_sketch.privacy import design, survey
+from dask_sketch.privacy.accounting import before_sampling
+from dask_sketch.privacy.domain import Domain
+from dask_sketch.privacy.noise import Budget
+from dask_sketch.privacy.statistics import Count, Features, Offsets, Statistic, working_unit
+from dask_sketch.privacy.terms import Privacy
+from dask_sketch.receipt import Receipt
+from dask_sketch.result import Sketch
+
+_MOMENT_SHARE = 0.04  # for each of the two column moments that PCA needs
+_ESTIMATED = "centre and scale estimated privately, within this budget"
+_PUBLIC = "given; made from public numbers, or paid for by an earlier release"
+_UNPAID = "given; NOT COVERED: it was fitted to rows without noise, and shows their mean and scale"
+_UNKNOWN = "given, and taken to be public; not covered if it was fitted to these rows without noise"
+
+
+def _budgets(privacy: Privacy, surveyed: bool) -> tuple[Budget, Budget]:
+    """The budgets of the survey and of the last pass: one and the same, unless rows are sampled."""
+    epsilon, delta, replaced = privacy.epsilon, privacy.delta, privacy.neighbors == "replace"
+    if privacy.row_share == 1:
+        budget = Budget(epsilon, delta, replaced)
+        return budget, budget
+    # The survey sees every row, so it gains nothing from sampling. The two parts' ε and δ add.
+    first = survey.MOST
+    last = 1 - first if surveyed else 1.0
+    amplified = before_sampling(last * epsilon, last * delta, privacy.row_share)
+    return Budget(first * epsilon, first * delta, replaced, first), Budget(
+        *amplified, replaced, last
+    )
+
+
+class Release:
+    """Checks the request; then `adapt`, `prepare`, one pass for `statistics`, and `finish`."""
+
+    def __init__(
+        self, privacy: Privacy, request: Request, features: FeatureMap | None, n_columns: int
+    ) -> None:
+        self.privacy, self._request, self._given = privacy, request, features
+        self._waves = (request if features is None else features).kind in design.WAVES
+        self._surveyed = features is None or not self._waves
+        self.domain = Domain.of(privacy, n_columns, standardize=request.standardize)
+        if self._surveyed and not self.domain.is_bounded:
+            raise ValueError(
+                "A private sketch needs public limits on the rows, such as Privacy(1.0, 1e-6, "
+                "bounds=(0, 255)) or Privacy(1.0, 1e-6, norm=10). Loose ones will do."
+                + (" Or pass a public feature map as features=." if self._waves else "")
+            )
+        self._first, self._budget = _budgets(privacy, self._surveyed)
+        self._n_groups = len(privacy.groups or [None])
+        self._rows: float | None = None  # in each group, if that is public or paid for
+        self._finished = False
+        self.statistics: dict[str, Statistic] = {}
+
+    def adapt(self, read: survey.Reader, layout: Layout | None, rng: np.random.Generator) -> None:
+        """Settle `features` and `domain`, surveying the rows if they are not yet known."""
+        request, given = self._request, self._given
+        if given is not None and self._waves:
+            self.features, self.domain = given, self.domain.uncut()
+            return
+        start = (
+            self.domain if given is None else self.domain.about(given.center, working_unit(given))
+        )
+        look = survey.Survey(read, self._first, start, 2 if self._waves else 4)
+        if given is None:
+            # Refuse an impossible request before reading, with the least size that it could get.
+            self._design(start.center, start.unit**2, 1e-6, np.random.default_rng(0))
+            look.locate(reserve=2 * request.standardize)
+            variance = look.variance(by_column=request.standardize)
+            found = self._design(look.domain.center, variance, look.weight, rng)
+            self.features = replace(found, layout=layout)
+        else:
+            self.features = given
+        center = self.features.center
+        if self._waves:
+            self.domain = look.domain.uncut()
+        elif given is None and not request.standardize:
+            self.domain = look.domain.about(center, look.domain.unit, look.domain.radius)
+        else:  # the ball that holds the rows is not yet known in the map's own units
+            look.domain = look.domain.about(center, working_unit(self.features))
+            look.measure()
+            self.domain = look.domain
+        self._rows = look.weight / self._n_groups
+
+    def _design(
+        self, center: np.ndarray, variance: np.ndarray, weight: float, rng: np.random.Generator
+    ) -> FeatureMap:
+        request, rows = self._request, weight * self.privacy.row_share / self._n_groups
+        if self._waves:
+            size = design.wave_size(request, center.size, self._budget, rows)
+            request = replace(request, size=size)
+        return design.public_map(request, center, variance, rng)
+
+    def prepare(self, subsample: Any, scheme: str, *, weighted: bool, n_rows: int | None) -> None:
+        """Choose the statistics of the last pass. `n_rows` is used only where it is public."""
+        features: Any = self.features
+        if self._rows is None and self._count_is_public:
+            self._rows = n_rows
+        if subsample == "auto":
+            subsample = None
+            if self._waves and self._rows:
+                rows, width = self._rows * self.privacy.row_share, features.operator.width
+                subsample = design.wave_subsample(features.size, width, scheme, self._budget, rows)
+        self._sums = Features(features, Sampling(subsample, scheme), self.domain)
+        self.statistics = {"weight": Count("total weight" if weighted else "count", weighted=True)}
+        if weighted and not self._count_is_public:
+            self.statistics["count"] = Count("count", weighted=False)
+        if not self._waves:
+            self.statistics["first"] = Offsets("column sums", self.domain)
+            self.statistics["second"] = Offsets("column squares", self.domain, squared=True)
+        self.statistics["sums"] = self._sums  # last, as it takes all that is left
+        self._max_weight = self.privacy.max_weight if weighted else None
+
+    @property
+    def _count_is_public(self) -> bool:
+        return self.privacy.neighbors == "replace" and self.privacy.groups is None
+
+    def finish(self, groups: Sequence[Sequence[Exact]], n_seen: int) -> list[Sketch]:
+        """Charge the ledger, and only then add the noise. Gives a sketch for each group."""
+        privacy, budget = self.privacy, self._budget
+        if self._finished:
+            raise RuntimeError("This release has spent its budget. Call sketch() again.")
+        name = secrets.token_hex(16)
+        if privacy.ledger is not None:
+            privacy.ledger._charge(privacy._cost, privacy.neighbors, name)
+        self._finished = True
+        counting = budget.left * design.count_share(self.features.size, budget.gaussian)
+        shares = {
+            "weight": counting,
+            "count": counting,
+            "first": _MOMENT_SHARE,
+            "second": _MOMENT_SHARE,
+        }
+        noisy, deviations = {}, {}
+        for at, (key, statistic) in enumerate(self.statistics.items()):
+            sums = [group[at] for group in groups]
+            values, deviation = budget.release(statistic, sums, shares.get(key, budget.left))
+            noisy[key], deviations[key] = values / privacy.row_share, deviation / privacy.row_share
+        receipt = self._receipt(name)
+        return [
+            self._sketch(
+                {key: values[at] for key, values in noisy.items()},
+                deviations,
+                n_seen if self._count_is_public else None,
+                receipt if privacy.groups is None else replace(receipt, group=at),
+            )
+            for at in range(len(groups))
+        ]
+
+    def _receipt(self, name: str) -> Receipt:
+        privacy, budget = self.privacy, self._budget
+        origin = _ESTIMATED
+        if self._given is not None:
+            public = getattr(self._given.space, "public", None)
+            origin = _UNKNOWN if public is None else _PUBLIC if public else _UNPAID
+        chance = self._sums.chance
+        return Receipt(
+            privacy.epsilon,
+            privacy.delta,
+            privacy.neighbors,
+            "gaussian" if budget.gaussian else "laplace",
+            origin,
+            privacy.bounds,
+            privacy.norm,
+            tuple(budget.steps if budget is self._first else self._first.steps + budget.steps),
+            subsample=chance * self.features.size if chance < 1 else None,
+            row_share=privacy.row_share,
+            max_weight=self._max_weight,
+            release=name,
+        )
+
+    def _sketch(
+        self,
+        noisy: dict[str, np.ndarray],
+        deviations: dict[str, float],
+        n_rows: int | None,
+        receipt: Receipt,
+    ) -> Sketch:
+        """Post-processing, which sees noisy and public numbers alone."""
+        features, unit = self.features, self._max_weight or 1.0
+        weight = max(noisy["weight"].item(), deviations["weight"], 1e-9)
+        if n_rows is None:
+            n_rows = max(round(noisy.get("count", noisy["weight"]).item()), 1)
+        columns = np.zeros(0) if self._waves else self._columns(noisy, weight)
+        sums, variance = self._sums.estimate(noisy["sums"], deviations["sums"])
+        mass = np.array([unit * weight])
+        totals = estimated_totals(unit * sums, mass, unit * weight, n_rows, unit * columns)
+        share, values = self._sums.chance * self.privacy.row_share, features._values(totals)
+        variance = variance / weight**2 + subsampling_variance(values, share, n_rows)
+        return Sketch(features, totals, receipt, _noise=Noise(float(variance), share))
+
+    def _columns(self, noisy: dict[str, np.ndarray], weight: float) -> np.ndarray:
+        """The sums of each column's offset and its square, in the map's units."""
+        first, second = noisy["first"], noisy["second"]
+        # Raising only the negative variances would inflate their total, which PCA relies on.
+        variance = second - first**2 / weight
+        kept = np.maximum(variance, 0) + 1e-12 * weight
+        second = kept * max(variance.sum() / kept.sum(), 1e-3) + first**2 / weight
+        factor = self.domain.unit * self.domain.reach / self.features.space.spread
+        return np.concatenate([first * factor, second * factor**2])

@@ -1,0 +1,125 @@
+"""`Privacy`: the terms of a private release."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from dask_sketch import limits
+from dask_sketch.errors import check_choice, check_count
+from dask_sketch.privacy.accounting import Cost, check_budget, check_number, gaussian_mu
+from dask_sketch.privacy.ledger import Ledger
+from dask_sketch.receipt import UNITS, Side, as_side
+
+_LARGEST = 1e50  # squares and products of public limits must stay inside floating point
+
+
+@dataclass(frozen=True, repr=False)
+class Privacy:
+    """A request for (ε, δ)-differential privacy. Every argument must be public knowledge.
+
+    Parameters
+    ----------
+    epsilon : the privacy loss. Smaller is more private.
+    delta : 0 gives Laplace noise. Above 0 gives Gaussian noise, which is far weaker.
+    bounds : (low, high), each a number or one for each column. Rows are clipped to this box.
+        Loose bounds will do, but never compute them from the data.
+    norm : instead of `bounds`, a length to which longer rows are shortened.
+    neighbors : "add-remove" hides whether a row is there. "replace" hides only its values, and
+        makes the number of rows public.
+    ledger : a `Ledger` to charge.
+    max_weight : needed with `weights`. Larger weights are clipped to it.
+    groups : needed with `by`. The labels to release; rows with any other are left out.
+    row_share : sketch a secret random share of the rows. It saves time, and costs accuracy.
+    """
+
+    epsilon: float
+    delta: float = 0.0
+    _: KW_ONLY
+    bounds: Any = None
+    norm: float | None = None
+    neighbors: str = "add-remove"
+    ledger: Ledger | None = None
+    max_weight: float | None = None
+    groups: Any = None
+    row_share: float = 1.0
+
+    def __post_init__(self) -> None:
+        epsilon, delta = check_budget(self.epsilon, self.delta)
+        check_choice("neighbors", self.neighbors, UNITS)
+        if self.bounds is not None and self.norm is not None:
+            raise ValueError("Pass bounds or norm, not both.")
+        if self.ledger is not None and not isinstance(self.ledger, Ledger):
+            raise TypeError(
+                f"ledger must be a Ledger, not {type(self.ledger).__name__}. Pass "
+                "Ledger(path, epsilon, delta)."
+            )
+        row_share = check_number("row_share", self.row_share)
+        if not 1e-9 <= row_share <= 1:
+            raise ValueError(f"row_share must be from 1e-9 to 1, not {row_share}.")
+        vars(self).update(
+            epsilon=epsilon,
+            delta=delta,
+            bounds=None if self.bounds is None else _check_bounds(self.bounds),
+            norm=_check_limit("norm", self.norm),
+            max_weight=_check_limit("max_weight", self.max_weight),
+            groups=None if self.groups is None else _check_groups(self.groups),
+            row_share=row_share,
+        )
+
+    @property
+    def _cost(self) -> Cost:
+        """What a ledger is charged. With rows sampled, the mechanism is no longer Gaussian."""
+        gaussian = self.delta > 0 and self.row_share == 1
+        mu = gaussian_mu(self.epsilon, self.delta) if gaussian else None
+        return Cost(self.epsilon, self.delta, mu)
+
+    def __repr__(self) -> str:
+        given = ((f.name, getattr(self, f.name), f.default) for f in fields(self))
+        return f"Privacy({', '.join(f'{n}={v!r}' for n, v, default in given if v != default)})"
+
+
+def _check_limit(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if not 1 / _LARGEST <= check_number(name, value) <= _LARGEST:
+        raise ValueError(f"{name} must be positive and finite (1e-50 to 1e50), not {value}.")
+    return float(value)
+
+
+def _check_bounds(bounds: Any) -> tuple[Side, Side]:
+    try:
+        low, high = map(as_side, () if isinstance(bounds, str | dict) else bounds)
+        widths = np.subtract(high, low) if np.abs(np.r_[low, high]).max() <= _LARGEST else None
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be (low, high), each a number or one number for each column, such as "
+            "bounds=(0, 255) or bounds=([0, -90], [120, 90])."
+        ) from None
+    if widths is None:
+        raise ValueError("bounds must be finite, and within ±1e50. Loose bounds will do.")
+    if widths.min() < 0 or widths.max() < 1 / _LARGEST:
+        raise ValueError("bounds are reversed or empty. Pass (low, high), with low below high.")
+    return low, high
+
+
+def _check_groups(groups: Any) -> tuple[Any, ...]:
+    if isinstance(groups, str | bytes) or not isinstance(groups, Iterable):
+        raise TypeError(f"groups must be a list of labels, not {groups!r}.")
+    labels = tuple(map(_plain, groups))
+    check_count("The number of groups", len(labels), high=limits.MAX_GROUPS)
+    if len(set(labels)) < len(labels):
+        raise ValueError("groups names a label twice. List each once.")
+    return labels
+
+
+def _plain(label: Any) -> Any:
+    """A label as the keys of a grouped sketch have it."""
+    if isinstance(label, np.datetime64):
+        import pandas as pd
+
+        return pd.Timestamp(label)
+    return label.item() if isinstance(label, np.generic) else label

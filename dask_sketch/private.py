@@ -1,0 +1,146 @@
+"""Sketching with privacy: refusals, a paid survey, one pass, and the release on the driver."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+
+from dask_sketch import engine
+from dask_sketch.gathering import Gather, Gathered
+from dask_sketch.kernels.exact import Exact
+from dask_sketch.options import Options
+from dask_sketch.privacy.domain import Domain
+from dask_sketch.privacy.release import Release
+from dask_sketch.privacy.statistics import Statistic
+from dask_sketch.privacy.terms import Privacy
+from dask_sketch.sources.rows import Rows
+
+
+def sketch_privately(rows: Rows, options: Options, privacy: Privacy) -> Any:
+    """The private sketch of `rows`; lazy if `options` says so, though a survey is read at once."""
+    _check(rows, options, privacy)
+    release = Release(privacy, options.request, options.features, rows.n_columns)
+    _check_ledger(privacy)
+    release.adapt(partial(_survey_pass, rows, privacy), rows.layout, options.rng)
+    release.prepare(
+        options.subsample, options.scheme, weighted=rows.weights is not None, n_rows=rows.n_rows
+    )
+    statistics = list(release.statistics.values())
+    gather = Gather(
+        release.domain, statistics, privacy.max_weight, privacy.groups, row_share=privacy.row_share
+    )
+    sums = engine.reduce(rows, gather, name="sketch", fuse=not options.lazy)
+    ticket = _Ticket(release, gather)
+    if options.lazy:
+        return PendingSketch(sums, ticket)
+    return ticket.redeem(_read(partial(engine.compute, sums, "sketching", local=rows.in_memory)))
+
+
+def _check(rows: Rows, options: Options, privacy: Privacy) -> None:
+    if not isinstance(privacy, Privacy):
+        raise TypeError(
+            f"privacy must be a Privacy, not {type(privacy).__name__}. Pass, for example, "
+            "Privacy(1.0, 1e-6, bounds=(0, 255))."
+        )
+    if options.missing == "raise":
+        raise ValueError(
+            'missing="raise" would tell whether any row has a gap, which privacy forbids. Leave '
+            "it out: such rows are skipped in silence."
+        )
+    if rows.weights is not None and privacy.max_weight is None:
+        raise ValueError(
+            "Private weights need a public bound. Pass Privacy(..., max_weight=...), to which "
+            "larger weights are clipped."
+        )
+    if rows.groups is not None and privacy.groups is None:
+        raise ValueError(
+            "Which labels occur in `by` is a fact about the rows. Pass the public list of groups "
+            'as Privacy(..., groups=["a", "b"]).'
+        )
+    if rows.groups is None and privacy.groups is not None:
+        raise ValueError("Privacy lists groups, but there is no `by`. Pass both, or neither.")
+
+
+def _check_ledger(privacy: Privacy) -> None:
+    if privacy.ledger is not None:
+        privacy.ledger._check(privacy._cost, privacy.neighbors)
+
+
+def _read(compute: Callable[[], Gathered]) -> Gathered:
+    """Run a pass. A reader's own error may quote a row, so only its type gets out."""
+    try:
+        return compute()
+    except Exception as error:
+        name = type(error).__name__
+        kind = next((k for k in (OSError, MemoryError) if isinstance(error, k)), ValueError)
+    raise kind(  # outside the handler, so that the first error is not chained to it
+        f"Reading the data failed with {name}. Nothing was released or charged. The message is "
+        "withheld, as it may quote rows: to see it, sketch the data without privacy."
+    )
+
+
+def _survey_pass(
+    rows: Rows, privacy: Privacy, domain: Domain, statistics: Sequence[Statistic]
+) -> Sequence[Exact]:
+    gather = Gather(domain, statistics, privacy.max_weight, privacy.groups, pooled=True)
+    sums = engine.reduce(rows, gather, name="survey")
+    found = _read(partial(engine.compute, sums, "surveying", local=rows.in_memory))
+    return gather.of_group(found, 0)
+
+
+class _Ticket:
+    """The right to make one release. Copies share it, and it does not leave its process."""
+
+    def __init__(self, release: Release, gather: Gather) -> None:
+        self.privacy = release.privacy
+        self.sketches: list[Any] | None = None
+        self._release, self._gather, self._lock = release, gather, threading.Lock()
+
+    def redeem(self, gathered: Gathered) -> Any:
+        """The sketch, or a dict of them by group. Every call gives the first call's."""
+        labels = self.privacy.groups
+        with self._lock:
+            if self.sketches is None:
+                groups = [self._gather.of_group(gathered, at) for at in range(len(labels or "1"))]
+                self.sketches = self._release.finish(groups, gathered.n_seen)
+        return self.sketches[0] if labels is None else dict(zip(labels, self.sketches, strict=True))
+
+    def __deepcopy__(self, memo: Any) -> _Ticket:
+        return self
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "A lazy private sketch holds the data, and is released on the driver alone, so it "
+            "cannot be pickled or sent to a worker. Compute it first."
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PendingSketch:
+    """A private sketch to be made by `.compute()` or `dask.compute`. It is released only once.
+
+    The last task of a dask collection runs on a worker, where there must be no ledger and no
+    noise. So this is a dataclass around one: `dask.compute` computes the fields of a dataclass,
+    and calls the class again with their values, on the driver. That call makes the release.
+    """
+
+    _sums: Any
+    _ticket: _Ticket
+
+    def __new__(cls, _sums: Any = None, _ticket: Any = None) -> Any:
+        return _ticket.redeem(_sums) if isinstance(_sums, Gathered) else super().__new__(cls)
+
+    def compute(self, **options: Any) -> Any:
+        """The `Sketch`, or with `by` a dict of them. `options` are those of `dask.compute`."""
+        if self._ticket.sketches is not None:
+            return self._ticket.redeem(Gathered({}))
+        _check_ledger(self._ticket.privacy)
+        return self._ticket.redeem(_read(lambda: dask.compute(self._sums, **options)[0]))
+
+    def __repr__(self) -> str:
+        return "<PendingSketch: private; get it with .compute() or dask.compute()>"

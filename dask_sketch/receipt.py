@@ -1,0 +1,173 @@
+"""`Receipt`: what a private sketch guarantees, and how the guarantee was met."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+Side = float | tuple[float, ...]  # one side of a box: the same for every column, or one for each
+
+UNITS = {"add-remove": "one row added or removed", "replace": "one row replaced"}
+FEATURE_SUMS = "feature sums"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One noisy statistic of a release.
+
+    `share` is of ε for Laplace noise, and of the squared signal-to-noise ratio for Gaussian noise.
+    `sensitivity` is in ℓ1 for the first and ℓ2 for the second, and `noise_scale` is the Laplace
+    scale or the standard deviation.
+    """
+
+    name: str
+    share: float
+    sensitivity: float
+    noise_scale: float
+
+
+@dataclass(frozen=True, repr=False)
+class Receipt:
+    """The (`epsilon`, `delta`) guarantee of a sketch, and of everything computed from it.
+
+    A merged sketch lists its releases in `parts`, and has no `steps` of its own.
+    """
+
+    epsilon: float
+    delta: float
+    neighbors: str
+    mechanism: str  # "laplace", "gaussian", or for a merge of both, "mixed"
+    feature_map: str  # where its centre and scale came from
+    bounds: tuple[Side, Side] | None = None
+    norm: float | None = None
+    steps: tuple[Step, ...] = ()
+    subsample: float | None = None  # features computed for each row, on average
+    row_share: float | None = None
+    max_weight: float | None = None
+    release: str | None = None  # a random name, which the ledger also records
+    group: int | None = None  # with `by`, the place in the public list of groups
+    composition: str | None = None  # "sequential", "parallel", or "groups" of one release
+    parts: tuple[Receipt, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not (0 < self.epsilon < math.inf and self.delta >= 0 and self.neighbors in UNITS):
+            raise ValueError("the receipt states no valid guarantee")
+
+    @property
+    def unit(self) -> str:
+        """The change to the data that the guarantee hides."""
+        return UNITS[self.neighbors]
+
+    @property
+    def sensitivity(self) -> float | None:
+        """How far that change can move the feature sums. None for a merge."""
+        return next((s.sensitivity for s in self.steps if s.name == FEATURE_SUMS), None)
+
+    @property
+    def noise_scale(self) -> float | None:
+        """The scale of the noise on each feature sum. None for a merge."""
+        return next((s.noise_scale for s in self.steps if s.name == FEATURE_SUMS), None)
+
+    @property
+    def _releases(self) -> tuple[Receipt, ...]:
+        return self.parts or (self,)
+
+    def _describe(self) -> dict[str, Any]:
+        """Plain facts, for reprs, files and the command line."""
+        return {
+            **{field.name: getattr(self, field.name) for field in fields(self)},
+            "bounds": self.bounds and [np.asarray(side).tolist() for side in self.bounds],
+            "unit": self.unit,
+            "sensitivity": self.sensitivity,
+            "noise_scale": self.noise_scale,
+            "steps": [asdict(step) for step in self.steps],
+            "parts": [part._describe() for part in self.parts],
+        }
+
+    @classmethod
+    def _from_description(cls, facts: dict[str, Any]) -> Receipt:
+        own = {field.name: facts[field.name] for field in fields(cls)}
+        own["bounds"] = own["bounds"] and tuple(map(as_side, own["bounds"]))
+        own["steps"] = tuple(Step(**step) for step in own["steps"])
+        own["parts"] = tuple(map(cls._from_description, own["parts"]))
+        return cls(**own)
+
+    def __repr__(self) -> str:
+        return f"<Receipt: {guarantee(self.epsilon, self.delta)} for {self.unit}, {self.mechanism}>"
+
+    def __str__(self) -> str:
+        lines = [
+            f"Differentially private: {guarantee(self.epsilon, self.delta)} for {self.unit}",
+            f"  noise: {self.mechanism}",
+            f"  feature map: {self.feature_map}",
+        ]
+        if self.parts:
+            lines.append(f"  merged from {len(self.parts)} sketches ({self.composition}):")
+            lines += [f"    {guarantee(p.epsilon, p.delta)}, {p.mechanism}" for p in self.parts]
+        lines += [
+            f"  {step.name}: {step.share:.1%} of the budget, sensitivity {step.sensitivity:.5g}, "
+            f"noise scale {step.noise_scale:.5g}"
+            for step in self.steps
+        ]
+        return "\n".join(lines)
+
+
+def guarantee(epsilon: float, delta: float) -> str:
+    """(ε, δ) in words."""
+    return f"ε = {epsilon:.6g}, δ = {delta:.6g}"
+
+
+def as_side(values: Any) -> Side:
+    """One side of a box, as plain floats."""
+    array = np.asarray(values, float)
+    return float(array) if array.ndim == 0 else tuple(array.ravel().tolist())
+
+
+def combine(receipts: Sequence[Receipt], disjoint: bool) -> Receipt:
+    """The guarantee of these sketches together. With `disjoint`, no row is in two of them."""
+    if len(receipts) == 1:
+        return receipts[0]
+    parts = tuple(part for receipt in receipts for part in receipt._releases)
+    if len({(part.release, part.group) for part in parts}) < len(parts):
+        raise ValueError(
+            "The same private release is in this merge twice, which would count its rows and "
+            "its noise twice. Merge each sketch once."
+        )
+    if len({part.neighbors for part in parts}) > 1:
+        raise ValueError(
+            'These sketches protect different things: neighbors="add-remove" and "replace". '
+            "All holders must choose the same."
+        )
+    # A receipt covers every group of its releases, so those groups cost nothing more.
+    costs: dict[frozenset[Any], tuple[float, float]] = {}
+    for receipt in receipts:
+        names = frozenset(part.release for part in receipt._releases)
+        epsilon, delta = costs.get(names, (0.0, 0.0))
+        costs[names] = max(epsilon, receipt.epsilon), max(delta, receipt.delta)
+    parallel = disjoint and sum(map(len, costs)) == len(frozenset().union(*costs))
+    total: Any = max if parallel else math.fsum
+    epsilons, deltas = zip(*costs.values(), strict=True)
+    mechanisms = {part.mechanism for part in parts}
+    norms: list[Any] = [part.norm for part in parts]
+    return Receipt(
+        total(epsilons),
+        min(total(deltas), 1.0),
+        parts[0].neighbors,
+        mechanisms.pop() if len(mechanisms) == 1 else "mixed",
+        "; ".join(dict.fromkeys(part.feature_map for part in parts)),
+        _enclosing([part.bounds for part in parts]),
+        None if None in norms else max(norms),
+        composition="groups" if len(costs) == 1 else "parallel" if parallel else "sequential",
+        parts=parts,
+    )
+
+
+def _enclosing(boxes: list[Any]) -> tuple[Side, Side] | None:
+    if None in boxes:
+        return None
+    lows, highs = (np.broadcast_arrays(*sides) for sides in zip(*boxes, strict=True))
+    return as_side(np.min(lows, axis=0)), as_side(np.max(highs, axis=0))
