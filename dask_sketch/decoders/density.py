@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_sketch.decoders.gaussians import Diagonal, Mixture
-from dask_sketch.decoders.growth import Effort, grow
+from dask_sketch.decoders.growth import Effort, grow, single
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.decoders.misfit import Misfit
 
 _ATOMS_PER_CLUSTER = 3
 _SPARE_ATOMS = 8  # for outliers, whatever k is
 _EFFORT = Effort()
+_LIGHT_EFFORT = Effort(steps=15, final_steps=40, candidates=64, renewals=0)  # for a few rows
+_STIFF = 1e5  # the variance of all the data over that which the frequencies look for
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,14 @@ def fit_density(
     # Each atom has 2r + 1 unknowns, and each feature gives two equations.
     affordable = max(k, measurements.size // (2 * measurements.rank + 1))
     most = min(_ATOMS_PER_CLUSTER * k + _SPARE_ATOMS, affordable, measurements.n_rows)
-    effort = _EFFORT if thorough else replace(_EFFORT, candidates=0, renewals=0)
-    mixture = grow(misfit, int(most), effort, rng)
+    effort = _EFFORT if measurements.n_rows > 100 else _LIGHT_EFFORT
+    effort = effort if thorough else replace(effort, candidates=0, renewals=0)
+    mixture = grow(misfit, single(misfit), int(most), effort, rng)
+    if misfit.mean is not None and misfit.knee * misfit.variance.sum() > _STIFF:
+        # Outliers so far away tie the bulk to their slightest error, through the exact moments.
+        # Now that they are found, let it go.
+        misfit = Misfit(replace(misfit.measurements, mean=None, variance=None), Diagonal())
+        mixture = grow(misfit, mixture, int(most), replace(effort, renewals=6), rng)
     return Density(mixture, frame, misfit.residual(mixture))
 
 

@@ -6,6 +6,7 @@ from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.errors import warn
 
 _MOST_EXCESS = 0.25  # the share that noise may add to the loss without a warning
+_WIDEST = 3e8  # the data's variance, in squared radians of phase, that float32 can take in
 
 
 def root_mean_square(values: np.ndarray) -> float:
@@ -52,6 +53,11 @@ def check_fit(
         warn(
             f"The sketch is too noisy to place {k} clusters. Ask for fewer, use more rows or "
             "tighter bounds, or raise epsilon (with delta above zero, for Gaussian noise)."
+        )
+    elif np.median(radii) ** 2 * whole > _WIDEST and np.abs(measurements.values).max() > 0.5:
+        warn(
+            "Some rows lie so far from the rest that the sketch may blur the others together. If "
+            "they are fill values, make them NaN; otherwise clip them, or use refine=3."
         )
     elif too_coarse:
         warn(f"The sketch is at the wrong scale: its map was made for far wider data. {anew}")

@@ -13,6 +13,10 @@ class Diagonal:
         """Roots (atoms, ·) of Gaussians with these standard deviations (atoms, r)."""
         return deviations
 
+    def from_covariances(self, covariances: np.ndarray) -> np.ndarray:
+        """Roots of the Gaussians of this form nearest to `covariances` (atoms, r, r)."""
+        return self.from_deviations(np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)))
+
     def products(self, frequencies: np.ndarray) -> np.ndarray:
         """The (q, m) array for which `coefficients @ products` is ωᵀΣω."""
         return frequencies**2
@@ -72,6 +76,11 @@ class Full(Diagonal):
 
     def from_deviations(self, deviations: np.ndarray) -> np.ndarray:
         return (deviations[:, :, None] * np.eye(self.rank)).reshape(len(deviations), -1)
+
+    def from_covariances(self, covariances: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(covariances)
+        factors = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+        return factors.reshape(len(covariances), -1)
 
     def products(self, frequencies: np.ndarray) -> np.ndarray:
         times = np.where(self.rows == self.columns, 1, 2).astype(frequencies.dtype)

@@ -24,9 +24,10 @@ class Effort:
     renewals: int = 2  # rounds, at full size, that replace the least useful atoms
 
 
-def grow(misfit: Misfit, most: int, effort: Effort, rng: np.random.Generator) -> Mixture:
-    """A mixture of at most `most` atoms: fewer, if those leave nothing but noise."""
-    mixture = single(misfit)
+def grow(
+    misfit: Misfit, mixture: Mixture, most: int, effort: Effort, rng: np.random.Generator
+) -> Mixture:
+    """`mixture` with up to `most` atoms: fewer, if those leave nothing but noise."""
     misfit.reweigh(mixture)
     mixture = misfit.polish(mixture, 15, _TOLERANCE)[0]
     renewals = effort.renewals if most > 1 else 0
@@ -39,8 +40,13 @@ def grow(misfit: Misfit, most: int, effort: Effort, rng: np.random.Generator) ->
         size = min(most, len(mixture) + max(int(len(mixture) * _GROWTH), min(len(mixture), 4)))
         mixture = enlarge(misfit, mixture, size, effort.candidates, rng)
         mixture = misfit.polish(mixture, effort.steps, _TOLERANCE)[0]
+    return finish(misfit, mixture, effort.final_steps)
+
+
+def finish(misfit: Misfit, mixture: Mixture, steps: int) -> Mixture:
+    """Polish, with the features weighed anew half way and at the end."""
     for _ in range(2):
-        mixture = misfit.polish(mixture, effort.final_steps // 2, _TOLERANCE / 2)[0]
+        mixture = misfit.polish(mixture, steps // 2, _TOLERANCE / 2)[0]
         misfit.reweigh(mixture)
     return mixture
 

@@ -11,10 +11,9 @@ from dask_sketch.kernels import atoms as kernels
 from dask_sketch.kernels.atoms import TILE
 from dask_sketch.kernels.lanes import aligned, padded, round_up
 
-_KNEE = 1.0  # as a multiple of the median length of a frequency
 _DAMPING = 2.0
-_SAMPLING_SHARE = 0.002
-_VARIANCE_WEIGHT = 0.1
+_SAMPLING_SHARE = 0.002  # of the sampling noise, counted as noise
+_VARIANCE_WEIGHT = 0.1  # more lets one wide atom stand in for outliers that should be located
 _ARITHMETIC = 5e-7**2  # the variance that float32 arithmetic adds to a feature
 
 
@@ -40,7 +39,7 @@ class Misfit:
         self.table = kernels.tiled(rows.T)
         self.target = self._planar(measurements.values.real, measurements.values.imag)
         squares = (measurements.frequencies**2).sum(axis=0)
-        self.knee = _KNEE**2 * float(np.median(squares))
+        self.knee = float(np.median(squares)) or 1.0
         self.detail = (squares / (squares + self.knee)) ** 2
         # The rows themselves are what is to be modelled, so their sampling noise is mostly signal.
         self.noise = (
@@ -91,8 +90,7 @@ class Misfit:
             level += ratio * (ratio - 1) * self.size / (squares * precision**2 @ self.detail)
         self._set_level(level)
         # Even the right model fits a part of the noise, in proportion to its unknowns.
-        unknowns = mixture.weights.size + 2 * mixture.means.size
-        expected = max(1 - 0.4 * unknowns / self.size, 0.5) + 2 / np.sqrt(self.size)
+        expected = max(1 - 0.4 * self.unknowns(mixture) / self.size, 0.5) + 2 / np.sqrt(self.size)
         return bool(np.mean(squares / self.noise) < expected)
 
     def _unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -156,19 +154,19 @@ class Misfit:
         atoms *= self.root_precision
         return atoms
 
+    def _power(self, planar: np.ndarray) -> np.ndarray:
+        """precision × |row|², for each planar row."""
+        parts = planar.reshape(len(planar), -1, 2, TILE)
+        return np.einsum("ktpj,ktpj->ktj", parts, parts).reshape(len(planar), -1) * self.precision
+
     def _step_sizes(self, mixture: Mixture) -> np.ndarray:
         """1/√curvature for each parameter, damped so that no first step exceeds an atom's width."""
-
-        def power(planar: np.ndarray) -> np.ndarray:
-            parts = planar.reshape(len(planar), -1, 2, TILE)
-            squares = np.einsum("ktpj,ktpj->ktj", parts, parts)
-            return squares.reshape(len(planar), -1) * self.precision
-
         atoms = self.atoms(mixture.means, mixture.roots)
         model = mixture.weights.astype(np.float32) @ atoms
-        moving = power(atoms if self.mean is None else atoms - model)
-        for_mean = (moving @ (self.frequencies**2).T).astype(float)
-        second = (power(atoms) @ (self.products**2).T).astype(float)
+        moving = self._power(atoms if self.mean is None else atoms - model)
+        knee = np.float32(self.knee)  # in its units, the sums stay within float32's range
+        for_mean = (moving @ (self.frequencies**2 / knee).T).astype(float) * self.knee
+        second = (self._power(atoms) @ ((self.products / knee) ** 2).T).astype(float) * self.knee**2
         contrasts = self.contrasts(atoms, mixture.means, model)
         for_weight = np.einsum("kj,kj->k", contrasts, contrasts)[:, None].astype(float)
         if self.mean is not None:
@@ -185,6 +183,20 @@ class Misfit:
         curvature[:, :1] += damping
         curvature[:, 1:] += damping / width
         return 1 / np.sqrt(curvature)
+
+    def resolution(self, mixture: Mixture) -> np.ndarray:
+        """The standard error (atoms,) of each atom's variance along a typical direction."""
+        squares = (self.frequencies**2).sum(axis=0, dtype=float) / self.rank
+        atoms = self.atoms(mixture.means, mixture.roots)
+        information = self._power(atoms) @ squares**2 / 2 * mixture.weights**2
+        # Errors grow as the unknowns use up the equations. The errors in the entries of a full
+        # covariance add up in its eigenvalues.
+        spare = max(1 - self.unknowns(mixture) / (2 * self.size), 0.25)
+        entries = max(1.0, len(self.products) / (2 * self.rank))
+        return np.sqrt(entries / (information + 1e-300)) / spare
+
+    def unknowns(self, mixture: Mixture) -> int:
+        return len(mixture) * (1 + self.table.shape[1])
 
     def polish(self, mixture: Mixture, evaluations: int, tolerance: float) -> tuple[Mixture, float]:
         """Move all the parameters downhill together. Returns the mixture and its misfit."""

@@ -31,8 +31,7 @@ def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Sp
     # The variance may be exact, and know of outliers that the rows lack.
     shown = float(pilot.weights @ np.square(points, dtype=float).sum(axis=1))
     hidden = max(float(np.sum(pilot.variance / space.scale**2)) / (shown or np.inf), 1.0)
-    if space.n_columns > _REDUCE_ABOVE:
-        rank = 32 if request.k <= 32 else _REDUCE_ABOVE
+    if (rank := working_rank(space.n_columns, request.k)) < space.n_columns:
         basis = _leading_directions(points, pilot.weights, rank, rng)
         space, points = replace(space, basis=basis), points @ basis
     width = block_width(request.operator, space.rank)
@@ -57,6 +56,13 @@ def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Sp
     )
     radii = [draw_radii("multiscale", count, space.rank, edges, rng) for count, edges in bands]
     return space, rng.permutation(np.concatenate(radii))
+
+
+def working_rank(n_columns: int, k: int) -> int:
+    """The number of working coordinates. k centres span fewer than k directions."""
+    if n_columns <= _REDUCE_ABOVE:
+        return n_columns
+    return 32 if k <= 32 else _REDUCE_ABOVE
 
 
 def _leading_directions(

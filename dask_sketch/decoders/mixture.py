@@ -1,0 +1,194 @@
+"""Gaussian mixtures from a Fourier sketch alone.
+
+If k Gaussians explain the sketch to within its noise, their least-squares fit is the answer. On
+real data they seldom do, and least squares then gives narrow components that ignore the tails. So
+a richer density is fitted instead, and EM on points drawn from it finds the k of most likelihood.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dask_sketch.decoders import diagnostics
+from dask_sketch.decoders.density import fit_density
+from dask_sketch.decoders.gaussians import Diagonal, Full, Mixture, Spherical
+from dask_sketch.decoders.growth import Effort, finish, grow
+from dask_sketch.decoders.kmeans import measurements_for
+from dask_sketch.decoders.likelihood import Likelihood, expect_maximize, maximize
+from dask_sketch.decoders.lloyd import Cloud
+from dask_sketch.decoders.measurements import Measurements, left_out_variance, to_data
+from dask_sketch.decoders.misfit import Misfit
+from dask_sketch.errors import check_choice
+from dask_sketch.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from dask_sketch.result import Sketch
+
+# The number of dimensions of each type's array of covariances.
+COVARIANCE_TYPES = {"spherical": 1, "diag": 2, "full": 3}
+_DOUBT = 1.5  # standard errors below which a variance is not believed
+_STARTS = 4
+_ACCEPT = 2.0  # a squared residual within this multiple of the noise means that the model is right
+_MOST_ENTRIES = 2**25  # features × parameters of one atom, in a least-squares fit
+
+
+@dataclass(frozen=True)
+class FittedMixture:
+    """A mixture in the data's units, heaviest component first, with residuals as for k-means."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+    residual: float
+    expected_residual: float
+
+
+def count_unknowns(k: int, rank: int, covariance_type: str) -> int:
+    """The free numbers in `k` Gaussians."""
+    spread = (1, rank, rank * (rank + 1) // 2)[COVARIANCE_TYPES[covariance_type] - 1]
+    return k * (1 + rank + spread)
+
+
+def size_for_full(k: int, rank: int) -> int:
+    """A number of features that resolves `k` full covariances, within the decoder's memory."""
+    per_atom = count_unknowns(1, rank, "full")
+    return max(1024, min(4 * k * per_atom, _MOST_ENTRIES // per_atom))
+
+
+def decode_mixture(
+    sketch: Sketch, k: int, covariance_type: str, reg_covar: float, rng: np.random.Generator
+) -> FittedMixture:
+    """`k` Gaussians for the rows behind `sketch`, with `reg_covar` added to every variance."""
+    dimensions = COVARIANCE_TYPES[
+        check_choice("covariance_type", covariance_type, COVARIANCE_TYPES)
+    ]
+    measurements = measurements_for(sketch, k, "A Gaussian mixture")
+    space, rank = sketch.features.space, measurements.rank
+    # A form survives the way back to the data's units only if the axes and their ratios do.
+    working = 3 if space.basis is not None else max(dimensions, 1 + space.standardized)
+    form = (Spherical(), Diagonal(), Full(rank))[working - 1]
+    with one_blas_thread():
+        mixture, residual = _fit(measurements, k, form, working, rng)
+    diagnostics.check_fit(
+        measurements,
+        mixture.weights,
+        mixture.means,
+        mixture.variances.sum(axis=1),
+        unknowns=count_unknowns(k, rank, covariance_type) // 2,
+        private=sketch.privacy is not None,
+    )
+    mixture = mixture.take(np.argsort(-mixture.weights, kind="stable"))
+    return FittedMixture(
+        mixture.weights,
+        to_data(sketch, mixture.means),
+        _covariances_in_data(sketch, mixture.covariances, dimensions, reg_covar),
+        diagnostics.root_mean_square(residual),
+        diagnostics.expected_residual(measurements),
+    )
+
+
+def _fit(
+    measurements: Measurements, k: int, form: Diagonal, dimensions: int, rng: np.random.Generator
+) -> tuple[Mixture, np.ndarray]:
+    """The mixture in working coordinates, and the residual of the density that it came from."""
+    density = fit_density(measurements, k, rng)
+    rotated = Misfit(measurements.rotated(density.frame), Diagonal())
+    rotated.reweigh(density.mixture)
+    likely = _most_likely(
+        measurements, _trusted(rotated, density.mixture, density.frame), k, form, dimensions, rng
+    )
+    per_atom = 1 + measurements.rank + len(form.products(np.eye(measurements.rank, 1)))
+    affordable = int(min(2 * measurements.size // per_atom, measurements.n_rows))
+    if affordable < k or per_atom * measurements.size > _MOST_ENTRIES:
+        return likely, density.residual
+
+    misfit, best = Misfit(measurements, form), density.residual
+    for attempt in range(2):
+        misfit.reweigh(likely)
+        direct = finish(misfit, likely, 300)
+        residual = misfit.residual(direct)
+        if np.mean(np.abs(residual) ** 2 / measurements.noise) < _ACCEPT:
+            trusted = _trusted(misfit, direct)
+            return _in_form(trusted.weights, trusted.means, trusted.covariances, form), residual
+        if attempt:
+            break
+        richer = grow(misfit, direct, max(k, min(2 * k + 2, affordable // 2)), Effort(), rng)
+        if misfit.level > rotated.level:
+            break
+        best = misfit.residual(richer)
+        likely = _most_likely(measurements, _trusted(misfit, richer), k, form, dimensions, rng)
+    return likely, best
+
+
+def _in_form(
+    weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, form: Diagonal
+) -> Mixture:
+    return Mixture(weights, means, form.from_covariances(covariances), form)
+
+
+def _trusted(misfit: Misfit, mixture: Mixture, frame: np.ndarray | None = None) -> Mixture:
+    """`mixture` with no variance below what the sketch resolves, and with the exact moments.
+
+    Too small a variance costs far more likelihood than too large a one. The result has full
+    covariances, and is turned back from `frame`.
+    """
+    whole = mixture.moments()[1].mean()
+    doubt = np.minimum(_DOUBT * misfit.resolution(mixture), whole)
+    values, vectors = np.linalg.eigh(mixture.covariances)
+    means = mixture.means
+    if frame is not None:
+        means, vectors = means @ frame.T, frame @ vectors
+    factors = vectors * np.sqrt(np.hypot(values, doubt[:, None]))[:, None]
+    form = Full(misfit.rank)
+    result = Mixture(mixture.weights, means, factors.reshape(len(means), -1), form)
+    if misfit.mean is None:
+        return result
+    mean, variance = result.moments()
+    stretch = np.sqrt(misfit.variance / np.maximum(variance, 1e-300))
+    roots = (stretch[:, None] * factors).reshape(len(means), -1)
+    return replace(result, means=mean + stretch * (means - mean), roots=roots)
+
+
+def _most_likely(
+    measurements: Measurements,
+    density: Mixture,
+    k: int,
+    form: Diagonal,
+    dimensions: int,
+    rng: np.random.Generator,
+) -> Mixture:
+    """The `k` Gaussians under which points from `density` are most likely."""
+    count = int(min(2000 + 100 * k, 10 * measurements.n_rows + k))
+    small, large = Cloud(density, count, rng), Cloud(density, 5 * count, rng)
+    points = small.points.astype(float)
+    floor = 1e-6 * density.moments()[1] + 1e-30
+    fits = []
+    for _ in range(_STARTS if k > 1 else 1):
+        partitions = (small.settle(small.seeds(k, rng, False), 10, False) for _ in range(3))
+        centers = min(partitions, key=lambda found: found.loss).centers - small.origin
+        labels = (np.sum(centers**2, axis=1) - 2 * points @ centers.T).argmin(axis=1)
+        start = maximize(points, np.eye(k)[labels].T * small.weights, dimensions, floor)
+        fits.append(expect_maximize(start, points, small.weights, floor, 30))
+    model: Likelihood = max(fits, key=lambda fit: fit[1])[0]
+    model = expect_maximize(model, large.points.astype(float), large.weights, floor, 15)[0]
+    roots = model.roots.reshape(k, -1) if dimensions == 3 else form.from_deviations(model.roots)
+    return Mixture(model.weights, model.means + large.origin, roots, form)
+
+
+def _covariances_in_data(
+    sketch: Sketch, covariances: np.ndarray, dimensions: int, reg_covar: float
+) -> np.ndarray:
+    """Working covariances (k, r, r) in the data's units, as (k,), (k, d) or (k, d, d)."""
+    space = sketch.features.space
+    back = space.scale[:, None] * (np.eye(space.rank) if space.basis is None else space.basis)
+    extra = left_out_variance(sketch) + reg_covar
+    variances = np.stack([np.sum(back @ each * back, axis=1) for each in covariances])
+    # The last term keeps each matrix positive definite in floating point.
+    extra = extra + 1e-10 * variances + (1e-15 * space.spread) ** 2
+    if dimensions == 3:
+        full = back @ covariances @ back.T
+        return (full + full.mT) / 2 + extra[:, :, None] * np.eye(space.n_columns)
+    return variances + extra if dimensions == 2 else (variances + extra).mean(axis=1)
