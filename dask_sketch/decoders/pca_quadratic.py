@@ -86,7 +86,7 @@ def _descend(problem: _Problem, rows: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _rank(k: int, d: int, size: int) -> int:
     """Columns of F: spare ones absorb the next components, while the features can fix them."""
-    return max(1, min(max(k, min(2 * k + 2, int(size / (3.5 * d)))), d - 1))
+    return max(1, min(max(k, min(2 * k + 2, size // (3 * d))), d - 1))
 
 
 def decode_quadratic(
@@ -112,9 +112,9 @@ def decode_quadratic(
     kept = problem.misfit(problem.project(directions * np.sqrt(found[:k, None])))[0]
     sampling = 2 * problem.target**2 / np.maximum(seen.rows, 1.0)
     noise = seen.noise / problem.unit**2
-    # What the fit leaves acts as noise on the covariance, with entries of variance σ² d² / 2m.
+    # What the fit leaves acts as noise on the covariance, each entry of variance about σ² d² / m.
     left = float(misfit @ misfit) / max(size - rank * d + rank * (rank - 1) / 2, 0.05 * size)
-    to_floor = d**3 / (2 * size) * seen.trace**2
+    to_floor = d**3 / size * seen.trace**2
     return Spectrum(
         directions,
         variances,

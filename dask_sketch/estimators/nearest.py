@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from dask_sketch.kernels import assign
+
 
 @dataclass(frozen=True)
 class Centers:
@@ -13,24 +15,19 @@ class Centers:
     points: np.ndarray  # (k, d)
     units: np.ndarray | None = None
 
-    def scaled(self, rows: np.ndarray) -> np.ndarray:
-        """`rows` in coordinates where distance is Euclidean and the centres are near zero."""
-        offsets = rows - np.median(self.points, axis=0)
-        return offsets if self.units is None else offsets / self.units
+    @property
+    def factors(self) -> np.ndarray:
+        """What each column is multiplied by, so that distance is Euclidean."""
+        return np.ones(self.points.shape[1]) if self.units is None else 1.0 / self.units
 
     def nearest(self, rows: np.ndarray) -> np.ndarray:
         """The index of the centre nearest to each row."""
-        points = self.scaled(self.points)
-        scores = self.scaled(rows) @ points.T
-        scores -= 0.5 * np.einsum("ij,ij->i", points, points)
-        return scores.argmax(axis=1)
+        return assign.nearest(rows, self.points, self.factors)[0]
 
     def distances(self, rows: np.ndarray) -> np.ndarray:
         """(n, k) distances."""
-        return cdist(self.scaled(rows), self.scaled(self.points))
+        return cdist(rows * self.factors, self.points * self.factors)
 
     def losses(self, rows: np.ndarray, power: int = 2) -> np.ndarray:
         """The distance to the nearest centre, to this power."""
-        offsets = rows - self.points[self.nearest(rows)]
-        offsets = offsets if self.units is None else offsets / self.units
-        return np.einsum("ij,ij->i", offsets, offsets) ** (power / 2)
+        return assign.nearest(rows, self.points, self.factors)[1] ** (power / 2)

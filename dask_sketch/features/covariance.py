@@ -18,6 +18,7 @@ from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import products
+from dask_sketch.kernels.assign import as_floats
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.store import Record
 
@@ -249,11 +250,7 @@ def _dense(rows: Any, indices: np.ndarray) -> np.ndarray:
     """The rows at ascending `indices`, in the form that the kernel is compiled for."""
     consecutive = len(indices) and indices[-1] - indices[0] == len(indices) - 1
     part = rows[indices[0] : indices[-1] + 1] if consecutive else rows[indices]
-    part = part.toarray() if hasattr(part, "toarray") else part
-    dtype = np.float32 if np.can_cast(part.dtype, np.float32) else np.float64
-    values = np.ascontiguousarray(part, dtype).view()
-    values.flags.writeable = False
-    return values
+    return as_floats(part.toarray() if hasattr(part, "toarray") else part)
 
 
 def _joined(first: Exact, second: Exact) -> Exact:
