@@ -12,6 +12,7 @@ _READERS = {
     "features": ("features.base", "FeatureMap"),
     "summary": ("summaries.base", "Summary"),
     "index": ("similarity.index", "SimilarityIndex"),
+    "model": ("estimators.saving", "SaveableModel"),
 }
 
 

@@ -72,6 +72,13 @@ def _format(place: Location) -> tuple[str, Any]:
     return "JSON lines" if place.suffix in (".jsonl", ".ndjson") else "text", None
 
 
+def is_table(path: PathLike, storage_options: dict[str, Any] | None = None) -> bool:
+    """Whether the file has columns to choose from, as opposed to arrays."""
+    place = Location.of(path, storage_options)
+    with place.guarded():
+        return _format(place)[0] not in _ARRAYS
+
+
 def _open(
     place: Location, var: Any, columns: Sequence[str] | None, text: TextOptions, private: bool
 ) -> Any:

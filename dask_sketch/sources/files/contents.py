@@ -67,7 +67,7 @@ def _named(entries: list[Entry], name: str, place: Location) -> list[Entry]:
         or [entry for entry in entries if entry.group == name]
         or [entry for entry in entries if entry.base == name]
     )
-    if not found:
+    if not found and not any(entry.labelled and name in entry.open().coords for entry in entries):
         raise ValueError(
             f"{place} has no array named {name!r}. It holds {_listing(entries)}. Choose with "
             "var= (--var)."
@@ -92,6 +92,10 @@ def choose(entries: list[Entry], var: str | Sequence[str] | None, place: Locatio
     else:
         names = [var] if isinstance(var, str) else var
         chosen = list({e.name: e for name in names for e in _named(entries, name, place)}.values())
+    if not chosen:
+        raise ValueError(
+            f"{var!r} is a coordinate. {place} holds {_listing(entries)}. Choose there."
+        )
     first = chosen[0]
     if len(chosen) > 1 and not all(e.labelled and e.group == first.group for e in chosen):
         raise ValueError(

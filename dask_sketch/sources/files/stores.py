@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import zarr
 from fsspec.implementations.zip import ZipFileSystem
 from zarr.storage import FsspecStore, LocalStore
 
@@ -71,3 +72,15 @@ def store_at(place: Location, *, read_only: bool = True) -> Any:
     store = _DiscreetStore(fs, read_only=read_only, path=place.path)
     store.label, store.secrets = place.label, place.secrets
     return store
+
+
+def open_node(place: Location) -> zarr.Array | zarr.Group:
+    """The array or group at `place`, to read."""
+    store = store_at(place)
+    try:
+        return zarr.open_array(store, mode="r")
+    except (FileNotFoundError, zarr.errors.NodeTypeValidationError, zarr.errors.ContainsGroupError):
+        pass
+    # Consolidated metadata goes stale as an archive grows, so it serves only where nothing lists.
+    web = "http" in place.fs.protocol
+    return zarr.open_group(store, mode="r", use_consolidated=None if web else False)

@@ -18,7 +18,7 @@ from dask_sketch.sources.arrays import from_zarr
 from dask_sketch.sources.files import anndata
 from dask_sketch.sources.files.contents import Entry, choose, dataset_entries, decoded
 from dask_sketch.sources.files.location import Location
-from dask_sketch.sources.files.stores import is_node, store_at
+from dask_sketch.sources.files.stores import is_node, open_node
 
 _PACKING = {"scale_factor", "add_offset"}
 _MASKS = {"_FillValue", "missing_value"}
@@ -116,28 +116,17 @@ def find_nodes(place: Location, depth: int = _DEPTH) -> dict[str, Location]:
     }
 
 
-def _open_node(place: Location) -> zarr.Array | zarr.Group:
-    store = store_at(place)
-    try:
-        return zarr.open_array(store, mode="r")
-    except (FileNotFoundError, zarr.errors.NodeTypeValidationError, zarr.errors.ContainsGroupError):
-        pass
-    # Consolidated metadata goes stale as an archive grows, so it serves only where nothing lists.
-    web = "http" in place.fs.protocol
-    return zarr.open_group(store, mode="r", use_consolidated=None if web else False)
-
-
 def _in_its_group(place: Location, array: zarr.Array) -> Any:
     """An array that a path names directly, with the coordinates that lie beside it."""
     if _dims(array) and place.path and is_node(place.parent):
-        for entry in _entries(_open_node(place.parent), ""):
+        for entry in _entries(open_node(place.parent), ""):
             if entry.labelled and entry.name == place.name:
                 return entry.open()[place.name]
     return _open_array(array, posixpath.splitext(place.name)[0] or "data")
 
 
 def _open(place: Location, nodes: dict[str, Location], var: str | Sequence[str] | None) -> Any:
-    opened = {name: _open_node(node) for name, node in nodes.items()}
+    opened = {name: open_node(node) for name, node in nodes.items()}
     (name, top), *others = opened.items()
     if others:
         return choose([e for key, node in opened.items() for e in _entries(node, key)], var, place)

@@ -1,0 +1,270 @@
+"""The arguments and options that commands share."""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import Any
+
+import click
+
+from dask_sketch.cli.terminal import STORAGE
+
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
+_CONNECT_SECONDS = 10
+_LOCAL_SCHEDULERS = ("threads", "synchronous")
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """One decorator that applies these, which `--help` lists in this order."""
+
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def names(ctx: click.Context, param: Any, values: Sequence[str]) -> list[str] | None:
+    """The callback of an option that is repeated, or holds names between commas."""
+    import csv
+
+    found = [name.strip() for row in csv.reader(values, skipinitialspace=True) for name in row]
+    if values and not (found and all(found)):
+        raise click.BadParameter("a name is empty.")
+    return found or None
+
+
+def _storage_value(key: str, text: str) -> Any:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if text.startswith(("{", "[")) or (
+        text.isdigit() and key.endswith(("port", "size", "timeout"))
+    ):
+        return json.loads(text)
+    return text
+
+
+def _keep_storage_options(ctx: click.Context, param: Any, pairs: Sequence[str]) -> None:
+    options: dict[str, Any] = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        try:
+            if not (key and equals):
+                raise ValueError
+            options[key] = _storage_value(key, text)
+        except ValueError:  # the value is not quoted back: it may be a credential
+            raise click.BadParameter("expected KEY=VALUE, where VALUE is text or JSON.") from None
+    ctx.meta[STORAGE] = options or None
+
+
+def storage_options() -> dict[str, Any] | None:
+    """What `--storage-option` gave. They apply to every URL of the command."""
+    return click.get_current_context().meta.get(STORAGE)
+
+
+storage_option = click.option(
+    "--storage-option",
+    multiple=True,
+    metavar="KEY=VALUE",
+    expose_value=False,
+    callback=_keep_storage_options,
+    help="For fsspec, with URLs, such as anon=true. May be repeated.",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), metavar="N", help="Make the result repeatable."
+)
+scheduler_option = click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="A dask cluster to join; or 'threads' (the default) or 'synchronous'.",
+)
+weights_option = click.option(
+    "--weights", metavar="NAME", help="The column or variable with each row's weight."
+)
+missing_option = click.option(
+    "--missing",
+    type=click.Choice(["skip", "raise"]),
+    default="skip",
+    help="What to do about rows with NaN or infinity. The default is to skip them.",
+)
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace output that exists.")
+
+
+@contextmanager
+def scheduling(scheduler: str | None) -> Iterator[None]:
+    """Run dask's work where `--scheduler` says."""
+    import dask
+
+    if scheduler is None:
+        yield
+    elif scheduler in _LOCAL_SCHEDULERS:
+        with dask.config.set(scheduler=scheduler):
+            yield
+    elif ":" not in scheduler:
+        raise ValueError(
+            f"--scheduler takes an address such as tcp://host:8786, 'threads' or 'synchronous', "
+            f"not {scheduler!r}."
+        )
+    else:
+        from distributed import Client
+
+        try:
+            client = Client(scheduler, timeout=_CONNECT_SECONDS)
+        except OSError as error:
+            raise OSError(f"No scheduler answers at {scheduler}. Check the address.") from error
+        with client:
+            yield
+
+
+def load(path: str, kind: Any, what: str) -> Any:
+    """The saved object at `path`, which must be of `kind`, described to the user as `what`."""
+    from dask_sketch import loading
+
+    found = loading.load(path, storage_options=storage_options())
+    if not isinstance(found, kind):
+        raise ValueError(f"{path} holds a {type(found).__name__}, and this needs {what}.")
+    return found
+
+
+@dataclass(frozen=True, repr=False)
+class Source:
+    """The SOURCE argument, and how to read it."""
+
+    path: str
+    var: list[str] | None = None
+    columns: list[str] | None = None
+    sample_dims: list[str] | None = None
+    text: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_saved(self) -> bool:
+        """Whether it is a sketch or another of our files, as opposed to data."""
+        from dask_sketch import store
+
+        return store.is_saved(self.path, storage_options())
+
+    def open(self, *also: str | None, like: Any = None, private: bool = False) -> Any:
+        """The data. `also` names columns or variables needed besides those that were chosen.
+
+        If none were, the layout `like` chooses them.
+        """
+        from dask_sketch.sources.paths import is_table, open_data
+
+        options = {"storage_options": storage_options(), "private": private, **self.text}
+        extra = [name for name in also if name is not None]
+        var, columns = self.var, self.columns
+        if like is not None and not (var or columns):
+            table = is_table(self.path, storage_options())
+            if table and like.container == "table":
+                columns = like.names
+            elif not table and like.container == "dataset":
+                with suppress(ValueError):  # an array with another name may still fit
+                    return open_data(
+                        self.path, var=[v.name for v in like.variables] + extra, **options
+                    )
+        var, columns = (chosen and list(dict.fromkeys(chosen + extra)) for chosen in (var, columns))
+        return open_data(self.path, var=var, columns=columns, **options)
+
+
+def source_options(command: Command) -> Command:
+    """Adds SOURCE and the options for reading it. The command takes `source`, a `Source`."""
+
+    @together(
+        click.argument("source"),
+        click.option(
+            "--var",
+            multiple=True,
+            callback=names,
+            metavar="NAMES",
+            help="The array or variables of a zarr group or NetCDF file.",
+        ),
+        click.option(
+            "--columns", multiple=True, callback=names, metavar="NAMES", help="A table's columns."
+        ),
+        click.option(
+            "--sample-dims",
+            multiple=True,
+            callback=names,
+            metavar="NAMES",
+            help="The dimensions that index rows. The default is the first.",
+        ),
+        click.option("--encoding", metavar="NAME", help="Of a text table, such as cp1252."),
+        click.option("--separator", metavar="CHAR", help="Between a text table's cells."),
+        click.option(
+            "--decimal", type=click.Choice([".", ","]), help="A text table's decimal mark."
+        ),
+        click.option("--header/--no-header", default=None, help="Whether a text table has names."),
+        storage_option,
+    )
+    @wraps(command)
+    def with_source(source: str, var: Any, columns: Any, sample_dims: Any, **rest: Any) -> Any:
+        text = {key: rest.pop(key) for key in ("encoding", "separator", "decimal", "header")}
+        text["separator"] = "\t" if text["separator"] in ("\\t", "tab") else text["separator"]
+        return command(source=Source(source, var, columns, sample_dims, text), **rest)
+
+    return with_source
+
+
+def output_option(text: str, *, required: bool = True) -> Decorator:
+    """Adds `-o` and `--overwrite`. The command takes `output` and `overwrite`."""
+    option = click.option("-o", "--output", required=required, metavar="PATH", help=text)
+    return together(option, overwrite_option)
+
+
+def check_apart(output: str, *others: str | None) -> None:
+    """Refuse an output that is, or holds, one of the command's other paths."""
+    from dask_sketch.sources.files.location import Location
+    from dask_sketch.sources.files.provenance import is_within
+
+    target = Location.of(output, storage_options())
+    for other in filter(None, others):
+        place = Location.of(other, storage_options())
+        if place.is_local == target.is_local and is_within(place.path, target.path):
+            raise ValueError(f"Writing {target} would destroy {place}. Choose another output.")
+
+
+def check_result_path(output: str, overwrite: bool, *inputs: str | None) -> None:
+    """Refuse, before long work, a path that `write_result` cannot or must not write."""
+    from dask_sketch.sources.writing import check_destination
+
+    check_apart(output, *inputs)
+    check_destination(output, overwrite=overwrite, storage_options=storage_options())
+
+
+def write_result(result: Any, output: str, overwrite: bool, name: str | None = None) -> str:
+    """Write an array, a cube or a frame, and give the path to show."""
+    from dask_sketch.sources.writing import write
+    from dask_sketch.store.locations import shown
+
+    write(result, output, overwrite, storage_options(), name=name)
+    return shown(output)
+
+
+def check_save_path(output: str, overwrite: bool, *inputs: str | None) -> None:
+    """Refuse, before long work, a path that `save` cannot or must not write."""
+    from dask_sketch import store
+    from dask_sketch.sources.files.drafts import check_writable
+    from dask_sketch.sources.files.location import Location
+
+    check_apart(output, *inputs)
+    target = Location.of(output, storage_options())
+    if target.suffix in (".csv", ".tsv", ".nc", ".npy", ".parquet", ".json") or target.compression:
+        raise ValueError(f"{target} would be a zarr folder, despite its name. End it with .zarr.")
+    store.check_target(output, overwrite=overwrite, storage_options=storage_options())
+    check_writable(target)
+
+
+def save(thing: Any, output: str, overwrite: bool) -> str:
+    """Save a sketch, a feature map or a model, and give the path to show."""
+    from dask_sketch import store
+    from dask_sketch.estimators.saving import model_record
+    from dask_sketch.store.locations import shown
+
+    record = model_record(thing) if hasattr(thing, "sketch_") else thing._to_record()
+    store.write(record, output, overwrite=overwrite, storage_options=storage_options())
+    return shown(output)

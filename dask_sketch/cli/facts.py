@@ -1,0 +1,68 @@
+"""What the commands say of sketches, feature maps and models."""
+
+from typing import Any
+
+from dask_sketch.cli.terminal import report, say, say_table
+
+_MOST_COLUMNS = 8
+
+
+def input_facts(features: Any) -> dict[str, Any]:
+    """The columns or variables that a feature map was made for."""
+    layout = features.layout
+    if layout is None:
+        return {}
+    if layout.container == "table":
+        kept = [True] * layout.size if layout.keep is None else layout.keep
+        return {"columns": [name for name, keep in zip(layout.names, kept, strict=True) if keep]}
+    variables = {
+        variable.name or "data": dict(zip(variable.dims, variable.shape, strict=True)) or None
+        for variable in layout.variables
+    }
+    return {"sample_dims": layout.sample_dims, "variables": variables}
+
+
+def map_facts(features: Any) -> dict[str, Any]:
+    return {
+        "kind": features.kind,
+        "n_columns": features.n_columns,
+        "size": features.size,
+        "k": features.k,
+        "fingerprint": features.fingerprint[:8],
+        **input_facts(features),
+    }
+
+
+def sketch_facts(sketch: Any) -> dict[str, Any]:
+    return sketch._describe() | input_facts(sketch.features)
+
+
+def model_facts(model: Any) -> dict[str, Any]:
+    """The fitted attributes, without their last underscore, and the sketch's essentials."""
+    from dask_sketch.estimators.saving import fitted_values
+
+    sketch = model.sketch_._describe()
+    return {
+        "model": type(model).__name__,
+        **{name: sketch[name] for name in ("n_samples", "n_skipped", "n_columns", "privacy")},
+        **input_facts(model.sketch_.features),
+        **{name[:-1]: value for name, value in fitted_values(model).items() if name[-1] == "_"},
+    }
+
+
+def show_model(facts: dict[str, Any], as_json: bool) -> None:
+    """Print `model_facts`: in full as JSON, or else with a row for each cluster or component."""
+    if as_json:
+        report(facts, as_json)
+        return
+    report({k: v for k, v in facts.items() if not getattr(v, "ndim", 0) and k != "scale"}, False)
+    points = next(facts[key] for key in ("cluster_centers", "means", "components") if key in facts)
+    share = "weights" if "weights" in facts else "explained_variance_ratio"
+    columns = facts.get("columns", range(points.shape[1]))[:_MOST_COLUMNS]
+    say()
+    say_table(
+        ["", share.removesuffix("s"), *columns],
+        [[i, facts[share][i], *point[:_MOST_COLUMNS]] for i, point in enumerate(points)],
+    )
+    if points.shape[1] > _MOST_COLUMNS:
+        say(f"The first {_MOST_COLUMNS} of {points.shape[1]:,} columns. --json gives them all.")

@@ -1,0 +1,73 @@
+"""`dask-sketch predict`."""
+
+from typing import Any
+
+import click
+
+from dask_sketch.cli import common
+from dask_sketch.cli.terminal import report
+
+# For each model, what it can give and the method that does. The first is the default.
+_RESULTS = {
+    "KMeans": {"label": "predict", "distance": "transform"},
+    "GaussianMixture": {
+        "label": "predict",
+        "probability": "predict_proba",
+        "log-density": "score_samples",
+    },
+    "PCA": {"score": "transform"},
+}
+
+
+def _result(model: Any, what: str | None) -> tuple[str, str]:
+    methods = _RESULTS[type(model).__name__]
+    what = what or next(iter(methods))
+    if what not in methods:
+        raise ValueError(
+            f"A {type(model).__name__} gives no {what}. Use --what {'|'.join(methods)}."
+        )
+    return what.replace("-", "_"), methods[what]
+
+
+def write_rows(model: Any, data: Any, what: str | None, output: str, overwrite: bool) -> str:
+    """Write the model's result for each row, and give the path to show."""
+    name, method = _result(model, what)
+    return common.write_result(getattr(model, method)(data), output, overwrite, name)
+
+
+@click.command("predict")
+@click.argument("model")
+@common.output_option("A .zarr, .nc, .npy, .parquet or .csv path.")
+@click.option(
+    "--what",
+    type=click.Choice(list({name: None for results in _RESULTS.values() for name in results})),
+    help="The default is the label, or for PCA the scores.",
+)
+@common.source_options
+@common.scheduler_option
+@common.json_option
+def command(
+    model: str,
+    source: common.Source,
+    output: str,
+    overwrite: bool,
+    what: str | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    """Apply MODEL, saved by `fit -o`, to each row of SOURCE.
+
+    A row with NaN or infinity gets the label -1, or scores of NaN.
+    """
+    from dask_sketch.estimators.base import SketchEstimator
+
+    common.check_result_path(output, overwrite, model, source.path)
+    fitted = common.load(model, SketchEstimator, "a model. Make one with `dask-sketch fit ... -o`")
+    name, _ = _result(fitted, what)
+    layout = fitted.sketch_.features.layout
+    if source.sample_dims and layout and set(source.sample_dims) != set(layout.sample_dims):
+        raise ValueError("The model's features fix the sample dimensions. Leave --sample-dims out.")
+    fitted.set_params(sample_dims=source.sample_dims)
+    with common.scheduling(scheduler):
+        written = write_rows(fitted, source.open(like=layout), what, output, overwrite)
+    report({"model": type(fitted).__name__, "result": name, "output": written}, as_json)

@@ -1,0 +1,111 @@
+"""The privacy options of `sketch`, `fit` and `plan`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import wraps
+from typing import Any
+
+import click
+
+from dask_sketch.cli import common
+
+
+def _bounds(ctx: click.Context, param: Any, sides: Sequence[str] | None) -> Any:
+    if not sides:
+        return None
+    try:
+        numbers = [[float(text) for text in side.split(",")] for side in sides]
+    except ValueError:
+        raise click.BadParameter("expected numbers, as in 0 255, or 0,-90 360,90.") from None
+    return tuple(side[0] if len(side) == 1 else side for side in numbers)
+
+
+delta_option = click.option(
+    "--delta", type=float, help="Above 0, such as 1e-6, it allows much weaker noise."
+)
+neighbors_option = click.option(
+    "--neighbors",
+    type=click.Choice(["add-remove", "replace"]),
+    help="Hide whether a row is there (the default), or only its values.",
+)
+limit_options = common.together(
+    click.option(
+        "--bounds",
+        nargs=2,
+        metavar="LOW HIGH",
+        callback=_bounds,
+        help="Public limits that rows are clipped to: numbers, or lists with commas.",
+    ),
+    click.option("--norm", type=float, help="Instead of bounds, a public limit on a row's length."),
+)
+
+
+@dataclass(frozen=True)
+class PrivacyFlags:
+    """The privacy options as given. It is true if privacy was asked for."""
+
+    epsilon: float | None
+    delta: float | None
+    bounds: Any
+    norm: float | None
+    neighbors: str | None
+    max_weight: float | None
+    ledger: str | None
+    budget: tuple[float, float] | None
+
+    def __bool__(self) -> bool:
+        return self.epsilon is not None
+
+    def __post_init__(self) -> None:
+        given = [field.name for field in fields(self) if getattr(self, field.name) is not None]
+        if given and not self:
+            flag = given[0].replace("_", "-")
+            raise click.UsageError(f"--{flag} does nothing without --epsilon. Add it for privacy.")
+        if self.budget and not self.ledger:
+            raise click.UsageError("--budget is the total of a new ledger. Add --ledger PATH.")
+
+    def terms(self, groups: Sequence[Any] | None = None) -> Any:
+        """The `Privacy`, or None. A new ledger is made only once the rest is known to be valid."""
+        if self.epsilon is None:
+            return None
+        from dataclasses import replace
+
+        from dask_sketch import Ledger, Privacy
+
+        privacy = Privacy(
+            self.epsilon,
+            self.delta or 0.0,
+            bounds=self.bounds,
+            norm=self.norm,
+            neighbors=self.neighbors or "add-remove",
+            max_weight=self.max_weight,
+            groups=groups,
+        )
+        if self.ledger is None:
+            return privacy
+        return replace(privacy, ledger=Ledger(self.ledger, *(self.budget or ())))
+
+
+def privacy_options(command: common.Command) -> common.Command:
+    """Adds the privacy options. The command takes `private`, a `PrivacyFlags`."""
+
+    @common.together(
+        click.option("--epsilon", type=float, help="Release with this differential privacy loss."),
+        delta_option,
+        limit_options,
+        neighbors_option,
+        click.option("--max-weight", type=float, help="A public limit on --weights."),
+        click.option("--ledger", metavar="PATH", help="A budget file to charge."),
+        click.option(
+            "--budget",
+            type=(float, float),
+            metavar="EPSILON DELTA",
+            help="The ledger's total, needed when it is first made.",
+        ),
+    )
+    @wraps(command)
+    def with_privacy(**rest: Any) -> Any:
+        flags = PrivacyFlags(*(rest.pop(field.name) for field in fields(PrivacyFlags)))
+        return command(private=flags, **rest)
+
+    return with_privacy

@@ -1,0 +1,79 @@
+"""Chunks saved one by one, for files that are written in order or need their length first."""
+
+import io
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dask_sketch import engine
+from dask_sketch.sources.arrays import whole_rows
+from dask_sketch.sources.files.drafts import Scratch
+from dask_sketch.sources.files.ranges import from_ranges
+
+# From a chunk's index and content to its bytes and its number of rows.
+Encode = Callable[[int, Any], tuple[bytes, int]]
+
+
+def dense(chunk: Any) -> np.ndarray:
+    """A chunk of any array type as a NumPy array."""
+    if hasattr(chunk, "todense"):
+        return np.asarray(chunk.todense())
+    if isinstance(chunk, np.ma.MaskedArray) and chunk.dtype.kind == "f":
+        return chunk.filled(np.nan)
+    return np.asarray(chunk)
+
+
+def row_chunks(array: da.Array) -> list[Any]:
+    """The array as delayed runs of whole rows."""
+    return whole_rows(array, 1).to_delayed().ravel().tolist()
+
+
+def _save(scratch: Scratch, encode: Encode, index: int, chunk: Any) -> tuple[int]:
+    content, length = encode(index, chunk)
+    with scratch.writing():
+        scratch.folder.fs.pipe_file(scratch.part(index).path, content)
+    return (length,)
+
+
+def _call(save: Callable[[int, Any], tuple[int]], index: int, chunk: Any) -> tuple[int]:
+    return save(index, chunk)
+
+
+def save_parts(scratch: Scratch, chunks: Sequence[Any], encode: Encode, local: bool) -> list[int]:
+    """Compute and save each chunk, in one pass, and give their lengths."""
+    save = engine.shared(partial(_save, scratch, encode), name="write-plan")
+    tasks = [engine.then(_call, save, i, chunk, name="write") for i, chunk in enumerate(chunks)]
+    return list(engine.compute(engine.tree(tasks, name="write"), "writing", local=local))
+
+
+def read_part(scratch: Scratch, index: int) -> bytes:
+    """What `save_parts` saved."""
+    with scratch.folder.guarded():
+        return scratch.folder.fs.cat_file(scratch.part(index).path)
+
+
+def encode_rows(dtype: np.dtype, index: int, chunk: Any) -> tuple[bytes, int]:
+    """An `Encode` that gives the values alone, in C order."""
+    rows = dense(chunk).astype(dtype, copy=False)
+    return rows.tobytes(), len(rows)
+
+
+def _load(
+    scratch: Scratch, indices: dict[int, int], like: np.ndarray, start: int, stop: int
+) -> Any:
+    content = io.BytesIO(read_part(scratch, indices[start]) if stop > start else b"")
+    return np.frombuffer(content.getbuffer(), like.dtype).reshape(stop - start, *like.shape[1:])
+
+
+def measured(scratch: Scratch, array: da.Array) -> da.Array:
+    """`array` computed into `scratch`, and so with known chunk lengths."""
+    lengths = save_parts(scratch, row_chunks(array), partial(encode_rows, array.dtype), False)
+    starts = np.cumsum(lengths) - lengths
+    indices = {int(start): index for index, start in enumerate(starts) if lengths[index]}
+    like = np.empty((0, *array.shape[1:]), array.dtype)
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    read = partial(_load, scratch, indices, like)
+    return from_ranges(read, [n for n in lengths if n] or [0], like.shape[1:], meta, "read-part")
