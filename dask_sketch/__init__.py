@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from dask_sketch._on_import import register_accessor as _register_accessor
+
 __version__ = "0.1.0"
 
 # Each name is imported on first use, so that the command line and dask workers start quickly.
@@ -41,6 +43,8 @@ _PUBLIC = {
     "lstsq": "summaries.lstsq",
 }
 __all__ = sorted(_PUBLIC)
+
+_register_accessor()
 
 
 def __getattr__(name: str) -> Any:

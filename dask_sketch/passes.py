@@ -98,7 +98,7 @@ class Summarise:
         )
         totals = reduce(add, parts)
         self._check_missing(totals.n_skipped)
-        return totals
+        return totals.inflated(1 / self.features._share_computed(self.sampling))
 
     def _check_missing(self, count: int) -> None:
         if count and self.missing == "raise":
@@ -108,16 +108,16 @@ class Summarise:
             )
 
 
-def tally(
+def tallies(
     rows: Rows, summarise: Summarise, *, held: dict[int, Delayed] | None = None, fuse: bool = True
-) -> Delayed:
-    """The lazy `Tally` of `rows`. `held` has chunks that are already in memory."""
+) -> list[Delayed]:
+    """The lazy `Tally` of each chunk. `held` has chunks that are already in memory."""
     parts = engine.per_chunk(rows, summarise, name="sketch", fuse=fuse)
     if held:
         shared = engine.shared(summarise, name="sketch-plan")
         for index, block in held.items():
             parts[index] = engine.call(shared, block, name="sketch")
-    return engine.tree(parts, name="sketch")
+    return parts
 
 
 def report(result: Tally) -> None:
@@ -131,5 +131,10 @@ def report(result: Tally) -> None:
         )
     if not used:
         raise ValueError("There are no rows to sketch. Check the selection, and any weights.")
+    warn_skipped(skipped, used)
+
+
+def warn_skipped(skipped: int, used: int) -> None:
+    """The one warning about missing values."""
     if skipped:
         warn(f"Skipped {skipped} of {used + skipped} rows, which hold NaN or infinity.")

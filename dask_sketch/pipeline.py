@@ -67,7 +67,9 @@ def sketch(
     if isinstance(data, str | os.PathLike):
         data = open_data(data, storage_options=storage_options)
     like = None if features is None else features.layout
-    rows = open_rows(data, sample_dims=sample_dims, weights=weights, by=by, like=like)
+    rows = open_rows(
+        data, sample_dims=sample_dims, weights=weights, by=by, like=like, counted=privacy is None
+    )
     options.check(rows)
 
     if checkpoint is not None:

@@ -24,7 +24,7 @@ Runner = Callable[[Rows, Summarise, dict[int, Any]], Tally]
 
 def run_pass(rows: Rows, summarise: Summarise, held: dict[int, Any]) -> Tally:
     """The whole pass as one graph."""
-    lazy = passes.tally(rows, summarise, held=held)
+    lazy = engine.tree(passes.tallies(rows, summarise, held=held), name="sketch")
     return engine.compute(lazy, "sketching", local=rows.in_memory)
 
 
@@ -68,7 +68,7 @@ def sketch_plainly(rows: Rows, options: Options, run: Runner = run_pass) -> Any:
         return Summarise(features, sampling, options.missing, share)
 
     if options.lazy:
-        lazy = passes.tally(rows, summarise(features), fuse=False)
+        lazy = engine.tree(passes.tallies(rows, summarise(features), fuse=False), name="sketch")
         return engine.then(
             partial(_finish_lazily, features, origin, first), lazy, name="sketch-end"
         )

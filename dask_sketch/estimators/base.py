@@ -74,7 +74,7 @@ class SketchEstimator(BaseEstimator):
         """`X` if it is a sketch, else a sketch of it. `name` is the parameter that gave `k`."""
         X = self._opened(X)
         if not isinstance(X, Sketch):
-            if isinstance(X, dict):
+            if isinstance(X, dict) and any(isinstance(item, Sketch) for item in X.values()):
                 raise TypeError("Got a dict of sketches. Fit one of them, or merge(d.values()).")
             if (
                 self.privacy is None

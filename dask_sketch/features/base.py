@@ -99,6 +99,10 @@ class FeatureMap(Frozen, Saveable):
         """Features for each row that leave each feature enough of `n_rows` rows."""
         return None
 
+    def _share_computed(self, sampling: Sampling) -> float:
+        """The chance that `sampling` computes a given feature of a row."""
+        return 1.0
+
     def _misled(self, pilot: Pilot, totals: Totals) -> bool:
         """Whether the rows behind `totals` are so unlike `pilot` that the map should be redone."""
         moments = totals.moments(self.space)

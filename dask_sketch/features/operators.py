@@ -15,7 +15,7 @@ from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.kernels.lanes import LANES, aligned, padded, round_up
-from dask_sketch.kernels.project import Blocks, hadamard, project
+from dask_sketch.kernels.project import SPARE, Blocks, hadamard, project
 from dask_sketch.store import Record
 
 OPERATORS = ("auto", "dense", "r3", "gr2", "fastfood")
@@ -122,7 +122,7 @@ class Operator(Frozen):
         blocks, stride = self.blocks, self.stride
         length = blocks.count * blocks.width
         step = max(1, _BATCH_VALUES // max(length, stride))
-        source, products = aligned(step * stride), aligned(step * length + blocks.width)
+        source, products = aligned(step * stride), aligned(step * length + blocks.width + SPARE)
         starts = np.repeat(np.arange(step) * stride, blocks.count)
         which = np.tile(np.arange(blocks.count), step)
         result = np.empty((len(rows), self.size), np.float32)

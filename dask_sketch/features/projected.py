@@ -19,10 +19,11 @@ from dask_sketch.kernels import accumulate as loop
 from dask_sketch.kernels import draws
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.lanes import LANES, aligned, padded, round_up
+from dask_sketch.kernels.project import SPARE
 from dask_sketch.store import Record
 
 LARGEST_VALUE = 1e150  # a square of more would overflow, so such a value counts as infinite
-_BATCH_VALUES = 4096  # rows and products of this many float32 each stay in the first-level cache
+_BATCH_VALUES = 2048  # rows and products of this many float32 each stay in the first-level cache
 _COPY_VALUES = 2**20  # rows that need converting are copied this much at a time
 _WEIGHT_STEP = 4  # weights within 2^4 of each other share a fixed-point unit
 _SHRINK_STEP = 4  # a far row is halved a multiple of this many times
@@ -64,6 +65,11 @@ class ProjectedFeatures(FeatureMap):
         """Ω, shape (d, m), in the data's units. Sketching never forms it."""
         matrix, basis = self.operator.matrix(), self.space.basis
         return (matrix if basis is None else basis @ matrix) / self.space.scale[:, None]
+
+    def _share_computed(self, sampling: Sampling) -> float:
+        scheme, count = sampling.resolve(self.size, self.operator.width)
+        among = self.operator.blocks.count if scheme == draws.BLOCK else self.size
+        return 1.0 if scheme == draws.ALL else count / among
 
     def _project(self, X: Any) -> np.ndarray:
         return self.operator.apply(self.space.to_working(self._check_rows(X)))
@@ -222,7 +228,7 @@ def _zero_sums(frame: loop.Frame, operator: Operator) -> loop.Sums:
 
 def _scratch(frame: loop.Frame, operator: Operator, recipe: loop.Recipe) -> loop.Scratch:
     n_rows = round_up(max(1, _BATCH_VALUES // frame.stride), 4)
-    n_jobs = max(1, _BATCH_VALUES // operator.width)
+    n_jobs = max(n_rows, _BATCH_VALUES // operator.width)
     masked = recipe.scheme in (draws.UNIFORM, draws.BERNOULLI)
     among = operator.size if masked else operator.blocks.count
     return loop.Scratch(
@@ -232,10 +238,11 @@ def _scratch(frame: loop.Frame, operator: Operator, recipe: loop.Recipe) -> loop
         row_keys=np.zeros(n_rows, np.uint64),
         tail=aligned(LANES, np.float64),
         ones=np.ones(frame.reduced_stride, np.float32),
-        products=aligned((n_jobs + 1) * operator.width),
+        products=aligned((n_jobs + 1) * operator.width + SPARE),
+        sines=aligned(n_jobs * operator.width),
         starts=np.zeros(n_jobs, np.int64),
         which=np.zeros(n_jobs, np.int64),
-        job_weights=aligned(n_jobs),
+        job_units=aligned(n_jobs),
         job_masks=aligned(n_jobs * operator.width * masked),
         job_of_block=np.zeros(operator.blocks.count, np.int64),
         taken=np.zeros(among, np.bool_),

@@ -45,6 +45,7 @@ class Space(Frozen):
     spread: np.ndarray  # float64 (d,)
     basis: np.ndarray | None = None  # float32 (d, rank), orthonormal columns
     standardized: bool = False
+    public: bool = False  # made from public or paid-for numbers alone, so safe to release
 
     def __post_init__(self) -> None:
         check_count("The number of columns", self.center.size, high=limits.MAX_COLUMNS)
@@ -94,8 +95,8 @@ class Space(Frozen):
         arrays = {"center": self.center, "scale": self.scale, "spread": self.spread}
         if self.basis is not None:
             arrays["basis"] = self.basis
-        return Record("space", {"standardized": self.standardized}, arrays)
+        return Record("space", {"standardized": self.standardized, "public": self.public}, arrays)
 
     @classmethod
     def from_record(cls, record: Record) -> Space:
-        return cls(**record.arrays, standardized=record.attrs["standardized"])  # type: ignore[arg-type]
+        return cls(**record.arrays, **record.attrs)  # type: ignore[arg-type]

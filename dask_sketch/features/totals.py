@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from dask_sketch.features.space import Space
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.store import Record
+
+_FACTOR_BITS = 24
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Totals:
 
     sums: Exact  # of the features; for complex ones, real parts and then imaginary parts
     mass: Exact  # the weight that reached each feature; one entry if it is the same for all
-    weight: Exact  # Σw and Σw²
+    weight: Exact  # Σw, and Σw² (times any factor of `inflated`)
     counts: Exact  # rows added, and rows skipped as not finite
     columns: Exact  # Σwv and then Σwv², for v = (x − center) / spread; may be empty
     reduced: Exact  # the same along the basis; empty without one
@@ -37,6 +40,23 @@ class Totals:
 
     def __sub__(self, other: Totals) -> Totals:
         return Totals(**{name: part - getattr(other, name) for name, part in self.parts().items()})
+
+    def inflated(self, factor: float) -> Totals:
+        """Totals in which each feature, having seen 1 / `factor` of the rows, stands for them all.
+
+        Sketches that were subsampled at different rates then merge in proportion to their rows.
+        """
+        if factor == 1:
+            return self
+        fraction, power = math.frexp(factor)
+        whole, exponent = round(fraction * 2**_FACTOR_BITS), power - _FACTOR_BITS
+        first, second = self.weight.times(np.array([1, 0])), np.array([0, whole])
+        return replace(
+            self,
+            sums=self.sums.times(whole, exponent),
+            mass=self.mass.times(whole, exponent),
+            weight=first + self.weight.times(second, exponent),
+        )
 
     def parts(self) -> dict[str, Exact]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -51,7 +71,7 @@ class Totals:
 
     @property
     def effective_rows(self) -> float:
-        """How many rows of equal weight would give means as precise."""
+        """How many rows of equal weight would give each feature as precisely."""
         total, squares = self.weight.to_floats()
         return float(total**2 / squares) if squares > 0 else 0.0
 

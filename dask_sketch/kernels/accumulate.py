@@ -4,15 +4,15 @@ A few kilobytes of rows at a time are standardised, projected and added, so noth
 cache. Each row's contribution is rounded to an integer before it is added.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_sketch.kernels import lanes
 from dask_sketch.kernels.draws import ALL, BERNOULLI, BLOCK, draw, mix, unit
-from dask_sketch.kernels.jit import kernel
+from dask_sketch.kernels.jit import borrowed, inline, kernel
 from dask_sketch.kernels.lanes import LANES, fma, load, single, splat, store
-from dask_sketch.kernels.project import Blocks, project, reduce_rows
+from dask_sketch.kernels.project import Blocks, locate, project, reduce_rows, vector_shift
 
 FOURIER, QUANTIZED, QUADRATIC = range(3)
 
@@ -20,6 +20,7 @@ WAVE_BITS = 30  # weights and Fourier features count in units of 2^-30
 SQUARE_BITS = 20  # moments and quadratic features, in units of 2^-20
 MAX_SQUARED_NORM = 2.0**24  # a row past this is set aside, for the caller to shrink
 MAX_ROWS = 2**17  # in one call, which keeps every sum inside int64
+_AHEAD = 2048  # rows are read in bursts, which the processor's own prefetcher does not follow
 
 
 class Frame(NamedTuple):
@@ -67,9 +68,10 @@ class Scratch(NamedTuple):
     tail: np.ndarray
     ones: np.ndarray
     products: np.ndarray
+    sines: np.ndarray
     starts: np.ndarray
     which: np.ndarray
-    job_weights: np.ndarray
+    job_units: np.ndarray  # float32: each job's weight, as a whole number of units
     job_masks: np.ndarray  # empty unless single features are drawn
     job_of_block: np.ndarray
     taken: np.ndarray
@@ -97,84 +99,158 @@ def _add_moments(
         store(moments, stride + i, second)
 
 
+@inline
+def _add(sums: np.ndarray, at: int, units: Any) -> None:
+    store(sums, at, load(sums, at) + lanes.to_int64(units))
+
+
 @kernel
 def _run_jobs(
     rows: np.ndarray, jobs: int, blocks: Blocks, recipe: Recipe, scratch: Scratch, sums: Sums
 ) -> None:
-    products, masks, real, imaginary = scratch.products, scratch.job_masks, sums[0], sums[1]
-    gains, dither, kind, width = recipe.gains, recipe.dither, recipe.kind, blocks.width
-    project(blocks, rows, scratch.starts, scratch.which, jobs, products)
+    products, masks, which = scratch.products, scratch.job_masks, scratch.which
+    real, imaginary, block_mass, feature_mass = sums[:4]
+    gains, dither, kind, units = recipe.gains, recipe.dither, recipe.kind, scratch.job_units
+    width, shift = blocks.width, vector_shift(blocks.width)
+    project(blocks, rows, scratch.starts, which, jobs, products)
     for job in range(jobs):
-        block = np.uint64(scratch.which[job])
-        units = np.rint(scratch.job_weights[job] * np.float32(2.0**WAVE_BITS))
-        sums.block_mass[block] += np.int64(units)
-        weight = splat(units)
+        block_mass[np.uint64(which[job])] += np.int64(units[job])
+    if kind == FOURIER and not masks.size:
+        # The default path. Two short loops overlap better in the processor than one long one.
+        sines = scratch.sines
+        for vector in range(jobs << shift):
+            job, offset = locate(vector, shift, jobs)
+            turns = load(products, vector * LANES) * load(gains, which[job] * width + offset)
+            sine, cosine = lanes.sincos(turns)
+            store(products, vector * LANES, cosine)
+            store(sines, vector * LANES, sine)
+        for vector in range(jobs << shift):
+            job, offset = locate(vector, shift, jobs)
+            at, weight = which[job] * width + offset, splat(units[job])
+            _add(real, at, load(products, vector * LANES) * weight)
+            _add(imaginary, at, load(sines, vector * LANES) * weight)
+        return
+    for vector in range(jobs << shift):
+        job, offset = locate(vector, shift, jobs)
+        at, weight = which[job] * width + offset, splat(units[job])
+        if masks.size:
+            weight = weight * load(masks, vector * LANES)
+            store(masks, vector * LANES, single(0.0))
+            _add(feature_mass, at, weight)
+        value = load(products, vector * LANES) * load(gains, at)
+        if kind == QUADRATIC:
+            square = lanes.to_float64(value * value)
+            factor = lanes.to_float64(weight * single(2.0 ** (SQUARE_BITS - WAVE_BITS)))
+            store(real, at, load(real, at) + lanes.round_product(square, factor))
+            continue
+        if kind == FOURIER:
+            sine, cosine = lanes.sincos(value)
+            sine, cosine = sine * weight, cosine * weight
+        else:
+            value = value + load(dither, at)
+            value = value - lanes.rint(value)
+            sine = lanes.copysign(weight, value)
+            cosine = lanes.copysign(weight, single(0.25) - lanes.absolute(value))
+        _add(real, at, cosine)
+        _add(imaginary, at, sine)
+
+
+@kernel
+def _add_every_wave(
+    rows: np.ndarray, count: int, blocks: Blocks, recipe: Recipe, scratch: Scratch, sums: Sums
+) -> None:
+    """Every Fourier feature of each job's row. A block at a time keeps the sums in registers."""
+    products, sines, which, units = (
+        scratch.products,
+        scratch.sines,
+        scratch.which,
+        scratch.job_units,
+    )
+    width, gains, real, imaginary = blocks.width, recipe.gains, sums.real, sums.imaginary
+    for block in range(blocks.count):
+        which[:count] = block
+        project(blocks, rows, scratch.starts, which, count, products)
+        for i in range(0, count * width, LANES):
+            turns = load(products, i) * load(gains, block * width + (i & (width - 1)))
+            sine, cosine = lanes.sincos(turns)
+            store(products, i, cosine)
+            store(sines, i, sine)
         for i in range(0, width, LANES):
-            at = np.int64(block) * width + i
-            if masks.size:
-                weight = splat(units) * load(masks, job * width + i)
-                store(masks, job * width + i, single(0.0))
-                store(sums.feature_mass, at, load(sums.feature_mass, at) + lanes.to_int64(weight))
-            value = load(products, job * width + i) * load(gains, at)
-            if kind == QUADRATIC:
-                square = lanes.to_float64(value * value)
-                factor = lanes.to_float64(weight * single(2.0 ** (SQUARE_BITS - WAVE_BITS)))
-                store(real, at, load(real, at) + lanes.round_product(square, factor))
-                continue
-            if kind == FOURIER:
-                sine, cosine = lanes.sincos(value)
-                sine, cosine = lanes.rint(sine * weight), lanes.rint(cosine * weight)
-            else:
-                value = value + load(dither, at)
-                value = value - lanes.rint(value)
-                sine = lanes.copysign(weight, value)
-                cosine = lanes.copysign(weight, single(0.25) - lanes.absolute(value))
-            store(real, at, load(real, at) + lanes.to_int64(cosine))
-            store(imaginary, at, load(imaginary, at) + lanes.to_int64(sine))
+            at = block * width + i
+            first, second = load(real, at), load(imaginary, at)
+            for row in range(count):
+                weight = splat(units[row])
+                first = first + lanes.to_int64(load(products, row * width + i) * weight)
+                second = second + lanes.to_int64(load(sines, row * width + i) * weight)
+            store(real, at, first)
+            store(imaginary, at, second)
+
+
+@inline
+def _units(weight: np.float32) -> np.float32:
+    return np.rint(weight * np.float32(2.0**WAVE_BITS))
 
 
 @kernel
 def _add_batch(
     count: int, frame: Frame, blocks: Blocks, recipe: Recipe, scratch: Scratch, sums: Sums
 ) -> None:
-    rows, stride, weights = scratch.rows, frame.stride, scratch.row_weights
+    rows, stride, weights, keys = scratch.rows, frame.stride, scratch.row_weights, scratch.row_keys
     _add_moments(rows, weights, count, stride, frame.to_spreads, sums.moments)
     if frame.basis.size:
         reduce_rows(rows, count, stride, frame.basis, scratch.reduced, frame.reduced_stride)
         rows, stride = scratch.reduced, frame.reduced_stride
         _add_moments(rows, weights, count, stride, scratch.ones, sums.reduced_moments)
-    starts, which, job_weights = scratch.starts, scratch.which, scratch.job_weights
+    total = squares = 0
+    for row in range(count):
+        total += np.int64(_units(weights[row]))
+        squares += np.int64(np.rint(np.float64(weights[row]) ** 2 * 2.0**WAVE_BITS))
+    sums.weight[0] += total
+    sums.weight[1] += squares
+
+    starts, which, units, seed = scratch.starts, scratch.which, scratch.job_units, recipe.seed
     picks, job_of_block, scheme = scratch.picks, scratch.job_of_block, recipe.scheme
     whole_blocks = scheme in (ALL, BLOCK)
     among = blocks.count if whole_blocks else recipe.size
     jobs = np.int64(0)
+    if scheme == ALL and recipe.kind == FOURIER:
+        for row in range(count):
+            starts[row], units[row] = row * stride, _units(weights[row])
+        _add_every_wave(rows, count, blocks, recipe, scratch, sums)
+        for block in range(among):
+            sums.block_mass[block] += total
+        return
+    if scheme == BLOCK and recipe.per_row == 1:  # large data: what `draw` gives, without its loop
+        for row in range(count):
+            which[row] = min(np.int64(unit(mix(keys[row] ^ seed), 0) * among), among - 1)
+            starts[row], units[row] = row * stride, _units(weights[row])
+        jobs, count = count, 0
     for row in range(count):
-        weight = weights[row]
-        sums.weight[0] += np.int64(np.rint(weight * np.float32(2.0**WAVE_BITS)))
-        sums.weight[1] += np.int64(np.rint(np.float64(weight) ** 2 * 2.0**WAVE_BITS))
-        key = mix(scratch.row_keys[row] ^ recipe.seed)
-        if scheme == ALL:
-            drawn = among  # `picks` starts as 0, 1, 2, ...
-        elif scheme == BLOCK and recipe.per_row == 1:
-            drawn, picks[0] = 1, min(np.int64(unit(key, 0) * among), among - 1)
-        else:
+        start, weight, done = row * stride, _units(weights[row]), 0
+        drawn = among  # with ALL, `picks` stays 0, 1, 2, ...
+        if scheme != ALL:
+            key = mix(keys[row] ^ seed)
             drawn = draw(key, scheme == BERNOULLI, recipe.per_row, among, scratch.taken, picks)
-        for i in range(drawn):
+        while done < drawn:
             if jobs == starts.size:
                 _run_jobs(rows, jobs, blocks, recipe, scratch, sums)
                 jobs = 0
             if whole_blocks:
-                starts[jobs], which[jobs], job_weights[jobs] = row * stride, picks[i], weight
-                jobs += 1
+                more = min(drawn - done, starts.size - jobs)
+                for i in range(more):
+                    job = np.uint64(jobs + i)
+                    starts[job], which[job], units[job] = start, picks[np.uint64(done + i)], weight
+                jobs, done = jobs + more, done + more
                 continue
             # Features of one row that share a block share a job, and a mask picks them out.
-            block = picks[i] // blocks.width
-            job = job_of_block[block]
-            if job >= jobs or which[job] != block or starts[job] != row * stride:
-                starts[jobs], which[jobs], job_weights[jobs] = row * stride, block, weight
-                job = job_of_block[block] = jobs
+            block, column = divmod(picks[done], blocks.width)
+            shared = job_of_block[block]
+            if shared >= jobs or which[shared] != block or starts[shared] != start:
+                starts[jobs], which[jobs], units[jobs] = start, block, weight
+                shared = job_of_block[block] = jobs
                 jobs += 1
-            scratch.job_masks[job * blocks.width + picks[i] % blocks.width] = 1.0
+            scratch.job_masks[shared * blocks.width + column] = 1.0
+            done += 1
     _run_jobs(rows, jobs, blocks, recipe, scratch, sums)
 
 
@@ -196,34 +272,42 @@ def accumulate(
     its draw. Rows that are not finite or too far out add nothing: their indices go to
     `set_aside`, and their number is returned.
     """
+    frame, blocks, recipe = borrowed(frame), borrowed(blocks), borrowed(recipe)
+    scratch, sums = borrowed(scratch), borrowed(sums)
     n_rows, n_columns = values.shape
     rows, tail, stride = scratch.rows, scratch.tail, frame.stride
     center, inverse_scale, to_spreads = frame.center, frame.inverse_scale, frame.to_spreads
+    row_weights, row_keys = scratch.row_weights, scratch.row_keys
     whole = n_columns - n_columns % LANES
-    count, aside = np.int64(0), 0
-    for row in range(n_rows):
-        for i in range(whole, n_columns):
-            tail[i - whole] = values[row, i]
-        squares = single(0.0)
-        for i in range(0, n_columns, LANES):
-            if i < whole:
-                raw = lanes.to_float64(load(values, row * n_columns + i))
+    aside = 0
+    for first in range(0, n_rows, row_keys.size):
+        count = np.int64(0)
+        for row in range(first, min(first + row_keys.size, n_rows)):
+            squares, i = single(0.0), 0
+            while i < n_columns:
+                at = row * n_columns + i
+                lanes.prefetch(values, at + _AHEAD)
+                if i < whole:
+                    raw = lanes.to_float64(load(values, at))
+                elif at + LANES <= values.size:
+                    raw = lanes.to_float64(lanes.first_of(load(values, at), n_columns - i))
+                else:  # a whole vector would run past the end of the array
+                    for j in range(whole, n_columns):
+                        tail[j - whole] = values[row, j]
+                    raw = load(tail, 0)
+                # Centring in float64 keeps the digits of values like 101325 ± 5.
+                value = lanes.to_float32((raw - load(center, i)) * load(inverse_scale, i))
+                store(rows, count * stride + i, value)
+                spreads = value * load(to_spreads, i)
+                squares = squares + fma(value, value, spreads * spreads)
+                i += LANES
+            if lanes.total(squares) < MAX_SQUARED_NORM:  # NaN fails this too
+                source, slot = np.uint64(row), np.uint64(count)
+                row_weights[slot] = weights[source] if weights.size else 1.0
+                row_keys[slot] = keys[source]
+                count += 1
             else:
-                raw = load(tail, 0)
-            # Centring in float64 keeps the digits of values like 101325 ± 5.
-            value = lanes.to_float32((raw - load(center, i)) * load(inverse_scale, i))
-            store(rows, count * stride + i, value)
-            spreads = value * load(to_spreads, i)
-            squares = fma(value, value, fma(spreads, spreads, squares))
-        if not lanes.total(squares) < MAX_SQUARED_NORM:  # NaN fails this too
-            set_aside[aside] = row
-            aside += 1
-            continue
-        scratch.row_weights[count] = weights[row] if weights.size else 1.0
-        scratch.row_keys[count] = keys[row]
-        count += 1
-        if count == scratch.row_weights.size:
-            _add_batch(count, frame, blocks, recipe, scratch, sums)
-            count = 0
-    _add_batch(count, frame, blocks, recipe, scratch, sums)
+                set_aside[aside] = row
+                aside += 1
+        _add_batch(count, frame, blocks, recipe, scratch, sums)
     return aside

@@ -63,6 +63,14 @@ class Exact:
             and np.array_equal(self.digits, other.digits)
         )
 
+    def times(self, factors: np.ndarray | int, exponent: int = 0) -> Exact:
+        """This vector × `factors` × 2^`exponent`, for whole factors below 2^31."""
+        products = self.digits.astype(np.int64) * factors
+        result = Exact.zeros(len(self))
+        for place, product in enumerate(products, self.lowest):
+            result += Exact.from_integers(product, _BITS * place + exponent)
+        return result
+
     def to_floats(self) -> np.ndarray:
         """The nearest float64 values, to an ulp or two."""
         result = np.zeros(len(self))

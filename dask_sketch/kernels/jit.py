@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba import types
+from numba.extending import intrinsic
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -20,3 +22,25 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a small helper into the kernels that call it."""
     return numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)(function)
+
+
+@intrinsic
+def borrowed(_: Any, value: Any) -> Any:
+    """An array, or a tuple that holds arrays, without reference counting.
+
+    numba counts each array at each call with an atomic operation, which costs more than a small
+    batch of rows. Use it only on a kernel's own arguments, which its caller keeps alive.
+    """
+
+    def strip(context: Any, builder: Any, kind: Any, item: Any) -> Any:
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, builder, item)
+            array.meminfo = array.meminfo.type(None)
+            return array._getvalue()
+        if isinstance(kind, types.BaseTuple):
+            for index, member in enumerate(kind):
+                part = strip(context, builder, member, builder.extract_value(item, index))
+                item = builder.insert_value(item, part, index)
+        return item
+
+    return value(value), lambda context, builder, _, args: strip(context, builder, value, args[0])

@@ -43,6 +43,11 @@ def _shuffle(builder: Any, vector: Any, order: Any) -> Any:
     return builder.shuffle_vector(vector, vector, _constant(_I32, order))
 
 
+def _broadcast(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, LANES), None)
+    return _shuffle(builder, builder.insert_element(empty, value, _I32(0)), [0] * LANES)
+
+
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
     full_name = f"llvm.{name}.v{LANES}{kind.element.intrinsic_name}"
@@ -79,12 +84,27 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start bringing `array.flat[index]` into the cache. Any index is safe."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
+        function = builder.module.globals.get("llvm.prefetch.p0") or ir.Function(
+            builder.module, kind, "llvm.prefetch.p0"
+        )
+        address = builder.bitcast(_address(context, builder, array, *args), pointer)
+        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])  # read, second level, data
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
 def splat(_: Any, value: Any) -> Any:
     """`value` in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = ir.Constant(ir.VectorType(args[0].type, LANES), None)
-        return _shuffle(builder, builder.insert_element(empty, args[0], _I32(0)), [0] * LANES)
+        return _broadcast(builder, args[0])
 
     return Lanes(types.unliteral(value))(value), build
 
@@ -145,7 +165,7 @@ copysign = _binary(lambda builder, a, b: _call(builder, "copysign", a, b))
 to_float32 = _unary(lambda builder, a, to: builder.fptrunc(a, to), types.float32)
 to_float64 = _unary(lambda builder, a, to: builder.fpext(a, to), types.float64)
 bits_of = _unary(lambda builder, a, to: builder.bitcast(a, to), types.int64)
-# Whole float32 values below 2^31, by way of int32, which every instruction set converts in bulk.
+# float32 below 2^31, cut toward zero. Every instruction set converts to int32 in bulk.
 to_int64 = _unary(
     lambda builder, a, to: builder.sext(builder.fptosi(a, ir.VectorType(_I32, LANES)), to),
     types.int64,
@@ -156,6 +176,18 @@ to_int64 = _unary(
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c`, fused where the processor can."""
     return a(a, a, a), lambda context, builder, signature, args: _call(builder, "fmuladd", *args)
+
+
+@intrinsic
+def first_of(_: Any, a: Any, count: Any) -> Any:
+    """The first `count` lanes of `a`, and then zeros."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        limit = _broadcast(builder, builder.trunc(args[1], _I32))
+        kept = builder.icmp_signed("<", _constant(_I32, range(LANES)), limit)
+        return builder.select(kept, args[0], ir.Constant(args[0].type, None))
+
+    return a(a, types.int64), build
 
 
 @intrinsic

@@ -1,11 +1,13 @@
 """Products with a frequency matrix, one block of columns at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_sketch.kernels.jit import kernel
+from dask_sketch.kernels.jit import inline, kernel
 from dask_sketch.kernels.lanes import LANES, fma, hadamard16, load, single, splat, store
+
+SPARE = 3 * LANES  # products are written four vectors at a time
 
 
 class Blocks(NamedTuple):
@@ -22,23 +24,24 @@ class Blocks(NamedTuple):
 @kernel
 def _across_vectors(buffer: np.ndarray, length: int, width: int, gap: int) -> None:
     """The butterflies of span `gap` and more, in each run of `width` values."""
+    # Flat loops with computed indices: nested ones are too short to pay for their set-up.
     while 4 * gap <= width:
-        for base in range(0, length, 4 * gap):
-            for i in range(base, base + gap, LANES):
-                a, b = load(buffer, i), load(buffer, i + gap)
-                c, d = load(buffer, i + 2 * gap), load(buffer, i + 3 * gap)
-                a, b, c, d = a + b, a - b, c + d, c - d
-                store(buffer, i, a + c)
-                store(buffer, i + gap, b + d)
-                store(buffer, i + 2 * gap, a - c)
-                store(buffer, i + 3 * gap, b - d)
+        for step in range(0, length // 4, LANES):
+            i = 4 * step - 3 * (step & (gap - 1))
+            a, b = load(buffer, i), load(buffer, i + gap)
+            c, d = load(buffer, i + 2 * gap), load(buffer, i + 3 * gap)
+            a, b, c, d = a + b, a - b, c + d, c - d
+            store(buffer, i, a + c)
+            store(buffer, i + gap, b + d)
+            store(buffer, i + 2 * gap, a - c)
+            store(buffer, i + 3 * gap, b - d)
         gap *= 4
     if gap < width:
-        for base in range(0, length, 2 * gap):
-            for i in range(base, base + gap, LANES):
-                a, b = load(buffer, i), load(buffer, i + gap)
-                store(buffer, i, a + b)
-                store(buffer, i + gap, a - b)
+        for step in range(0, length // 2, LANES):
+            i = 2 * step - (step & (gap - 1))
+            a, b = load(buffer, i), load(buffer, i + gap)
+            store(buffer, i, a + b)
+            store(buffer, i + gap, a - b)
 
 
 @kernel
@@ -52,6 +55,78 @@ def hadamard(buffer: np.ndarray, width: int) -> None:
     _across_vectors(buffer, buffer.size, width, np.int64(LANES))
 
 
+@inline
+def locate(vector: int, shift: int, jobs: int) -> tuple[np.uint64, int]:
+    """The job that a vector of the products belongs to, and its offset there.
+
+    A job has 2^`shift` vectors. Past the end, the last job is repeated.
+    """
+    return np.uint64(min(vector >> shift, jobs - 1)), (vector & ((1 << shift) - 1)) * LANES
+
+
+@inline
+def vector_shift(width: int) -> int:
+    """log2 of the number of vectors in a block."""
+    shift = 0
+    while LANES << shift < width:
+        shift += 1
+    return shift
+
+
+@inline
+def _transform(a: Any, b: Any, c: Any, d: Any, shift: int) -> tuple[Any, Any, Any, Any]:
+    """Hadamard transforms of width 16, 32 or (from `shift` = 2) 64, on four vectors."""
+    a, b, c, d = hadamard16(a), hadamard16(b), hadamard16(c), hadamard16(d)
+    if shift >= 1:
+        a, b, c, d = a + b, a - b, c + d, c - d
+    if shift >= 2:
+        a, b, c, d = a + c, b + d, a - c, b - d
+    return a, b, c, d
+
+
+@kernel
+def _stages(
+    blocks: Blocks,
+    first: int,
+    last: int,
+    source: np.ndarray,
+    starts: np.ndarray,
+    which: np.ndarray,
+    jobs: int,
+    out: np.ndarray,
+) -> None:
+    """Stages `first` to `last` in registers, four vectors at a time, up to a span of 64.
+
+    Stage 0 reads each job's row of `source`; later ones read `source` in the order of `out`.
+    """
+    entries, width, shift = blocks.entries, blocks.width, vector_shift(blocks.width)
+    step = blocks.stages * width
+    for vector in range(0, jobs << shift, 4):
+        to = vector * LANES
+        p, i = locate(vector, shift, jobs)
+        q, j = locate(vector + 1, shift, jobs)
+        r, k = locate(vector + 2, shift, jobs)
+        s, m = locate(vector + 3, shift, jobs)
+        if first == 0:
+            a, b = load(source, starts[p] + i), load(source, starts[q] + j)
+            c, d = load(source, starts[r] + k), load(source, starts[s] + m)
+        else:
+            a, b = load(source, to), load(source, to + LANES)
+            c, d = load(source, to + 2 * LANES), load(source, to + 3 * LANES)
+        i, j = which[p] * step + i, which[q] * step + j
+        k, m = which[r] * step + k, which[s] * step + m
+        at = first * width
+        while at <= last * width:
+            a, b = a * load(entries, at + i), b * load(entries, at + j)
+            c, d = c * load(entries, at + k), d * load(entries, at + m)
+            a, b, c, d = _transform(a, b, c, d, shift)
+            at += width
+        store(out, to, a)
+        store(out, to + LANES, b)
+        store(out, to + 2 * LANES, c)
+        store(out, to + 3 * LANES, d)
+
+
 @kernel
 def project(
     blocks: Blocks,
@@ -63,40 +138,33 @@ def project(
 ) -> None:
     """For each job, multiply the zero-padded row at `rows[starts[job]]` by block `which[job]`.
 
-    The product goes to `out[job * width]`. `out` needs room for one more job, as scratch.
-    Every pass runs over all the jobs, so the processor always has independent work.
+    The product goes to `out[job * width]`. `out` needs `width + SPARE` more values, as scratch.
     """
-    width, entries = blocks.width, blocks.entries
+    width, entries, shuffle, inputs = blocks.width, blocks.entries, blocks.shuffle, blocks.inputs
+    start = np.int64(0)  # not a literal, which numba would compile a second version for
     if blocks.stages == 0:
         for job in range(jobs):
-            first, start = which[job] * blocks.inputs, starts[job]
+            column, row = which[job] * inputs, starts[job]
             acc = single(0.0)
-            for i in range(blocks.inputs):
-                acc = fma(splat(rows[start + i]), load(entries, (first + i) * LANES), acc)
+            for i in range(inputs):
+                value = splat(rows[np.uint64(row + i)])
+                acc = fma(value, load(entries, (column + i) * LANES), acc)
             store(out, job * LANES, acc)
-    for stage in range(blocks.stages):
-        if stage == 1 and blocks.shuffle.size:
-            spare = jobs * width
-            for job in range(jobs):
-                for i in range(width):
-                    out[spare + i] = out[job * width + blocks.shuffle[which[job] * width + i]]
-                for i in range(0, width, LANES):
-                    store(out, job * width + i, load(out, spare + i))
-        source = rows if stage == 0 else out
-        for job in range(jobs):
-            to = job * width
-            start = starts[job] if stage == 0 else to
-            diagonal = (which[job] * blocks.stages + stage) * width
-            if width == LANES:
-                store(out, to, hadamard16(load(source, start) * load(entries, diagonal)))
-                continue
-            for i in range(0, width, 2 * LANES):
-                j = i + LANES
-                a = hadamard16(load(source, start + i) * load(entries, diagonal + i))
-                b = hadamard16(load(source, start + j) * load(entries, diagonal + j))
-                store(out, to + i, a + b)
-                store(out, to + j, a - b)
-        _across_vectors(out, jobs * width, width, np.int64(2 * LANES))
+    elif width <= 4 * LANES and not shuffle.size:
+        _stages(blocks, start, blocks.stages - 1, rows, starts, which, jobs, out)
+    else:
+        for stage in range(blocks.stages):
+            if stage == 1 and shuffle.size:
+                spare = jobs * width
+                for job in range(jobs):
+                    order = which[job] * width
+                    for i in range(width):
+                        origin = np.uint64(job * width + shuffle[np.uint64(order + i)])
+                        out[np.uint64(spare + i)] = out[origin]
+                    for i in range(0, width, LANES):
+                        store(out, job * width + i, load(out, spare + i))
+            _stages(blocks, stage, stage, out if stage else rows, starts, which, jobs, out)
+            _across_vectors(out, jobs * width, width, start + 4 * LANES)
 
 
 @kernel

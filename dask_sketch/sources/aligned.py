@@ -50,10 +50,9 @@ def per_row(values: Any, rows: Rows, name: str) -> da.Array:
         )
     if values.shape == (rows.n_rows,) and not isinstance(values, da.Array):
         values = values.reshape(rows.shape)
-    if values.shape != rows.shape:
+    if values.shape != rows.shape:  # the message gives no count, which privacy may be hiding
         raise ValueError(
-            f"{name} has shape {values.shape}, but the rows have shape {rows.shape}. Pass one "
-            "value for each row."
+            f"{name} differs from the rows in length or shape. Pass one value for each row."
         )
     if isinstance(values, da.Array):
         return values.rechunk(rows.chunks)

@@ -103,7 +103,7 @@ def open_array(data: Any, *, numeric: bool) -> Rows:
         check_real(array.dtype)
     if array.ndim == 0 or (numeric and array.ndim == 1):
         raise ValueError(
-            f"Expected rows and columns, but the data has shape {array.shape}. Reshape your data "
+            f"Expected rows and columns, but the data is {array.ndim}-D. Reshape your data "
             "with x.reshape(-1, 1) for one column, or x.reshape(1, -1) for one row."
         )
 

@@ -95,8 +95,5 @@ def open_frame(frame: Any, *, numeric: bool, like: Layout | None) -> Rows:
         layout = Layout.of_table([str(name) for name in columns])
     table = table[columns]
     dtype = np.float32 if all(dtype == np.float32 for dtype in table.dtypes) else np.float64
-    if in_memory:
-        array = chunked(_to_floats(table, dtype))
-    else:
-        array = table.astype(dtype).to_dask_array()
+    array = chunked(_to_floats(table, dtype)) if in_memory else table.astype(dtype).to_dask_array()
     return Rows((array,), 1, wrap, in_memory, layout)

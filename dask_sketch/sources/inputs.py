@@ -43,11 +43,12 @@ def open_rows(
     by: Any = None,
     like: Layout | None = None,
     numeric: bool = True,
+    counted: bool = True,
 ) -> Rows:
     """`data` as chunked rows. No row is read.
 
     Labelled data is matched by name to `like`. With `numeric=False`, any dtype passes, and a
-    1-D array is one column.
+    1-D array is one column. With `counted=False`, no error tells the number of rows.
     """
     if isinstance(data, str | os.PathLike):
         data = open_data(data)
@@ -67,8 +68,9 @@ def open_rows(
     if like is not None and like.keep is not None and rows.n_columns == like.size:
         rows = replace(rows, layout=like)  # unlabelled rows of the full width take the mask too
     if numeric and rows.n_columns == 0:
+        count = rows.n_rows if counted else "n"
         raise ValueError(
-            f"The data has 0 feature(s) (shape=({rows.n_rows}, 0)) while a minimum of 1 is "
+            f"The data has 0 feature(s) (shape=({count}, 0)) while a minimum of 1 is "
             "required. Check the selection."
         )
     if weights is not None:

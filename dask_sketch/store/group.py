@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ def check_target(
 ) -> None:
     """Refuse a path that `write` would refuse, so that callers can do so before long work."""
     fs, root = resolve(path, storage_options)
-    if not fs.exists(root) or (fs.isdir(root) and not fs.ls(root)):
+    free = not fs.exists(root) or (fs.isdir(root) and not fs.ls(root))
+    if free and not _header(fs, root + BACKUP):
         return
     if not overwrite:
         raise PathExistsError(
@@ -133,6 +135,8 @@ def write(
         )
     fs, root = resolve(path, storage_options)
     if is_local(fs):
+        if _header(fs, root + BACKUP) and not fs.exists(root):  # an interrupted replacement
+            os.rename(root + BACKUP, root)
         _write_local(_encode(record), root, overwrite)
     else:
         _write_remote(fs, _encode(record), root)
@@ -149,7 +153,9 @@ def _decode(fs: Any, root: str) -> Record:
         )
     if header["format_version"] != FORMAT_VERSION or len(header["arrays"]) > limits.MAX_FILE_ARRAYS:
         raise KeyError("its header is impossible")
-    store = root if is_local(fs) else zarr.storage.FsspecStore.from_mapper(fs.get_mapper(root))
+    store: Any = Path(root)
+    if not is_local(fs):
+        store = zarr.storage.FsspecStore.from_mapper(fs.get_mapper(root))
     group = zarr.open_group(store, mode="r", zarr_format=2, use_consolidated=False)
     arrays: dict[str, Any] = {name: group[name] for name in header["arrays"]}
     declared = sum(

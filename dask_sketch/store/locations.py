@@ -22,7 +22,7 @@ def shown(path: PathLike) -> str:
     text = os.fspath(path)
     if "://" not in text:
         return text
-    return re.sub(r"://[^/]*@", "://", text).split("?")[0]
+    return re.sub(r"://[^/@:]*(:.*)?@", "://", text.split("?")[0])
 
 
 def resolve(path: PathLike, storage_options: dict[str, Any] | None = None) -> tuple[Any, str]:
@@ -74,6 +74,8 @@ def staged(target: str, *, overwrite: bool) -> Iterator[str]:
         elif os.path.isfile(draft) and os.path.isfile(target):
             os.replace(draft, target)
         elif not _exchange(draft, target):
+            if os.path.exists(target + BACKUP):
+                raise FileExistsError(f"{target + BACKUP} is in the way. Move or remove it.")
             os.rename(target, target + BACKUP)
             try:
                 os.rename(draft, target)
