@@ -66,8 +66,9 @@ class Gather:
         places = np.zeros(len(block), np.int64)
         if self.labels is not None:
             known = {label: 0 if self.pooled else at for at, label in enumerate(self.labels)}
-            codes, found = pd.factorize(block.groups)
-            labels = pd.Index(found, dtype=found.dtype if found.dtype.kind in "mM" else object)
+            groups: Any = block.groups
+            # No type is inferred, so that one row's label cannot change how the others match.
+            codes, labels = pd.factorize(pd.Index(groups) if groups.dtype.kind in "mM" else groups)
             places = np.array([*(known.get(label, -1) for label in labels), -1])[codes]
         if self.row_share < 1:
             places[secret_integers(len(block)) >= np.uint64(self.row_share * 2.0**64)] = -1

@@ -106,9 +106,8 @@ class Sketch(Frozen, Saveable):
         """How far `values` are from the means over all the rows, be the sketch private or not."""
         if self._noise is not None:
             return self._noise
-        rows = self._totals.effective_rows
-        share = float(self._rows_per_feature.mean()) / rows
-        return Noise(subsampling_variance(self.values, share, rows), share)
+        share = float(self._rows_per_feature.mean()) / self.n_samples
+        return Noise(subsampling_variance(self.values, share, self.n_samples), share)
 
     def distance(self, other: Sketch) -> Distance:
         """The maximum mean discrepancy between the two data sets, with its `noise_floor`.
@@ -139,7 +138,7 @@ class Sketch(Frozen, Saveable):
         _check_same_map(self, other)
         if self._noise is not None or other._noise is not None:
             raise ValueError(
-                "Privacy noise cannot be subtracted. Merge again the sketches that you want to keep."
+                "Privacy noise cannot be subtracted. Merge just the sketches that you want."
             )
         totals = self._totals - other._totals
         if totals.n_rows < 0 or min(totals.mass.to_floats().min(), *totals.weight.to_floats()) < 0:
@@ -180,6 +179,7 @@ class Sketch(Frozen, Saveable):
         receipt, status = self.privacy, "not private"
         if receipt is not None:
             status = f"private with {guarantee(receipt.epsilon, receipt.delta)}"
+            status += "" if self.features.space.public else " apart from its feature map"
         known = self._noise is None or (
             receipt is not None
             and all(p.neighbors == "replace" and p.group is None for p in receipt._releases)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +21,9 @@ from dask_sketch.threads import one_blas_thread
 
 WAVES = ("fourier", "quantized")
 TYPICAL_POWER = 0.25  # the mean of |value|² in a Fourier sketch at the right scale
-_QUIET = 1e-4  # a variance of each value below which a larger sketch is worth more noise
+_BAND = 1.2, 3.5  # the lengths of most frequencies; the top rises with the number of clusters
+_LOWEST, _LOW_SHARE = 0.1, 0.18  # the others lie from here up to that band
+_QUIET = 2e-4  # the variance of each value up to which a larger sketch is worth more Laplace noise
 _NEGLIGIBLE = 1e-5  # a variance from subsampling that no decoder notices
 
 
@@ -50,9 +52,10 @@ def wave_size(request: Request, n_columns: int, budget: Budget, n_rows: float) -
         return request.size
     unknowns = request.k * (n_columns + 1)
     least, most = max(2 * unknowns, 96), max(512, 8 * request.k * min(n_columns, 32))
-    # The variance grows as m with Gaussian noise, and as m² with Laplace noise.
+    # With Gaussian noise each value's variance grows as m, so more values lose nothing. With
+    # Laplace noise it grows as m².
     variance = wave_variance(budget, budget.left, Mask(1.0, 1), n_rows)
-    affordable = (_QUIET / variance) ** (1 if budget.gaussian else 0.5)
+    affordable = most if budget.gaussian else math.sqrt(_QUIET / variance)
     size = int(max(least, min(affordable, most)))
     return min(round_up(size, block_width(request.operator, n_columns)), limits.MAX_SIZE)
 
@@ -86,19 +89,25 @@ def public_map(
     if request.kind not in WAVES:
         with one_blas_thread():
             features = class_of(request.kind)._design(request, pilot, rng)
-        return replace(features, space=_marked(features.space))
-    assert request.size is not None
+        return replace(features, space=replace(features.space, public=True))
     d = center.size
-    band = 0.5, 3 * doubt * request.k ** (1 / d)
-    operator = Operator.draw(
-        request.operator, d, draw_radii(request.radii, request.size, d, band, rng), rng
-    )
+    operator = Operator.draw(request.operator, d, _radii(request, d, doubt, rng), rng)
     dither = None
     if request.kind == "quantized":
         dither = rng.uniform(0, 2 * np.pi, request.size).astype(np.float32)
-    space = _marked(Space.of(pilot, standardize=request.standardize))
+    space = replace(Space.of(pilot, standardize=request.standardize), public=True)
     return FourierFeatures(space, None, request.k, operator, dither)
 
 
-def _marked(space: Space) -> Space:
-    return replace(space, public=True) if any(f.name == "public" for f in fields(space)) else space
+def _radii(request: Request, d: int, doubt: float, rng: np.random.Generator) -> np.ndarray:
+    """The lengths of the frequencies, for columns of unit variance.
+
+    No trial clustering is paid for, so the main band covers the widths that k clusters usually
+    have. A few longer waves see remote clusters, and lead a decoder to the others.
+    """
+    assert request.size is not None
+    narrowing = request.k ** (1 / d)
+    band = _BAND[0], _BAND[1] * doubt * narrowing
+    low = int(_LOW_SHARE * request.size) * (request.radii == "auto")
+    main = draw_radii(request.radii, request.size - low, d, band, rng)
+    return rng.permutation(np.r_[main, draw_radii("multiscale", low, d, (_LOWEST, band[0]), rng)])

@@ -118,7 +118,7 @@ def plan(
     `delta`). `size` and `subsample` are as for `sketch`, and are chosen as it would choose them.
     """
     privacy = Privacy(epsilon, delta, neighbors=neighbors)
-    n = check_count("n", int(n) if isinstance(n, float) and n.is_integer() else n, high=_MOST_ROWS)
+    n = check_count("n", int(n) if isinstance(n, float) and n % 1 == 0 else n, high=_MOST_ROWS)
     d = check_count("d", d, high=limits.MAX_COLUMNS)
     k = check_count("k", k, high=limits.MAX_ORDER)
     holders = check_count("holders", holders, high=n)

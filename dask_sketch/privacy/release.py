@@ -25,9 +25,11 @@ from dask_sketch.result import Sketch
 
 _MOMENT_SHARE = 0.04  # for each of the two column moments that PCA needs
 _ESTIMATED = "centre and scale estimated privately, within this budget"
-_PUBLIC = "given; made from public numbers, or paid for by an earlier release"
-_UNPAID = "given; NOT COVERED: it was fitted to rows without noise, and shows their mean and scale"
-_UNKNOWN = "given, and taken to be public; not covered if it was fitted to these rows without noise"
+_PUBLIC = "given; made from public numbers, or covered by the release that made it"
+_UNPAID = (
+    "given, and NOT COVERED: it was fitted to some rows without noise, and shows their mean and "
+    "scale, so those rows must be public"
+)
 
 
 def _budgets(privacy: Privacy, surveyed: bool) -> tuple[Budget, Budget]:
@@ -164,10 +166,8 @@ class Release:
 
     def _receipt(self, name: str) -> Receipt:
         privacy, budget = self.privacy, self._budget
-        origin = _ESTIMATED
-        if self._given is not None:
-            public = getattr(self._given.space, "public", None)
-            origin = _UNKNOWN if public is None else _PUBLIC if public else _UNPAID
+        public = self.features.space.public
+        origin = _ESTIMATED if self._given is None else _PUBLIC if public else _UNPAID
         chance = self._sums.chance
         return Receipt(
             privacy.epsilon,

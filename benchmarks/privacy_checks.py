@@ -1,0 +1,136 @@
+"""Independent checks of the privacy claims, shared by the benchmark and the tests."""
+
+from collections.abc import Sequence
+from itertools import product
+from unittest import mock
+
+import numpy as np
+from scipy import stats
+
+import dask_sketch as dsk
+from benchmarks.datasets import gaussians
+from benchmarks.harness import publish
+from dask_sketch.privacy import noise
+from dask_sketch.privacy.accounting import gaussian_mu, total
+
+
+def true_epsilon(releases: Sequence[tuple[float, float]], delta: float) -> float:
+    """dp-accounting's optimistic ε, at `delta`, for Laplace and Gaussian releases of (ε, δ)."""
+    from dp_accounting import get_sigma_gaussian
+    from dp_accounting.pld import privacy_loss_distribution as pld
+
+    options = {
+        "pessimistic_estimate": False,
+        "value_discretization_interval": 2e-4,
+        "use_connect_dots": False,
+    }
+    whole = pld.identity(2e-4, pessimistic_estimate=False)
+    for epsilon, own_delta in releases:
+        if own_delta:
+            one = pld.from_gaussian_mechanism(get_sigma_gaussian(epsilon, own_delta), **options)
+        else:
+            one = pld.from_laplace_mechanism(1 / epsilon, **options)
+        whole = whole.compose(one)
+    return float(whole.get_epsilon_for_delta(delta))
+
+
+def mixed_releases(seed: int, largest: float) -> list[tuple[float, float]]:
+    """Twenty releases, about half of them Gaussian."""
+    rng = np.random.default_rng(seed)
+    return [(rng.uniform(0.1, 1) * largest, rng.choice([0.0, 1e-7])) for _ in range(20)]
+
+
+def audit(privacy: dsk.Privacy, trials: int) -> float:
+    """A lower bound on ε, with 99.9% confidence, from sketches of two neighbouring data sets.
+
+    The differing row is the worst there is. The attack sees the released sketch and nothing else.
+    `privacy` must list `trials` groups: each holds a copy of the data, and gets its own noise.
+    """
+    features = dsk.plan(10, 1, 1, 1.0, size=1).features(norm=1, random_state=0)
+    row, opposite = np.array([[1], [5]]) * np.pi / 4 / features.matrix()
+    common = [np.zeros(1)] * 3
+    neighbors = [*common, row], [*common, opposite] if privacy.neighbors == "replace" else common
+
+    def scores(rows: list[np.ndarray]) -> np.ndarray:
+        data, by = np.tile(rows, (trials, 1)), np.repeat(np.arange(trials), len(rows))
+        found = dsk.sketch(data, features=features, by=by, privacy=privacy)
+        return np.array([one._totals.sums.to_floats().sum() for one in found.values()])
+
+    first, second = map(scores, neighbors)
+    # The threshold is chosen on a quarter of the trials, and judged on the rest.
+    cut = trials // 4
+    levels = np.quantile(second[:cut], [0.5, 0.7, 0.8, 0.9, 0.95, 0.98])
+    best = max(levels, key=lambda at: _bound(first[:cut], second[:cut], at, privacy.delta))
+    return _bound(first[cut:], second[cut:], best, privacy.delta)
+
+
+def _bound(first: np.ndarray, second: np.ndarray, threshold: float, delta: float) -> float:
+    """The ε that the hits and false alarms imply, at the ends of their Clopper-Pearson ranges."""
+    hits, alarms = (
+        stats.binomtest(int((scores > threshold).sum()), len(scores)).proportion_ci(0.999)
+        for scores in (first, second)
+    )
+    return float(np.log(max(hits.low - delta, 1e-300) / alarms.high))
+
+
+def noise_to_signal(
+    rows: np.ndarray, privacy: dsk.Privacy, subsample: int | None, sampling: str, trials: int
+) -> tuple[float, float]:
+    """The measured noise-to-signal ratio, and that of lemma 9.1 (Chatalic, 2020)."""
+    (n, d), m = rows.shape, 256
+    features = dsk.plan(n, d, 4, 1.0, size=m).features(norm=30, random_state=0)
+    exact = features.transform(rows).mean(axis=0)
+    signal = np.sum(np.abs(exact) ** 2)
+    options = {"features": features, "subsample": subsample, "sampling": sampling}
+    sketches = [dsk.sketch(rows, privacy=privacy, **options) for _ in range(trials)]
+    measured = np.mean([np.sum(np.abs(one.values - exact) ** 2) for one in sketches]) / signal
+    # The receipt's noise is on sums of r features. The lemma's is on those sums times m / r.
+    alpha, beta = (subsample or m) / m, privacy.row_share
+    parts = 2 if privacy.delta else 4  # real and imaginary; a Laplace variance is 2 b²
+    variance = parts * (sketches[0].privacy.noise_scale / alpha) ** 2
+    lemma = (1 / (alpha * beta) - 1) * m / n + m * variance / (n * beta) ** 2
+    return float(measured), float(lemma / signal)
+
+
+def _audits(trials: int = 3000) -> list[list[str]]:
+    perturb, lines = noise.perturb, []
+    for delta, neighbors in product((0.0, 0.01), ("add-remove", "replace")):
+        privacy = dsk.Privacy(1.0, delta, neighbors=neighbors, groups=range(trials))
+        honest = audit(privacy, trials)
+        with mock.patch.object(noise, "perturb", lambda x, scale, law: perturb(x, scale / 4, law)):
+            weakened = audit(privacy, trials)
+        name = f"Audit of ε = 1, δ = {delta:g}, {neighbors}: ε found; with a quarter of the noise"
+        lines.append([name, f"{honest:.2f}; {weakened:.2f}", "at most 1; above 1"])
+    return lines
+
+
+def main() -> None:
+    from dp_accounting import get_sigma_gaussian
+
+    budgets = product((0.01, 0.1, 1.0, 10.0), (1e-12, 1e-6, 1e-2))
+    gap = max(abs(get_sigma_gaussian(*budget) * gaussian_mu(*budget) - 1) for budget in budgets)
+    totals = []
+    for seed, largest in product(range(3), (0.1, 0.5, 1.0)):
+        releases = mixed_releases(seed, largest)
+        epsilon, delta = total([dsk.Privacy(*cost)._cost for cost in releases], (100, 1e-5))
+        totals.append(epsilon / true_epsilon(releases, delta))
+    rows, ratios = gaussians(10_000, 4, 5, seed=0), []
+    masks = [(None, "block"), (32, "block"), (32, "uniform"), (32, "bernoulli")]
+    for delta, share, mask in product((0.0, 1e-6), (1.0, 0.5), masks):
+        measured, lemma = noise_to_signal(rows, dsk.Privacy(1.0, delta, row_share=share), *mask, 20)
+        ratios.append(measured / lemma)
+
+    def span(values: list[float]) -> str:
+        return f"{min(values):.3f} to {max(values):.3f}"
+
+    lines = [
+        ["Gaussian noise scale against dp-accounting: largest gap", f"{gap:.0e}", "at most 1e-3"],
+        ["Ledger's ε for 20 mixed releases, over the true ε (9 mixes)", span(totals), "1 to 1.15"],
+        ["Noise-to-signal ratio over that of lemma 9.1 (16 settings)", span(ratios), "0.9 to 1.1"],
+        *_audits(),
+    ]
+    publish("docs/privacy.md", "privacy-checks", ["Check", "Measured", "Target"], lines)
+
+
+if __name__ == "__main__":
+    main()
