@@ -1,0 +1,1 @@
+"""Small mergeable answers to one-pass questions: membership, counts and least squares."""

@@ -1,0 +1,131 @@
+"""The count-min sketch: how often each item occurs, and which occur most."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_sketch.kernels.counters import add_counts, least_counts
+from dask_sketch.kernels.hashing import read_only
+from dask_sketch.summaries import labels
+from dask_sketch.summaries.base import State, Summary, check_share
+from dask_sketch.summaries.words import item_words
+
+_WIDEST_KEPT = 1024  # columns; wider rows are counted, but not kept as heavy hitters
+
+
+def _pack(table: np.ndarray, words: np.ndarray, lines: list[bytes]) -> State:
+    return {"table": table, "words": words, "lines": np.frombuffer(b"\n".join(lines), np.uint8)}
+
+
+def _lines(state: State) -> list[bytes]:
+    return state["lines"].tobytes().splitlines()
+
+
+class CountMin(Summary):
+    """Each item's count, and the heavy hitters.
+
+    A count is never too low. With chance `confidence` it is too high by at most `error` times the
+    number of items, which is `error_bound_`. The heavy hitters' own values are kept and saved.
+    """
+
+    _name = "countmin"
+    _needs_values = True
+    _resizable = ("words", "lines")
+
+    def __init__(
+        self, error: float = 0.001, *, confidence: float = 0.99, random_state: int = 0
+    ) -> None:
+        super().__init__(random_state)
+        self.error = check_share("error", error)
+        self.confidence = check_share("confidence", confidence)
+        depth, width = math.ceil(-math.log1p(-self.confidence)), math.e / self.error
+        self._check_size(8 * depth * width)
+        self._shape = depth, math.ceil(width)
+
+    @property
+    def n_items_(self) -> int:
+        """The exact number of items, repeats included."""
+        return int(self._state["table"][0].sum())
+
+    @property
+    def error_bound_(self) -> int:
+        """By how much a count may be too high, with chance `confidence`."""
+        return math.floor(self.error * self.n_items_)
+
+    def count(self, values: Any, *, sample_dims: Any = None) -> Any:
+        """How often each item occurred, at most.
+
+        The answer is in the container that `values` came in, and lazy if that is. One value or
+        one row gives an int. Text is a value here: name a file with `pathlib.Path`.
+        """
+        return self._query(values, sample_dims, CountMin._count, "count", np.int64)
+
+    def heavy_hitters(self, share: float | None = None) -> pd.DataFrame:
+        """Every item that makes up at least `share` of the data, most frequent first.
+
+        The columns are `value`, `count` and `low`; the true count is between the last two. Items
+        up to `error` short of the share may be listed too. `share` is `error` unless it is given.
+        """
+        share = self.error if share is None else check_share("share", share)
+        if share < self.error:
+            raise ValueError(
+                f"share={share:g} is less than error={self.error:g}, and such rare items are not "
+                f"kept. Count again with CountMin(error={share:g})."
+            )
+        if self._columns and self._columns.count > _WIDEST_KEPT:
+            raise ValueError(
+                f"Rows of more than {_WIDEST_KEPT:,} columns are not kept. Use count(data) to "
+                "find the frequent ones."
+            )
+        state = self._state
+        counts, lines = self._least(state["table"], state["words"]), _lines(state)
+        order = np.argsort(-counts, kind="stable")
+        order = order[counts[order] >= self._floor(state["table"], share)]
+        values = pd.Series([labels.from_line(lines[i]) for i in order], dtype=object)
+        if values.map(type).nunique() == 1:  # a mix would round large integers
+            values = values.infer_objects()
+        low = np.maximum(counts[order] - self.error_bound_, 1)
+        return pd.DataFrame({"value": values, "count": counts[order], "low": low})
+
+    @staticmethod
+    def _floor(table: np.ndarray, share: float) -> int:
+        # 0.07 × 100 is a hair over 7 in floating point, and a count of 7 must pass.
+        return max(1, math.ceil(share * int(table[0].sum()) * (1 - 1e-12)))
+
+    def _least(self, table: np.ndarray, words: np.ndarray, floor: int = 0) -> np.ndarray:
+        out = np.empty(len(words), np.int64)
+        least_counts(read_only(words), self._key, read_only(table), floor, out)
+        return out
+
+    def _count(self, values: Any) -> np.ndarray:
+        return self._least(self._state["table"], item_words(values))
+
+    def _empty(self) -> State:
+        return _pack(np.zeros(self._shape, np.int64), np.zeros(0, np.uint64), [])
+
+    def _summarise(self, values: Any) -> State:
+        state, words = self._empty(), item_words(values)
+        table = state["table"]
+        add_counts(words, self._key, False, table)
+        if self._columns and self._columns.count > _WIDEST_KEPT:
+            return state
+        floor = self._floor(table, self.error)
+        suspects = np.flatnonzero(self._least(table, words, floor) >= floor)
+        groups, distinct = pd.factorize(words[suspects])
+        examples = np.empty(len(distinct), np.intp)
+        examples[groups] = suspects
+        heavy = np.bincount(groups) >= floor
+        return _pack(table, distinct[heavy], labels.to_lines(values[examples[heavy]]))
+
+    def _merge(self, first: State, second: State) -> State:
+        # An item with some share of the whole has at least that share of one half. So it is kept
+        # all the way from some chunk, as its count is never too low.
+        table, lines = first["table"] + second["table"], _lines(first) + _lines(second)
+        words, at = np.unique(np.r_[first["words"], second["words"]], return_index=True)
+        heavy = self._least(table, words) >= self._floor(table, self.error)
+        return _pack(table, words[heavy], [lines[i] for i in at[heavy]])
+
+    def _facts(self) -> dict[str, Any]:
+        return {"n_items": self.n_items_, "error_bound": self.error_bound_}

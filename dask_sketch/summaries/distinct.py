@@ -1,0 +1,71 @@
+"""HyperLogLog: how many distinct items there are."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from dask_sketch.kernels.counters import raise_ranks
+from dask_sketch.summaries.base import State, Summary, check_share
+from dask_sketch.summaries.words import item_words
+
+
+def _from_empty_registers(share: float) -> float:
+    """Ertl's σ(x) = x + Σ 2^(k-1) x^(2^k), which keeps small counts unbiased with no tables."""
+    return share + sum(2.0 ** (k - 1) * share ** (2.0**k) for k in range(1, 64))
+
+
+class DistinctCount(Summary):
+    """The number of distinct items, within a share `error` of the truth with chance `confidence`.
+
+    Its size does not depend on the data. Counts merge with `+` if they have the same parameters,
+    and an item that is in both counts once.
+    """
+
+    _name = "distinct"
+
+    def __init__(
+        self, error: float = 0.01, *, confidence: float = 0.99, random_state: int = 0
+    ) -> None:
+        super().__init__(random_state)
+        self.error = check_share("error", error)
+        self.confidence = check_share("confidence", confidence)
+        # m registers have a relative standard error of 1.04 / √m.
+        root = -NormalDist().inv_cdf((1 - self.confidence) / 2) * 1.04 / self.error
+        self._check_size(root * root)
+        self._precision = math.ceil(math.log2(max(root * root, 256)))
+
+    def _estimate(self) -> float:
+        ranks = self._state["ranks"]
+        shares = np.bincount(ranks) / len(ranks)
+        if shares[0] == 1:
+            return 0.0
+        mean = _from_empty_registers(shares[0]) + shares[1:] @ 0.5 ** np.arange(1, len(shares))
+        return float(len(ranks) / (2 * math.log(2) * mean))
+
+    @property
+    def estimate_(self) -> int:
+        """About how many distinct items there are."""
+        return round(self._estimate())
+
+    @property
+    def bounds_(self) -> tuple[int, int]:
+        """The true count is between these, with chance `confidence`."""
+        estimate = self._estimate()
+        return math.floor(estimate / (1 + self.error)), math.ceil(estimate / (1 - self.error))
+
+    def _empty(self) -> State:
+        return {"ranks": np.zeros(2**self._precision, np.uint8)}
+
+    def _summarise(self, values: Any) -> State:
+        state = self._empty()
+        raise_ranks(item_words(values), self._key, self._precision, state["ranks"])
+        return state
+
+    def _merge(self, first: State, second: State) -> State:
+        return {"ranks": np.maximum(first["ranks"], second["ranks"])}
+
+    def _facts(self) -> dict[str, Any]:
+        low, high = self.bounds_
+        return {"estimate": self.estimate_, "low": low, "high": high}

@@ -1,0 +1,188 @@
+"""Whatever the user passed, as rows whose values are still exact.
+
+NumPy would turn a mix of large integers and floats, or integers with gaps, into float64, where
+neighbouring identifiers are equal. Everything here avoids that.
+"""
+
+import os
+from collections.abc import Iterator, KeysView, Sequence, Set, ValuesView
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+from dask.array.utils import meta_from_array
+
+from dask_sketch.errors import MissingPathError
+from dask_sketch.features.layout import Layout
+from dask_sketch.kernels.hashing import hash_bytes, utf8
+from dask_sketch.kernels.words import MISSING
+from dask_sketch.sources.arrays import chunked
+from dask_sketch.sources.frames import is_frame, listed
+from dask_sketch.sources.inputs import open_rows
+from dask_sketch.sources.paths import open_data
+from dask_sketch.sources.rows import Rows
+from dask_sketch.summaries.words import runs
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """What an item is made of: how many values, and their labels if they had any."""
+
+    count: int
+    layout: Layout | None = None
+
+    def _labels(self) -> Any:
+        if self.layout is None or self.count == 1:
+            return None
+        coords = {name: c.values.astype(str).tolist() for name, c in self.layout.coords.items()}
+        return [(v.name, v.dims, v.shape) for v in self.layout.variables], coords
+
+    def joined(self, other: "Columns | None") -> "Columns":
+        """The columns of both sets of items, which must be the same."""
+        if other is None:
+            return self
+        if self.count != other.count:
+            raise ValueError(
+                f"Items of {other.count} value(s) cannot be compared with items of {self.count}. "
+                "Each row is one item: pass the same columns, or .ravel() an array to make each "
+                "value an item."
+            )
+        mine, theirs = self._labels(), other._labels()
+        if mine and theirs and mine != theirs:
+            raise ValueError(
+                "The two sets of items have differently named or ordered columns. Select the "
+                "same columns in the same order."
+            )
+        return other if other.layout is not None else self
+
+
+def is_single(value: Any) -> bool:
+    """Whether `value` is one value, not a collection or a path object."""
+    if isinstance(value, str | bytes | np.generic):
+        return True
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0
+    return not any(hasattr(value, name) for name in ("__iter__", "shape", "__fspath__"))
+
+
+def _from_sequence(data: Sequence[Any]) -> np.ndarray:
+    if data and isinstance(data[0], np.ndarray):
+        kinds = {(getattr(row, "dtype", "?"), getattr(row, "shape", None)) for row in data}
+        if len(kinds) == 1:
+            return np.stack(data)
+    if data and isinstance(data[0], list | tuple | np.ndarray):
+        # Iterating keeps NumPy's own scalars, where astype(object) would make dates integers.
+        return np.array([list(row) if isinstance(row, np.ndarray) else row for row in data], object)
+    return np.fromiter(data, object, len(data))
+
+
+def as_collection(data: Any) -> Any:
+    """Python's and Arrow's containers as NumPy or pandas ones, and paths opened."""
+    if isinstance(data, str | os.PathLike):
+        try:
+            return open_data(data)
+        except MissingPathError as error:
+            raise MissingPathError(f"{error} For text that is an item, use a list.") from None
+    if is_single(data):
+        raise TypeError(f"Expected a collection of items, not {data!r}. Put it in a list.")
+    if isinstance(data, Set | KeysView | ValuesView | Iterator | dict):
+        data = list(data)
+    if isinstance(data, Sequence):
+        return _from_sequence(data)
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        return pd.Series(pd.arrays.ArrowExtensionArray(data))
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return data.to_pandas(types_mapper=pd.ArrowDtype)
+    if isinstance(data, pd.MultiIndex):
+        return data.to_frame(allow_duplicates=True)
+    if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(data)
+    if isinstance(data, np.ma.MaskedArray):
+        if data.dtype.kind in "Mm":
+            return data.filled(data.dtype.type("NaT"))
+        return np.ma.filled(data if data.dtype.kind in "fc" else data.astype(object), np.nan)
+    return data
+
+
+def _column(series: pd.Series, hashed: bool) -> np.ndarray:
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype):
+        return series.to_numpy()
+    if hashed and dtype.type in (str, bytes):
+        # An int64 is its own word, so the text can be hashed here, straight from Arrow's buffer.
+        buffer, offsets, present = utf8(series)
+        return np.where(present, hash_bytes(buffer, offsets), MISSING).view(np.int64)
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return series.dt.tz_convert(None).to_numpy()
+    if isinstance(dtype, pd.CategoricalDtype) and not series.hasnans:
+        return _column(pd.Series(dtype.categories), hashed)[series.cat.codes.to_numpy()]
+    if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype") and not series.hasnans:
+        return series.to_numpy(dtype.numpy_dtype)
+    return series.astype(object).to_numpy()
+
+
+def _records(frame: pd.DataFrame, hashed: bool) -> np.ndarray:
+    """A frame as a 1-D array of records, so that each column keeps its own type."""
+    columns = [_column(series, hashed) for _, series in frame.items()]
+    return columns[0] if len(columns) == 1 else np.asarray(np.rec.fromarrays(columns))
+
+
+def _open_table(frame: Any, like: Layout | None, hashed: bool) -> tuple[Rows, Columns]:
+    table = frame.to_frame() if frame.ndim == 1 else frame
+    names = [str(name) for name in table.columns]
+    if not names:
+        raise ValueError("The table has no columns. Check the selection.")
+    if like is not None and like.container == "table" and like.size > 1 and names != like.names:
+        if sorted(names) != sorted(like.names):
+            raise ValueError(
+                f"The summary was made from the columns {listed(like.names)}, and this table has "
+                f"{listed(names)}. Select or rename them to match."
+            )
+        table, names = table[[table.columns[names.index(name)] for name in like.names]], like.names
+    if isinstance(table, pd.DataFrame):
+        rows, records = open_rows(table[[]], numeric=False), chunked(_records(table, hashed))
+    else:
+        table = table.optimize(fuse=False)  # or its values and index may be partitioned unalike
+        rows = open_rows(table, numeric=False)
+        records = table.map_partitions(
+            _records, hashed, meta=np.empty(0, object), enforce_metadata=False
+        )
+    return replace(rows, parts=(records,)), Columns(len(names), Layout.of_table(names))
+
+
+def _exact_parts(rows: Rows) -> Rows:
+    """Python objects, where the engine would make floats of 64-bit integers."""
+    dtypes = {part.dtype for part in rows.parts}
+    masked = any(isinstance(meta_from_array(part), np.ma.MaskedArray) for part in rows.parts)
+    wide = any(dtype.kind in "iu" and dtype.itemsize == 8 for dtype in dtypes)
+    if wide and (masked or np.result_type(*dtypes).kind == "f"):
+        return replace(rows, parts=tuple(part.astype(object) for part in rows.parts))
+    return rows
+
+
+def count_columns(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    """The number of values in a row of this shape."""
+    return sum(run.shape[1] for run in runs(np.empty((0, *shape), dtype)))
+
+
+def open_items(
+    data: Any, sample_dims: Any, known: Columns | None, *, hashed: bool
+) -> tuple[Rows, Columns]:
+    """Rows from what `as_collection` gives, with their columns in the order of the `known` ones.
+
+    `hashed` lets values be replaced by their words.
+    """
+    like = None if known is None else known.layout
+    if is_frame(data) and sample_dims is None:
+        return _open_table(data, like, hashed)
+    labelled = isinstance(data, xr.DataArray | xr.Dataset)
+    if isinstance(data, xr.DataArray) and known is not None and known.count == 1:
+        like, sample_dims = None, sample_dims or data.dims
+    rows = open_rows(data, sample_dims=sample_dims, like=like if labelled else None, numeric=False)
+    count = count_columns((rows.n_columns,), rows.parts[0].dtype)
+    if count == 0:
+        raise ValueError("The data has no columns. Check the selection.")
+    return _exact_parts(rows), Columns(count, rows.layout)

@@ -1,0 +1,172 @@
+"""Least squares for tall data: from a sketch alone, or with the sketch as a preconditioner."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.special import chdtri
+
+from dask_sketch import limits
+from dask_sketch.errors import warn
+from dask_sketch.kernels.hashing import read_only
+from dask_sketch.kernels.scatter import COPIES, scatter_dense, scatter_sparse
+from dask_sketch.options import generator
+from dask_sketch.summaries.base import check_share
+from dask_sketch.summaries.regression import Piece, Problem, open_problem
+
+_MISS_CHANCE = 1e-6  # of a residual past the error, if the sketch were Gaussian
+_DENSE_WORK = 1000  # dense multiplications that cost as much as iterating does, for each entry of A
+_TOLERANCE, _MOST_STEPS = 1e-7, 100  # for each of two rounds of conjugate gradients
+
+
+def _sketch_rows(n_columns: int, error: float) -> int:
+    """With m rows, the squared residual is too large by a share of about χ²(d) / (m - d)."""
+    excess = chdtri(n_columns, _MISS_CHANCE) / (error * (2 + error))
+    return COPIES * math.ceil(min(max(n_columns + excess, 4 * n_columns, 1024), 2**40) / COPIES)
+
+
+def _scatter(key: np.uint64, n_rows: int, piece: Piece) -> tuple[Any, ...]:
+    """The sketches of A and b, the number of rows, and the number of entries of A."""
+    sketches = []
+    values: Any
+    for values in (piece.matrix, piece.target):
+        out = np.zeros((n_rows, values.shape[1]))
+        if scipy.sparse.issparse(values):
+            arrays = (
+                values.data.astype(float),
+                *(a.astype("i8") for a in (values.indices, values.indptr)),
+            )
+            scatter_sparse(*arrays, piece.positions, key, out)
+        else:
+            for part in piece.slices():
+                scatter_dense(
+                    read_only(np.asarray(values[part], float)), piece.positions[part], key, out
+                )
+        sketches.append(out)
+    return *sketches, len(piece.target), piece.matrix.size
+
+
+def _gather(piece: Piece) -> tuple[Any, ...]:
+    """What `_scatter` gives, for data no taller than its sketch: the rows themselves."""
+    matrix = piece.matrix.toarray() if scipy.sparse.issparse(piece.matrix) else piece.matrix
+    return [matrix], [piece.target], len(piece.target), piece.matrix.size
+
+
+def _whitener(triangle: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    """(U, P), with `triangle @ P = U` orthonormal and spanning all that is not rounding noise."""
+
+    def within(scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        left, values, right = np.linalg.svd(triangle / scales, full_matrices=False)
+        kept = values > cutoff * values[0]
+        return left[:, kept], right[kept].T / values[kept] / scales[:, np.newaxis]
+
+    # Columns on one scale keep their units out of the rank.
+    largest = np.abs(triangle).max(axis=0)
+    scaled = within(np.where(largest > 0, largest, 1))
+    if scaled[1].shape[1] == len(largest):
+        return scaled
+    # Of many solutions, it is the unscaled columns that give the shortest.
+    unscaled = within(np.ones_like(largest))
+    return unscaled if unscaled[1].shape == scaled[1].shape else scaled
+
+
+def _normal_equations(whitener: np.ndarray, start: np.ndarray, piece: Piece) -> tuple[Any, ...]:
+    gram = np.zeros((whitener.shape[1],) * 2)
+    moment = np.zeros((len(gram), start.shape[1]))
+    for part in piece.slices():
+        rows = piece.matrix[part].astype(float, copy=False)
+        white = rows @ whitener
+        gram += white.T @ white
+        moment += white.T @ (piece.target[part] - rows @ start)
+    return gram, moment
+
+
+def _gradient(point: np.ndarray, with_target: bool, piece: Piece) -> tuple[np.ndarray]:
+    """Aᵀ(A point - b), or without the b."""
+    total = np.zeros_like(point)
+    for part in piece.slices():
+        rows = piece.matrix[part].astype(float, copy=False)
+        total += rows.T @ (rows @ point - with_target * piece.target[part])
+    return (total,)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
+
+
+def _iterate(problem: Problem, whitener: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Conjugate gradients on the whitened normal equations. Each step is one pass for all of b."""
+
+    def gradient(point: np.ndarray, with_target: bool) -> np.ndarray:
+        return whitener.T @ problem.total(partial(_gradient, point, with_target), "iterate")[0]
+
+    residual = -gradient(start, True)
+    direction, step = residual, np.zeros_like(residual)
+    size = first_size = np.square(residual).sum(axis=0)
+    for _ in range(_MOST_STEPS):
+        if (size <= _TOLERANCE**2 * first_size).all():
+            break
+        image = gradient(whitener @ direction, False)
+        length = _ratio(size, (direction * image).sum(axis=0))
+        step, residual = step + length * direction, residual - length * image
+        size, last_size = np.square(residual).sum(axis=0), size
+        direction = residual + _ratio(size, last_size) * direction
+    else:
+        warn(f"lstsq did not reach full precision in {_MOST_STEPS} passes. Pass a smaller error.")
+    return start + whitener @ step
+
+
+def lstsq(
+    A: Any,
+    b: Any,
+    *,
+    precondition: bool = False,
+    error: float = 0.05,
+    sample_dims: Any = None,
+    random_state: Any = None,
+) -> np.ndarray:
+    """The coefficients x that make ‖A x - b‖ least: (d,), or (d, k) if `b` has k columns.
+
+    `A` is anything that `sketch` takes, and `b` has a value or a row for each of its rows, or
+    names one of its columns. One pass gives a residual within 1 + `error` times the least.
+    `precondition=True` gives full precision, in one more pass; sparse or very wide data takes
+    some dozens of cheap ones instead. If columns are dependent, x is the shortest solution.
+    """
+    key = generator(random_state).integers(2**64, dtype=np.uint64)
+    error = check_share("error", error)
+    problem = open_problem(A, b, sample_dims)
+    d, n_rows = problem.n_columns, problem.rows.n_rows
+    size = _sketch_rows(d, error)
+    exact = n_rows is not None and n_rows <= size
+    if (
+        min(size, math.inf if n_rows is None else n_rows) * problem.rows.n_columns
+        > limits.MAX_DENSE_ENTRIES
+    ):
+        raise ValueError(
+            f"{d:,} columns at error={error:g} need a sketch of more than "
+            f"{limits.MAX_DENSE_ENTRIES:,} numbers. Pass a larger error, with precondition=True "
+            "for full precision, or fewer columns."
+        )
+    summarise = _gather if exact else partial(_scatter, key, size)
+    matrix, target, n_rows, n_entries = problem.total(summarise, "sketch")
+    if not n_rows:
+        raise ValueError("A has no rows. Check the selection.")
+    both = np.hstack([np.vstack(x) if exact else x for x in (matrix, target)], dtype=float)
+    for name, values in (("A", both[:, :d]), ("b", both[:, d:])):
+        if not np.isfinite(values).all():
+            raise ValueError(f"{name} holds NaN or infinity. Drop or fill those rows first.")
+
+    triangle = np.asarray(np.linalg.qr(both, mode="r"))[:d]
+    basis, whitener = _whitener(triangle[:, :d], np.finfo(float).eps * max(len(both), d))
+    solution = whitener @ (basis.T @ triangle[:, d:])
+    if precondition and not exact and whitener.size:
+        if n_rows * d * d <= _DENSE_WORK * n_entries:
+            # A @ whitener is nearly orthonormal, so its normal equations lose no precision.
+            gram, moment = problem.total(partial(_normal_equations, whitener, solution), "refine")
+            solution += whitener @ np.linalg.solve(gram, moment)
+        else:
+            # The second round starts from a fresh residual, without the first one's rounding.
+            solution = _iterate(problem, whitener, _iterate(problem, whitener, solution))
+    return solution[:, 0] if problem.one_target else solution
