@@ -1,0 +1,129 @@
+"""What `dask-sketch duplicates` compares: lines, whole files, a table's column, or array rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_sketch.cli.common import Source, storage_options
+from dask_sketch.errors import MissingPathError
+from dask_sketch.sources.files import tables, texts
+from dask_sketch.sources.files.dialect import TextOptions
+from dask_sketch.sources.files.location import Location
+from dask_sketch.sources.files.zarrs import find_nodes
+from dask_sketch.sources.frames import is_frame, listed
+from dask_sketch.sources.paths import is_table
+
+_TABLES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".parquet", ".pq")
+
+
+@dataclass(frozen=True)
+class Documents:
+    """The rows to compare, what they are, and their names if they have any."""
+
+    data: Any
+    described: str
+    ids: Any = None
+    numeric: bool = False
+
+    def names(self) -> np.ndarray:
+        lazy = hasattr(self.ids, "compute")
+        return pd.Series(self.ids.compute() if lazy else self.ids).to_numpy(object, na_value=None)
+
+
+def _column(frame: Any, asked: str | None, usual: str, option: str) -> Any:
+    """The column that was `asked` for, or else the one with the `usual` name, or None."""
+    name = usual if asked is None else asked
+    found = [column for column in frame.columns if str(column) == name] or [
+        column for column in frame.columns if str(column).casefold() == name.strip().casefold()
+    ]
+    if asked is not None and len(found) != 1:
+        raise ValueError(
+            f"There is no column {asked!r}. Give {option} one of {listed(list(frame.columns), 40)}."
+        )
+    return found[0] if len(found) == 1 else None
+
+
+def _of_table(frame: Any, text_column: str | None, id_column: str | None) -> Documents:
+    label = _column(frame, id_column, "id", "--id-column")
+    text = _column(frame, text_column, "text", "--text-column")
+    ids = None if label is None or label == text else frame[label]
+    rest = [column for column in frame.columns if column != label]
+    if text is None and rest and all(frame.dtypes[column].kind in "biuf" for column in rest):
+        return Documents(frame[rest], f"rows of {len(rest):,} numbers", ids, numeric=True)
+    if text is None and len(rest) != 1:
+        raise ValueError(
+            "Name the column of texts with --text-column, or those of numbers with --columns. The "
+            f"table has {listed(list(frame.columns), 40) or 'none'}."
+        )
+    text = rest[0] if text is None else text
+    return Documents(frame[text], f"column {str(text)!r}", ids)
+
+
+def _open(source: Source, path: str, *also: str | None) -> Any:
+    place = Location.of(path, storage_options())
+    if place.suffix != ".json":
+        return replace(source, path=path).open(*also)
+    columns = source.columns and source.columns + [name for name in also if name is not None]
+    return tables.open_json_lines(place, columns, texts.encoding_of(place, source.text["encoding"]))
+
+
+def _joined(frames: list[Any], paths: Sequence[str]) -> Any:
+    for frame, path in zip(frames, paths, strict=True):
+        if not is_frame(frame) or set(frame.columns) != set(frames[0].columns):
+            raise ValueError(
+                f"{path} is not a table with the columns of {paths[0]}. Choose the ones that they "
+                "share with --columns."
+            )
+    if all(isinstance(frame, pd.DataFrame) for frame in frames):
+        return pd.concat(frames, ignore_index=True)
+    import dask.dataframe as dd
+
+    return dd.concat(frames, axis=0, ignore_unknown_divisions=True)
+
+
+def _files(path: str) -> list[tuple[str, Location]]:
+    """The path and place of each file in a plain folder. Anything else is itself."""
+    place = Location.of(path, storage_options())
+    with place.guarded():
+        if "http" in place.fs.protocol or not place.fs.isdir(place.path) or find_nodes(place):
+            return [(path, place)]
+    files = texts.files_in(place)
+    if not files:
+        raise ValueError(f"{place} holds no files. Check the path.")
+    if any(file.suffix in (".parquet", ".pq") for file in files):
+        return [(path, place)]
+    return [(path.rstrip("/") + file.path.removeprefix(place.path), file) for file in files]
+
+
+def open_documents(
+    source: Source, more: Sequence[str], text_column: str | None, id_column: str | None
+) -> Documents:
+    """Read SOURCE and any `more` paths, lazily if they are large."""
+    encoding = TextOptions(**source.text).encoding
+    given = [source.path, *more]
+    paths, places = zip(*(file for path in given for file in _files(path)), strict=True)
+    as_table = text_column or id_column or source.columns or source.var or source.text["separator"]
+    if not as_table and not all(place.suffix in _TABLES for place in places):
+        if len(given) > 1 or list(paths) != given:
+            for place in places if more else ():
+                if not place.exists():
+                    raise MissingPathError(f"{place} does not exist. Check the path.")
+            return Documents(texts.open_files(places, encoding), "files", list(map(str, places)))
+        with places[0].guarded():
+            is_folder = "http" not in places[0].fs.protocol and places[0].fs.isdir(places[0].path)
+        if not is_folder and is_table(source.path, storage_options()):
+            return Documents(texts.open_lines(places[0], encoding), "lines")
+    parts = [_open(source, path, text_column, id_column) for path in paths]
+    data = parts[0] if len(parts) == 1 else _joined(parts, list(map(str, places)))
+    if is_frame(data):
+        return _of_table(data, text_column, id_column)
+    if text_column or id_column:
+        raise ValueError(f"{places[0]} holds arrays, and has no columns to name. Use --var.")
+    if source.sample_dims:
+        if len(source.sample_dims) > 1 or source.sample_dims[0] not in getattr(data, "dims", ()):
+            raise ValueError("Rows are told by position: give --sample-dims one of the dimensions.")
+        data = data.transpose(*source.sample_dims, ...)
+    return Documents(data, "array rows", numeric=True)

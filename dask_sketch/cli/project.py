@@ -1,0 +1,80 @@
+"""`dask-sketch project`."""
+
+import secrets
+
+import click
+
+from dask_sketch.cli import common
+from dask_sketch.cli.terminal import report
+
+_METHODS = ("auto", "hadamard", "sparse", "gaussian", "sign", "orthogonal", "hashing")
+
+
+@click.command("project")
+@common.output_option("A .zarr, .nc, .npy, .parquet or .csv path.")
+@click.option(
+    "-k",
+    "--n-components",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Columns in the result. The default is the fewest that keep to --eps.",
+)
+@click.option(
+    "--eps",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.1,
+    show_default=True,
+    help="Keep squared distances within 1 ± this.",
+)
+@click.option("--method", type=click.Choice(_METHODS), default="auto", show_default=True)
+@click.option("--distortion", is_flag=True, help="Measure it on sampled pairs, in one more read.")
+@common.source_options
+@common.seed_option
+@common.scheduler_option
+@common.json_option
+def command(
+    source: common.Source,
+    output: str,
+    overwrite: bool,
+    n_components: int | None,
+    eps: float,
+    method: str,
+    distortion: bool,
+    seed: int | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    """Write the rows of SOURCE with fewer columns and nearly the same distances.
+
+    To put other data in the same space, give the seed, method and number of components that
+    this prints. A row with NaN or infinity comes out as NaN.
+    """
+    from dask_sketch.embed.projection import RandomProjection
+
+    common.check_result_path(output, overwrite, source.path)
+    seed = secrets.randbelow(2**32) if seed is None else seed
+    model = RandomProjection(
+        n_components or "auto",
+        eps=eps,
+        method=method,
+        sample_dims=source.sample_dims,
+        random_state=seed,
+    )
+    with common.scheduling(scheduler):
+        data = source.open()
+        model.fit(data)
+        facts = {
+            "n_features": model.n_features_in_,
+            "n_components": model.n_components_,
+            "method": model.method_,
+            "seed": seed if as_json else str(seed),  # with no commas, so that it can be pasted
+        }
+        if distortion:
+            found = model.distortion(data)
+            facts["distortion"] = {
+                "n_pairs": len(found.ratios),
+                "worst": found.worst,
+                "within_eps": found.within,
+            }
+        written = common.write_result(model.transform(data), output, overwrite, "projection")
+    report({**facts, "output": written}, as_json)

@@ -1,0 +1,1 @@
+"""Transformers that give one short row for each input row."""

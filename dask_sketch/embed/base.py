@@ -1,0 +1,139 @@
+"""What the transformers share: remembering the columns, and mapping chunks."""
+
+import math
+import numbers
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from dask_sketch import engine
+from dask_sketch.embed.maps import float_type
+from dask_sketch.engine.shaping import split_chunks
+from dask_sketch.errors import warn
+from dask_sketch.features.layout import Layout
+from dask_sketch.sources.inputs import open_rows
+from dask_sketch.sources.rows import Block, Rows
+
+_RESULT_VALUES = 2**24  # in one chunk of a result
+
+
+def check_number(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
+    """`value` as a float, if it lies in the interval whose brackets are `ends`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    closed = (number == low and ends[0] == "[") or (number == high and ends[1] == "]")
+    if not (low < number < high or closed):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {number:g}.")
+    return number
+
+
+def finite_rows(values: Any) -> np.ndarray:
+    """Which rows of a NumPy or CSR array hold no NaN and no infinity."""
+    if not scipy.sparse.issparse(values):
+        return np.isfinite(values).all(axis=1)
+    finite = np.ones(values.shape[0], bool)
+    entries = np.flatnonzero(~np.isfinite(values.data))
+    finite[np.searchsorted(values.indptr, entries, side="right") - 1] = False
+    return finite
+
+
+def result_type(rows: Rows) -> np.dtype:
+    """float32 if every column is, and else float64."""
+    return float_type(np.result_type(*(part.dtype for part in rows.parts)))
+
+
+def _apply(function: Callable[[Any], np.ndarray], block: Block) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        result = function(block.values)
+    # Every map carries a NaN or an infinity to some output, and the outputs are fewer to check.
+    lost = ~finite_rows(result)
+    result[lost] = np.nan
+    if len(lost) > 1 and lost.all():
+        warn(
+            "Every row of a chunk has a missing value, so all their results are NaN. If some "
+            "columns are always missing, as under a land mask, fill them with 0 first."
+        )
+    return result
+
+
+class RowTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """A fitted function of single rows. `fit` sets `_n_features_out`."""
+
+    _n_features_out: int
+    _layout: Layout | None
+    _result_name: str  # of the tasks, and of an xarray result
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_n_features_out")
+
+    def _remember(self, rows: Rows | None) -> None:
+        """Note the columns of `rows`. None is for input that has no columns."""
+        for name in ("feature_names_in_", "n_features_in_", "_n_features_out"):
+            vars(self).pop(name, None)
+        self._layout = None if rows is None else rows.layout
+        if rows is None:
+            return
+        if rows.n_rows == 0:
+            raise ValueError("The data has 0 rows, and fitting needs one. Check the selection.")
+        self.n_features_in_ = rows.n_columns
+        if rows.layout is not None and rows.layout.container == "table":
+            keep = slice(None) if rows.keep is None else rows.keep
+            self.feature_names_in_ = np.array(rows.layout.names, object)[keep]
+
+    def _check_columns(self, rows: Rows) -> Rows:
+        expected = getattr(self, "n_features_in_", rows.n_columns)
+        if rows.n_columns != expected:
+            raise ValueError(
+                f"X has {rows.n_columns} features, but {type(self).__name__} is expecting "
+                f"{expected} features as input. Pass the columns that it was fitted on."
+            )
+        return rows
+
+    def _map(self, rows: Rows, function: Callable[[Block], np.ndarray], dtype: Any) -> Any:
+        """`function` of each chunk, in the container of `rows`, and lazy if that is."""
+        width, name = self._n_features_out, self._result_name
+        rows = split_chunks(rows, math.ceil(_RESULT_VALUES / width))
+        lazy = engine.map_rows(rows, function, name=name, dtype=dtype, width=width)
+        return rows.wrap(lazy, list(self.get_feature_names_out()), name)
+
+
+class NumericTransformer(RowTransformer):
+    """A transformer from rows of numbers to floats. `fit` also sets `_function`."""
+
+    sample_dims: Any
+    _function: Callable[[Any], np.ndarray]  # goes to the workers
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _fit_rows(self, X: Any, like: Layout | None = None) -> Rows:
+        rows = open_rows(X, sample_dims=self.sample_dims, like=like)
+        self._remember(rows)
+        return rows
+
+    def _rows(self, X: Any) -> Rows:
+        check_is_fitted(self)
+        dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
+        return self._check_columns(open_rows(X, sample_dims=dims, like=self._layout))
+
+    def transform(self, X: Any) -> Any:
+        """The new rows, in the kind of container that `X` is, and lazy if `X` is.
+
+        float32 stays float32, and all else gives float64. A row with a missing value gives NaN.
+        """
+        rows = self._rows(X)
+        return self._map(rows, partial(_apply, self._function), result_type(rows))

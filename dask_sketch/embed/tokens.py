@@ -1,0 +1,75 @@
+"""`TokenHasher`: texts and tokens as sparse rows, with no vocabulary."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator, TransformerMixin
+
+from dask_sketch.embed.maps import draw_seed, hash_entries
+from dask_sketch.engine.shaping import map_sparse
+from dask_sketch.errors import check_count
+from dask_sketch.sources.documents import holds_documents, open_documents
+from dask_sketch.sources.rows import Block
+from dask_sketch.sources.sets import of_items
+
+
+def _hash_block(seed: int, size: int, shingle: int, signed: bool, block: Block) -> Any:
+    sets = of_items(block.values[:, 0].tolist(), shingle)
+    return hash_entries(seed, size, sets.starts, sets.members, sets.values, signed)
+
+
+class TokenHasher(TransformerMixin, BaseEstimator):
+    """The hashing trick: each token adds its count to one of `n_components` columns.
+
+    A row is a text (its lower-cased words), a collection of tokens, or a dict from tokens to
+    numbers. There is nothing to fit.
+
+    Parameters
+    ----------
+    n_components : int
+    shingle : int
+        A text's tokens are its runs of this many words.
+    signed : bool
+        Give each token a random sign, so that dot products are unbiased. Turn it off for models
+        that need counts.
+    seed : int
+    """
+
+    def __init__(
+        self, n_components: int = 2**20, *, shingle: int = 1, signed: bool = True, seed: int = 0
+    ) -> None:
+        self.n_components = n_components
+        self.shingle = shingle
+        self.signed = signed
+        self.seed = seed
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = False
+        tags.input_tags.string = tags.input_tags.dict = True
+        tags.requires_fit = False
+        return tags
+
+    def _task(self) -> partial[scipy.sparse.csr_array]:
+        size = check_count("n_components", self.n_components, high=2**31 - 1)
+        seed = draw_seed(check_count("seed", self.seed, low=0))
+        return partial(_hash_block, seed, size, check_count("shingle", self.shingle), self.signed)
+
+    def fit(self, X: Any = None, y: Any = None) -> TokenHasher:
+        """Check the parameters."""
+        self._task()
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """A CSR array, or for a dask bag or series, a lazy dask array of CSR chunks."""
+        task, rows = self._task(), open_documents(X)
+        if not holds_documents(rows):
+            raise TypeError(
+                "TokenHasher takes texts or tokens, and these are rows of numbers. Use "
+                'RandomProjection(method="hashing").'
+            )
+        return map_sparse(rows, task, name="hash-tokens", dtype=np.float64, width=self.n_components)

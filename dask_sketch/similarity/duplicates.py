@@ -1,0 +1,88 @@
+"""`near_duplicates`: all pairs of similar rows, without comparing all pairs."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from dask_sketch.embed.maps import draw_seed
+from dask_sketch.errors import check_count
+from dask_sketch.similarity.banding import Banding
+from dask_sketch.similarity.candidates import MAX_PAIRS, Allowance, find_candidates, unpack
+from dask_sketch.similarity.metrics import metric_named
+from dask_sketch.similarity.verification import verify
+
+_RAISE = "the threshold, or max_pairs (--max-pairs) if there is memory for it."
+
+
+def near_duplicates(
+    data: Any,
+    threshold: float,
+    *,
+    metric: str = "jaccard",
+    recall: float = 0.99,
+    shingle: int = 5,
+    groups: bool = False,
+    max_pairs: int = MAX_PAIRS,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """The pairs of rows whose similarity is at least `threshold`.
+
+    Each pair is verified exactly, so none is false. Empty sets, zero vectors and rows with a
+    missing value are similar to nothing. Lazy data is read twice.
+
+    Parameters
+    ----------
+    data : texts or collections of tokens (a list, a series, a dask bag or series), or array rows
+    threshold : float in (0, 1]
+        1 finds equal sets, or vectors of the same direction.
+    metric : "jaccard" or "cosine"
+        For Jaccard, an array row is the set of its non-zero columns. For cosine, a text is its
+        vector of shingle counts.
+    recall : float in (0, 1)
+        The least chance of finding a pair that is just at the threshold. Closer pairs have more.
+    shingle : int
+        A text's tokens are its runs of this many lower-cased words.
+    groups : bool
+        Give the groups that the pairs connect. Many copies of a row are then cheap.
+    max_pairs : int
+        More pairs than this raise `ValueError`.
+    random_state : int, None or generator
+
+    Returns
+    -------
+    A frame of `left` and `right` (row positions, left < right, sorted) and `similarity`. With
+    `groups`, a frame of `row` and `group` (the first row of its group), for each row that has a
+    near duplicate. Its `attrs` hold `n_rows`, `metric`, `threshold`, `bands` and `rows`.
+    """
+    measure = metric_named(metric, draw_seed(random_state), shingle)
+    banding = Banding.plan(measure, threshold, recall)
+    remedy = "Raise " if groups else "Ask for groups=True (--groups), or raise "
+    allowance = Allowance(check_count("max_pairs", max_pairs), remedy + _RAISE)
+    rows = measure.open(data)
+    candidates = find_candidates(rows, banding, allowance, groups)
+    pairs, similarities = verify(rows, measure, banding.threshold, candidates)
+    left, right = unpack(pairs)
+    if groups:
+        result = _groups(left, right)
+    else:
+        allowance.check_pairs(len(pairs))
+        result = pd.DataFrame({"left": left, "right": right, "similarity": similarities})
+    result.attrs = {
+        "n_rows": int(candidates.lengths.sum()),
+        "metric": metric,
+        "threshold": banding.threshold,
+        "bands": banding.bands,
+        "rows": banding.rows,
+    }
+    return result
+
+
+def _groups(left: np.ndarray, right: np.ndarray) -> pd.DataFrame:
+    rows, nodes = np.unique(np.stack([left, right]), return_inverse=True)
+    links = scipy.sparse.coo_array((np.ones(len(left), bool), tuple(nodes)), (len(rows),) * 2)
+    labels = connected_components(links, directed=False)[1]
+    firsts = np.unique(labels, return_index=True)[1]
+    return pd.DataFrame({"row": rows, "group": rows[firsts[labels]]})

@@ -1,0 +1,53 @@
+"""`MinHash`: short signatures that estimate the Jaccard similarity of sets."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dask_sketch.errors import check_count
+from dask_sketch.similarity.signatures import Signer, agreement
+
+_BITS = (1, 2, 4, 8, 16, 32)
+
+
+class MinHash(Signer):
+    """Signatures of texts, collections of tokens, or array rows (their non-zero columns).
+
+    Parameters
+    ----------
+    n_hashes : int
+        At 32 bits, an estimate of the similarity J has variance J (1 − J) / `n_hashes`.
+    bits : 1, 2, 4, 8, 16 or 32
+        Kept of each hash. For similar sets, many short hashes beat a few long ones.
+    shingle : int
+        A text's set is its runs of this many lower-cased words.
+    random_state : int, None or generator
+        Only signatures with the same parameters and seed can be compared.
+    """
+
+    def __init__(
+        self, n_hashes: int = 128, *, bits: int = 32, shingle: int = 5, random_state: Any = 0
+    ) -> None:
+        self.n_hashes = n_hashes
+        self.bits = bits
+        self.shingle = shingle
+        self.random_state = random_state
+
+    def fit(self, X: Any = None, y: Any = None) -> MinHash:
+        """Draw the hash functions. No row is read."""
+        bits = check_count("bits", self.bits)
+        if bits not in _BITS:
+            raise ValueError(f"bits must be one of {', '.join(map(str, _BITS))}, not {bits}.")
+        return self._fit(X, "jaccard", "n_hashes", self.n_hashes, bits)
+
+    @staticmethod
+    def similarity(first: Any, second: Any) -> Any:
+        """Unbiased estimates of Jaccard similarity, row by row, broadcasting as NumPy does.
+
+        With few bits an estimate can fall below 0. An empty set has similarity 0 to every set.
+        """
+        share, bits, empty = agreement(first, second, "jaccard")
+        chance = 2.0**-bits if bits < 32 else 0.0  # that the hashes of different members agree
+        return np.where(empty, 0.0, (share - chance) / (1 - chance))[()]

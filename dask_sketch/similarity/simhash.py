@@ -1,0 +1,43 @@
+"""`SimHash`: short signatures that estimate the cosine of two vectors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dask_sketch.similarity.signatures import Signer, agreement
+
+
+class SimHash(Signer):
+    """Signatures of array rows: on which side of each of `n_bits` random planes they lie.
+
+    A text or a collection of tokens stands for its vector of counts.
+
+    Parameters
+    ----------
+    n_bits : int
+        An estimate of the angle θ has variance θ (π − θ) / `n_bits`.
+    shingle : int
+        A text's tokens are its runs of this many lower-cased words.
+    random_state : int, None or generator
+        Only signatures with the same parameters and seed can be compared.
+    """
+
+    def __init__(self, n_bits: int = 256, *, shingle: int = 5, random_state: Any = 0) -> None:
+        self.n_bits = n_bits
+        self.shingle = shingle
+        self.random_state = random_state
+
+    def fit(self, X: Any = None, y: Any = None) -> SimHash:
+        """Draw the planes. No row is read."""
+        return self._fit(X, "cosine", "n_bits", self.n_bits, 1)
+
+    @staticmethod
+    def similarity(first: Any, second: Any) -> Any:
+        """The cosine of an unbiased estimate of the angle, row by row, broadcasting as NumPy does.
+
+        A zero vector has similarity 0 to every vector.
+        """
+        share, _, empty = agreement(first, second, "cosine")
+        return np.where(empty, 0.0, np.cos(np.pi * (1 - share)))[()]

@@ -1,0 +1,75 @@
+"""Plain text files: a document on each line, or one in each file."""
+
+import io
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import dask.bag
+import pandas as pd
+
+from dask_sketch.errors import warn
+from dask_sketch.sources.files import tables
+from dask_sketch.sources.files.dialect import find_encoding
+from dask_sketch.sources.files.location import Location
+
+_HEAD_BYTES = 2**20
+_FILES_IN_A_PART = 1000
+
+
+def _encoding(place: Location, head: bytes, given: str | None) -> str:
+    encoding, guessed = (given, False) if given else find_encoding(head)
+    if guessed and "\0" not in head[:2000].decode(encoding, "replace"):
+        warn(
+            f"{place} is not valid UTF-8, and is read as {encoding}. If that is wrong, pass "
+            "encoding= (--encoding)."
+        )
+    return encoding
+
+
+def encoding_of(place: Location, given: str | None) -> str:
+    """The encoding that was given, or else the one that the file's start shows."""
+    with place.open() as file:
+        return _encoding(place, file.read(_HEAD_BYTES), given)
+
+
+def _runs(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
+    with place.open() as file:
+        text = io.TextIOWrapper(file, encoding, "replace")
+        while lines := text.readlines(tables.LOADED_BYTES):
+            if "\0" in lines[0]:
+                raise ValueError(f"{place} is not text. Check the path, and --encoding.")
+            yield pd.DataFrame({"text": lines}, dtype="string")
+
+
+def open_lines(place: Location, encoding: str | None = None) -> Any:
+    """Every line, blank ones too, as a series: pandas for a small file, and else dask."""
+    runs = _runs(place, encoding_of(place, encoding))
+    first = list(itertools.islice(runs, 2))
+    if not first:
+        raise ValueError(f"{place} is empty. Check the export.")
+    return (first[0] if len(first) == 1 else tables.spooled(itertools.chain(first, runs)))["text"]
+
+
+def files_in(folder: Location) -> list[Location]:
+    """The files in `folder` and below it, by name, without the hidden ones."""
+    with folder.guarded():
+        names = sorted(path.removeprefix(folder.path) for path in folder.fs.find(folder.path))
+    return [folder / name.lstrip("/") for name in names if "/." not in name]
+
+
+def _content(encoding: str | None, place: Location) -> str:
+    with place.open() as file:
+        content = file.read()
+    text = content.decode(_encoding(place, content[:_HEAD_BYTES], encoding), "replace")
+    if "\0" in text:
+        warn(f"{place} is not text, and is left out.")
+        return ""
+    return text
+
+
+def open_files(places: Sequence[Location], encoding: str | None = None) -> dask.bag.Bag:
+    """The text of each file, lazily."""
+    size = min(_FILES_IN_A_PART, max(16, len(places) // 16))
+    return dask.bag.from_sequence(places, partition_size=size).map(partial(_content, encoding))

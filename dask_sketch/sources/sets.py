@@ -1,0 +1,198 @@
+"""One chunk of texts, token collections or array rows, as sets of 64-bit members."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+import sys
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import scipy.sparse
+
+from dask_sketch.kernels.hashing import hash_strings, read_only, seed_key
+from dask_sketch.kernels.sets import shingle_texts
+
+
+def _starts(lengths: Any) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+@dataclass(frozen=True)
+class Sets:
+    """Set i is `members[starts[i]:starts[i + 1]]`, where a member may come more than once."""
+
+    starts: np.ndarray  # int64
+    members: np.ndarray  # uint64: a column, a whole number, or the hash of anything else
+    weights: np.ndarray | None = None  # float64, not zero; None for ones
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The weights, as an array even if they are all 1."""
+        return np.ones(len(self.members)) if self.weights is None else self.weights
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Sets:
+        first = self.starts[:-1][rows]
+        lengths = self.starts[1:][rows] - first
+        starts = _starts(lengths)
+        entries = np.repeat(first - starts[:-1], lengths) + np.arange(starts[-1])
+        weights = None if self.weights is None else self.weights[entries]
+        return Sets(starts, self.members[entries], weights)
+
+    @staticmethod
+    def join(parts: Sequence[Sets]) -> Sets:
+        """The sets of all `parts`, in order."""
+        weighted = any(part.weights is not None for part in parts)
+        return Sets(
+            _starts(np.concatenate([part.lengths for part in parts])),
+            np.concatenate([part.members for part in parts]),
+            np.concatenate([part.values for part in parts]) if weighted else None,
+        )
+
+    def distinct(self, *, weighted: bool) -> Sets:
+        """Each set sorted, with each member once. `weighted` adds up the weights of repeats."""
+        members, weights = self.members.copy(), self.values.copy() if weighted else None
+        for start, stop in itertools.pairwise(self.starts.tolist()):
+            if weights is None or self.weights is None:
+                members[start:stop].sort()
+            else:
+                order = start + members[start:stop].argsort(kind="stable")
+                members[start:stop], weights[start:stop] = members[order], weights[order]
+        new = np.ones(len(members) + 1, bool)
+        new[1:-1] = members[1:] != members[:-1]
+        new[self.starts] = True
+        firsts = np.flatnonzero(new[:-1])
+        sums = None if weights is None else np.add.reduceat(weights, firsts)
+        return Sets(np.searchsorted(firsts, self.starts), members[firsts], sums)
+
+
+@cache
+def _word_characters() -> np.ndarray:
+    r"""For each code point, whether the regular expression `\w` matches it."""
+    characters = np.arange(sys.maxunicode + 1, dtype=np.uint32).view("U1")
+    return np.strings.isalnum(characters) | (characters == "_")
+
+
+def _of_texts(texts: Sequence[str | bytes], shingle: int) -> Sets:
+    decoded = (text if isinstance(text, str) else text.decode(errors="replace") for text in texts)
+    encoded = [text.lower().encode(errors="surrogatepass") for text in decoded]
+    buffer = read_only(np.frombuffer(b"".join(encoded), np.uint8))
+    offsets = _starts(list(map(len, encoded)))
+    return Sets(*shingle_texts(buffer, offsets, _word_characters(), seed_key(0), shingle))
+
+
+def _plain(token: Any) -> Any:
+    """`token` in Python's own types, so that equal tokens are spelled alike."""
+    if isinstance(token, str | bytes):
+        return token.item() if isinstance(token, np.generic) else token
+    if isinstance(token, tuple):
+        return tuple(map(_plain, token))
+    if isinstance(token, numbers.Real | np.bool_):
+        return int(token) if token % 1 == 0 else float(token)
+    raise TypeError(
+        f"A token must be text, bytes, a number or a tuple of those, not {type(token).__name__}. "
+        "Convert the tokens, or leave these out."
+    )
+
+
+def _members_of(tokens: list[Any]) -> np.ndarray:
+    if set(map(type, tokens)) <= {int, np.int64, np.int32}:
+        try:
+            return np.array(tokens, np.int64).view(np.uint64)
+        except OverflowError:
+            pass
+    plain = list(map(_plain, tokens))
+    # No text starts with the byte 0xFF.
+    spelled = [t if isinstance(t, str | bytes) else b"\xff" + ascii(t).encode() for t in plain]
+    members = hash_strings(spelled)
+    whole = [i for i, t in enumerate(plain) if isinstance(t, int) and -(2**63) <= t < 2**63]
+    members[whole] = np.array([plain[i] for i in whole], np.int64).view(np.uint64)
+    return members
+
+
+def _of_collections(items: Sequence[Collection[Any]]) -> Sets:
+    starts = _starts(list(map(len, items)))
+    try:  # Arrow reads strings several times as fast as a loop could
+        tokens = pa.array(items, pa.large_list(pa.large_binary())).values
+        if not tokens.null_count and len(tokens) == starts[-1]:
+            return Sets(starts, hash_strings(tokens))
+    except (UnicodeError, pa.ArrowException):
+        pass
+    return Sets(starts, _members_of(list(itertools.chain.from_iterable(items))))
+
+
+def _of_mappings(items: Sequence[Mapping[Any, Any]]) -> Sets:
+    values = [value for item in items for value in item.values()]
+    if not all(issubclass(kind, numbers.Real | np.bool_) for kind in set(map(type, values))):
+        raise TypeError(
+            "A dict must give a number for each token. If these are records, pass one field of "
+            'them, as in bag.pluck("text").'
+        )
+    sets = _of_collections([list(item) for item in items])
+    return _usable(Sets(sets.starts, sets.members, np.array(values, np.float64)))
+
+
+def _usable(sets: Sets) -> Sets:
+    """`sets` without its zero weights, and with every set that has a missing weight emptied."""
+    keep = sets.values != 0
+    if not (finite := np.isfinite(sets.values)).all():
+        spoiled = np.diff(_starts(~finite)[sets.starts]) > 0
+        keep &= ~np.repeat(spoiled, sets.lengths)
+    if keep.all():
+        return sets
+    return Sets(_starts(keep)[sets.starts], sets.members[keep], sets.values[keep])
+
+
+def of_array(rows: Any) -> Sets:
+    """The columns where each row of a NumPy or CSR array is not zero, with the values there."""
+    table = scipy.sparse.csr_array(rows.astype(np.float64))
+    table.sum_duplicates()
+    return _usable(Sets(table.indptr.astype(np.int64), table.indices.astype(np.uint64), table.data))
+
+
+def is_missing(item: Any) -> bool:
+    """Whether `item` is None, NaN or one of their kin."""
+    return pd.api.types.is_scalar(item) and bool(pd.isna(item))
+
+
+def _kind(item: Any) -> str:
+    if isinstance(item, str | bytes):
+        return "text"
+    if isinstance(item, Collection):
+        return "mapping" if isinstance(item, Mapping) else "collection"
+    if is_missing(item):
+        return "missing"
+    raise TypeError(
+        f"Each row must be a text or a collection of tokens, and one is {item!r:.40} "
+        f"({type(item).__name__}). Convert it to text, or for rows of numbers pass a 2-D array."
+    )
+
+
+def of_items(items: Sequence[Any], shingle: int) -> Sets:
+    """A text gives its shingles, a collection its tokens, and a dict its keys with weights."""
+    readers: dict[str, Any] = {
+        "text": lambda texts: _of_texts(texts, shingle),
+        "collection": _of_collections,
+        "mapping": _of_mappings,
+        "missing": lambda some: Sets(np.zeros(len(some) + 1, np.int64), np.zeros(0, np.uint64)),
+    }
+    examples = dict(zip(map(type, items), items, strict=True)).values()
+    if len(kinds := set(map(_kind, examples))) <= 1 and "missing" not in kinds:
+        return readers[kinds.pop() if kinds else "missing"](items)
+    places: dict[str, list[int]] = {}
+    for place, item in enumerate(items):
+        places.setdefault(_kind(item), []).append(place)
+    parts = [readers[kind]([items[place] for place in some]) for kind, some in places.items()]
+    return Sets.join(parts)[np.argsort(np.concatenate(list(places.values())))]

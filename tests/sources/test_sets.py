@@ -1,0 +1,50 @@
+import re
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dask_sketch.sources.sets import _word_characters, of_items
+
+
+def members(items, shingle=5):
+    sets = of_items(items, shingle).distinct(weighted=False)
+    return [set(part.tolist()) for part in np.split(sets.members, sets.starts[1:-1])]
+
+
+def test_word_characters_are_those_of_regular_expressions():
+    everything = "".join(map(chr, range(sys.maxunicode + 1)))
+    expected = [ord(character) for character in re.findall(r"\w", everything)]
+    assert np.flatnonzero(_word_characters()).tolist() == expected
+
+
+@given(
+    st.lists(st.text(st.sampled_from("aAbé猫𝒜_1 \n,’\0\ud800"), max_size=30), min_size=1),
+    st.integers(1, 4),
+)
+def test_shingles_overlap_as_tuples_of_words_do(texts, size):
+    words = [re.findall(r"\w+", text.lower()) for text in texts]
+    naive = [
+        {tuple(w[i : i + size]) for i in range(max(len(w) - size + 1, len(w) > 0))} for w in words
+    ]
+    ours = members(texts, size)
+    assert [len(a & b) for a in ours for b in ours] == [len(a & b) for a in naive for b in naive]
+
+
+def test_a_token_is_the_same_in_any_company():
+    tokens = ["a", "\ud800", "1", 1, -1, 2**70, 0.5, ("a", 1), ("a", "1")]
+    alone = [members([[token]])[0] for token in tokens]
+    assert members([frozenset(tokens)]) == [set().union(*alone)]
+    assert len(set().union(*alone)) == len(tokens)
+    assert members([np.array([1, -1]), (1.0, np.int8(-1))]) == [alone[3] | alone[4]] * 2
+
+
+@pytest.mark.parametrize(
+    ("item", "message"),
+    [(3, "must be a text"), (["a", None], "A token must be"), ({"text": "a"}, "pluck")],
+)
+def test_what_is_no_set(item, message):
+    with pytest.raises(TypeError, match=message):
+        of_items(["fine", item], 5)
