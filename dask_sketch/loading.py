@@ -17,7 +17,7 @@ _READERS = {
 
 
 def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Any:
-    """Open a saved sketch, feature map, summary or index.
+    """Open a saved sketch, feature map, model, summary or index.
 
     A damaged file, or one from a newer format, raises `ValueError`. Nothing is unpickled.
     """

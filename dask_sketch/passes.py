@@ -90,11 +90,12 @@ class Summarise:
 
     def _totals(self, block: Block) -> Totals:
         keys, weights = block.positions().view(np.uint64), block.weights
+        whole = self.features._large_totals
         parts = (
             self.features._accumulate(
                 rows, None if weights is None else weights[part], keys[part], self.sampling
             )
-            for part, rows in block.dense()
+            for part, rows in ([(slice(None), block.values)] if whole else block.dense())
         )
         totals = reduce(add, parts)
         self._check_missing(totals.n_skipped)

@@ -7,6 +7,7 @@ from typing import Any
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.options import Options, generator, request
 from dask_sketch.plain import sketch_plainly
+from dask_sketch.sources.coalesce import coalesced
 from dask_sketch.sources.inputs import open_rows
 from dask_sketch.sources.paths import open_data
 from dask_sketch.store.locations import PathLike
@@ -65,12 +66,14 @@ def sketch(
     rng = generator(random_state)
     options = Options(wanted, features, subsample, sampling, missing, rng, lazy=not compute)
     if isinstance(data, str | os.PathLike):
-        data = open_data(data, storage_options=storage_options)
+        data = open_data(data, storage_options=storage_options, private=privacy is not None)
     like = None if features is None else features.layout
     rows = open_rows(
         data, sample_dims=sample_dims, weights=weights, by=by, like=like, counted=privacy is None
     )
     options.check(rows)
+    if (kind if features is None else features.kind) == "covariance":
+        rows = coalesced(rows)
 
     if checkpoint is not None:
         from dask_sketch.checkpoints import sketch_resumably

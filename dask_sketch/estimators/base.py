@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import engine
+from dask_sketch.estimators.saving import SaveableModel
 from dask_sketch.features.layout import Layout
 from dask_sketch.loading import load
 from dask_sketch.pipeline import sketch
@@ -49,7 +50,7 @@ def _weighted_sum(function: Callable[[np.ndarray], np.ndarray], block: Block) ->
     return np.array([values[used] @ weights[used], weights[used].sum()])
 
 
-class SketchEstimator(BaseEstimator):
+class SketchEstimator(SaveableModel, BaseEstimator):
     """An estimator that learns from a sketch. Subclasses store the three parameters below."""
 
     sample_dims: Any
@@ -63,12 +64,11 @@ class SketchEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    @staticmethod
-    def _opened(X: Any) -> Any:
+    def _opened(self, X: Any) -> Any:
         """What a path holds, be it data or a saved sketch; anything else as it is."""
         if not isinstance(X, str | os.PathLike):
             return X
-        return load(X) if is_saved(X) else open_data(X)
+        return load(X) if is_saved(X) else open_data(X, private=self.privacy is not None)
 
     def _get_sketch(self, X: Any, k: int, name: str, **options: Any) -> Sketch:
         """`X` if it is a sketch, else a sketch of it. `name` is the parameter that gave `k`."""
@@ -108,7 +108,7 @@ class SketchEstimator(BaseEstimator):
         self.sketch_ = result
         self.n_features_in_ = result.features.n_columns
         layout = result.features.layout
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if layout is not None and layout.container == "table":
             keep = slice(None) if layout.keep is None else layout.keep
             self.feature_names_in_ = np.array(layout.names, object)[keep]

@@ -87,7 +87,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
             self.cluster_centers_, self.weights_ = refine(
                 self._rows(X, weights), self._centers, self.refine, self.objective, rng
             )
-        vars(self).pop("labels_", None)
+        self.__dict__.pop("labels_", None)
         # Labels are exact facts about rows, which a private model must not hold.
         if not isinstance(X, Sketch) and result.privacy is None:
             self.labels_ = self.predict(X)

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -48,6 +48,9 @@ class Request:
 @dataclass(frozen=True, eq=False, repr=False)
 class FeatureMap(Frozen, Saveable):
     """A fixed function Φ of a row. Sketches merge only if they share one."""
+
+    # If a `Totals` is larger than a slice of rows, `_accumulate` takes sparse chunks whole.
+    _large_totals: ClassVar[bool] = False
 
     space: Space
     layout: Layout | None
@@ -152,7 +155,7 @@ class FeatureMap(Frozen, Saveable):
         return (
             Record(f"features:{self.kind}", {**own.attrs, "k": self.k}, own.arrays)
             .with_part("space", self.space.to_record())
-            .with_part("layout", self.layout and self.layout.to_record())
+            .with_part("layout", self.layout.to_record() if self.layout else None)
         )
 
     @staticmethod

@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_sketch.kernels import lanes
 from dask_sketch.kernels.draws import ALL, BERNOULLI, BLOCK, draw, mix, unit
-from dask_sketch.kernels.jit import borrowed, inline, kernel
+from dask_sketch.kernels.jit import as_int, borrowed, inline, kernel
 from dask_sketch.kernels.lanes import LANES, fma, load, single, splat, store
 from dask_sketch.kernels.project import Blocks, locate, project, reduce_rows, vector_shift
 
@@ -114,7 +114,7 @@ def _run_jobs(
     width, shift = blocks.width, vector_shift(blocks.width)
     project(blocks, rows, scratch.starts, which, jobs, products)
     for job in range(jobs):
-        block_mass[np.uint64(which[job])] += np.int64(units[job])
+        block_mass[np.uint64(which[job])] += as_int(units[job])
     if kind == FOURIER and not masks.size:
         # The default path. Two short loops overlap better in the processor than one long one.
         sines = scratch.sines
@@ -203,8 +203,8 @@ def _add_batch(
         _add_moments(rows, weights, count, stride, scratch.ones, sums.reduced_moments)
     total = squares = 0
     for row in range(count):
-        total += np.int64(_units(weights[row]))
-        squares += np.int64(np.rint(np.float64(weights[row]) ** 2 * 2.0**WAVE_BITS))
+        total += as_int(_units(weights[row]))
+        squares += as_int(np.rint(np.float64(weights[row]) ** 2 * 2.0**WAVE_BITS))
     sums.weight[0] += total
     sums.weight[1] += squares
 
@@ -212,7 +212,7 @@ def _add_batch(
     picks, job_of_block, scheme = scratch.picks, scratch.job_of_block, recipe.scheme
     whole_blocks = scheme in (ALL, BLOCK)
     among = blocks.count if whole_blocks else recipe.size
-    jobs = np.int64(0)
+    jobs = as_int(0)
     if scheme == ALL and recipe.kind == FOURIER:
         for row in range(count):
             starts[row], units[row] = row * stride, _units(weights[row])
@@ -222,7 +222,7 @@ def _add_batch(
         return
     if scheme == BLOCK and recipe.per_row == 1:  # large data: what `draw` gives, without its loop
         for row in range(count):
-            which[row] = min(np.int64(unit(mix(keys[row] ^ seed), 0) * among), among - 1)
+            which[row] = min(as_int(unit(mix(keys[row] ^ seed), 0) * among), among - 1)
             starts[row], units[row] = row * stride, _units(weights[row])
         jobs, count = count, 0
     for row in range(count):
@@ -281,7 +281,7 @@ def accumulate(
     whole = n_columns - n_columns % LANES
     aside = 0
     for first in range(0, n_rows, row_keys.size):
-        count = np.int64(0)
+        count = as_int(0)
         for row in range(first, min(first + row_keys.size, n_rows)):
             squares, i = single(0.0), 0
             while i < n_columns:

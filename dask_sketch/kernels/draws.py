@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_sketch.kernels.jit import inline, kernel
+from dask_sketch.kernels.jit import as_int, inline, kernel
 
 ALL, BLOCK, UNIFORM, BERNOULLI = range(4)
 
@@ -19,7 +19,7 @@ def mix(state: np.uint64) -> np.uint64:
 def unit(key: np.uint64, index: int) -> float:
     """The `index`-th uniform number in [0, 1) of the stream `key`."""
     bits = mix(key + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15))
-    return np.int64(bits >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+    return as_int(bits >> np.uint64(11)) * 2.0**-53
 
 
 @kernel
@@ -36,13 +36,13 @@ def draw(
         rate = np.log1p(-count / among)
         found, at = 0, np.floor(np.log1p(-unit(key, 0)) / rate)
         while at < among:
-            out[found] = np.int64(at)
+            out[found] = as_int(at)
             found += 1
             at += 1 + np.floor(np.log1p(-unit(key, found)) / rate)
         return found
     for i in range(count):  # Floyd's algorithm
         top = among - count + i
-        pick = min(np.int64(unit(key, i) * (top + 1)), top)
+        pick = min(as_int(unit(key, i) * (top + 1)), top)
         out[i] = top if taken[pick] else pick
         taken[out[i]] = True
     for i in range(count):

@@ -6,8 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dask_sketch.kernels.jit import kernel
+
 _BITS = 32
 _HALF = 1 << (_BITS - 1)
+_LOW = (1 << _BITS) - 1
+_RUN = 1024  # entries whose carries stay in cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +30,8 @@ class Exact:
         """The vector `integers` × 2^`exponent`, for int64 `integers`."""
         integers = np.asarray(integers, np.int64).ravel()
         lowest, shift = divmod(int(exponent), _BITS)
-        low = (integers & 0xFFFFFFFF) << shift
-        high = (integers >> _BITS) << shift
-        return _carry(np.stack([low & 0xFFFFFFFF, (low >> _BITS) + high]), lowest)
+        digits = np.zeros((4, len(integers)), np.int32)
+        return _trimmed(digits, _spread(_fixed(integers), shift, digits), lowest)
 
     @classmethod
     def from_floats(cls, floats: np.ndarray, exponent: int) -> Exact:
@@ -51,10 +54,10 @@ class Exact:
         return self.digits.shape[1]
 
     def __add__(self, other: Exact) -> Exact:
-        return self._combine(other, np.add)
+        return self._combine(other, 1)
 
     def __sub__(self, other: Exact) -> Exact:
-        return self._combine(other, np.subtract)
+        return self._combine(other, -1)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -78,28 +81,75 @@ class Exact:
             result += np.ldexp(digit.astype(np.float64), _BITS * place)
         return result
 
-    def _combine(self, other: Exact, operation: np.ufunc) -> Exact:
+    def _combine(self, other: Exact, sign: int) -> Exact:
+        if len(self) != len(other):
+            raise ValueError(f"Cannot add vectors of lengths {len(self)} and {len(other)}.")
         lowest = min(self.lowest, other.lowest)
         mine, theirs = self.lowest - lowest, other.lowest - lowest
         places = max(mine + len(self.digits), theirs + len(other.digits))
-        wide = np.zeros((places, len(self)), np.int64)
-        wide[mine : mine + len(self.digits)] = self.digits
-        target = wide[theirs : theirs + len(other.digits)]
-        operation(target, other.digits, out=target)
-        return _carry(wide, lowest)
+        digits = np.zeros((places + 1, len(self)), np.int32)
+        used = _add(_fixed(self.digits), mine, _fixed(other.digits), theirs, sign, digits)
+        return _trimmed(digits, used, lowest)
 
 
-def _carry(wide: np.ndarray, lowest: int) -> Exact:
-    digits = np.zeros((len(wide) + 2, wide.shape[1]), np.int32)
-    carry = np.zeros(wide.shape[1], np.int64)
-    for place in range(len(digits)):
-        if place < len(wide):
-            carry += wide[place]
-        elif not carry.any():
-            break
-        digits[place] = carry  # wraps, which is what leaves the balanced digit
-        carry = (carry >> _BITS) + ((carry & _HALF) != 0)
-    used = np.flatnonzero(digits.any(axis=1))
-    if not used.size:
-        return Exact.zeros(wide.shape[1])
-    return Exact(digits[used[0] : used[-1] + 1].copy(), lowest + int(used[0]))
+def _fixed(array: np.ndarray) -> np.ndarray:
+    """One compiled version for every caller."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def _trimmed(digits: np.ndarray, used: np.ndarray, lowest: int) -> Exact:
+    places = np.flatnonzero(used)
+    if not places.size:
+        return Exact.zeros(digits.shape[1])
+    return Exact(digits[places[0] : places[-1] + 1], lowest + int(places[0]))
+
+
+@kernel
+def _emit(carry: np.ndarray, out: np.ndarray, used: np.ndarray, place: int, start: int) -> None:
+    """Move the lowest balanced digit of `carry` to `out`, whose zeros are left untouched."""
+    found = 0
+    for i in range(len(carry)):
+        found |= carry[i] & _LOW
+    if found:
+        used[place] = True
+        target = out[place, start:]
+        for i in range(len(carry)):
+            target[i] = carry[i]  # wraps, which is what leaves the balanced digit
+    for i in range(len(carry)):
+        carry[i] = (carry[i] >> _BITS) + ((carry[i] & _HALF) != 0)
+
+
+@kernel
+def _spread(integers: np.ndarray, shift: int, out: np.ndarray) -> np.ndarray:
+    used, work = np.zeros(len(out), np.bool_), np.empty(_RUN, np.int64)
+    for start in range(0, len(integers), _RUN):
+        part = integers[start : start + _RUN]
+        carry = work[: len(part)]
+        for i in range(len(part)):
+            carry[i] = (part[i] & _LOW) << shift
+        _emit(carry, out, used, np.int64(0), start)
+        for i in range(len(part)):
+            carry[i] += (part[i] >> _BITS) << shift
+        for place in range(1, len(out)):
+            _emit(carry, out, used, place, start)
+    return used
+
+
+@kernel
+def _add(
+    first: np.ndarray, at: int, second: np.ndarray, second_at: int, sign: int, out: np.ndarray
+) -> np.ndarray:
+    used, work = np.zeros(len(out), np.bool_), np.empty(_RUN, np.int64)
+    for start in range(0, out.shape[1], _RUN):
+        carry = work[: min(_RUN, out.shape[1] - start)]
+        carry[:] = 0
+        for place in range(len(out)):
+            for digits, row, factor in ((first, place - at, 1), (second, place - second_at, sign)):
+                if 0 <= row < len(digits):
+                    part = digits[row, start:]
+                    for i in range(len(carry)):
+                        carry[i] += factor * np.int64(part[i])
+            _emit(carry, out, used, place, start)
+    return used

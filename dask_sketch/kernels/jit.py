@@ -4,8 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 from numba.extending import intrinsic
+
+# For whole numbers in kernels. numba compiles a callee again for each literal that it is given.
+as_int: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_sketch.kernels.jit import inline, kernel
+from dask_sketch.kernels.jit import as_int, inline, kernel
 from dask_sketch.kernels.lanes import LANES, fma, hadamard16, load, single, splat, store
 
 SPARE = 3 * LANES  # products are written four vectors at a time
@@ -13,7 +13,7 @@ SPARE = 3 * LANES  # products are written four vectors at a time
 class Blocks(NamedTuple):
     """A frequency matrix as the kernels read it. Arrays are flat."""
 
-    count: int
+    count: int  # type: ignore[assignment]
     width: int  # columns in a block: 16 if dense, else a power of two from 16
     inputs: int  # length of a row before padding
     stages: int  # Hadamard transforms in a block; 0 for dense
@@ -52,7 +52,7 @@ def hadamard(buffer: np.ndarray, width: int) -> None:
     """
     for i in range(0, buffer.size, LANES):
         store(buffer, i, hadamard16(load(buffer, i)))
-    _across_vectors(buffer, buffer.size, width, np.int64(LANES))
+    _across_vectors(buffer, buffer.size, width, as_int(LANES))
 
 
 @inline
@@ -141,7 +141,7 @@ def project(
     The product goes to `out[job * width]`. `out` needs `width + SPARE` more values, as scratch.
     """
     width, entries, shuffle, inputs = blocks.width, blocks.entries, blocks.shuffle, blocks.inputs
-    start = np.int64(0)  # not a literal, which numba would compile a second version for
+    start = as_int(0)
     if blocks.stages == 0:
         for job in range(jobs):
             column, row = which[job] * inputs, starts[job]

@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 
 from dask_sketch.sources.arrays import chunked, from_zarr
-from dask_sketch.sources.frames import is_frame, listed
+from dask_sketch.sources.frames import is_frame, lazy_values, listed
 from dask_sketch.sources.rows import Rows
 
 
@@ -37,7 +37,7 @@ def per_row(values: Any, rows: Rows, name: str) -> da.Array:
     elif isinstance(values, zarr.Array):
         values = from_zarr(values)
     elif is_frame(values) and hasattr(values, "to_dask_array"):
-        values = values.to_dask_array()
+        values = lazy_values(values)
     if not isinstance(values, da.Array):
         values = np.asarray(values)
 

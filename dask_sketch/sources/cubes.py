@@ -61,11 +61,17 @@ def _sample_dims(
     return (leading.pop(),)
 
 
-def _usable(arrays: dict[Any, xr.DataArray], dims: tuple[str, ...]) -> dict[Any, xr.DataArray]:
+def _usable(
+    arrays: dict[Any, xr.DataArray], dims: tuple[str, ...], numeric: bool
+) -> dict[Any, xr.DataArray]:
     for name, array in arrays.items():
-        if array.dtype.kind == "c":
+        if numeric and array.dtype.kind == "c":
             check_real(array.dtype, f"Variable {name!r}")
-    kept = {n: a for n, a in arrays.items() if a.dtype.kind in "biuf" and set(dims) <= set(a.dims)}
+    kept = {
+        n: a
+        for n, a in arrays.items()
+        if (a.dtype.kind in "biuf" or not numeric) and set(dims) <= set(a.dims)
+    }
     left = [name for name in arrays if name not in kept]
     if not kept:
         raise ValueError(
@@ -154,8 +160,9 @@ def _wrap(
 def open_cube(cube: Cube, sample_dims: Any, *, numeric: bool, like: Layout | None) -> Rows:
     """Rows along `sample_dims`. The other dimensions, of every variable, are the columns."""
     is_dataset = isinstance(cube, xr.Dataset)
-    arrays: dict[Any, xr.DataArray]
-    arrays = data_variables(cube) if isinstance(cube, xr.Dataset) else {None: cube}
+    arrays: dict[Any, xr.DataArray] = (
+        {**data_variables(cube)} if isinstance(cube, xr.Dataset) else {None: cube}
+    )
     if not arrays:
         raise ValueError("The dataset has no data variables. Check what was opened.")
     if like is not None and like.container == "table":
@@ -172,7 +179,7 @@ def open_cube(cube: Cube, sample_dims: Any, *, numeric: bool, like: Layout | Non
     if like is not None:
         ordered, layout = _like(arrays, like, dims), like
     else:
-        arrays = _usable(arrays, dims) if is_dataset else arrays
+        arrays = _usable(arrays, dims, numeric) if is_dataset else arrays
         layout = _layout("dataset" if is_dataset else "dataarray", arrays, dims)
         ordered = [array.transpose(*dims, ...) for array in arrays.values()]
     if numeric:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -59,19 +60,41 @@ def _to_floats(frame: pd.DataFrame, dtype: Any) -> np.ndarray:
     return frame.to_numpy(dtype, na_value=np.nan)
 
 
-def _labelled(values: np.ndarray, like: Any, columns: Sequence[Any] | None, name: str) -> Any:
+def _labelled(values: np.ndarray, index: Any, columns: Sequence[Any] | None, name: str) -> Any:
     if columns is None:
-        return pd.Series(values, like.index, name=name)
-    return pd.DataFrame(values, like.index, list(columns))
+        return pd.Series(values, index, name=name)
+    return pd.DataFrame(values, index, list(columns))
+
+
+def _partitions_kept() -> Any:
+    """A context in which a dask frame that becomes a graph keeps its partitions.
+
+    Otherwise dask joins small Parquet files, differently for each choice of columns, and a
+    table no longer lines up with its own weights or index.
+    """
+    return dask.config.set({"optimization.tune.active": False})
+
+
+def lazy_values(frame: Any) -> da.Array:
+    """A dask frame or series as an array, with a chunk for each partition."""
+    with _partitions_kept():
+        return frame.to_dask_array()
 
 
 def _wrap(frame: Any, result: da.Array, columns: Sequence[Any] | None, name: str) -> Any:
     if isinstance(frame, pd.DataFrame | pd.Series):
-        return _labelled(result.compute(scheduler="threads"), frame, columns, name)
+        labelled = _labelled(result.compute(scheduler="threads"), frame.index, columns, name)
+        labelled.attrs = dict(frame.attrs)  # they name the source file, which `write` protects
+        return labelled
     import dask.dataframe as dd
 
-    labels = name if columns is None else list(columns)
-    return dd.from_dask_array(result, columns=labels, index=frame.index)
+    label = dask.delayed(partial(_labelled, columns=columns, name=name), name=name)
+    with _partitions_kept():
+        indexes = frame.index.to_delayed()
+    parts = [label(*pair) for pair in zip(result.to_delayed().ravel(), indexes, strict=True)]
+    empty = np.empty((0, *result.shape[1:]), result.dtype)
+    meta = _labelled(empty, dd.utils.make_meta(frame.index), columns, name)
+    return dd.from_delayed(parts, meta, frame.divisions, verify_meta=False)
 
 
 def open_frame(frame: Any, *, numeric: bool, like: Layout | None) -> Rows:
@@ -79,7 +102,7 @@ def open_frame(frame: Any, *, numeric: bool, like: Layout | None) -> Rows:
     in_memory = isinstance(frame, pd.DataFrame | pd.Series)
     wrap = partial(_wrap, frame)
     if not numeric:
-        array = chunked(frame.to_numpy()) if in_memory else frame.to_dask_array()
+        array = chunked(frame.to_numpy()) if in_memory else lazy_values(frame)
         return Rows((array,), 1, wrap, in_memory)
     table = frame.to_frame() if frame.ndim == 1 else frame
     names = [str(name) for name in table.columns]
@@ -95,5 +118,7 @@ def open_frame(frame: Any, *, numeric: bool, like: Layout | None) -> Rows:
         layout = Layout.of_table([str(name) for name in columns])
     table = table[columns]
     dtype = np.float32 if all(dtype == np.float32 for dtype in table.dtypes) else np.float64
-    array = chunked(_to_floats(table, dtype)) if in_memory else table.astype(dtype).to_dask_array()
+    if in_memory:
+        return Rows((chunked(_to_floats(table, dtype)),), 1, wrap, in_memory, layout)
+    array = lazy_values(table.astype(dtype))
     return Rows((array,), 1, wrap, in_memory, layout)

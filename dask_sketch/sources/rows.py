@@ -65,7 +65,7 @@ def flatten(chunk: Any, n_sample_dims: int) -> Any:
     if hasattr(chunk, "to_scipy_sparse"):  # the `sparse` package
         return scipy.sparse.csr_array(chunk.reshape(shape).to_scipy_sparse())
     if isinstance(chunk, np.ma.MaskedArray):
-        chunk = chunk.astype(np.result_type(chunk.dtype, np.float32)).filled(np.nan)
+        chunk = np.ma.filled(chunk.astype(np.result_type(chunk.dtype, np.float32)), np.nan)
     return np.asarray(chunk).reshape(shape)
 
 

@@ -37,3 +37,12 @@ def test_results_keep_the_index(frame):
     lazy = dd.from_pandas(frame, npartitions=3)
     pd.testing.assert_series_equal(model.predict(lazy).compute(), labels)
     pd.testing.assert_frame_equal(model.transform(lazy).compute(), model.transform(frame))
+
+
+def test_parquet_parts_line_up_with_their_weights_and_index(frame, tmp_path):
+    table = frame.assign(w=np.arange(6000) % 3 + 1.0)
+    dd.from_pandas(table, npartitions=12).to_parquet(tmp_path)
+    lazy = dd.read_parquet(tmp_path)
+    model = dsk.KMeans(4, random_state=0).fit(frame[["a", "b"]], weights=table.w)
+    assert dsk.sketch(lazy, features=model.sketch_.features, weights="w") == model.sketch_
+    pd.testing.assert_series_equal(model.predict(lazy).compute(), model.predict(frame))
