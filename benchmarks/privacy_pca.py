@@ -34,9 +34,10 @@ def main() -> None:
         ]
         for label, delta in OURS.items()
     }
-    # The peer needs a bound on the centred rows' length. It gets the true one, for nothing.
-    norm = 1.05 * float(np.linalg.norm(rows - rows.mean(axis=0), axis=1).max())
-    bounds = np.zeros(d), np.full(d, 255.0)
+    # The peer gets the exact mean and the exact longest row, for nothing.
+    rows -= rows.mean(axis=0)
+    norm = 1.001 * float(np.linalg.norm(rows, axis=1).max())
+    bounds = np.full(d, -255.0), np.full(d, 255.0)
     found[PEER] = privacy_peer.fit(
         "PCA", rows, COMPONENTS, bounds, EPSILONS, 1, norm=norm, timeout=PEER_SECONDS
     )

@@ -25,7 +25,8 @@ for epsilon in epsilons:
         if name == "KMeans":
             found = models.KMeans(k, **terms).fit(rows).cluster_centers_
         else:
-            found = models.PCA(k, data_norm=float(given["norm"]), **terms).fit(rows).components_
+            model = models.PCA(k, data_norm=float(given["norm"]), centered=True, **terms)
+            found = model.fit(rows).components_
         print(json.dumps(found.tolist()), flush=True)
 """
 

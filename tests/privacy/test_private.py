@@ -3,6 +3,7 @@
 import json
 import pickle
 import warnings
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -247,3 +248,21 @@ def test_a_saved_sketch_keeps_its_receipt(blobs, tmp_path, kind):
         again = dsk.load(tmp_path / name)
         assert again == found and again.features.space.public
         assert json.dumps(again._describe()) == json.dumps(found._describe())
+
+
+def test_a_file_from_the_first_release_still_opens():
+    found = dsk.load(Path(__file__).parents[1] / "saved" / "private.zarr")
+    rows, features = np.minimum(np.arange(2000).reshape(-1, 2) % 7, 5), found.features
+    expected = np.exp(1j * (rows - features.center) @ features.matrix()).mean(axis=0)
+    np.testing.assert_allclose(found.values, expected, atol=0.02)
+    assert (found.privacy.epsilon, found.privacy.delta, found.privacy.bounds) == (8, 1e-6, (0, 5))
+    assert found.privacy.sensitivity == pytest.approx(np.sqrt(16), rel=1e-4)
+
+
+def test_a_private_classifier_learns_the_listed_classes(blobs):
+    rows, centers = blobs
+    labels = np.linalg.norm(rows[:, None] - centers, axis=2).argmin(axis=1)
+    privacy = dsk.Privacy(5.0, 1e-6, bounds=BOX, groups=[0, 1, 2])
+    model = dsk.SketchClassifier(1, privacy=privacy, random_state=0).fit(rows, labels)
+    assert model.predict(centers[:3]).tolist() == model.classes_.tolist() == [0, 1, 2]
+    assert model.sketch_.privacy.epsilon == 5.0
