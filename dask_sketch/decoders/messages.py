@@ -136,13 +136,23 @@ class Messages:
         free, bound = np.linalg.solve(curvature, np.column_stack([slope, total])).T
         step = np.clip(free - bound * (total @ free) / (total @ bound), -0.3, 0.3)
         weights = self.weights * np.exp(step[:k])
-        self.weights, self.variances = weights / weights.sum(), self.variances * np.exp(step[k:])
+        weights /= weights.sum()
+        shift = (self.weights - weights) @ self.centers
+        self.centers, self._anchors = self.centers + shift, self._anchors + shift
+        self.weights, self.variances = weights, self.variances * np.exp(step[k:])
         return float(self.weights @ (np.abs(step[:k]) + np.abs(step[k:])))
 
     def jacobian(self, terms: np.ndarray) -> np.ndarray:
-        """The derivatives (2k, 2, m) of the sum of `terms` in each log weight and log variance."""
+        """The derivatives (2k, 2, m) of the sum of `terms` in each log weight and log variance.
+
+        A change of weight comes with the shift of all centres that keeps their mean. Low
+        frequencies pin that mean, and would otherwise let the weights only creep.
+        """
+        offsets = self.weights[:, None] * (self.centers - self.weights @ self.centers)
+        real, imaginary = terms.sum(axis=0)
+        by_shift = self.probes.turns(2 * np.pi * offsets)[:, None] * np.stack([imaginary, -real])
         decay = np.outer((self.variances / 2).astype(np.float32), self.probes.squares)
-        return np.concatenate([terms, -decay[:, None] * terms])
+        return np.concatenate([terms + by_shift, -decay[:, None] * terms])
 
 
 def prior_variance(outline: Outline) -> np.ndarray:

@@ -10,7 +10,8 @@ from dask_sketch.errors import warn
 from dask_sketch.kernels.lanes import aligned, round_up
 from dask_sketch.kernels.waves import correlate
 
-_STRUCTURED_FROM = 32  # the rank at which Hadamard transforms overtake a matrix product
+# Hadamard transforms overtake a matrix product past this rank, once the matrix outgrows the cache.
+_DENSE_RANK, _DENSE_ENTRIES = 32, 2**17
 _ARITHMETIC = 1e-5**2  # the variance that float32 phases add to a feature
 _FITTED_SAMPLING = 0.4  # the drawn rows' own means and weights explain this much sampling noise
 
@@ -50,9 +51,9 @@ class Probes:
         # How a feature's share of the detail that round atoms cannot follow grows with frequency.
         self.detail = (self.squares / (self.squares + self.typical)) ** 2
         operator = measurements.operator
-        fast = operator is not None and operator.name != "dense" and self.rank >= _STRUCTURED_FROM
-        self._operator = operator if fast else None
-        if not fast:
+        large = self.rank > _DENSE_RANK and self.rank * self.size > _DENSE_ENTRIES
+        self._operator = operator if large and operator and operator.name != "dense" else None
+        if self._operator is None:
             self._matrix = self._padded(measurements.frequencies)
 
     def _padded(self, array: np.ndarray) -> np.ndarray:
@@ -106,7 +107,19 @@ class Probes:
         blob = Clusters(outline.mean[None], np.ones(1), outline.variance.mean(keepdims=True))
         if self.errors(clusters).sum() > 2 * (self.errors(blob) + self.noise) @ self.live:
             warn(f"{name} diverged: its clusters fit the sketch worse than one Gaussian. {remedy}")
+        elif self._misses_far_rows(clusters):
+            warn(
+                f"{name} left most of the data's variance unexplained, as when a few far rows get "
+                'no centre. Use decoder="auto", or refine=3.'
+            )
         return clusters
+
+    def _misses_far_rows(self, clusters: Clusters) -> bool:
+        mean, variance = self.measurements.mean, self.measurements.variance
+        if mean is None or variance is None or len(clusters.weights) == 1:
+            return False
+        spreads = np.sum((clusters.centers - mean) ** 2, axis=1) + self.rank * clusters.variances
+        return bool(np.average(spreads, weights=clusters.weights) < variance.sum() / 2)
 
     def climb(self, points: np.ndarray, signal: np.ndarray, steps: int) -> np.ndarray:
         """Move each of `points` uphill on the correlation of its sketch with `signal`."""
