@@ -12,7 +12,8 @@ from dask_sketch.decoders.misfit import Misfit
 _ATOMS_PER_CLUSTER = 3
 _SPARE_ATOMS = 8  # for outliers, whatever k is
 _EFFORT = Effort()
-_LIGHT_EFFORT = Effort(steps=15, final_steps=40, candidates=64, renewals=0)  # for a few rows
+_LIGHT_EFFORT = Effort(steps=15, final_steps=40, candidates=64, renewals=1)  # for a few rows
+_MOST_ENTRIES = 2**26  # atoms × features
 _STIFF = 1e5  # the variance of all the data over that which the frequencies look for
 
 
@@ -29,12 +30,21 @@ def fit_density(
     measurements: Measurements, k: int, rng: np.random.Generator, *, thorough: bool = True
 ) -> Density:
     """Fit enough diagonal Gaussians to place `k` centres by. If not `thorough`, only split."""
+    size = measurements.size
+    if k * size > 4 * _MOST_ENTRIES:
+        raise ValueError(
+            f"Decoding {k:,} clusters from {size:,} features would take too much memory. Ask for "
+            "fewer clusters, or sketch with a smaller `size`."
+        )
     frame = principal_axes(measurements)
     misfit = Misfit(measurements.rotated(frame), Diagonal())
     # Each atom has 2r + 1 unknowns, and each feature gives two equations.
-    affordable = max(k, measurements.size // (2 * measurements.rank + 1))
-    most = min(_ATOMS_PER_CLUSTER * k + _SPARE_ATOMS, affordable, measurements.n_rows)
+    affordable = max(k, min(size // (2 * measurements.rank + 1), _MOST_ENTRIES // size))
+    wanted = min(_ATOMS_PER_CLUSTER * k + _SPARE_ATOMS, 3 * k // 2 + 64)
+    most = min(wanted, affordable, measurements.n_rows + 2)
     effort = _EFFORT if measurements.n_rows > 100 else _LIGHT_EFFORT
+    if most * size > _MOST_ENTRIES // 8:
+        effort = replace(effort, final_steps=80, renewals=0)
     effort = effort if thorough else replace(effort, candidates=0, renewals=0)
     mixture = grow(misfit, single(misfit), int(most), effort, rng)
     if misfit.mean is not None and misfit.knee * misfit.variance.sum() > _STIFF:

@@ -18,6 +18,11 @@ def expected_residual(measurements: Measurements) -> float:
     return float(np.sqrt(np.mean(measurements.noise)))
 
 
+def too_small(measurements: Measurements, unknowns: int) -> bool:
+    """Whether the features are too few to be trusted with a model of so many free numbers."""
+    return measurements.size < 1.5 * unknowns
+
+
 def check_fit(
     measurements: Measurements,
     weights: np.ndarray,
@@ -29,7 +34,7 @@ def check_fit(
 ) -> None:
     """Warn, at most once, if the sketch is unfit for these clusters.
 
-    `spreads` are their mean squared radii, and `unknowns` counts the model's free numbers.
+    `spreads` are their mean squared radii, and `unknowns` counts the numbers to be learned.
     """
     k, rank, size = len(weights), measurements.rank, measurements.size
     radii = np.linalg.norm(measurements.frequencies, axis=0)
@@ -44,12 +49,14 @@ def check_fit(
     too_coarse = np.quantile(radii, 0.9) * np.sqrt(whole / rank) < 0.5
     too_fine = np.median(radii) * np.sqrt(_typical(weights, spreads) / rank) > 5
     excess = _noise_excess(measurements, radii, weights, spreads) / max(within, 1e-3 * whole)
-    if size < unknowns:
+    signal = np.mean(np.abs(measurements.values) ** 2 / _added_noise(measurements))
+    noisy = excess > _MOST_EXCESS or signal < 1 + 4 / np.sqrt(size)
+    if too_small(measurements, unknowns):
         warn(
-            f"The sketch is too small: {size:,} features for a model of {unknowns:,} unknowns. "
-            f"Sketch the data with k={k} and no `size`, or with size={4 * unknowns} or more."
+            f"The sketch is too small for this model: it has {size:,} features. Sketch the data "
+            f"again with k={k} and size={8 * unknowns}, or ask for a simpler model."
         )
-    elif private and (excess > _MOST_EXCESS or too_coarse or too_fine):
+    elif private and (noisy or too_coarse or too_fine):
         warn(
             f"The sketch is too noisy to place {k} clusters. Ask for fewer, use more rows or "
             "tighter bounds, or raise epsilon (with delta above zero, for Gaussian noise)."
@@ -63,7 +70,7 @@ def check_fit(
         warn(f"The sketch is at the wrong scale: its map was made for far wider data. {anew}")
     elif too_fine:
         warn(f"The sketch is at the wrong scale: its map was made for far narrower data. {anew}")
-    elif excess > _MOST_EXCESS:
+    elif noisy:
         warn(
             f"The sketch is too noisy to place {k} clusters. Ask for fewer, or sketch the data "
             'with subsample=None and kind="fourier", or with a larger `size`.'
@@ -75,12 +82,17 @@ def _typical(weights: np.ndarray, spreads: np.ndarray) -> float:
     return float(np.quantile(spreads, 0.5, weights=weights, method="inverted_cdf"))
 
 
+def _added_noise(measurements: Measurements) -> np.ndarray:
+    """The variance by which the values stray from the sketch of the very rows that were read."""
+    return np.maximum(measurements.noise - measurements.sampling - measurements.overtones, 1e-30)
+
+
 def _noise_excess(
     measurements: Measurements, radii: np.ndarray, weights: np.ndarray, spreads: np.ndarray
 ) -> float:
     """The loss that noise adds by displacing the centres, from their Fisher information."""
     rank = measurements.rank
-    noise = np.maximum(measurements.noise - measurements.sampling, 1e-30)
+    noise = _added_noise(measurements)
     excess = 0.0
     for weight, spread in zip(weights, spreads, strict=True):
         seen = np.exp(-np.minimum(spread / rank * radii**2, 700))

@@ -7,11 +7,13 @@ import numpy as np
 from dask_sketch.decoders.gaussians import Mixture
 from dask_sketch.decoders.insertion import insert
 from dask_sketch.decoders.misfit import Misfit
+from dask_sketch.progress import progress
 
 _GROWTH = 0.5  # the share of new atoms in a round
 _INSERTED = 0.3  # the share of those that come from candidates, not from splitting
 _SPLIT_OFFSET = 0.7  # in standard deviations
 _TOLERANCE = 0.005
+_STEEP = 0.4
 
 
 @dataclass(frozen=True)
@@ -29,24 +31,30 @@ def grow(
 ) -> Mixture:
     """`mixture` with up to `most` atoms: fewer, if those leave nothing but noise."""
     misfit.reweigh(mixture)
-    mixture = misfit.polish(mixture, 15, _TOLERANCE)[0]
+    mixture = misfit.polish(mixture, 15, _TOLERANCE)
     renewals = effort.renewals if most > 1 else 0
-    while not misfit.reweigh(mixture):
-        if len(mixture) >= most:
-            if not renewals:
-                break
-            renewals -= 1
-            mixture = prune(misfit, mixture, max(1, most // 6))
-        size = min(most, len(mixture) + max(int(len(mixture) * _GROWTH), min(len(mixture), 4)))
-        mixture = enlarge(misfit, mixture, size, effort.candidates, rng)
-        mixture = misfit.polish(mixture, effort.steps, _TOLERANCE)[0]
-    return finish(misfit, mixture, effort.final_steps)
+    settled = misfit.reweigh(mixture)
+    with progress("decoding") as report:
+        while not settled and (len(mixture) < most or renewals):
+            if len(mixture) >= most:
+                renewals -= 1
+                mixture = prune(misfit, mixture, max(1, most // 6))
+            size = min(most, len(mixture) + max(int(len(mixture) * _GROWTH), min(len(mixture), 4)))
+            mixture = enlarge(misfit, mixture, size, effort.candidates, rng)
+            for _ in range(3):  # while the error falls steeply, more atoms would only fit noise
+                before = misfit.level
+                mixture = misfit.polish(mixture, effort.steps, _TOLERANCE)
+                settled = misfit.reweigh(mixture)
+                if settled or misfit.level > _STEEP * before:
+                    break
+            report(size / most * (3 + effort.renewals - renewals) / (8 + effort.renewals))
+        return finish(misfit, mixture, effort.final_steps // (4 if settled else 1))
 
 
 def finish(misfit: Misfit, mixture: Mixture, steps: int) -> Mixture:
     """Polish, with the features weighed anew half way and at the end."""
     for _ in range(2):
-        mixture = misfit.polish(mixture, steps // 2, _TOLERANCE / 2)[0]
+        mixture = misfit.polish(mixture, steps // 2, _TOLERANCE / 2)
         misfit.reweigh(mixture)
     return mixture
 

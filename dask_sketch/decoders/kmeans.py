@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
@@ -83,9 +84,11 @@ def decode_kmeans(
     check_choice("decoder", decoder, ("auto", *DECODERS))
     medians = check_choice("objective", objective, OBJECTIVES) == "medians"
     measurements = measurements_for(sketch, k, "k-means")
-    name = "mixture" if decoder == "auto" else decoder
     with one_blas_thread():
-        density = _DECODERS[name](measurements, k, rng)
+        if decoder != "auto":
+            name, density = decoder, _DECODERS[decoder](measurements, k, rng)
+        else:
+            name, density = _choose(measurements, k, rng)
         rest = _rest(sketch)
         if name in _MIXTURES:
             partition = best_partition(
@@ -93,17 +96,10 @@ def decode_kmeans(
             )
         else:
             partition = _as_decoded(measurements, density.mixture, rng, medians, rest)
-    centers = partition.centers @ density.frame.T
+    _check(sketch, measurements, partition)
+    centers = _calmed(measurements, partition, partition.centers @ density.frame.T)
     if k == 1 and not medians and measurements.mean is not None:
         centers = measurements.mean[None]
-    diagnostics.check_fit(
-        measurements,
-        partition.weights,
-        centers,
-        partition.spreads,
-        unknowns=k * (measurements.rank + 1),
-        private=sketch.privacy is not None,
-    )
     order = np.argsort(-partition.weights, kind="stable")
     return Clustering(
         to_data(sketch, centers[order]),
@@ -113,6 +109,15 @@ def decode_kmeans(
         name,
         partition.loss * _unit(sketch) ** (1 if medians else 2),
     )
+
+
+def _choose(measurements: Measurements, k: int, rng: np.random.Generator) -> tuple[str, Density]:
+    """The mixture, unless the sketch is too small for it and message passing explains more."""
+    found = {"mixture": fit_density(measurements, k, rng)}
+    if k > 1 and diagnostics.too_small(measurements, k * (measurements.rank + 1)):
+        with suppress(ValueError):  # it diverged
+            found["amp"] = _DECODERS["amp"](measurements, k, rng)
+    return min(found.items(), key=lambda item: diagnostics.root_mean_square(item[1].residual))
 
 
 def decode_losses(
@@ -129,15 +134,7 @@ def decode_losses(
     with one_blas_thread():
         mixture = fit_density(measurements, max(ks), rng).mixture
         found = {k: best_partition(mixture, k, rng, **options) for k in sorted(set(ks))}
-    last = found[max(ks)]
-    diagnostics.check_fit(
-        measurements,
-        last.weights,
-        last.centers,
-        last.spreads,
-        unknowns=max(ks) * (measurements.rank + 1),
-        private=sketch.privacy is not None,
-    )
+    _check(sketch, measurements, found[max(ks)])
     # More centres never cost more, though a search that missed may say so.
     losses = np.minimum.accumulate([partition.loss for partition in found.values()])
     return losses[np.searchsorted(list(found), ks)] * _unit(sketch) ** (1 if medians else 2)
@@ -152,6 +149,32 @@ def measurements_for(sketch: Sketch, k: int, task: str) -> Measurements:
             f"Cannot find {k:,} clusters in n_samples={sketch.n_samples:,} rows. Ask for fewer."
         )
     return measurements
+
+
+def _check(sketch: Sketch, measurements: Measurements, partition: Partition) -> None:
+    diagnostics.check_fit(
+        measurements,
+        partition.weights,
+        partition.centers,
+        partition.spreads,
+        unknowns=len(partition.weights) * (measurements.rank + 1),
+        private=sketch.privacy is not None,
+    )
+
+
+def _calmed(measurements: Measurements, partition: Partition, centers: np.ndarray) -> np.ndarray:
+    """`centers`, drawn to the mean in columns too narrow for the sketch to see.
+
+    Centres cannot vary more than the rows do. Where they seem to, the excess is noise, which adds
+    next to nothing to the loss but could put a centre far outside its column's range.
+    """
+    mean, variance = measurements.mean, measurements.variance
+    if mean is None or variance is None:
+        return centers
+    between = partition.weights @ (centers - mean) ** 2
+    noisy = (between > variance) & (variance < 0.1 * partition.weights @ partition.spreads)
+    share = np.divide(variance, between, out=np.ones_like(between), where=noisy)
+    return mean + share * (centers - mean)
 
 
 def _unit(sketch: Sketch) -> float:

@@ -31,6 +31,8 @@ class Measurements:
     axes: np.ndarray | None = None  # (r, r), a direction in each column; None for the identity
     n_rows: float = np.inf
     operator: Operator | None = None  # `frequencies` as a fast transform
+    dither: np.ndarray | None = None  # (m,), if quantized
+    overtones: np.ndarray | float = 0.0  # the part of `noise` that a quantizer's overtones make
 
     @classmethod
     def of(cls, sketch: Sketch, task: str = "Decoding") -> Measurements:
@@ -40,19 +42,22 @@ class Measurements:
         operator = features.operator  # type: ignore[attr-defined]
         frequencies = operator.matrix()
         n_rows = float(max(sketch.n_samples, 1))
-        effective = n_rows if moments is None else max(sketch._totals.effective_rows, 1)
+        # Unless features were subsampled, the rows behind each also tell of uneven weights.
+        seen = sketch._rows_per_feature
+        effective = max(seen[0], 1) if moments is not None and not np.ptp(seen) else n_rows
         spread = np.maximum(1 - np.abs(values) ** 2, 1 / (1 + effective))
         sampling = np.minimum(spread / effective, noise)
-        if features.kind == "quantized":
-            noise = noise + _harmonic_power(frequencies, values, noise)
+        dither = features.dither  # type: ignore[attr-defined]
+        overtones = 0.0 if dither is None else _harmonic_power(frequencies, values, noise)
         mean = variance = box = None
         if moments is not None:
             mean, variance = moments.working_mean, moments.working_variance
         if (bounds := public_bounds(sketch)) is not None and features.space.basis is None:
             box = features.space.to_working(bounds[0]), features.space.to_working(bounds[1])
         return cls(
-            frequencies, values, noise, sampling, mean, variance, box, None, n_rows, operator
-        )
+            frequencies, values, noise + overtones, sampling, mean, variance, box,
+            n_rows=n_rows, operator=operator, dither=dither, overtones=overtones,
+        )  # fmt: skip
 
     @property
     def rank(self) -> int:
@@ -104,6 +109,17 @@ def left_out_variance(sketch: Sketch) -> np.ndarray:
     rest = np.maximum(whole - space.basis**2 @ moments.working_variance, 0.01 * whole)
     total = max(whole.sum() - moments.working_variance.sum(), 0.0)
     return rest * (total / (rest.sum() or 1.0)) * space.scale**2
+
+
+def off_basis(sketch: Sketch, white: np.ndarray) -> np.ndarray:
+    """Standard normal rows (n, d) as deviations, in the data's units, that the basis cannot see."""
+    space = sketch.features.space
+    if space.basis is None:
+        return np.zeros_like(white)
+    variance = left_out_variance(sketch) / space.scale**2
+    kept = variance @ (1 - np.sum(space.basis**2, axis=1))
+    rows = white * np.sqrt(variance * variance.sum() / (kept if kept > 0 else 1.0))
+    return (rows - rows @ space.basis @ space.basis.T) * space.scale
 
 
 def _harmonic_power(frequencies: np.ndarray, values: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -11,6 +11,9 @@ from dask_sketch.kernels import atoms as kernels
 from dask_sketch.kernels.atoms import TILE
 from dask_sketch.kernels.lanes import aligned, padded, round_up
 
+_OVERTONES = range(3, 16, 2)
+_OVERTONE_SHARE = 0.001  # of their power, left as noise once they are predicted
+_OVERFIT = 0.25
 _DAMPING = 2.0
 _SAMPLING_SHARE = 0.002  # of the sampling noise, counted as noise
 _VARIANCE_WEIGHT = 0.1  # more lets one wide atom stand in for outliers that should be located
@@ -45,6 +48,10 @@ class Misfit:
         self.noise = (
             measurements.noise - (1 - _SAMPLING_SHARE) * measurements.sampling + _ARITHMETIC
         )
+        if measurements.dither is not None:
+            # Overtones are predicted from the mixture, so they are as wrong as it is.
+            self.noise = self.noise - (1 - _OVERTONE_SHARE) * measurements.overtones
+            self.detail = self.detail + 0.1
         self.axes = np.eye(self.rank) if measurements.axes is None else measurements.axes
         self.axis_products = form.products(self.axes)
         self._set_level(1.0)
@@ -73,11 +80,25 @@ class Misfit:
 
     def residual(self, mixture: Mixture) -> np.ndarray:
         """The measured values less the mixture's, complex (m,)."""
-        parts = (self.target - self.model(mixture)).reshape(-1, 2, TILE)
+        return self._complex(self.target - self.model(mixture))
+
+    def _complex(self, planar: np.ndarray) -> np.ndarray:
+        parts = planar.reshape(-1, 2, TILE)
         return (parts[:, 0] + 1j * parts[:, 1]).ravel()[: self.size]
+
+    def _remove_overtones(self, mixture: Mixture, dither: np.ndarray) -> None:
+        """A quantized feature is Σ exp(ih(t + dither)) / h over h = 1, −3, 5, −7, …"""
+        values = self.measurements.values.copy()
+        for order in _OVERTONES:
+            h = order if order % 4 == 1 else -order
+            stretched = Mixture(mixture.weights, h * mixture.means, h * mixture.roots, self.form)
+            values -= self._complex(self.model(stretched)) * np.exp(1j * (h - 1) * dither) / h
+        self.target = self._planar(values.real, values.imag)
 
     def reweigh(self, mixture: Mixture) -> bool:
         """Set the level from what `mixture` leaves. Returns whether that is only noise."""
+        if self.measurements.dither is not None:
+            self._remove_overtones(mixture, self.measurements.dither.astype(float))
         squares = np.abs(self.residual(mixture)).astype(float) ** 2
         # The level at which the weighted residual has unit variance, by Newton's method, which
         # rises to it steadily because the reciprocal of that variance is concave in the level.
@@ -90,7 +111,9 @@ class Misfit:
             level += ratio * (ratio - 1) * self.size / (squares * precision**2 @ self.detail)
         self._set_level(level)
         # Even the right model fits a part of the noise, in proportion to its unknowns.
-        expected = max(1 - 0.4 * self.unknowns(mixture) / self.size, 0.5) + 2 / np.sqrt(self.size)
+        expected = max(1 - _OVERFIT * self.unknowns(mixture) / self.size, 0.5) + 2 / np.sqrt(
+            self.size
+        )
         return bool(np.mean(squares / self.noise) < expected)
 
     def _unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -198,15 +221,15 @@ class Misfit:
     def unknowns(self, mixture: Mixture) -> int:
         return len(mixture) * (1 + self.table.shape[1])
 
-    def polish(self, mixture: Mixture, evaluations: int, tolerance: float) -> tuple[Mixture, float]:
-        """Move all the parameters downhill together. Returns the mixture and its misfit."""
+    def polish(self, mixture: Mixture, evaluations: int, tolerance: float) -> Mixture:
+        """Move all the parameters downhill together."""
         scratch = aligned(kernels.scratch_size(len(mixture), self.table.shape[1]))
         logs = np.log(np.maximum(mixture.weights, 1e-12))
-        point, value = descend(
+        point, _ = descend(
             lambda point: self.objective(point, scratch),
             np.column_stack([logs, mixture.means, mixture.roots]),
             self._step_sizes(mixture),
             evaluations,
             tolerance=tolerance,
         )
-        return Mixture(*self._unpack(point), self.form), value
+        return Mixture(*self._unpack(point), self.form)

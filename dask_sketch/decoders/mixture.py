@@ -19,7 +19,7 @@ from dask_sketch.decoders.growth import Effort, finish, grow
 from dask_sketch.decoders.kmeans import measurements_for
 from dask_sketch.decoders.likelihood import Likelihood, expect_maximize, maximize
 from dask_sketch.decoders.lloyd import Cloud
-from dask_sketch.decoders.measurements import Measurements, left_out_variance, to_data
+from dask_sketch.decoders.measurements import Measurements, left_out_variance, off_basis, to_data
 from dask_sketch.decoders.misfit import Misfit
 from dask_sketch.errors import check_choice
 from dask_sketch.threads import one_blas_thread
@@ -77,7 +77,7 @@ def decode_mixture(
         mixture.weights,
         mixture.means,
         mixture.variances.sum(axis=1),
-        unknowns=count_unknowns(k, rank, covariance_type) // 2,
+        unknowns=count_unknowns(k, rank, covariance_type) // 3,
         private=sketch.privacy is not None,
     )
     mixture = mixture.take(np.argsort(-mixture.weights, kind="stable"))
@@ -184,11 +184,13 @@ def _covariances_in_data(
     """Working covariances (k, r, r) in the data's units, as (k,), (k, d) or (k, d, d)."""
     space = sketch.features.space
     back = space.scale[:, None] * (np.eye(space.rank) if space.basis is None else space.basis)
-    extra = left_out_variance(sketch) + reg_covar
     variances = np.stack([np.sum(back @ each * back, axis=1) for each in covariances])
-    # The last term keeps each matrix positive definite in floating point.
-    extra = extra + 1e-10 * variances + (1e-15 * space.spread) ** 2
-    if dimensions == 3:
-        full = back @ covariances @ back.T
-        return (full + full.mT) / 2 + extra[:, :, None] * np.eye(space.n_columns)
-    return variances + extra if dimensions == 2 else (variances + extra).mean(axis=1)
+    variances += left_out_variance(sketch)
+    # The last two terms keep each matrix positive definite in floating point.
+    floor = reg_covar + 1e-10 * variances + (1e-15 * space.spread) ** 2
+    if dimensions < 3:
+        return variances + floor if dimensions == 2 else (variances + floor).mean(axis=1)
+    identity = np.eye(space.n_columns)
+    rest = off_basis(sketch, identity)
+    full = back @ covariances @ back.T + rest.T @ rest
+    return (full + full.mT) / 2 + floor[:, :, None] * identity

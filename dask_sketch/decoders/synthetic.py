@@ -9,7 +9,7 @@ import numpy as np
 from dask_sketch.decoders.density import fit_density
 from dask_sketch.decoders.measurements import (
     Measurements,
-    left_out_variance,
+    off_basis,
     public_bounds,
     to_data,
 )
@@ -23,13 +23,21 @@ def sample(sketch: Sketch, n: int, rng: np.random.Generator) -> np.ndarray:
     """`n` rows (n, d) in the data's units, drawn from a mixture fitted to `sketch`."""
     measurements = Measurements.of(sketch, "sample")
     with one_blas_thread():
-        density = fit_density(measurements, sketch.features.k, rng)
+        density = fit_density(measurements, max(sketch.features.k, 2), rng)
     mixture = density.mixture
     atoms = rng.choice(len(mixture), n, p=mixture.weights)
     white = rng.standard_normal((n, measurements.rank))
     points = mixture.means[atoms] + white * np.sqrt(mixture.variances)[atoms]
-    rows = to_data(sketch, points @ density.frame.T)
-    if (rest := left_out_variance(sketch)).any():
-        rows += np.sqrt(rest) * rng.standard_normal(rows.shape)
+    points = points @ density.frame.T
+    if measurements.mean is not None and measurements.variance is not None:
+        # A column too narrow for the sketch to see is still known by its exact variance.
+        offsets = mixture.means @ density.frame.T - measurements.mean
+        spread = mixture.weights @ (offsets**2 + mixture.variances @ density.frame.T**2)
+        wide = spread > 1.05 * measurements.variance
+        share = np.divide(measurements.variance, spread, out=np.ones_like(spread), where=wide)
+        points = measurements.mean + np.sqrt(share) * (points - measurements.mean)
+    rows = to_data(sketch, points)
+    if sketch.features.space.basis is not None:
+        rows += off_basis(sketch, rng.standard_normal(rows.shape))
     bounds = public_bounds(sketch)
     return rows if bounds is None else np.clip(rows, *bounds)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from scipy.sparse import issparse
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -43,6 +44,10 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         noise alone would leave it.
     sketch_ : the sketch.
     """
+
+    weights_: np.ndarray
+    means_: np.ndarray
+    covariances_: np.ndarray
 
     def __init__(
         self,
@@ -98,6 +103,12 @@ class GaussianMixture(DensityMixin, SketchEstimator):
 
     def predict_proba(self, X: Any) -> Any:
         """The probability of each component for each row."""
+        if issparse(X):
+            # To scikit-learn's checks, only a classifier may give probabilities of sparse rows.
+            raise TypeError(
+                "predict_proba does not take a SciPy sparse matrix. Pass X.toarray(), or "
+                "dask.array.from_array(X), which stays sparse."
+            )
         probabilities = self._likelihood.probabilities
         return self._map(X, probabilities, "probability", columns=range(len(self.weights_)))
 
@@ -127,7 +138,8 @@ class GaussianMixture(DensityMixin, SketchEstimator):
 
     @property
     def _n_parameters(self) -> int:
-        return count_unknowns(*self.means_.shape, self.covariance_type) - 1
+        k, d = self.means_.shape
+        return count_unknowns(k, d, self.covariance_type) - 1
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Rows (n_samples, d) drawn from the mixture, and the component of each."""

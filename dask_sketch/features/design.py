@@ -35,7 +35,8 @@ def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Sp
         basis = _leading_directions(points, pilot.weights, rank, rng)
         space, points = replace(space, basis=basis), points @ basis
     width = block_width(request.operator, space.rank)
-    wanted = _FEATURES_PER_UNKNOWN * request.k * (space.rank + 1)
+    # Many clusters are decoded with fewer atoms each, and so need fewer features each.
+    wanted = _FEATURES_PER_UNKNOWN * min(request.k, request.k / 2 + 25) * (space.rank + 1)
     size = request.size or round_up(int(np.clip(wanted, _LEAST_SIZE, limits.MAX_SIZE)), width)
 
     squares = np.square(points, dtype=float).sum(axis=1)

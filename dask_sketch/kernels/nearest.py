@@ -115,12 +115,13 @@ def lloyd(
             spreads[label] += pull * squares[i]
             if medians:
                 cost = np.sqrt(cost)
-                pull /= max(cost, 1e-9)
+                # Without a floor on the distance, a centre that sits on a point would never leave.
+                pull /= max(cost, 0.03 * previous + 1e-30) if step else 1.0
             loss += weights[i] * cost
             pulls[label] += pull
             for p in range(rank):
                 sums[label, p] += pull * points[i, p]
-        if step == steps or (step and previous - loss <= 5e-5 * loss):
+        if step == steps or (step > medians and previous - loss <= 5e-5 * loss):
             for j in range(k):
                 spreads[j] /= max(mass[j], 1e-300)
             return mass, spreads, loss

@@ -1,0 +1,139 @@
+import pickle
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.sparse import csr_matrix
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
+from sklearn.datasets import load_wine
+from sklearn.mixture import GaussianMixture
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import dask_sketch as dsk
+
+TYPES = ["spherical", "diag", "full"]
+pytestmark = pytest.mark.filterwarnings("error::dask_sketch.errors.SketchWarning")
+
+
+@pytest.fixture(scope="module")
+def rows():
+    """Three correlated Gaussians of unequal weight and size."""
+    rng = np.random.default_rng(2)
+    parts = [
+        rng.normal(size=(n, 4)) @ (np.eye(4) + 0.4 * rng.normal(size=(4, 4))) * size
+        + 6 * rng.normal(size=4)
+        for n, size in [(5000, 1.0), (3000, 0.5), (2000, 1.5)]
+    ]
+    return rng.permutation(np.vstack(parts)) + 1000
+
+
+@pytest.fixture(scope="module", params=TYPES)
+def fitted(request, rows):
+    sketch = dsk.sketch(rows[2000:], 3, random_state=0)
+    return dsk.GaussianMixture(3, covariance_type=request.param, random_state=0).fit(sketch)
+
+
+def test_as_likely_as_em(fitted, rows):
+    kind = fitted.covariance_type
+    peer = GaussianMixture(3, covariance_type=kind, random_state=0).fit(rows[2000:])
+    assert fitted.covariances_.shape == peer.covariances_.shape
+    assert fitted.score(rows[:2000]) > peer.score(rows[:2000]) - 0.02 * 4
+    assert fitted.bic(rows) - fitted.aic(rows) == pytest.approx(peer.bic(rows) - peer.aic(rows))
+    np.testing.assert_allclose(fitted.weights_, [0.5, 0.3, 0.2], atol=0.02)
+
+
+def test_scores_match_scipy(fitted, rows):
+    parts = zip(fitted.weights_, fitted.means_, fitted.covariances_, strict=True)
+    joint = np.array([np.log(w) + multivariate_normal(m, c).logpdf(rows[:99]) for w, m, c in parts])
+    total = logsumexp(joint, axis=0)
+    np.testing.assert_allclose(fitted.score_samples(rows[:99]), total)
+    np.testing.assert_allclose(fitted.predict_proba(rows[:99]), np.exp(joint - total).T, atol=1e-9)
+    np.testing.assert_array_equal(fitted.predict(rows[:99]), joint.argmax(axis=0))
+
+
+def test_samples_follow_the_components(fitted):
+    drawn, labels = fitted.sample(20_000)
+    expected = multivariate_normal(fitted.means_[0], fitted.covariances_[0]).cov
+    np.testing.assert_allclose(np.cov(drawn[labels == 0].T), expected, atol=0.05 * expected.max())
+    np.testing.assert_allclose(np.bincount(labels) / 20_000, fitted.weights_, atol=0.02)
+
+
+def test_lazy_missing_and_pickled(fitted, rows):
+    gaps = rows[:50].copy()
+    gaps[3, 1] = np.nan
+    lazy = pickle.loads(pickle.dumps(fitted)).predict_proba(da.from_array(gaps, chunks=20))
+    assert isinstance(lazy, da.Array)
+    np.testing.assert_allclose(lazy.compute(), fitted.predict_proba(gaps))
+    assert fitted.predict(gaps)[3] == -1 and np.isnan(fitted.score_samples(gaps)[3])
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_columns_in_different_units(kind):
+    wine = load_wine().data
+    ours = dsk.GaussianMixture(3, covariance_type=kind, random_state=0).fit(wine)
+    peer = GaussianMixture(3, covariance_type=kind, random_state=0).fit(wine)
+    assert ours.score(wine) > peer.score(wine) - 0.1 * 13
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_many_columns(rng, kind):
+    rows = 2 * rng.normal(size=(2, 80))[rng.integers(2, size=3000)] + rng.normal(size=(3000, 80))
+    ours = dsk.GaussianMixture(2, covariance_type=kind, random_state=0).fit(rows)
+    assert ours.score(rows) / 80 > -(1 + np.log(2 * np.pi)) / 2 - 0.05
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_constant_data(kind):
+    model = dsk.GaussianMixture(2, covariance_type=kind).fit(np.full((30, 2), 7.0))
+    np.testing.assert_array_equal(model.means_, 7)
+    assert model.score(np.full((1, 2), 7.0)) == pytest.approx(-np.log(2e-6 * np.pi))
+
+
+def test_sparse_rows(fitted, rows):
+    sparse = csr_matrix(rows[:50])
+    np.testing.assert_allclose(fitted.score_samples(sparse), fitted.score_samples(rows[:50]))
+    with pytest.raises(TypeError, match="from_array"):
+        fitted.predict_proba(sparse)
+    lazy = fitted.predict_proba(da.from_array(sparse))
+    np.testing.assert_allclose(lazy.compute(), fitted.predict_proba(rows[:50]))
+
+
+def test_labels_and_pipeline(rows):
+    labelled = xr.DataArray(rows, dims=["time", "band"], coords={"band": list("abcd")})
+    result = (
+        dsk.GaussianMixture(3, covariance_type="full", random_state=0).fit(labelled).to_xarray()
+    )
+    assert result.variances.dims == result.means.dims == ("component", "band")
+    pipeline = make_pipeline(StandardScaler(), dsk.GaussianMixture(3, random_state=0))
+    assert sorted(np.bincount(pipeline.fit_predict(rows))) == pytest.approx([2e3, 3e3, 5e3], abs=50)
+
+
+def test_private(rows):
+    privacy = dsk.Privacy(5.0, 1e-6, bounds=(960, 1040))
+    model = dsk.GaussianMixture(3, privacy=privacy).fit(np.tile(rows, (3, 1)))
+    assert (
+        model.score(rows) > GaussianMixture(3, covariance_type="diag").fit(rows).score(rows) - 0.5
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"covariance_type": "tied"}, "covariance_type must be one of"),
+        ({"reg_covar": -1}, "reg_covar"),
+        ({"n_components": 0}, "at least 1"),
+        ({"n_components": 11}, "n_samples=10"),
+    ],
+)
+def test_refusals(rows, options, message):
+    with pytest.raises(ValueError, match=message):
+        dsk.GaussianMixture(**options).fit(rows[:10])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_check_estimator():
+    check_estimator(dsk.GaussianMixture(covariance_type="full"))
