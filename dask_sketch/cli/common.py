@@ -261,10 +261,7 @@ def check_save_path(output: str, overwrite: bool, *inputs: str | None) -> None:
 
 def save(thing: Any, output: str, overwrite: bool) -> str:
     """Save a sketch, a feature map or a model, and give the path to show."""
-    from dask_sketch import store
-    from dask_sketch.estimators.saving import model_record
     from dask_sketch.store.locations import shown
 
-    record = model_record(thing) if hasattr(thing, "sketch_") else thing._to_record()
-    store.write(record, output, overwrite=overwrite, storage_options=storage_options())
+    thing.save(output, overwrite=overwrite, storage_options=storage_options())
     return shown(output)

@@ -40,7 +40,7 @@ def _kernel() -> str | None:
     from dask_sketch.kernels.accumulate import accumulate
     from dask_sketch.kernels.lanes import LANES
 
-    if not accumulate.signatures:
+    if not getattr(accumulate, "signatures", None):
         return None
     cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()  # type: ignore[attr-defined]
     return f"tuned ({LANES}-lane vector code, compiled by numba {numba.__version__} for {cpu})"

@@ -35,28 +35,27 @@ def fitted_values(model: Any) -> dict[str, Any]:
     return {name: value for name, value in vars(model).items() if _is_fitted_name(name)}
 
 
-def model_record(model: Any) -> Record:
-    """The record that `SaveableModel._from_record` reads."""
-    kind = type(model).__name__
-    if kind not in _MODULES:
-        raise TypeError(f"A {kind} cannot be saved. Save its sketches, and fit it again from them.")
-    check_is_fitted(model)
-    fitted = fitted_values(model)
-    # Floats are arrays too, because JSON has no NaN or infinity.
-    arrays = {k: np.asarray(v) for k, v in fitted.items() if isinstance(v, np.ndarray | float)}
-    attrs = {
-        "estimator": kind,
-        "parameters": {name: _plain(value) for name, value in model.get_params(deep=False).items()},
-        "fitted": {name: _plain(value) for name, value in fitted.items() if name not in arrays},
-    }
-    return Record("model", attrs, arrays).with_part("sketch", model.sketch_._to_record())
-
-
 class SaveableModel(Saveable):
     """Gives an estimator `save`, for `dask_sketch.load` and `dask-sketch predict` to read."""
 
-    def _to_record(self) -> Record:
-        return model_record(self)
+    def _to_record(self: Any) -> Record:
+        kind = type(self).__name__
+        if kind not in _MODULES:
+            raise TypeError(
+                f"A {kind} cannot be saved. Save its sketches, and fit it again from them."
+            )
+        check_is_fitted(self)
+        fitted = fitted_values(self)
+        # Floats are arrays too, because JSON has no NaN or infinity.
+        arrays = {k: np.asarray(v) for k, v in fitted.items() if isinstance(v, np.ndarray | float)}
+        attrs = {
+            "estimator": kind,
+            "parameters": {
+                name: _plain(value) for name, value in self.get_params(deep=False).items()
+            },
+            "fitted": {name: _plain(value) for name, value in fitted.items() if name not in arrays},
+        }
+        return Record("model", attrs, arrays).with_part("sketch", self.sketch_._to_record())
 
     @staticmethod
     def _from_record(record: Record) -> Any:

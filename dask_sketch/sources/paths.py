@@ -50,7 +50,8 @@ def _format(place: Location) -> tuple[str, Any]:
         if "http" not in place.fs.protocol and place.fs.isdir(place.path):
             return _folder_format(place)
     if not place.exists():
-        raise MissingPathError(f"{place} does not exist. Check the path.")
+        remedy = "the path" if place.is_local else "the URL, and that you may read it"
+        raise MissingPathError(f"{place} does not exist. Check {remedy}.")
     if place.suffix in _SPREADSHEETS:
         raise ValueError(f"{place} is a spreadsheet. Save it as CSV.")
     with place.fs.open(place.path, "rb") as file:

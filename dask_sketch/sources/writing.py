@@ -186,6 +186,14 @@ def _check_array(array: zarr.Array, overwrite: bool) -> None:
         raise PathExistsError("The target array holds data. Pass overwrite=True to replace it.")
 
 
+def _check_apart(result: Any, target: Location | zarr.Array) -> None:
+    if reads_from(result, target):
+        shown = target if isinstance(target, Location) else "that array"
+        raise ValueError(
+            f"The result is read from {shown}, so it cannot be written there. Choose another path."
+        )
+
+
 def write(
     result: Any,
     path: PathLike | zarr.Array,
@@ -215,17 +223,14 @@ def write(
         target, overwrite = _location_of(path), True
     else:
         target = check_destination(path, overwrite=overwrite, storage_options=storage_options)
-    if target is None or target.exists() or is_node(target.parent):
-        if reads_from(given, path if target is None else target):
-            raise ValueError(
-                f"The result is read from {target or 'that array'}, so it cannot be written there. "
-                "Choose another path."
-            )
     if target is None:
         assert isinstance(path, zarr.Array)
+        _check_apart(given, path)
         _fill(path, result, local)
         return
-
+    with target.guarded():
+        if target.exists() or is_node(target.parent):
+            _check_apart(given, target)
     with target.guarded(), drafting(target, overwrite=overwrite) as scratch:
         kind = _format(target)
         if kind == "zarr":

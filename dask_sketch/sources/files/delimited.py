@@ -39,6 +39,7 @@ class _Table:
     dialect: Dialect
     names: dict[str, str]  # from each column that is read to its name in the result
     numeric: frozenset[str] = frozenset()
+    warns: bool = False  # of text among numbers, in parts that were not seen when it was opened
 
     def parse(self, text: str, first_line: int | None = None) -> tuple[pd.DataFrame, int]:
         """Whole lines as a frame, and the number of empty rows that were dropped between others."""
@@ -109,7 +110,13 @@ class _Table:
             elif column.dtype.kind in "biuf":
                 columns[shown] = column.astype(np.float64)
             else:
-                columns[shown] = pd.Series(self.numbers(column)[0], frame.index)
+                values, stray = self.numbers(column)
+                columns[shown] = pd.Series(values, frame.index)
+                if self.warns and stray.any():
+                    warn(
+                        f"{self.place}: column {name!r} has text among its numbers, such as "
+                        f"{str(column[stray].iloc[0])[:40]!r}, which is read as missing."
+                    )
         return pd.DataFrame(columns)
 
 
@@ -162,7 +169,7 @@ def _in_order(table: _Table) -> Iterator[pd.DataFrame]:
 
 
 def _read_range(table: _Table, size: int, span: tuple[int, int]) -> pd.DataFrame:
-    """The lines that start within `span`, whose first byte is not the file's first of data."""
+    """The lines that start within `span`."""
     place, (start, stop) = table.place, span
     with place.guarded(), place.fs.open(place.path, "rb") as file:
         if start:
@@ -183,7 +190,7 @@ def _lazily(table: _Table, head: bytes, meta: pd.DataFrame) -> Any:
         or dialect.multiline
         or head.count(b"\r") > head.count(b"\r\n") + 1
     ):
-        return tables.spooled(_in_order(table))
+        return tables.spooled(place, _in_order(table))
     size, step = place.fs.size(place.path), tables.LOADED_BYTES
     first = sum(map(len, head.splitlines(keepends=True)[: dialect.skipped]))
     spans = [(start, start + step) for start in range(first, size, step)]
@@ -201,6 +208,8 @@ def _first_part(
             f"{place} is not text, nor zarr, NetCDF, .npy or Parquet. Save it as one of those."
         )
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if text.startswith("```"):  # pasted from a README
+        text = "\n" + text.partition("\n")[2].rstrip().removesuffix("```")
     text = text if whole else text[: text.rfind("\n") + 1]
     try:
         dialect = find_dialect(text[: max(2**22, 30 * text.find("\n"))], options)
@@ -255,7 +264,7 @@ def open_delimited(
     table = replace(table, names=names, numeric=frozenset(numeric))
     if not whole:
         words = frozenset(dialect.names) - numeric
-        table = replace(table, dialect=replace(dialect, text=words))
+        table = replace(table, dialect=replace(dialect, text=words), warns=not private)
         return _lazily(table, head, table.typed(frame.iloc[:0]))
     result = table.typed(frame)
     # Whole numbers stay whole, for group labels and identifiers.

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 from unicodedata import normalize
@@ -120,14 +121,16 @@ def _width(rows: list[_Row]) -> int:
 
 
 def _merit(rows: list[_Row], separator: str) -> float:
-    """High if rows are equally long and their cells are numbers; 0 if they are not split."""
+    """High if rows are as long as a header and their cells are numbers; 0 if they are not split."""
     if not rows or (width := _width(rows)) == 1:
         return 0.0
     cells = [cell for row in _body(rows)[:20] for cell in row.cells[:50]]
     numeric = sum(map(is_number, cells)) / len(cells)
-    if separator == WHITESPACE and numeric < 0.5:
-        return 0.0
-    return sum(len(row.cells) == width for row in rows) / len(rows) * (1 + numeric)
+    even = sum(len(row.cells) == width for row in rows) / len(rows)
+    headed = any(len(r.cells) == width and not any(map(is_number, r.cells)) for r in rows[:20])
+    if separator == WHITESPACE and numeric < 1:  # spaces are also found within cells
+        return (1 + headed) * even * 0.9 if numeric >= 0.5 else 0.0
+    return (1 + headed) * even * (1 + numeric)
 
 
 def _split(text: str, separator: str | None) -> tuple[str, list[_Row]]:
@@ -141,17 +144,22 @@ def _split(text: str, separator: str | None) -> tuple[str, list[_Row]]:
     best = max(merits, key=merits.__getitem__) if any(merits.values()) else ","
     rows = tried[best]
     lone_name = len(rows) > 1 and len(rows[0].cells) == 1 and not rows[0].cells[0].startswith("#")
-    if best == "," and lone_name and all(is_number(",".join(row.cells)) for row in rows[1:]):
-        if pair := next((row for row in rows if len(row.cells) == 2), None):
-            raise ValueError(
-                f"line {pair.start + 1} could be one number with a comma, or two. Pass "
-                "separator=';' (--separator) for one, or separator=',' for two."
-            )
+    pair = next((row for row in rows if len(row.cells) == 2), None) if best == "," else None
+    if lone_name and pair and all(is_number(",".join(row.cells)) for row in rows[1:]):
+        raise ValueError(
+            f"line {pair.start + 1} could be one number with a comma, or two. Pass "
+            "separator=';' (--separator) for one, or separator=',' for two."
+        )
     return best, rows
 
 
 def _is_word(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
+
+
+def _is_unit(cell: str) -> bool:
+    """Whether `cell` could be in a line of units, or a rule, below the names."""
+    return _is_word(cell) or set(cell) == {"-"}
 
 
 def _numeric_columns(rows: list[_Row], width: int) -> list[int]:
@@ -164,8 +172,7 @@ def _find_header(rows: list[_Row], width: int, header: bool | None) -> tuple[int
     numeric = _numeric_columns(rows, width)
     used = sum(any(row.cells[i : i + 1] not in ([], [""]) for row in rows) for i in range(width))
 
-    def count(test: object, row: _Row) -> int:
-        assert callable(test)
+    def count(test: Callable[[str], bool], row: _Row) -> int:
         return sum(test(row.cells[i]) for i in numeric if i < len(row.cells))
 
     def is_full(row: _Row) -> bool:
@@ -195,7 +202,7 @@ def _find_header(rows: list[_Row], width: int, header: bool | None) -> tuple[int
             first_data -= 1
         return None, first_data
     start = names + 1
-    while count(_is_word, rows[start]) > count(is_number, rows[start]):
+    while count(_is_unit, rows[start]) and not count(is_number, rows[start]):
         start += 1
     return names, start
 
@@ -226,6 +233,8 @@ def find_dialect(text: str, options: TextOptions) -> Dialect:
     if not rows:
         raise ValueError("it is empty. Check the export.")
     width = _width(rows)
+    while separator == WHITESPACE and len(rows[0].cells) > width and _is_word(rows[0].cells[0]):
+        del rows[0]  # a sentence: spaces cannot stand for the empty cells of a wider header
     header, start = _find_header(rows, width, options.header)
     data = rows[start:]
     cells = [] if header is None else list(rows[header].cells)

@@ -14,7 +14,7 @@ from dask_sketch.sources.files.location import Location
 
 
 def _chunks(variable: xr.Variable) -> dict[Any, int]:
-    """Whole stored chunks, joined from the last axis to the first until a task is worth its cost."""
+    """Whole stored chunks, joined from the last axis to the first until they are worth a task."""
     chunks = list(variable.encoding.get("chunksizes") or ())
     if len(chunks) != variable.ndim:
         chunks = [1] * variable.ndim
@@ -55,8 +55,8 @@ def open_netcdf(place: Location, var: str | Sequence[str] | None, magic: bytes) 
         raise ValueError(f"{place} cannot be read as NetCDF: {error}. Check the file.") from error
     entries = []
     for name, raw in groups.items():
-        for holder in (raw, *raw.variables.values()):
-            holder.encoding.pop("source", None)  # a URL can carry credentials
+        for encoding in (raw.encoding, *(variable.encoding for variable in raw.variables.values())):
+            encoding.pop("source", None)  # a URL can carry credentials
         shared = {
             key: coordinate
             for key, coordinate in groups["/"].coords.variables.items()

@@ -24,7 +24,7 @@ class _Reader:
     def __call__(self, start: int, stop: int) -> np.ndarray:
         native, size = self.dtype.newbyteorder("="), self.dtype.itemsize
         shape, width = (stop - start, *self.shape[1:]), math.prod(self.shape[1:])
-        if self.place.is_local and math.prod(shape):
+        if self.place.is_local and 0 not in shape:
             return np.array(np.load(self.place.path, mmap_mode="r")[start:stop], native, order="C")
         if self.fortran:
             columns = [self.offset + column * self.shape[0] * size for column in range(width)]

@@ -1,6 +1,9 @@
 """Which files a result is read from, so that it is never written over them."""
 
 import os
+import pickle
+import threading
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
@@ -15,6 +18,7 @@ from dask_sketch.sources.files.location import Location
 from dask_sketch.sources.files.tables import SOURCE
 
 _LONGEST_PATH = 4096
+_OPAQUE = (np.ndarray, pd.DataFrame, pd.Series, pd.Index, type(threading.Lock()))
 
 
 def path_of(array: zarr.Array) -> str | None:
@@ -50,7 +54,7 @@ class _Finder(cloudpickle.Pickler):
             text = str(value.filename if isinstance(value, np.memmap) else value)
             if "/" in text and "\0" not in text and len(text) < _LONGEST_PATH:
                 self.paths.add(text)
-        elif not isinstance(value, np.ndarray | pd.DataFrame | pd.Series | pd.Index):
+        elif not isinstance(value, _OPAQUE):
             return None
         return 0
 
@@ -59,7 +63,8 @@ def _find(result: Any) -> _Finder:
     finder = _Finder()
     if dask.is_dask_collection(result):
         # A frame is an expression, which holds its paths without being turned into a graph.
-        finder.dump(getattr(result, "expr", None) if hasattr(result, "divisions") else result)
+        with suppress(pickle.PicklingError, TypeError):  # such as an open file: keep what was found
+            finder.dump(getattr(result, "expr", None) if hasattr(result, "divisions") else result)
     elif isinstance(result, pd.DataFrame | pd.Series):
         finder.paths.add(str(result.attrs.get(SOURCE, "")))
     elif isinstance(result, xr.DataArray | xr.Dataset):

@@ -8,6 +8,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 from unicodedata import normalize
 
@@ -47,10 +48,10 @@ def lazy_frame(read: Callable[[Any], pd.DataFrame], parts: Sequence[Any], meta: 
     """A dask frame whose partitions are `read(part)`."""
     import dask.dataframe as dd
 
-    return dd.from_map(_Whole(read), parts, meta=meta, label="read-table", enforce_metadata=False)
+    return dd.from_map(_Unique(read), parts, meta=meta, label="read-table", enforce_metadata=False)
 
 
-class _Whole:
+class _Unique:
     """Gives each opening its own task names: the file may have changed since the last."""
 
     def __init__(self, read: Callable[[Any], pd.DataFrame]) -> None:
@@ -63,7 +64,12 @@ class _Whole:
         return self.token
 
 
-def spooled(frames: Iterable[pd.DataFrame]) -> Any:
+def _read_spooled(source: Location, path: str) -> pd.DataFrame:
+    """`source` is in the graph so that `write` finds it there."""
+    return pd.read_parquet(path)
+
+
+def spooled(source: Location, frames: Iterable[pd.DataFrame]) -> Any:
     """A lazy frame from a stream that cannot be split, through temporary Parquet files."""
     folder = tempfile.mkdtemp(prefix="dask-sketch-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -71,7 +77,7 @@ def spooled(frames: Iterable[pd.DataFrame]) -> Any:
     for index, frame in enumerate(frames):
         paths.append(f"{folder}/{index}.parquet")
         frame.to_parquet(paths[-1])
-    return lazy_frame(pd.read_parquet, paths, frame.iloc[:0])
+    return lazy_frame(partial(_read_spooled, source), paths, frame.iloc[:0])
 
 
 def open_parquet(place: Location, columns: Sequence[str] | None) -> Any:
@@ -84,9 +90,9 @@ def open_parquet(place: Location, columns: Sequence[str] | None) -> Any:
         raise ValueError(f"{place} cannot be read as Parquet: {error}") from error
     names = match_columns(files.schema.names, columns, place)
     wanted = None if columns is None else list(names)
-    if len(files.files) == 1 and 8 * files.count_rows() * len(names) <= LOADED_BYTES:
-        if place.fs.size(files.files[0]) <= LOADED_BYTES:
-            return files.to_table(columns=wanted).to_pandas().rename(columns=names)
+    small = len(files.files) == 1 and place.fs.size(files.files[0]) <= LOADED_BYTES
+    if small and 8 * files.count_rows() * len(names) <= LOADED_BYTES:
+        return files.to_table(columns=wanted).to_pandas().rename(columns=names)
     import dask.dataframe as dd
 
     return dd.read_parquet(place.path, columns=wanted, filesystem=place.fs).rename(columns=names)
@@ -115,7 +121,6 @@ def open_json_lines(place: Location, columns: Sequence[str] | None, encoding: st
     if (second := next(parts, None)) is None:
         return first[list(names)].rename(columns=names)
     dtypes = {name: float if first[name].dtype.kind in "biuf" else "string" for name in names}
-    return spooled(
-        part.reindex(columns=list(names)).astype(dtypes).rename(columns=names)
-        for part in itertools.chain([first, second], parts)
-    )
+    every = itertools.chain([first, second], parts)
+    alike = (part.reindex(columns=list(names)).astype(dtypes) for part in every)
+    return spooled(place, (part.rename(columns=names) for part in alike))

@@ -125,8 +125,7 @@ def write_zarr_group(scratch: Scratch, dataset: xr.Dataset, version: Any, local:
     store = store_at(scratch.draft, read_only=False)
     dataset.to_zarr(store, compute=False, zarr_format=version, consolidated=version == 2)
     # Without a fill value, a chunk that is left out for being all zero would be undefined.
-    every_chunk = {"write_empty_chunks": True}
-    with zarr.config.set({"array": every_chunk | {"order": "C"}}):
+    with zarr.config.set({"array.write_empty_chunks": True}):
         pairs = [(a, zarr.open_array(store, path=name, mode="r+")) for name, a in lazy.items()]
     _store(scratch, pairs, local)
 
