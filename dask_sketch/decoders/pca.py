@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dask_sketch import limits
 from dask_sketch.decoders.pca_covariance import decode_nystrom, decode_whole
 from dask_sketch.decoders.pca_quadratic import decode_quadratic
 from dask_sketch.decoders.pca_spectrum import Observed, Spectrum
@@ -70,7 +71,7 @@ def decode_pca(
     # Without standardizing, one common unit keeps the squares of any data within range.
     unit = 1.0 if scale is not None else float(np.sqrt(moments.variance.max())) or 1.0
     units = np.full(features.n_columns, unit) if scale is None else scale
-    noise = getattr(sketch, "_noise", None)
+    noise = sketch._noise
     seen = Observed(
         sketch.values,
         0.0 if noise is None else noise.variance,
@@ -146,18 +147,19 @@ def _lost(variances: np.ndarray, floor: float) -> float:
 
 
 def _check_fit(sketch: Sketch, method: str, found: Spectrum) -> None:
-    k, features = len(found.variances), sketch.features
-    d, size = features.n_columns, features.size
-    larger = (
-        f"Ask for fewer, or sketch the data with a larger `size`, such as "
-        f"{max(4 * size, 5 * k * d):,}" + ', or kind="covariance"' * (method == "quadratic")
-    )
-    if _lost(found.variances, found.noise_floor) > _MOST_LOST:
+    k, d, size = len(found.variances), sketch.features.n_columns, sketch.features.size
+    doubtful = _lost(found.variances, np.hypot(found.noise_floor, found.size_floor)) > _MOST_LOST
+    # Noise in the mean adds to the misfit that the size is judged by, so noise is blamed first.
+    if doubtful and 4 * found.noise_floor > found.size_floor:
         warn(
             f"The sketch is too noisy to find {k} components. Ask for fewer, use more rows or "
             "tighter bounds, or raise epsilon (with delta above zero, for Gaussian noise)."
         )
-    elif (method == "quadratic" and size < min(2 * k * d, 2 * whole_size(d))) or _lost(
-        found.variances, found.size_floor
-    ) > _MOST_LOST:
-        warn(f"The sketch is too small to tell {k} components from the rest. {larger}.")
+    elif doubtful or (method == "quadratic" and size < 2 * min(k * d, whole_size(d))):
+        larger = min(max(4 * size, 5 * k * d), limits.MAX_SIZE)
+        remedy = "Ask for fewer"
+        if larger > size:
+            remedy += f", or sketch the data with a larger `size`, such as {larger}"
+        if method == "quadratic":
+            remedy += ', or use kind="covariance"'
+        warn(f"The sketch is too small to tell {k} components from the rest. {remedy}.")

@@ -15,6 +15,7 @@ _BATCH_VALUES = 2**22
 _MEASURED_ENTRIES = 2**28  # in an operator whose columns' lengths are worth computing
 _ROUNDS, _STEPS = 30, 12
 _SETTLED = 2e-3  # a round that lowers the misfit by a smaller share is the last
+_NEGLIGIBLE = 1e-12  # a misfit that the rounding of the features could explain
 
 
 class _Problem:
@@ -71,7 +72,9 @@ def _descend(problem: _Problem, rows: np.ndarray) -> tuple[np.ndarray, float]:
     """Some steps of L-BFGS, in variables for which weak and strong components move alike."""
     strengths, turn = np.linalg.eigh(rows @ rows.T)
     rows = turn.T @ rows
-    before = problem.loss(rows)[0] or 1.0
+    before = problem.loss(rows)[0]
+    if before < _NEGLIGIBLE:
+        return rows, 0.0
     floor = np.sqrt(before / rows.shape[1]) + 1e-12
     pace = np.sqrt(before / (np.maximum(strengths, 0.0) + floor))[:, None]
 

@@ -1,6 +1,5 @@
 """Principal component analysis from a sketch."""
 
-import warnings
 from functools import partial
 from typing import Any, Self
 
@@ -11,12 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
 from dask_sketch.decoders.pca import METHODS, check_components, decode_pca, method_of
-from dask_sketch.errors import SketchWarning, check_choice, check_count
+from dask_sketch.errors import check_choice, check_count
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.features.covariance import PROBES_PER_COMPONENT, WHOLE_UP_TO, whole_size
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
-from dask_sketch.sources.inputs import open_rows
+from dask_sketch.sources.peek import peek
 from dask_sketch.sources.restore import restore
 
 _FEWEST_PROBES = 32
@@ -73,7 +72,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SketchEstimator):
         if self.size is not None:
             check_count("size", self.size, high=limits.MAX_SIZE)
         X = self._opened(X)
-        given = isinstance(X, Sketch | dict)
+        given = isinstance(X, Sketch) or type(X) is dict
         result = self._get_sketch(
             X,
             k,
@@ -98,9 +97,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SketchEstimator):
 
     def _size(self, X: Any, k: int, weights: Any) -> int | None:
         """The size that makes `sketch` use this method. No row is read."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SketchWarning)  # `sketch` is about to give the same
-            rows = open_rows(X, sample_dims=self.sample_dims, weights=weights)
+        rows = peek(X, sample_dims=self.sample_dims, weights=weights)
         d = rows.n_columns
         check_components(k, d)
         if self.method == "exact":

@@ -1,0 +1,193 @@
+"""PCA against scikit-learn, dask-ml and xeofs. Name parts to run only those: wide fashion eofs."""
+
+import json
+import statistics
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+import dask_sketch as dsk
+from benchmarks import datasets
+from benchmarks.harness import WORK, in_process, publish, timed
+
+PAGE = "docs/pca.md"
+SEEDS = range(5)
+
+
+def stored(name: str, write: Callable[[Path], Any]) -> Path:
+    path = WORK / f"{name}.zarr"
+    if not path.exists():
+        write(path.with_suffix(".draft"))
+        path.with_suffix(".draft").rename(path)
+    return path
+
+
+def medians(entries: dict[str, Callable[[int], Any]], rounds: int) -> dict[str, tuple[float, Any]]:
+    """Each entry's median seconds, taking turns, and its last result."""
+    runs = [
+        {name: timed(partial(f, seed)) for name, f in entries.items()} for seed in range(rounds)
+    ]
+    return {
+        name: (statistics.median(run[name][0] for run in runs), runs[-1][name][1])
+        for name in entries
+    }
+
+
+def cosine(first: np.ndarray, second: np.ndarray) -> float:
+    """The cosine of the largest angle between the spans of two sets of orthonormal rows."""
+    return float(np.linalg.svd(np.nan_to_num(first) @ np.nan_to_num(second).T)[1].min())
+
+
+def fashion() -> None:
+    from dask_ml import decomposition as dask_ml
+    from sklearn.decomposition import PCA
+
+    rows = datasets.real("fashion")
+    path = stored("fashion", da.from_array(rows, (10_000, -1)).to_zarr)
+    best = PCA(10, svd_solver="covariance_eigh").fit(rows.astype(float))
+    covariance = np.cov(rows.T)
+
+    def captured(model: Any) -> float:
+        found = np.asarray(model.components_, float)
+        return np.sum(found @ covariance * found) / best.explained_variance_.sum()
+
+    def error(model: Any) -> float:
+        variances = model.explained_variance_ / best.explained_variance_ - 1
+        return max(np.abs(model.components_ - best.components_).max(), np.abs(variances).max())
+
+    table = []
+    for method in "exact", "nystrom", "quadratic":
+        runs = [timed(partial(dsk.PCA(10, method=method, random_state=s).fit, path)) for s in SEEDS]
+        facts = [(captured(model), error(model), seconds) for seconds, model in runs]
+        share, worst, seconds = np.median(facts, axis=0)
+        size = runs[0][1].sketch_.features.size / (10 * rows.shape[1])
+        table.append([method, f"{size:.1f}", f"{share:.5f}", f"{worst:.1e}", f"{seconds:.2f}"])
+    publish(PAGE, "methods", ["method", "m / kd", "captured", "largest error", "seconds"], table)
+
+    def peer(kind: Any, seed: int, **options: Any) -> Any:
+        with threadpool_limits(1):  # dask supplies the threads, which is faster for dask-ml too
+            return kind(10, random_state=seed, **options).fit(da.from_zarr(path))
+
+    randomized = partial(peer, dask_ml.PCA, svd_solver="randomized")
+    incremental = partial(peer, dask_ml.IncrementalPCA, svd_solver="randomized", batch_size=10_000)
+    found = medians(
+        {
+            "dask-sketch": lambda seed: dsk.PCA(10, random_state=seed).fit(path),
+            "dask-ml PCA, randomized": randomized,
+            "dask-ml PCA, randomized, 2 power steps": partial(randomized, iterated_power=2),
+            "dask-ml IncrementalPCA, randomized": incremental,
+            "scikit-learn, all rows in memory": lambda _: PCA(10).fit(da.from_zarr(path).compute()),
+        },
+        len(SEEDS),
+    )
+    ours = found["dask-sketch"][0]
+    table = [
+        [name, f"{seconds:.2f}", f"{seconds / ours:.1f}", f"{captured(model):.5f}"]
+        for name, (seconds, model) in found.items()
+    ]
+    publish(PAGE, "speed", ["", "seconds", "÷ dask-sketch", "captured"], table)
+
+
+def _write_subspace(path: Path, n: int = 10_000, d: int = 32_768, k: int = 20) -> None:
+    rng = da.random.default_rng(0)
+    basis = np.random.default_rng(0).standard_normal((k, d), "f4")
+    scores = rng.standard_normal((n, k), chunks=(250, k), dtype="f4")
+    noise = rng.standard_normal((n, d), chunks=(250, d), dtype="f4")
+    (scores @ basis + 0.05 * k * noise).to_zarr(path, compressors=None)
+
+
+def fit_wide(path: str, seed: str) -> None:
+    seconds, model = timed(partial(dsk.PCA(20, random_state=int(seed)).fit, path))
+    np.save(WORK / "components.npy", model.components_)
+    print(json.dumps([seconds, model.method_, model.sketch_.features.size]))
+
+
+def wide() -> None:
+    path, runs, found = stored("subspace", _write_subspace), [], []
+    for seed in SEEDS:
+        output, peak = in_process("benchmarks.pca", "--fit", path, seed)
+        seconds, method, size = json.loads(output)
+        runs.append((seconds, peak / 1e9))
+        found.append(np.load(WORK / "components.npy").T.astype("f4"))
+    rows = da.from_zarr(path).compute()
+    rows -= rows.mean(axis=0, dtype=float)
+    # Each step of subspace iteration gains the gap between eigenvalues, which is over 1,000.
+    best = np.random.default_rng(1).standard_normal(found[0].shape, "f4")
+    for _ in range(4):
+        best = np.linalg.qr(rows.T @ (rows @ best))[0]
+    most, *each = (np.sum(np.square(rows @ basis), dtype=float) for basis in (best, *found))
+    seconds, peak = np.median(runs, axis=0)
+    line = [method, f"{size / best.size:.1f}", f"{np.median(each) / most:.5f}"]
+    header = ["method", "m / kd", "captured", "peak GB", "seconds"]
+    publish(PAGE, "wide", header, [[*line, f"{peak:.2f}", f"{seconds:.1f}"]])
+
+
+def _write_cube(path: Path, n: int = 4096, modes: int = 500) -> None:
+    """Waves whose variance falls as 1 / rank, white noise worth a fifth of them, and some land."""
+    rng = np.random.default_rng(0)
+    lat, lon = np.arange(-89.5, 90), np.arange(0.5, 360)
+    order = np.arange(1, modes + 1)[:, None, None]
+    north, east, phase = rng.uniform(-1, 1, (3, modes, 1, 1))
+    angles = 4 * np.sqrt(order) * np.radians(2 * north * lat[:, None] + east * lon) + 4 * phase
+    waves = (np.sin(angles) / np.sqrt(order)).astype("f4")
+    waves[:, waves[0] > 0.9] = np.nan
+    lazy = da.random.default_rng(0)
+    scores = lazy.standard_normal((n, modes), chunks=(64, -1), dtype="f4")
+    noise = lazy.standard_normal((n, 180, 360), chunks=(64, -1, -1), dtype="f4")
+    values = 285 + da.tensordot(scores, waves, 1) + 0.8 * noise
+    cube = xr.DataArray(values.astype("f4"), {"time": np.arange(n), "lat": lat, "lon": lon})
+    cube.to_dataset(name="t").to_zarr(path, mode="w", consolidated=False)
+
+
+def eofs() -> None:
+    import xeofs
+
+    def ours(opened: Callable[[], xr.DataArray], seed: int) -> np.ndarray:
+        model = dsk.PCA(10, sample_dims="time", random_state=seed).fit(opened())
+        return model.to_xarray()["components"].values.reshape(10, -1)
+
+    def theirs(opened: Callable[[], xr.DataArray], seed: int) -> np.ndarray:
+        cube = opened().load()  # several times as fast as its dask path
+        model = xeofs.single.EOF(10, random_state=seed).fit(cube, "time")
+        return model.components().transpose("mode", *cube.dims[1:]).values.reshape(10, -1)
+
+    path, ostia = stored("cube", _write_cube), datasets.DATA / "ostia_monthly.nc"
+    cubes = {"generated, 4,096 × 180 × 360": lambda: xr.open_zarr(path, consolidated=False)["t"]}
+    if ostia.exists():
+        cubes["OSTIA, 54 × 18 × 432"] = lambda: xr.open_dataset(ostia)["surface_temperature"]
+    else:
+        print(f"Skipping {ostia.name}, which is not installed.")
+    table = []
+    for name, opened in cubes.items():
+        found = medians({"ours": partial(ours, opened), "theirs": partial(theirs, opened)}, 3)
+        (mine, first), (other, second) = found.values()
+        times = [f"{mine:.2f}", f"{other:.2f}", f"{mine / other:.2f}"]
+        table.append([name, f"{cosine(first, second):.5f}", *times])
+    publish(PAGE, "eofs", ["cube", "cosine", "seconds", "xeofs, seconds", "ratio"], table)
+
+
+def main(*names: str) -> None:
+    WORK.mkdir(parents=True, exist_ok=True)
+    warnings.filterwarnings("ignore", module="xeofs|dask_ml")
+    # A child's peak memory starts from its parent's, so `wide` goes first.
+    for part in wide, fashion, eofs:
+        if not names or part.__name__ in names:
+            try:
+                part()
+            except FileNotFoundError as error:
+                print(f"Skipping {part.__name__}: {error}")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--fit"]:
+        fit_wide(*sys.argv[2:])
+    else:
+        main(*sys.argv[1:])

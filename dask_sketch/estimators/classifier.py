@@ -1,0 +1,253 @@
+"""Classification from one sketch for each class."""
+
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+from sklearn.base import ClassifierMixin
+from sklearn.utils.validation import check_is_fitted, column_or_1d
+
+from dask_sketch import engine, limits
+from dask_sketch.decoders.likelihood import Likelihood
+from dask_sketch.decoders.mixture import COVARIANCE_TYPES, decode_mixture, size_for_full
+from dask_sketch.errors import check_choice, check_count
+from dask_sketch.estimators.base import SketchEstimator, apply_to_finite
+from dask_sketch.features.design import working_rank
+from dask_sketch.options import generator
+from dask_sketch.pipeline import sketch
+from dask_sketch.progress import progress
+from dask_sketch.result import Sketch, merge
+from dask_sketch.sources.inputs import open_rows
+from dask_sketch.sources.peek import peek
+from dask_sketch.sources.rows import Block
+
+_FEWEST_CLUSTERS = 10  # that the feature map is made for: it should see inside each class
+_ROWS_PER_COMPONENT = 20
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """Bayes' rule over the components of all the classes."""
+
+    likelihood: Likelihood
+    starts: np.ndarray  # each class's first component
+    labels: np.ndarray  # the classes, and last the label of a row with no answer
+
+    def probabilities(self, rows: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(self.likelihood.probabilities(rows), self.starts, axis=1)
+
+    def _best(self, rows: np.ndarray) -> np.ndarray:
+        return self.probabilities(rows).argmax(axis=1)
+
+    def predict(self, block: Block) -> np.ndarray:
+        return self.labels[apply_to_finite(self._best, None, np.int64, block)]
+
+    def tally(self, block: Block) -> np.ndarray:
+        """The weight of the rows that are classed rightly, and of all that can be judged."""
+        assert block.groups is not None
+        found = apply_to_finite(self._best, None, np.int64, block)
+        weights = np.ones(len(block)) if block.weights is None else block.weights
+        used = (found >= 0) & np.isfinite(weights) & pd.notna(block.groups)
+        right = self.labels[found[used]].astype(object) == block.groups[used].astype(object)
+        return np.array([weights[used] @ right, weights[used].sum()])
+
+
+class SketchClassifier(ClassifierMixin, SketchEstimator):
+    """A Gaussian mixture for each class, learned from that class's sketch, and Bayes' rule.
+
+    Parameters
+    ----------
+    n_components : Gaussians for each class; fewer for a class with few rows.
+    covariance_type : "spherical", "diag" or "full".
+    smoothing : the share of each column's variance within classes that is added to every Gaussian.
+    sample_dims, privacy, random_state : as for `sketch`. `privacy` lists the classes as `groups`.
+
+    Attributes
+    ----------
+    classes_ : the labels, sorted.
+    class_prior_ : each class's share of the rows.
+    residual_, expected_residual_ : for each class, as for `GaussianMixture`.
+    sketches_ : a dict from each label to its sketch.
+    sketch_ : their sum.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 3,
+        *,
+        covariance_type: str = "full",
+        smoothing: float = 0.02,
+        sample_dims: Any = None,
+        privacy: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.covariance_type = covariance_type
+        self.smoothing = smoothing
+        self.sample_dims = sample_dims
+        self.privacy = privacy
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, *, weights: Any = None) -> Self:
+        """Learn from rows and their labels in one pass, or from a dict of sketches by label.
+
+        `y` holds a label for each row, or names the column that does.
+        """
+        k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
+        kind = check_choice("covariance_type", self.covariance_type, COVARIANCE_TYPES)
+        if not (isinstance(self.smoothing, numbers.Real) and 0 <= self.smoothing < np.inf):
+            raise ValueError(f"smoothing must be a finite number ≥ 0, not {self.smoothing!r}.")
+        X = self._opened(X)
+        if isinstance(X, dict) and not scipy.sparse.issparse(X):  # the DOK format is a dict
+            sketches = self._checked(X, y, weights)
+        else:
+            sketches = self._sketched(X, y, weights, k)
+        whole = merge(sketches.values())
+        sketches = {label: s for label, s in sketches.items() if s.n_samples > 0}
+        if not sketches:
+            raise ValueError("The sketches hold no rows. Add sketches of some data to them.")
+        classes = _sorted_classes(list(sketches))
+        ordered = [sketches[label] for label in classes.tolist()]
+
+        rng, fits = generator(self.random_state), []
+        with progress("decoding classes") as report:
+            for each in ordered:
+                count = int(np.clip(each.n_samples // _ROWS_PER_COMPONENT, 1, k))
+                fits.append(decode_mixture(each, count, kind, 0.0, rng))
+                report(len(fits) / len(ordered))
+        priors = np.array([each._totals.weight.to_floats()[0] for each in ordered])
+        self._keep(whole)
+        self.sketches_, self.classes_, self.class_prior_ = sketches, classes, priors / priors.sum()
+        self.residual_ = np.array([fit.residual for fit in fits])
+        self.expected_residual_ = np.array([fit.expected_residual for fit in fits])
+        shares = np.concatenate(
+            [p * f.weights for p, f in zip(self.class_prior_, fits, strict=True)]
+        )
+        covariances = np.concatenate([fit.covariances for fit in fits])
+        likelihood = Likelihood(
+            shares,
+            np.concatenate([fit.means for fit in fits]),
+            _smoothed(covariances, shares, self.smoothing, whole.features.space.spread),
+        )
+        starts = np.cumsum([0] + [len(fit.weights) for fit in fits[:-1]])
+        self._rule = _Rule(likelihood, starts, _with_blank(classes))
+        return self
+
+    def _checked(self, sketches: dict[Any, Any], y: Any, weights: Any) -> dict[Any, Sketch]:
+        if y is not None or weights is not None or self.privacy is not None:
+            raise ValueError(
+                "y, weights and privacy apply while sketching, and these are already sketches. "
+                "Pass them to sketch(), and leave them out here."
+            )
+        return {label: self._opened(each) for label, each in sketches.items()}
+
+    def _sketched(self, X: Any, y: Any, weights: Any, k: int) -> dict[Any, Sketch]:
+        if isinstance(X, Sketch):
+            raise TypeError("Got one sketch, not one for each class. Make them with sketch(by=y).")
+        y, clusters = self._target(y), max(k, _FEWEST_CLUSTERS)
+        options: dict[str, Any] = {"sample_dims": self.sample_dims, "weights": weights, "by": y}
+        if self.privacy is None:
+            if self.covariance_type == "full":
+                rank = working_rank(peek(X, **options).n_columns, clusters)
+                options["size"] = size_for_full(max(k, 2), rank)
+            options["standardize"] = self.covariance_type != "spherical"
+        return sketch(X, clusters, privacy=self.privacy, random_state=self.random_state, **options)
+
+    def _target(self, y: Any) -> Any:
+        """`y` as `by` takes it. Labels in memory are checked now, and lazy ones after the pass."""
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None. Pass a "
+                "label for each row, or the name of the column that has them."
+            )
+        if isinstance(y, str | xr.DataArray) or hasattr(y, "chunks") or hasattr(y, "npartitions"):
+            return y
+        y = np.asarray(y)
+        y = column_or_1d(y, warn=True) if y.ndim == 2 and y.shape[1] == 1 else y
+        if self.privacy is None and y.dtype.kind == "f":
+            _check_discrete(y[~np.isnan(y)])
+        return y
+
+    def predict(self, X: Any) -> Any:
+        """The most probable class of each row.
+
+        A row with NaN or infinity gets "" if the classes are text, NaN if they are floats, and
+        otherwise -1, or one less than the lowest class if that is negative.
+        """
+        rows, rule = self._rows(X), self._rule
+        lazy = engine.map_rows(rows, rule.predict, name="label", dtype=rule.labels.dtype)
+        return rows.wrap(lazy, None, "label")
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probability of each of `classes_` for each row."""
+        check_is_fitted(self)
+        found = self._map(
+            X, self._rule.probabilities, "probability", columns=self.classes_.tolist()
+        )
+        if not isinstance(found, xr.DataArray):
+            return found
+        return found.assign_coords({found.dims[-1]: self.classes_}).rename(
+            {found.dims[-1]: "class"}
+        )
+
+    def score(self, X: Any, y: Any, *, weights: Any = None) -> float:  # type: ignore[override]
+        """The share of rows that are classed rightly, among the finite ones that have a label."""
+        X = self._opened(X)
+        rows = self._rows(X, weights)
+        dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
+        labelled = open_rows(X, sample_dims=dims, by=self._target(y), like=self._layout)
+        lazy = engine.reduce(replace(rows, groups=labelled.groups), self._rule.tally, name="score")
+        right, total = engine.compute(lazy, "scoring", local=rows.in_memory)
+        if not total > 0:
+            raise ValueError("There are no finite rows with labels to score. Check the selection.")
+        return float(right / total)
+
+    def to_xarray(self) -> xr.Dataset:
+        """Each class's `means` on the data's coordinates, and `class_prior`, along `class`."""
+        check_is_fitted(self)
+        model = self._rule.likelihood
+        sums = np.add.reduceat(model.weights[:, None] * model.means, self._rule.starts)
+        means = sums / np.add.reduceat(model.weights, self._rule.starts)[:, None]
+        found = self._labelled({"means": means}, {"class_prior": self.class_prior_}, "class")
+        return found.assign_coords({"class": self.classes_})
+
+
+def _check_discrete(labels: np.ndarray) -> None:
+    if not (np.isfinite(labels).all() and (labels == np.rint(labels)).all()):
+        raise ValueError(
+            "Unknown label type: y is continuous, and classes must be whole numbers or text. "
+            "Bin it first."
+        )
+
+
+def _sorted_classes(labels: list[Any]) -> np.ndarray:
+    text = [isinstance(label, str) for label in labels]
+    if not (all(text) or all(isinstance(label, numbers.Real | np.bool_) for label in labels)):
+        raise ValueError(
+            "Unknown label type: classes must be all whole numbers or all text. Convert them."
+        )
+    classes = np.array(sorted(labels))
+    if classes.dtype.kind == "f":
+        _check_discrete(classes)
+    return classes
+
+
+def _with_blank(classes: np.ndarray) -> np.ndarray:
+    if classes.dtype.kind in "Uf":
+        return np.append(classes, "" if classes.dtype.kind == "U" else np.nan)
+    return np.append(classes, min(int(classes[0]), 0) - 1)
+
+
+def _smoothed(
+    covariances: np.ndarray, weights: np.ndarray, share: float, spread: np.ndarray
+) -> np.ndarray:
+    """Widen each Gaussian, or a column that one class never varied in would veto that class."""
+    full = covariances.ndim == 3
+    within = weights @ (np.diagonal(covariances, axis1=1, axis2=2) if full else covariances)
+    floor = 1e-9 * (spread**2 if covariances.ndim > 1 else np.mean(spread**2))
+    extra = share * within + floor
+    return covariances + (np.diag(extra) if full else extra)
