@@ -47,6 +47,7 @@ class Probes:
         noise = measurements.noise - _FITTED_SAMPLING * measurements.sampling + _ARITHMETIC
         self.noise = self._padded(noise) + (1 - self.live)
         self.squares = self._padded((measurements.frequencies**2).sum(axis=0))
+        self._trust = self.live / (self.noise + 0.03)  # for rough fits: only loud noise matters
         self.typical = float(np.median(self.squares[: self.size]))
         # How a feature's share of the detail that round atoms cannot follow grows with frequency.
         self.detail = (self.squares / (self.squares + self.typical)) ** 2
@@ -105,7 +106,7 @@ class Probes:
         if clusters is None or not all(np.isfinite(part).all() for part in clusters):
             raise ValueError(f"{name} diverged on this sketch. {remedy}")
         blob = Clusters(outline.mean[None], np.ones(1), outline.variance.mean(keepdims=True))
-        if self.errors(clusters).sum() > 2 * (self.errors(blob) + self.noise) @ self.live:
+        if self.errors(clusters) @ self._trust > 2 * (self.errors(blob) + self.noise) @ self._trust:
             warn(f"{name} diverged: its clusters fit the sketch worse than one Gaussian. {remedy}")
         elif self._misses_far_rows(clusters):
             warn(
@@ -143,7 +144,8 @@ class Probes:
             points = np.zeros((1, self.rank))
             # Low frequencies first: they have the fewest false peaks.
             for widening in (64, 8, 1):
-                points = self.climb(points, self.values * self.envelope(widening * overall), 20)
+                signal = self.values * self._trust * self.envelope(widening * overall)
+                points = self.climb(points, signal, 20)
             mean = points[0]
         if variance is None:
             variance = np.full(self.rank, overall)
@@ -158,8 +160,9 @@ class Probes:
         """
         groups = np.array_split(np.argsort(self.squares[: self.size]), min(self.size, 32))
         power = (self.values**2).sum(axis=0) - self.noise
+        trust = self._trust.astype(float) ** 2
         squares, seen, noise = (
-            np.array([part[group].mean(dtype=float) for group in groups])
+            np.array([np.average(part[group], weights=trust[group]) for group in groups])
             for part in (self.squares, power, self.noise)
         )
         overall = np.geomspace(1e-3, 1e3, 121)[:, None, None] / self.typical

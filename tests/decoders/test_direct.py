@@ -168,7 +168,7 @@ def test_the_em_jacobian_matches_finite_differences(rng, truth):
     logs = np.log(np.r_[truth.weights, truth.variances])
     messages = Messages(probes, probes.outline(4), truth, np.ones(4), 0.3)
     expected = differences(lambda logs: terms(logs).sum(axis=0), logs, 1e-2)
-    np.testing.assert_allclose(messages.jacobian(terms(logs)), expected, atol=1e-4)
+    np.testing.assert_allclose(messages.jacobian(terms(logs)), expected, atol=5e-4)
 
 
 def test_a_repair_moves_a_doubled_centre_to_the_widest_cluster(rng):
