@@ -11,16 +11,17 @@ _TILE = 512  # hashing a tile at a time uses vector instructions, which table up
 @kernel
 def raise_ranks(words: np.ndarray, key: np.uint64, precision: int, ranks: np.ndarray) -> None:
     """HyperLogLog: each of the 2^`precision` registers keeps its longest run of zeros, plus 1."""
-    bits = np.uint64(precision)
-    places, found = np.empty(_TILE, np.uint32), np.empty(_TILE, np.uint8)
+    bits, byte = np.uint64(precision), np.uint64(8)
+    found = np.empty(_TILE, np.uint64)  # a register's index, then a byte for the rank
     for start in range(0, len(words), _TILE):
         tile = words[start : start + _TILE]
         for i in range(len(tile)):
             hashed = probe(tile[i], key, 0)
-            places[i] = hashed >> (np.uint64(64) - bits)
-            found[i] = leading_zeros((hashed << bits) | (ONE << (bits - ONE))) + ONE
+            rank = leading_zeros((hashed << bits) | (ONE << (bits - ONE))) + ONE
+            found[i] = (hashed >> (np.uint64(64) - bits)) << byte | rank
         for i in range(len(tile)):
-            ranks[places[i]] = max(ranks[places[i]], found[i])
+            place = found[i] >> byte
+            ranks[place] = max(ranks[place], np.uint8(found[i]))
 
 
 @kernel

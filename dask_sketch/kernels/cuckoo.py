@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_sketch.kernels.hashing import GOLDEN
 from dask_sketch.kernels.jit import borrowed, inline, kernel
-from dask_sketch.kernels.probes import HALF, LOW_HALF, ONE, below, probe
+from dask_sketch.kernels.probes import HALF, LOW_HALF, ONE, below, count_ones, probe
 
 SLOTS = 4
 _MOST_MOVES = 2000
@@ -20,7 +20,7 @@ _EMPTY = np.uint64(0)
 def _get(table: np.ndarray, width: int, slot: int) -> np.uint64:
     at, shift = np.uint64(slot * width) >> np.uint64(6), np.uint64(slot * width & 63)
     joined = (table[at] >> shift) | (table[at + ONE] << ONE << (np.uint64(63) - shift))
-    return joined & ((ONE << np.uint64(width)) - ONE)
+    return joined & (~_EMPTY >> np.uint64(64 - width))
 
 
 @inline
@@ -43,15 +43,27 @@ def _code(bucket: int, mark: np.uint64, n_buckets: int) -> np.uint64:
 
 
 @inline
+def _matches(table: np.ndarray, width: int, bucket: int, wanted: np.uint64) -> np.uint64:
+    """A bit for each slot of `bucket` that holds `wanted`. Slots are read two at a time."""
+    matches, bits = _EMPTY, np.uint64(width)
+    for half in range(2):
+        pair = _get(table, 2 * width, 2 * bucket + half)
+        low, high = pair & ((ONE << bits) - ONE) == wanted, pair >> bits == wanted
+        matches |= np.uint64(low + 2 * high) << np.uint64(2 * half)
+    return matches
+
+
+@inline
 def _find(table: np.ndarray, width: int, n_buckets: int, code: np.uint64, wanted: np.uint64) -> int:
     """A slot that holds `wanted` in one of the two buckets of `code`, or -1."""
     first = np.int64(code >> HALF)
     second = _partner(first, code & LOW_HALF, n_buckets)
-    found = -1
-    for bucket in (second, first):
-        for slot in range(bucket * SLOTS, bucket * SLOTS + SLOTS):
-            found = slot if _get(table, width, slot) == wanted else found
-    return found
+    in_first, in_second = (
+        _matches(table, width, first, wanted),
+        _matches(table, width, second, wanted),
+    )
+    bucket, matches = (first, in_first) if in_first else (second, in_second)
+    return bucket * SLOTS + count_ones(~matches & (matches - ONE)) if matches else -1
 
 
 @kernel

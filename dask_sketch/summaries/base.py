@@ -177,6 +177,8 @@ class Summary(Saveable):
     def _asked(self, values: Any) -> tuple[Any, bool]:
         """`values` as a collection, and whether they were just one value or one row."""
         if is_single(values):
+            if hasattr(values, "ndim") and not isinstance(values, np.generic):
+                values = np.asanyarray(values)[()]
             return as_collection([values]), True
         values, width = as_collection(values), self._columns.count if self._columns else 1
         flat = isinstance(values, np.ndarray) and values.dtype.names is None

@@ -24,7 +24,7 @@ from dask_sketch.sources.frames import is_frame, listed
 from dask_sketch.sources.inputs import open_rows
 from dask_sketch.sources.paths import open_data
 from dask_sketch.sources.rows import Rows
-from dask_sketch.summaries.words import runs
+from dask_sketch.summaries.words import runs, value_words
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +37,13 @@ class Columns:
     def _labels(self) -> Any:
         if self.layout is None or self.count == 1:
             return None
-        coords = {name: c.values.astype(str).tolist() for name, c in self.layout.coords.items()}
-        return [(v.name, v.dims, v.shape) for v in self.layout.variables], coords
+        layout = self.layout
+        if layout.container == "table":
+            return layout.names
+        if all(variable.size == 1 for variable in layout.variables):  # a table in all but name
+            return [variable.name for variable in layout.variables]
+        coords = {name: c.values.astype(str).tolist() for name, c in layout.coords.items()}
+        return [(v.name, v.dims, v.shape) for v in layout.variables], coords
 
     def joined(self, other: "Columns | None") -> "Columns":
         """The columns of both sets of items, which must be the same."""
@@ -61,10 +66,8 @@ class Columns:
 
 def is_single(value: Any) -> bool:
     """Whether `value` is one value, not a collection or a path object."""
-    if isinstance(value, str | bytes | np.generic):
+    if isinstance(value, str | bytes | bytearray) or getattr(value, "ndim", None) == 0:
         return True
-    if isinstance(value, np.ndarray):
-        return value.ndim == 0
     return not any(hasattr(value, name) for name in ("__iter__", "shape", "__fspath__"))
 
 
@@ -100,11 +103,7 @@ def as_collection(data: Any) -> Any:
         return data.to_frame(allow_duplicates=True)
     if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(data)
-    if isinstance(data, np.ma.MaskedArray):
-        if data.dtype.kind in "Mm":
-            return data.filled(data.dtype.type("NaT"))
-        return np.ma.filled(data if data.dtype.kind in "fc" else data.astype(object), np.nan)
-    return data
+    return _unmasked(data)
 
 
 def _column(series: pd.Series, hashed: bool) -> np.ndarray:
@@ -153,14 +152,31 @@ def _open_table(frame: Any, like: Layout | None, hashed: bool) -> tuple[Rows, Co
     return replace(rows, parts=(records,)), Columns(len(names), Layout.of_table(names))
 
 
-def _exact_parts(rows: Rows) -> Rows:
-    """Python objects, where the engine would make floats of 64-bit integers."""
-    dtypes = {part.dtype for part in rows.parts}
+def _unmasked(array: np.ndarray) -> np.ndarray:
+    if not isinstance(array, np.ma.MaskedArray):
+        return array
+    if array.dtype.kind in "Mm":
+        return array.filled(array.dtype.type("NaT"))
+    return np.ma.filled(array if array.dtype.kind in "fc" else array.astype(object), np.nan)
+
+
+def _joinable(chunk: np.ndarray, hashed: bool) -> np.ndarray:
+    values = _unmasked(chunk).ravel()
+    exact = value_words(values).view(np.int64) if hashed else np.fromiter(values, object)
+    return exact.reshape(chunk.shape)
+
+
+def _exact_parts(rows: Rows, hashed: bool) -> Rows:
+    """Words or objects, where the engine would bring unlike or masked values to a common type."""
     masked = any(isinstance(meta_from_array(part), np.ma.MaskedArray) for part in rows.parts)
-    wide = any(dtype.kind in "iu" and dtype.itemsize == 8 for dtype in dtypes)
-    if wide and (masked or np.result_type(*dtypes).kind == "f"):
-        return replace(rows, parts=tuple(part.astype(object) for part in rows.parts))
-    return rows
+    if not masked and len({part.dtype for part in rows.parts}) == 1:
+        return rows
+    dtype = np.int64 if hashed else object
+    parts = (
+        part.map_blocks(_joinable, hashed, meta=np.empty((0,) * part.ndim, dtype))
+        for part in rows.parts
+    )
+    return replace(rows, parts=tuple(parts))
 
 
 def count_columns(shape: tuple[int, ...], dtype: np.dtype) -> int:
@@ -185,4 +201,4 @@ def open_items(
     count = count_columns((rows.n_columns,), rows.parts[0].dtype)
     if count == 0:
         raise ValueError("The data has no columns. Check the selection.")
-    return _exact_parts(rows), Columns(count, rows.layout)
+    return _exact_parts(rows, hashed), Columns(count, rows.layout)

@@ -16,7 +16,7 @@ from dask_sketch.options import generator
 from dask_sketch.summaries.base import check_share
 from dask_sketch.summaries.regression import Piece, Problem, open_problem
 
-_MISS_CHANCE = 1e-6  # of a residual past the error, if the sketch were Gaussian
+_MISS_CHANCE = 1e-12  # of missing the error if the sketch were Gaussian; tiny, as it is not quite
 _DENSE_WORK = 1000  # dense multiplications that cost as much as iterating does, for each entry of A
 _TOLERANCE, _MOST_STEPS = 1e-7, 100  # for each of two rounds of conjugate gradients
 

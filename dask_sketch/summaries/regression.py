@@ -98,12 +98,6 @@ def _columns_of(b: Any, rows: Rows) -> tuple[Any, ...]:
 
 def open_problem(A: Any, b: Any, sample_dims: Any) -> Problem:
     """`A` and `b`, checked and chunked alike. No row is read."""
-    # dask would join Parquet files into partitions one way for A's columns and another for b's.
-    with dask.config.set({"optimization.tune.active": False}):
-        return _open(A, b, sample_dims)
-
-
-def _open(A: Any, b: Any, sample_dims: Any) -> Problem:
     A = open_data(A) if isinstance(A, str | os.PathLike) else A
     if isinstance(b, str) and (isinstance(A, xr.Dataset) or (is_frame(A) and A.ndim == 2)):
         A, b = _split(A, b)
@@ -111,6 +105,8 @@ def _open(A: Any, b: Any, sample_dims: Any) -> Problem:
         b = open_data(b)
     rows = open_rows(A, sample_dims=sample_dims)
     rows = replace(rows, in_memory=rows.in_memory and not dask.is_dask_collection(b))
+    if isinstance(b, np.ma.MaskedArray) and np.ma.is_masked(b):
+        raise ValueError("b has masked values. Drop or fill those rows first.")
     b = b if hasattr(b, "ndim") else np.asarray(b)
     if b.ndim > (rows.n_sample_dims if rows.template is not None else 1):
         return Problem(replace(rows, parts=rows.parts + _columns_of(b, rows)), rows.n_columns)

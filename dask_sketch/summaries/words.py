@@ -16,6 +16,7 @@ from dask_sketch.kernels import words as kernels
 from dask_sketch.kernels.hashing import hash_strings, read_only
 
 _SLICE = 2**16  # values converted at a time, so that they stay in the cache
+_KNOWN_BY_TEXT = uuid.UUID, datetime.time, pd.Period, pd.Interval
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12, "fs": 10**15, "as": 10**18}
 
 
@@ -61,7 +62,7 @@ def _exact_number(value: Any) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """`value` as None, text, bytes, a NumPy scalar, a `Fraction`, a UUID, a time or a cftime."""
+    """`value` as None, text, bytes, a NumPy scalar, or an object that its text identifies."""
     if value is None or value is pd.NA or value is pd.NaT or value is np.ma.masked:
         return None
     if isinstance(value, int | Decimal | Fraction | np.longdouble):
@@ -74,7 +75,11 @@ def plain(value: Any) -> Any:
         return pd.Timestamp(value).to_datetime64()  # in UTC, if it has a zone
     if isinstance(value, datetime.timedelta):
         return pd.Timedelta(value).to_timedelta64()
-    if isinstance(value, uuid.UUID | datetime.time) or type(value).__module__.startswith("cftime"):
+    if isinstance(value, bytearray):
+        return bytes(value)
+    if isinstance(value, pd.Interval) and isinstance(value.left, numbers.Real):
+        return pd.Interval(float(value.left), float(value.right), value.closed)
+    if isinstance(value, _KNOWN_BY_TEXT) or type(value).__module__.startswith("cftime"):
         return value
     raise TypeError(
         f"Cannot hash a value of type {type(value).__name__}. Pass numbers, text, bytes or dates, "

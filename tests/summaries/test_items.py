@@ -51,6 +51,14 @@ def test_large_integers_beside_floats_stay_exact():
         assert (2**60 + 40, 0.5) not in seen
 
 
+def test_a_dataset_of_numbers_text_and_dates():
+    days = np.array(["2020-01-01", "2020-01-01", "2020-01-02"], "M8[ns]")
+    frame = pd.DataFrame({"n": 1, "name": ["a", "a", "b"], "day": days})
+    dataset = xr.Dataset({name: ("t", column.to_numpy()) for name, column in frame.items()})
+    assert exact().fit(dataset).contains(frame).all()
+    assert dsk.CountMin().fit(dataset).heavy_hitters(0.5)["value"][0] == (1, "a", days[0])
+
+
 def test_text_is_the_same_in_every_container():
     words = ["pear", "", "naïve", None]
     series = pd.Series(words)
@@ -77,6 +85,7 @@ def test_answers_come_in_the_container_of_the_question(tmp_path):
     assert seen.contains(series).index.equals(series.index)
     assert seen.contains(cube).t.equals(cube.t)
     assert seen.contains([]).shape == (0,)
+    assert exact().fit([5]).contains(cube[1, 1]) is True
 
 
 def test_columns_are_matched_by_name(tmp_path, rng):

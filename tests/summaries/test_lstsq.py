@@ -96,6 +96,7 @@ def test_bad_input_is_refused():
     for data, right, message in [
         (A * gap[:, None], b, "A holds NaN"),
         (A, gap, "b holds NaN"),
+        (A, np.ma.masked_array(b, np.isnan(gap)), "masked"),
         (A, b[1:], "one value for each row"),
         (A, A[1:], "b has 19,999 rows"),
         (A, b * 1j, "Complex"),

@@ -38,6 +38,8 @@ GROUPS = [
     [DAY + np.timedelta64(1, "ns")],
     [np.datetime64(1, "s")],
     [np.timedelta64(1, "s"), np.timedelta64(1000, "ms"), dt.timedelta(seconds=1)],
+    [pd.Interval(0, 1), pd.Interval(0.0, 1.0)],
+    [pd.Period("2020-02")],
     [cftime.Datetime360Day(2000, 2, 30)],
 ]
 
