@@ -17,6 +17,7 @@ _PUBLIC = {
     "open_data": "sources.paths",
     "write": "sources.writing",
     "SketchWarning": "errors",
+    "plot": "display",
     "KMeans": "estimators.kmeans",
     "GaussianMixture": "estimators.mixture",
     "PCA": "estimators.pca",

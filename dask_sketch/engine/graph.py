@@ -57,8 +57,13 @@ class _Job:
         return Block(values, shape, tuple(offsets), weights, extras[-1] if self.grouped else None)
 
 
+def _only(chunk: Any) -> Any:
+    """dask passes a chunk in a list for each feature dimension."""
+    return _only(*chunk) if isinstance(chunk, list) else chunk
+
+
 def _run(job: _Job, *chunks: Any) -> Any:
-    block = job.block(chunks)
+    block = job.block([_only(chunk) for chunk in chunks])
     with one_blas_thread():
         result = job.function(block)
     return result.reshape(block.shape + result.shape[1:]) if job.reshape else result
@@ -106,7 +111,7 @@ def _blockwise(
         new_axes={} if width is None else {n: width},
         adjust_chunks=dict(enumerate(rows.chunks)),
         align_arrays=False,
-        concatenate=True,
+        concatenate=False,  # dask would copy each chunk to join it with nothing
         meta=meta,
     )
 
