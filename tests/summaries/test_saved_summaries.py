@@ -36,6 +36,6 @@ def test_counts():
     excess = saved("countmin").count(list(COUNTS)) - list(COUNTS.values())
     assert excess.min() == 0 and excess.max() <= saved("countmin").error_bound_
     assert saved("countmin").heavy_hitters()["value"].tolist() == ["pear", "naïve", 2**60 + 1]
-    moment = sum(count**2 for count in COUNTS.values())
-    assert saved("moment").estimate_ == pytest.approx(moment, rel=0.1)
+    low, high = saved("moment").bounds_
+    assert low <= sum(count**2 for count in COUNTS.values()) <= high
     assert saved("moment").partial_fit(ITEMS).estimate_ == 4 * saved("moment").estimate_
