@@ -23,7 +23,7 @@ from dask_sketch.cli.terminal import report, say, say_table
 @click.option(
     "--recall",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    default=0.99,
+    default=0.999,
     show_default=True,
     help="The chance of finding a pair that is just at the threshold.",
 )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from dask.system import CPU_COUNT
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -20,6 +21,7 @@ from dask_sketch.sources.inputs import open_rows
 from dask_sketch.sources.rows import Block, Rows
 
 _RESULT_VALUES = 2**24  # in one chunk of a result
+_FEWEST_ROWS = 512
 
 
 def check_number(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
@@ -81,7 +83,7 @@ class RowTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _remember(self, rows: Rows | None) -> None:
         """Note the columns of `rows`. None is for input that has no columns."""
         for name in ("feature_names_in_", "n_features_in_", "_n_features_out"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         self._layout = None if rows is None else rows.layout
         if rows is None:
             return
@@ -104,7 +106,10 @@ class RowTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _map(self, rows: Rows, function: Callable[[Block], np.ndarray], dtype: Any) -> Any:
         """`function` of each chunk, in the container of `rows`, and lazy if that is."""
         width, name = self._n_features_out, self._result_name
-        rows = split_chunks(rows, math.ceil(_RESULT_VALUES / width))
+        most = math.ceil(_RESULT_VALUES / width)
+        if rows.in_memory and rows.n_rows:  # give every core a chunk
+            most = min(most, max(_FEWEST_ROWS, math.ceil(rows.n_rows / CPU_COUNT)))
+        rows = split_chunks(rows, most)
         lazy = engine.map_rows(rows, function, name=name, dtype=dtype, width=width)
         return rows.wrap(lazy, list(self.get_feature_names_out()), name)
 

@@ -52,5 +52,5 @@ def shuffle(parts: Sequence[Delayed], n_targets: int, *, name: str) -> list[Dela
         ]
 
     results = route([part.key for part in parts], range(n_targets))
-    graph = HighLevelGraph.from_collections(label, layer, dependencies=parts)
+    graph = HighLevelGraph.from_collections(label, layer, dependencies=parts)  # type: ignore[arg-type]
     return [Delayed(key, graph, layer=label) for key in results]

@@ -14,6 +14,7 @@ from dask_sketch.kernels.project import hadamard
 STRIP = 2 * LANES  # outputs that `multiply` works on at a time
 ROWS = 4  # and rows
 TABLE_SIZE = 2**16
+_HELD_SLOTS = 2048
 
 
 @inline
@@ -94,21 +95,27 @@ def _place(bits: np.uint64, size: np.uint64) -> tuple[np.uint64, float]:
     return slot, 1.0 - 2.0 * np.int64(bits & np.uint64(1))  # type: ignore[return-value]
 
 
-@inline
-def _spread(key: np.uint64, value: float, edges: np.ndarray, out: np.ndarray) -> None:
-    for block in range(len(edges) - 1):
-        slot, sign = _place(word(key, block), edges[block + 1] - edges[block])
-        out[edges[block] + slot] += sign * value
-
-
 @kernel
 def scatter(seed: np.uint64, rows: np.ndarray, edges: np.ndarray, out: np.ndarray) -> None:
     """Add each value, with a hashed sign, to one hashed output between each two `edges`."""
-    for row in range(len(rows)):
-        target = out[row]
-        for column in range(rows.shape[1]):
-            if rows[row, column] != 0:
-                _spread(word(seed, column), rows[row, column], edges, target)
+    blocks = len(edges) - 1
+    step = max(1, _HELD_SLOTS // blocks)
+    places, signs = np.empty((step, blocks), np.uint32), np.empty((step, blocks), out.dtype)
+    for first in range(0, rows.shape[1], step):
+        count = min(step, rows.shape[1] - first)
+        for i in range(count):
+            key = word(seed, first + i)
+            for block in range(blocks):
+                slot, signs[i, block] = _place(word(key, block), edges[block + 1] - edges[block])
+                places[i, block] = edges[block] + slot
+        for row in range(len(rows)):
+            for i in range(count):
+                value = rows[row, np.uint64(first + i)]
+                if blocks == 1:  # a test for zero would cost more than it saves
+                    out[row, places[i, 0]] += signs[i, 0] * value
+                elif value != 0:
+                    for block in range(blocks):
+                        out[row, places[i, block]] += signs[i, block] * value
 
 
 @kernel
@@ -121,10 +128,16 @@ def scatter_sparse(
     out: np.ndarray,
 ) -> None:
     """`scatter`, for compressed rows."""
+    places, terms = np.empty(len(edges) - 1, np.uint32), np.empty(len(edges) - 1, out.dtype)
     for row in range(len(out)):
-        target = out[row]
         for entry in range(starts[row], starts[row + 1]):
-            _spread(word(seed, columns[entry]), values[entry], edges, target)
+            key, value = word(seed, columns[entry]), values[entry]
+            # Hashing all the blocks first lets the compiler do it in vectors.
+            for block in range(len(places)):
+                slot, sign = _place(word(key, block), edges[block + 1] - edges[block])
+                places[block], terms[block] = edges[block] + slot, sign * value
+            for block in range(len(places)):
+                out[row, places[block]] += terms[block]
 
 
 @kernel

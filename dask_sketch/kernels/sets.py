@@ -3,7 +3,7 @@
 import numpy as np
 
 from dask_sketch.kernels.draws import mix
-from dask_sketch.kernels.hashing import GOLDEN, hash_span
+from dask_sketch.kernels.hashing import GOLDEN, _word, hash_span
 from dask_sketch.kernels.jit import inline, kernel
 
 
@@ -52,6 +52,32 @@ def shingle_texts(
                 state = mix(state + GOLDEN) ^ out[np.uint64(i + j)]
             out[i] = state
     return starts, out[: starts[-1]]
+
+
+@kernel
+def hash_ended(text: np.ndarray, key: np.uint64, out: np.ndarray) -> bool:
+    """`hash_span` of each token in `text`, where a NUL closes each, and seven spare bytes follow.
+
+    Tells whether there were just `len(out)` tokens. Finding a token's end while hashing it takes
+    half the time of doing one after the other.
+    """
+    one, eight, ones = np.uint64(1), np.uint64(8), np.uint64(0x0101010101010101)
+    at, stop = np.uint64(0), np.uint64(len(text) - 7)
+    for i in range(len(out)):
+        state, start, nuls = key, at, np.uint64(0)
+        while at < stop:
+            word = _word(text, at)
+            nuls = (word - ones) & ~word & (ones << np.uint64(7))  # the lowest marks the first NUL
+            if nuls:
+                break
+            state = mix(state ^ word)
+            at += eight
+        if not nuls:
+            return False
+        before = ((nuls - one) & ~nuls) >> np.uint64(7)  # the bits of the bytes before it
+        at += (((before & ones) * ones) >> np.uint64(56)) + one
+        out[i] = mix(mix(state ^ (word & before)) + (at - start) * GOLDEN)
+    return bool(at == stop)
 
 
 @kernel

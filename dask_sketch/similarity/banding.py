@@ -30,7 +30,7 @@ def s_curve(similarity: Any, bands: int, rows: int, *, metric: str = "jaccard") 
 
 
 def choose_bands(
-    threshold: float, recall: float = 0.99, *, metric: str = "jaccard"
+    threshold: float, recall: float = 0.999, *, metric: str = "jaccard"
 ) -> tuple[int, int]:
     """`(bands, rows)`: the steepest affordable s-curve that passes `recall` at `threshold`."""
     kind = metric_named(metric)

@@ -22,7 +22,7 @@ def near_duplicates(
     threshold: float,
     *,
     metric: str = "jaccard",
-    recall: float = 0.99,
+    recall: float = 0.999,
     shingle: int = 5,
     groups: bool = False,
     max_pairs: int = MAX_PAIRS,

@@ -97,7 +97,7 @@ class SimilarityIndex(Saveable):
         threshold: float = 0.8,
         *,
         metric: str = "jaccard",
-        recall: float = 0.99,
+        recall: float = 0.999,
         shingle: int = 5,
         random_state: Any = 0,
     ) -> None:
@@ -218,7 +218,7 @@ class SimilarityIndex(Saveable):
             int(attrs["plausible"]),
             int(attrs["sure"]),
         )
-        table = arrays.get("vectors")
+        table: Any = arrays.get("vectors")
         if table is None:
             table = Sets(arrays["starts"], arrays["members"], arrays.get("weights"))
         index = SimilarityIndex()

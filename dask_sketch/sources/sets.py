@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import scipy.sparse
 
 from dask_sketch.kernels.hashing import hash_strings, read_only, seed_key
-from dask_sketch.kernels.sets import shingle_texts
+from dask_sketch.kernels.sets import hash_ended, shingle_texts
+
+_BATCH_TOKENS = 2**13  # their bytes stay in the cache from joining to hashing
 
 
 def _starts(lengths: Any) -> np.ndarray:
@@ -100,7 +101,8 @@ def _plain(token: Any) -> Any:
     if isinstance(token, tuple):
         return tuple(map(_plain, token))
     if isinstance(token, numbers.Real | np.bool_):
-        return int(token) if token % 1 == 0 else float(token)
+        number: Any = token
+        return int(number) if number % 1 == 0 else float(number)
     raise TypeError(
         f"A token must be text, bytes, a number or a tuple of those, not {type(token).__name__}. "
         "Convert the tokens, or leave these out."
@@ -122,15 +124,31 @@ def _members_of(tokens: list[Any]) -> np.ndarray:
     return members
 
 
+def _hash_joined(items: Sequence[Collection[Any]], key: np.uint64, out: np.ndarray) -> bool:
+    """Hash the tokens, if they are all text or all bytes and hold no NUL, and tell if they were.
+
+    Joining is the fastest way to get at many small Python strings.
+    """
+    full: list[Any] = [item for item in items if len(item)]
+    try:
+        if full and isinstance(next(iter(full[0])), bytes):
+            parts = [b"\0".join(item) for item in full]
+        else:
+            parts = ["\0".join(item).encode(errors="surrogatepass") for item in full]
+    except TypeError:
+        return False
+    return hash_ended(np.frombuffer(b"\0".join([*parts, bytes(7)]), np.uint8), key, out)
+
+
 def _of_collections(items: Sequence[Collection[Any]]) -> Sets:
-    starts = _starts(list(map(len, items)))
-    try:  # Arrow reads strings several times as fast as a loop could
-        tokens = pa.array(items, pa.large_list(pa.large_binary())).values
-        if not tokens.null_count and len(tokens) == starts[-1]:
-            return Sets(starts, hash_strings(tokens))
-    except (UnicodeError, pa.ArrowException):
-        pass
-    return Sets(starts, _members_of(list(itertools.chain.from_iterable(items))))
+    starts, key = _starts(list(map(len, items))), seed_key(0)
+    members = np.empty(starts[-1], np.uint64)
+    cuts = np.searchsorted(starts, np.arange(0, starts[-1], _BATCH_TOKENS)).tolist()
+    for first, last in itertools.pairwise([*cuts, len(items)]):
+        some, out = items[first:last], members[starts[first] : starts[last]]
+        if not _hash_joined(some, key, out):
+            out[:] = _members_of(list(itertools.chain.from_iterable(some)))
+    return Sets(starts, members)
 
 
 def _of_mappings(items: Sequence[Mapping[Any, Any]]) -> Sets:

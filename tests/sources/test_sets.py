@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dask_sketch.kernels.hashing import hash_strings
 from dask_sketch.sources.sets import _word_characters, of_items
 
 
@@ -33,12 +34,19 @@ def test_shingles_overlap_as_tuples_of_words_do(texts, size):
     assert [len(a & b) for a in ours for b in ours] == [len(a & b) for a in naive for b in naive]
 
 
+@given(st.lists(st.lists(st.binary(max_size=20) | st.just(b"\x01\x80" * 4), max_size=5)))
+def test_tokens_get_the_hash_of_their_bytes(items):
+    items = [[token.replace(b"\0", b"\1") for token in item] for item in items]
+    expected = hash_strings([token for item in items for token in item])
+    np.testing.assert_array_equal(of_items(items, 5).members, expected)
+
+
 def test_a_token_is_the_same_in_any_company():
-    tokens = ["a", "\ud800", "1", 1, -1, 2**70, 0.5, ("a", 1), ("a", "1")]
+    tokens = ["a", "", "a\0b", b"\0", b"z", "\ud800", "1", 1, -1, 2**70, 0.5, ("a", 1), ("a", "1")]
     alone = [members([[token]])[0] for token in tokens]
     assert members([frozenset(tokens)]) == [set().union(*alone)]
     assert len(set().union(*alone)) == len(tokens)
-    assert members([np.array([1, -1]), (1.0, np.int8(-1))]) == [alone[3] | alone[4]] * 2
+    assert members([np.array([1, -1]), (1.0, np.int8(-1))]) == [alone[7] | alone[8]] * 2
 
 
 @pytest.mark.parametrize(
