@@ -52,6 +52,7 @@ def fashion() -> None:
 
     rows = datasets.real("fashion")
     path = stored("fashion", da.from_array(rows, (10_000, -1)).to_zarr)
+    fractions = stored("fashion-fractions", da.from_array(rows / 255, (10_000, -1)).to_zarr)
     best = PCA(10, svd_solver="covariance_eigh").fit(rows.astype(float))
     covariance = np.cov(rows.T)
 
@@ -81,6 +82,10 @@ def fashion() -> None:
     found = medians(
         {
             "dask-sketch": lambda seed: dsk.PCA(10, random_state=seed).fit(path),
+            "dask-sketch, Nyström": lambda s: dsk.PCA(10, method="nystrom", random_state=s).fit(
+                path
+            ),
+            "dask-sketch, pixels ÷ 255": lambda _: dsk.PCA(10).fit(fractions),
             "dask-ml PCA, randomized": randomized,
             "dask-ml PCA, randomized, 2 power steps": partial(randomized, iterated_power=2),
             "dask-ml IncrementalPCA, randomized": incremental,
@@ -155,7 +160,7 @@ def eofs() -> None:
         return model.to_xarray()["components"].values.reshape(10, -1)
 
     def theirs(opened: Callable[[], xr.DataArray], seed: int) -> np.ndarray:
-        cube = opened().load()  # several times as fast as its dask path
+        cube = opened().load()
         model = xeofs.single.EOF(10, random_state=seed).fit(cube, "time")
         return model.components().transpose("mode", *cube.dims[1:]).values.reshape(10, -1)
 
@@ -176,7 +181,7 @@ def eofs() -> None:
 
 def main(*names: str) -> None:
     WORK.mkdir(parents=True, exist_ok=True)
-    warnings.filterwarnings("ignore", module="xeofs|dask_ml")
+    warnings.filterwarnings("ignore", module="xeofs|dask")
     # A child's peak memory starts from its parent's, so `wide` goes first.
     for part in wide, fashion, eofs:
         if not names or part.__name__ in names:

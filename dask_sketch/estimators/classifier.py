@@ -75,6 +75,10 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
     sketch_ : their sum.
     """
 
+    classes_: np.ndarray
+    class_prior_: np.ndarray
+    _rule: _Rule
+
     def __init__(
         self,
         n_components: int = 3,

@@ -77,7 +77,8 @@ class _Pass:
         if not usable.all():
             weights, losses = np.where(usable, weights, 0.0), np.where(usable, losses, 0.0)
         k = len(points)
-        mass = pulls = np.bincount(labels, weights, k).astype(np.float64)
+        mass: np.ndarray = np.bincount(labels, weights, k).astype(np.float64)
+        pulls = mass
         each, resting = np.array(weights), np.zeros(k)
         if self.medians:
             losses = np.sqrt(losses)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Any, ClassVar
 
@@ -27,6 +27,7 @@ WHOLE_UP_TO = 2048  # columns, when no size is given
 PROBES_PER_COMPONENT = 5
 _FEWEST_PROBES = 64  # when no size is given
 _SHRINK_STEP = 4  # a far row is halved a multiple of this many times
+_NARROW = 128  # with this few columns, reading the rows costs more than multiplying them
 _CACHED_VALUES, _MOST_VALUES = 2**17, 2**24  # in the rows of one product
 
 
@@ -64,6 +65,9 @@ def _gridded(space: Space, pilot: Pilot) -> Space:
     spread = np.ldexp(0.5, np.frexp(space.spread)[1])
     step = np.ldexp(spread, -GRID_BITS)
     center = np.where(pilot.variance > 0, np.rint(space.center / step) * step, space.center)
+    if len(pilot.rows) > 2 and (np.abs(np.rint(center) - center) <= 2 * spread).all():
+        whole = all(np.array_equal(row, np.rint(row)) for row in pilot.rows[:64])
+        center = np.rint(center) if whole else center  # so that `_small_units` applies
     return replace(space, center=center, spread=spread)
 
 
@@ -160,8 +164,17 @@ class CovarianceFeatures(FeatureMap):
     def _step(self) -> int:
         """Rows in one product: few enough to stay in cache, unless its result is the larger."""
         d = self.n_columns
-        cached = _CACHED_VALUES // d if d <= 128 else products.MAX_ROWS
+        cached = _CACHED_VALUES // d if d <= _NARROW else products.MAX_ROWS
         return min(products.MAX_ROWS, cached, _MOST_VALUES // d)
+
+    @cached_property
+    def _small_units(self) -> np.ndarray | None:
+        """The rounded row that offsets of one give, if whole offsets land on the grid."""
+        units = 2.0**GRID_BITS / np.append(self.space.spread, 1.0)
+        on_grid = (np.frexp(units)[0] == 0.5).all() and units.min() >= 1
+        within = units.max() * 2.0**products.SMALL_BITS <= self._limit
+        worthwhile = self.probes is None and self.n_columns > _NARROW
+        return units if on_grid and within and worthwhile else None
 
     def _runs(
         self, rows: Any, chosen: np.ndarray, weights: np.ndarray, exponent: int, shrink: int
@@ -188,9 +201,14 @@ class CovarianceFeatures(FeatureMap):
         diagonal = products.Accumulator(d + 1)
         work = np.empty((min(step, len(chosen)), d + 1))
         fits, levels = np.empty(len(chosen), bool), np.zeros(len(chosen), np.int64)
+        units = self._small_units if not shrink and (weights == 1).all() else None
+        small = None
         for start in range(0, max(len(chosen), 1), step):
             part = slice(start, start + step)
             values = _dense(rows, chosen[part])
+            if units is not None and (gram := products.small_gram(values, self.center)) is not None:
+                small, fits[part] = gram if small is None else small + gram, True
+                continue
             rounded, squares = work[: len(values)], np.zeros(d + 1)
             products.round_rows(
                 values, roots[part], self.center, factors, self._limit, rounded, squares, fits[part]
@@ -201,6 +219,10 @@ class CovarianceFeatures(FeatureMap):
             diagonal.add_squares(limbs, squares)
             if not fits[part].all():
                 levels[part][~fits[part]] = self._halvings(values[~fits[part]], shrink)
+        if units is not None and small is not None:
+            small *= np.outer(units, units)
+            outer.add_whole(small)
+            diagonal.add_whole(np.diagonal(small))
 
         unit = exponent - 2 * GRID_BITS
         mass = diagonal.exact(np.s_[d:], unit)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,9 @@ MAX_ROWS = 4096  # in one product
 MAX_PRODUCTS = 256  # in one `Accumulator`, which keeps it inside int64
 LIMB_BITS = 20
 MAX_BITS = 2 * LIMB_BITS  # of any entry
+SMALL_BITS = 12  # of an entry whose square float32 holds
 _WHOLE = 2.0**53
+_SMALL_ROWS = 1024  # bytes, once centred, stay within float32 over this many rows
 
 
 @kernel
@@ -53,6 +56,42 @@ def round_rows(
                 target[j] = 0.0
         for j in range(n_columns + 1):
             squares[j] += target[j] * target[j]
+
+
+@kernel
+def _small_offsets(values: np.ndarray, center: np.ndarray, out: np.ndarray) -> bool:
+    """Write [x − center, 1] to `out`. False unless float32 would sum their products exactly."""
+    n_columns = values.shape[1]
+    squares = np.zeros(n_columns)
+    for i in range(len(values)):
+        row, target = values[i], out[i]
+        unfit = 0
+        for j in range(n_columns):
+            value = np.float64(row[j]) - center[j]
+            target[j] = value
+            squares[j] += value * value
+            unfit += (value != np.rint(value)) | (squares[j] >= 4.0**SMALL_BITS)
+        if unfit:
+            return False
+        target[n_columns] = 1.0
+    return True
+
+
+def small_gram(values: np.ndarray, center: np.ndarray) -> np.ndarray | None:
+    """AᵀA for A = [x − center, 1], if A holds small whole numbers, as pixels and counts do.
+
+    float32 is exact for those, and twice as fast.
+    """
+    width = values.shape[1] + 1
+    work, total = np.empty((_SMALL_ROWS, width), np.float32), None
+    for start in range(0, len(values), _SMALL_ROWS):
+        part = values[start : start + _SMALL_ROWS]
+        offsets = work[: len(part)]
+        if not _small_offsets(part, center, offsets):
+            return None
+        gram = offsets.T @ offsets
+        total = gram.astype(np.float64) if total is None else np.add(total, gram, out=total)
+    return total
 
 
 @dataclass(frozen=True)
@@ -101,18 +140,27 @@ class Accumulator:
             self._add(2, np.einsum("ij,ij->j", high, high), limbs.heavy)
         self._add(0, squares)
 
-    def _add(self, place: int, whole: np.ndarray, at: object = None) -> None:
+    def add_whole(self, whole: np.ndarray) -> None:
+        """Add an array of whole numbers below 2^93."""
+        for place in 2, 1:
+            if np.abs(whole).max() >= _WHOLE:
+                high = np.rint(whole * 2.0 ** (-LIMB_BITS * place))
+                self._add(place, high)
+                whole = whole - high * 2.0 ** (LIMB_BITS * place)
+        self._add(0, whole)
+
+    def _add(self, place: int, whole: np.ndarray, at: Any = None) -> None:
         if place not in self.planes:
             self.planes[place] = np.zeros(self.shape, np.int64)
         plane = self.planes[place]
         if at is None:
             np.add(plane, whole, out=plane, dtype=np.int64, casting="unsafe")
         else:
-            plane[at] += whole.astype(np.int64)  # type: ignore[index]
+            plane[at] += whole.astype(np.int64)
 
-    def exact(self, at: object, exponent: int) -> Exact:
+    def exact(self, at: Any, exponent: int) -> Exact:
         """The entries that `at` indexes, flattened, times 2^`exponent`."""
-        parts = {LIMB_BITS * place: plane[at] for place, plane in self.planes.items()}  # type: ignore[index]
+        parts = {LIMB_BITS * place: plane[at] for place, plane in self.planes.items()}
         # An `Exact` costs far more to make and add than int64, which is nearly always enough.
         if len(parts) > 1 and sum(int(np.abs(a).max()) << b for b, a in parts.items()) < 2**63:
             parts = {0: reduce(add, (part << bits for bits, part in parts.items()))}

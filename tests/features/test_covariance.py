@@ -112,6 +112,19 @@ def test_whole_numbers_are_not_rounded(rng):
     np.testing.assert_allclose(found.values, expected, atol=1e-14)
 
 
+@pytest.mark.parametrize("stray", [255, 4000, 10**6, 0.5, np.nan])
+def test_the_short_cut_for_small_numbers_changes_nothing(stray, rng, monkeypatch):
+    pixels = rng.integers(256, size=(5200, 130)) * (rng.random((5200, 130)) < 0.5)
+    pixels[:, 0] = np.arange(5200) % 100 == 0
+    features = dsk.sketch(pixels, kind="covariance").features
+    assert products.small_gram(pixels.astype(float), features.center) is not None
+    pixels = pixels.astype(float)
+    pixels[5100, 0] = stray
+    quick = dsk.sketch(pixels, features=features)
+    monkeypatch.setattr(products, "small_gram", lambda values, center: None)
+    assert dsk.sketch(pixels, features=features) == quick
+
+
 @pytest.mark.parametrize("size", [None, 2000])
 def test_sparse_rows_groups_and_empty_chunks(size, rng):
     dense = rng.poisson(0.1, (300, 200)).astype(np.float32)
