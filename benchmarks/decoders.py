@@ -79,7 +79,8 @@ def plot(losses: np.ndarray) -> None:
         axes.axhline(1.1, color="gray", linestyle=":", label="RSE 1.1")
         form = "dense" if operator == "dense" else "structured"
         title = f"k = {k}, d = {d}: {form}, {'plain' if kind == 'fourier' else kind}"
-        axes.set(xscale="log", yscale="log", title=title)
+        axes.set(xscale="log", yscale="log")
+        axes.set_title(title, fontsize=10)
         axes.set_xticks(RATIOS, [f"{ratio:g}" for ratio in RATIOS])
         axes.set_yticks([1, 2, 5, 10], ["1", "2", "5", "10"])
         axes.minorticks_off()
@@ -88,7 +89,6 @@ def plot(losses: np.ndarray) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=6)
     (ROOT / "docs" / "images").mkdir(exist_ok=True)
     figure.savefig(ROOT / "docs" / "images" / "decoders.png", dpi=100)
-    print(np.median(losses, axis=1).round(2))
 
 
 def targets() -> None:
