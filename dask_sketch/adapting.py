@@ -11,7 +11,7 @@ from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.space import Pilot
 from dask_sketch.passes import Tally
 from dask_sketch.sources.frames import listed
-from dask_sketch.sources.rows import Rows
+from dask_sketch.sources.rows import Rows, kept
 from dask_sketch.threads import one_blas_thread
 
 
@@ -23,7 +23,7 @@ def _usable(sample: pilot.Sample, rows: Rows, *, mask: bool) -> tuple[Pilot | No
     finite = np.abs(values) < LARGEST_VALUE
     keep = finite.any(axis=0) if mask else np.ones(rows.n_columns, bool)
     if not keep.all():
-        values, finite = values[:, keep], finite[:, keep]
+        values, finite = kept(values, keep), kept(finite, keep)
     good = finite.all(axis=1) & (weights > 0) & np.isfinite(weights)
     if not (keep.any() and good.any()):
         return None, keep
@@ -44,7 +44,7 @@ def first_pilot(rows: Rows, sample: pilot.Sample, missing: str) -> tuple[Rows, P
     if keep.all():
         return rows, found
     if rows.layout is not None and rows.layout.container == "table":
-        empty = [name for name, kept in zip(rows.layout.names, keep, strict=True) if not kept]
+        empty = [name for name, used in zip(rows.layout.names, keep, strict=True) if not used]
         warn(f"Left out columns that hold no values: {listed(empty)}.")
     return rows.masked(keep), found
 

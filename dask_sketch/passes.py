@@ -17,7 +17,7 @@ from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
-from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.sources.rows import Block, Rows, kept
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,9 @@ class Summarise:
     def __call__(self, block: Block) -> Tally:
         keep = self.features.layout and self.features.layout.keep
         if keep is not None and block.values.shape[1] != self.features.n_columns:
-            block = replace(block, values=block.values[:, keep])  # read before the mask was known
+            block = replace(
+                block, values=kept(block.values, keep)
+            )  # read before the mask was known
         if (
             block.weights is not None
             and not (np.isfinite(block.weights) & (block.weights >= 0)).all()

@@ -205,3 +205,11 @@ ROWS = np.arange(20.0).reshape(10, 2)
 def test_bad_input_names_its_cause(data, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dsk.sketch(data, **options)
+
+
+def test_masked_weights_and_labels_are_missing():
+    masked = np.ma.masked_equal([1, 1, 2, 2, 9, 9, 9, 2, 1, 1], 9)
+    with pytest.warns(dsk.SketchWarning, match="Skipped 3 of 10"):
+        assert dsk.sketch(ROWS, 2, weights=masked).n_samples == 7
+    with pytest.warns(dsk.SketchWarning, match="Skipped 3 of 10"):
+        assert list(dsk.sketch(ROWS, 2, by=masked)) == [1, 2]

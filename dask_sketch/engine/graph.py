@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from dask.delayed import Delayed
 
-from dask_sketch.sources.rows import UNKNOWN_STRIDE, Block, Rows, flatten
+from dask_sketch.sources.rows import UNKNOWN_STRIDE, Block, Rows, flatten, kept
 from dask_sketch.threads import one_blas_thread
 
 _FAN_IN = 8
@@ -45,12 +45,12 @@ class _Job:
         else:
             values = np.concatenate(flat, axis=1)
         if self.keep is not None:
-            values = values[:, np.flatnonzero(self.keep)]
+            values = kept(values, self.keep)
         offsets = []
         for axis, (start, stride) in enumerate(zip(starts, self.strides, strict=True)):
             first = int(start[0]) * stride + (0 if axis else self.first_position)
-            offsets.append(np.arange(first, first + shape[axis] * stride, stride))
-        extras = [np.asarray(chunk).ravel() for chunk in rest]
+            offsets.append(range(first, first + shape[axis] * stride, stride))
+        extras = [flatten(chunk, n).ravel() for chunk in rest]
         if any(len(extra) != values.shape[0] for extra in extras):
             raise ValueError("weights or by is chunked unlike the data. Pass one value a row.")
         weights = extras[0].astype(np.float64) if self.weighted else None

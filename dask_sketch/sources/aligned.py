@@ -38,6 +38,9 @@ def per_row(values: Any, rows: Rows, name: str) -> da.Array:
         values = from_zarr(values)
     elif is_frame(values) and hasattr(values, "to_dask_array"):
         values = lazy_values(values)
+    if np.ma.is_masked(values):
+        held = values.astype(float if values.dtype.kind == "f" or name != "by" else object)
+        values = held.filled(np.nan)
     if not isinstance(values, da.Array):
         values = np.asarray(values)
 

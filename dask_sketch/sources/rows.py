@@ -23,7 +23,7 @@ class Block:
 
     values: Any
     shape: tuple[int, ...]  # of the chunk's sample dimensions
-    offsets: tuple[np.ndarray, ...]  # for each of them; a row's position is their sum
+    offsets: tuple[range | np.ndarray, ...]  # for each of them; a row's position is their sum
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
 
@@ -35,8 +35,10 @@ class Block:
 
         Where chunk lengths are unknown they are distinct and in order, but not consecutive.
         """
-        result = self.offsets[0]
-        for offset in self.offsets[1:]:
+        result, *others = (
+            np.arange(o.start, o.stop, o.step) if isinstance(o, range) else o for o in self.offsets
+        )
+        for offset in others:
             result = np.add.outer(result, offset).ravel()
         return result
 
@@ -55,6 +57,12 @@ class Block:
         for start in range(0, max(len(self), 1), step):
             part = slice(start, start + step)
             yield part, self.values[part].toarray()
+
+
+def kept(values: Any, keep: np.ndarray) -> Any:
+    """The columns of `values` that `keep` marks. Plain indexing would give Fortran order."""
+    columns = np.flatnonzero(keep)
+    return values[:, columns] if scipy.sparse.issparse(values) else values.take(columns, axis=1)
 
 
 def flatten(chunk: Any, n_sample_dims: int) -> Any:

@@ -11,7 +11,7 @@ import zarr
 
 from dask_sketch import limits
 from dask_sketch.errors import MissingPathError, PathExistsError
-from dask_sketch.store.locations import BACKUP, PathLike, is_local, resolve, shown, staged
+from dask_sketch.store.locations import BACKUP, PathLike, discreet, is_local, resolve, shown, staged
 from dask_sketch.store.record import Record
 
 FORMAT = "dask-sketch"
@@ -35,27 +35,29 @@ def _header(fs: Any, root: str) -> dict[str, Any] | None:
 
 def is_saved(path: PathLike, storage_options: dict[str, Any] | None = None) -> bool:
     """Whether `path` is one of our files, as opposed to data."""
-    fs, root = resolve(path, storage_options)
-    return any(_header(fs, place) is not None for place in (root, root + BACKUP))
+    with discreet(path, storage_options):
+        fs, root = resolve(path, storage_options)
+        return any(_header(fs, place) is not None for place in (root, root + BACKUP))
 
 
 def check_target(
     path: PathLike, *, overwrite: bool, storage_options: dict[str, Any] | None = None
 ) -> None:
     """Refuse a path that `write` would refuse, so that callers can do so before long work."""
-    fs, root = resolve(path, storage_options)
-    free = not fs.exists(root) or (fs.isdir(root) and not fs.ls(root))
-    if free and not _header(fs, root + BACKUP):
-        return
-    if not overwrite:
-        raise PathExistsError(
-            f"{shown(path)} exists. Choose another path, or pass overwrite=True (--overwrite)."
-        )
-    if not is_saved(path, storage_options):
-        raise PathExistsError(
-            f"{shown(path)} holds something that dask-sketch did not save, so it is not "
-            "overwritten. Choose another path, or remove it yourself."
-        )
+    with discreet(path, storage_options):
+        fs, root = resolve(path, storage_options)
+        free = not fs.exists(root) or (fs.isdir(root) and not fs.ls(root))
+        if free and not _header(fs, root + BACKUP):
+            return
+        if not overwrite:
+            raise PathExistsError(
+                f"{shown(path)} exists. Choose another path, or pass overwrite=True (--overwrite)."
+            )
+        if not is_saved(path, storage_options):
+            raise PathExistsError(
+                f"{shown(path)} holds something that dask-sketch did not save, so it is not "
+                "overwritten. Choose another path, or remove it yourself."
+            )
 
 
 def _encode(record: Record) -> dict[str, bytes]:
@@ -126,20 +128,21 @@ def write(
     storage_options: dict[str, Any] | None = None,
 ) -> None:
     """Save `record`. If that fails or is interrupted, `read` gives what it gave before."""
-    check_target(path, overwrite=overwrite, storage_options=storage_options)
-    size = sum(array.nbytes for array in record.arrays.values())
-    if size > limits.MAX_FILE_BYTES:
-        raise ValueError(
-            f"This would save {size:,} bytes, past the limit of {limits.MAX_FILE_BYTES:,} for one "
-            "file. Ask for a smaller sketch."
-        )
-    fs, root = resolve(path, storage_options)
-    if is_local(fs):
-        if _header(fs, root + BACKUP) and not fs.exists(root):  # an interrupted replacement
-            os.rename(root + BACKUP, root)
-        _write_local(_encode(record), root, overwrite)
-    else:
-        _write_remote(fs, _encode(record), root)
+    with discreet(path, storage_options):
+        check_target(path, overwrite=overwrite, storage_options=storage_options)
+        size = sum(array.nbytes for array in record.arrays.values())
+        if size > limits.MAX_FILE_BYTES:
+            raise ValueError(
+                f"This would save {size:,} bytes, past the limit of {limits.MAX_FILE_BYTES:,} for "
+                "one file. Ask for a smaller sketch."
+            )
+        fs, root = resolve(path, storage_options)
+        if is_local(fs):
+            if _header(fs, root + BACKUP) and not fs.exists(root):  # an interrupted replacement
+                os.rename(root + BACKUP, root)
+            _write_local(_encode(record), root, overwrite)
+        else:
+            _write_remote(fs, _encode(record), root)
 
 
 def _decode(fs: Any, root: str) -> Record:
@@ -182,23 +185,24 @@ def _decode(fs: Any, root: str) -> Record:
 
 def read(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Record:
     """The record saved at `path`, exactly, or an error."""
-    fs, root = resolve(path, storage_options)
-    problem = None
-    for place in (root, root + BACKUP):
-        if not fs.exists(place):
-            continue
-        try:
-            return _decode(fs, place)
-        except _RefusedError as error:
-            raise ValueError(f"{shown(path)} {error}") from None
-        except PermissionError:
-            raise
-        except Exception as error:  # zarr reports bad metadata in many ways
-            problem = problem or error
-    if problem is None:
-        raise MissingPathError(f"{shown(path)} does not exist. Check the path.")
-    cause = problem.args[0] if isinstance(problem, KeyError) else problem
-    raise ValueError(
-        f"{shown(path)} is damaged, or is not a saved sketch: {cause}. Get another copy, or "
-        "sketch the data again."
-    ) from problem
+    with discreet(path, storage_options):
+        fs, root = resolve(path, storage_options)
+        problem = None
+        for place in (root, root + BACKUP):
+            if not fs.exists(place):
+                continue
+            try:
+                return _decode(fs, place)
+            except _RefusedError as error:
+                raise ValueError(f"{shown(path)} {error}") from None
+            except PermissionError:
+                raise
+            except Exception as error:  # zarr reports bad metadata in many ways
+                problem = problem or error
+        if problem is None:
+            raise MissingPathError(f"{shown(path)} does not exist. Check the path.")
+        cause = problem.args[0] if isinstance(problem, KeyError) else problem
+        raise ValueError(
+            f"{shown(path)} is damaged, or is not a saved sketch: {cause}. Get another copy, or "
+            "sketch the data again."
+        ) from problem

@@ -13,6 +13,8 @@ from typing import Any
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
+from dask_sketch.redaction import redacting, secrets_in
+
 PathLike = str | os.PathLike[str]
 BACKUP = ".previous"  # suffix of the old content, while a replacement is in doubt
 
@@ -23,6 +25,11 @@ def shown(path: PathLike) -> str:
     if "://" not in text:
         return text
     return re.sub(r"://[^/@:]*(:.*)?@", "://", text.split("?")[0])
+
+
+def discreet(path: PathLike, storage_options: dict[str, Any] | None) -> Any:
+    """A context that keeps credentials out of the errors of a storage library."""
+    return redacting(secrets_in(str(path), storage_options))
 
 
 def resolve(path: PathLike, storage_options: dict[str, Any] | None = None) -> tuple[Any, str]:
