@@ -28,11 +28,17 @@ def together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
+def name(ctx: click.Context, param: Any, value: str | None) -> str | None:
+    """The callback of an option that names a column. An ASCII locale leaves UTF-8 undecoded."""
+    return value and value.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
 def names(ctx: click.Context, param: Any, values: Sequence[str]) -> list[str] | None:
     """The callback of an option that is repeated, or holds names between commas."""
     import csv
 
-    found = [name.strip() for row in csv.reader(values, skipinitialspace=True) for name in row]
+    lines = [name(ctx, param, value) or "" for value in values]
+    found = [cell.strip() for row in csv.reader(lines, skipinitialspace=True) for cell in row]
     if values and not (found and all(found)):
         raise click.BadParameter("a name is empty.")
     return found or None
@@ -84,7 +90,10 @@ scheduler_option = click.option(
     help="A dask cluster to join; or 'threads' (the default) or 'synchronous'.",
 )
 weights_option = click.option(
-    "--weights", metavar="NAME", help="The column or variable with each row's weight."
+    "--weights",
+    metavar="NAME",
+    callback=name,
+    help="The column or variable with each row's weight.",
 )
 missing_option = click.option(
     "--missing",

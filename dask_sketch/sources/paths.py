@@ -70,7 +70,7 @@ def _format(place: Location) -> tuple[str, Any]:
     if place.suffix in _SUFFIXES:
         remedy = "Decompress it" if place.compression else "Get another copy"
         raise ValueError(f"{place} does not start as {_SUFFIXES[place.suffix]} does. {remedy}.")
-    return "JSON lines" if place.suffix in (".jsonl", ".ndjson") else "text", None
+    return "JSON lines" if place.suffix in (".jsonl", ".ndjson", ".json") else "text", None
 
 
 def is_table(path: PathLike, storage_options: dict[str, Any] | None = None) -> bool:

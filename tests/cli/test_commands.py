@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 
 import dask_sketch as dsk
 from dask_sketch.cli import main
+from dask_sketch.sources.files import tables
 
 
 @pytest.fixture(autouse=True)
@@ -72,6 +73,19 @@ def test_fit_then_predict(blobs):
     run("predict m.zarr x.zarr -o labels.zarr")
     np.testing.assert_array_equal(zarr.open_array("labels.zarr"), nearest)
     assert "--what label|distance" in refusal("predict m.zarr x.zarr -o p.npy --what probability")
+
+
+def test_a_table_too_large_to_load(monkeypatch, blobs):
+    monkeypatch.setattr(tables, "LOADED_BYTES", 200_000)
+    fitted = run("fit kmeans t.csv -k 4 --seed 0 --labels l.parquet")
+    nearest = cdist(blobs[0], fitted["cluster_centers"]).argmin(axis=1)
+    np.testing.assert_array_equal(pd.read_parquet("l.parquet")["label"], nearest)
+
+
+def test_names_typed_in_an_ascii_locale():
+    Path("g.csv").write_text("größe,b\n1,2\n3,5\n4,4\n", "utf-8")
+    typed = "größe".encode().decode("ascii", "surrogateescape")
+    assert run(f"fit pca g.csv -k 1 --columns {typed},b")["columns"] == ["größe", "b"]
 
 
 def test_mixture_and_pca(blobs):

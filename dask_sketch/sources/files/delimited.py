@@ -190,7 +190,7 @@ def _lazily(table: _Table, head: bytes, meta: pd.DataFrame) -> Any:
         or dialect.multiline
         or head.count(b"\r") > head.count(b"\r\n") + 1
     ):
-        return tables.spooled(place, _in_order(table))
+        return tables.spooled(_in_order(table), place)
     size, step = place.fs.size(place.path), tables.LOADED_BYTES
     first = sum(map(len, head.splitlines(keepends=True)[: dialect.skipped]))
     spans = [(start, start + step) for start in range(first, size, step)]

@@ -64,12 +64,12 @@ class _Unique:
         return self.token
 
 
-def _read_spooled(source: Location, path: str) -> pd.DataFrame:
+def _read_spooled(source: Location | None, path: str) -> pd.DataFrame:
     """`source` is in the graph so that `write` finds it there."""
     return pd.read_parquet(path)
 
 
-def spooled(source: Location, frames: Iterable[pd.DataFrame]) -> Any:
+def spooled(frames: Iterable[pd.DataFrame], source: Location | None = None) -> Any:
     """A lazy frame from a stream that cannot be split, through temporary Parquet files."""
     folder = tempfile.mkdtemp(prefix="dask-sketch-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -103,6 +103,8 @@ def _json_parts(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
         text = io.TextIOWrapper(file, encoding)
         while lines := text.readlines(LOADED_BYTES):
             try:
+                if not "".join(lines[:100]).lstrip().startswith("{"):
+                    raise ValueError("it does not start with an object")
                 content = io.StringIO("".join(lines))
                 yield pd.read_json(
                     content, lines=True, dtype=False, convert_dates=False, precise_float=True
@@ -116,11 +118,12 @@ def _json_parts(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
 def open_json_lines(place: Location, columns: Sequence[str] | None, encoding: str) -> Any:
     """A file with a JSON object on each line. The first part of it sets the columns."""
     parts = _json_parts(place, encoding)
-    first = next(parts)
+    if (first := next(parts, None)) is None:
+        raise ValueError(f"{place} is empty. Check the export.")
     names = match_columns(list(first.columns), columns, place)
     if (second := next(parts, None)) is None:
         return first[list(names)].rename(columns=names)
     dtypes = {name: float if first[name].dtype.kind in "biuf" else "string" for name in names}
     every = itertools.chain([first, second], parts)
     alike = (part.reindex(columns=list(names)).astype(dtypes) for part in every)
-    return spooled(place, (part.rename(columns=names) for part in alike))
+    return spooled((part.rename(columns=names) for part in alike), place)
