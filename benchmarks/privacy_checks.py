@@ -51,10 +51,15 @@ def audit(privacy: dsk.Privacy, trials: int) -> float:
     common = [np.zeros(1)] * 3
     neighbors = [*common, row], [*common, opposite] if privacy.neighbors == "replace" else common
 
+    exact = [features.transform(np.array(rows)).sum(axis=0) for rows in neighbors]
+    high, low = (np.r_[sums.real, sums.imag] for sums in exact)
+
     def scores(rows: list[np.ndarray]) -> np.ndarray:
         data, by = np.tile(rows, (trials, 1)), np.repeat(np.arange(trials), len(rows))
         found = dsk.sketch(data, features=features, by=by, privacy=privacy)
-        return np.array([one._totals.sums.to_floats().sum() for one in found.values()])
+        sums = np.array([one._totals.sums.to_floats() for one in found.values()])
+        # This is the likelihood ratio, which for Laplace noise is flat outside the two true sums.
+        return (sums if privacy.delta else np.clip(sums, low, high)).sum(axis=1)
 
     first, second = map(scores, neighbors)
     # The threshold is chosen on a quarter of the trials, and judged on the rest.
@@ -67,10 +72,10 @@ def audit(privacy: dsk.Privacy, trials: int) -> float:
 def _bound(first: np.ndarray, second: np.ndarray, threshold: float, delta: float) -> float:
     """The ε that the hits and false alarms imply, at the ends of their Clopper-Pearson ranges."""
     hits, alarms = (
-        stats.binomtest(int((scores > threshold).sum()), len(scores)).proportion_ci(0.999)
+        stats.binomtest(int((scores >= threshold).sum()), len(scores)).proportion_ci(0.999)
         for scores in (first, second)
     )
-    return float(np.log(max(hits.low - delta, 1e-300) / alarms.high))
+    return float(np.log(max((hits.low - delta) / alarms.high, 1)))
 
 
 def noise_to_signal(

@@ -190,8 +190,8 @@ def test_lazy_sketches_cannot_overspend_together(ledger):
     first, second = (release(ledger, 0.6, compute=False) for _ in range(2))
     with pytest.raises(dsk.BudgetExceeded):
         dask.compute(first, second)
-    with pytest.raises(dsk.BudgetExceeded):
-        second.compute()
+    with pytest.raises(dsk.BudgetExceeded):  # one of the two was released, and one never is
+        first.compute(), second.compute()
     assert ledger.spent == (0.6, 0.0)
 
 
