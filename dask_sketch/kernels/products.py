@@ -141,12 +141,11 @@ class Accumulator:
         self._add(0, squares)
 
     def add_whole(self, whole: np.ndarray) -> None:
-        """Add an array of whole numbers below 2^93."""
-        for place in 2, 1:
-            if np.abs(whole).max() >= _WHOLE:
-                high = np.rint(whole * 2.0 ** (-LIMB_BITS * place))
-                self._add(place, high)
-                whole = whole - high * 2.0 ** (LIMB_BITS * place)
+        """Add an array of whole numbers below 2^100. There is room for only one."""
+        if max(whole.max(), -whole.min()) >= 2.0**62:
+            high = np.rint(whole * 2.0**-MAX_BITS)
+            self._add(2, high)
+            whole = whole - high * 2.0**MAX_BITS
         self._add(0, whole)
 
     def _add(self, place: int, whole: np.ndarray, at: Any = None) -> None:
