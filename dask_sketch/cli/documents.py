@@ -9,7 +9,7 @@ import pandas as pd
 
 from dask_sketch.cli.common import Source, storage_options
 from dask_sketch.errors import MissingPathError
-from dask_sketch.sources.files import tables, texts
+from dask_sketch.sources.files import texts
 from dask_sketch.sources.files.dialect import TextOptions
 from dask_sketch.sources.files.location import Location
 from dask_sketch.sources.files.zarrs import find_nodes
@@ -62,14 +62,6 @@ def _of_table(frame: Any, text_column: str | None, id_column: str | None) -> Doc
     return Documents(frame[text], f"column {str(text)!r}", ids)
 
 
-def _open(source: Source, path: str, *also: str | None) -> Any:
-    place = Location.of(path, storage_options())
-    if place.suffix != ".json":
-        return replace(source, path=path).open(*also)
-    columns = source.columns and source.columns + [name for name in also if name is not None]
-    return tables.open_json_lines(place, columns, texts.encoding_of(place, source.text["encoding"]))
-
-
 def _joined(frames: list[Any], paths: Sequence[str]) -> Any:
     for frame, path in zip(frames, paths, strict=True):
         if not is_frame(frame) or set(frame.columns) != set(frames[0].columns):
@@ -116,7 +108,7 @@ def open_documents(
             is_folder = "http" not in places[0].fs.protocol and places[0].fs.isdir(places[0].path)
         if not is_folder and is_table(source.path, storage_options()):
             return Documents(texts.open_lines(places[0], encoding), "lines")
-    parts = [_open(source, path, text_column, id_column) for path in paths]
+    parts = [replace(source, path=path).open(text_column, id_column) for path in paths]
     data = parts[0] if len(parts) == 1 else _joined(parts, list(map(str, places)))
     if is_frame(data):
         return _of_table(data, text_column, id_column)

@@ -1,6 +1,7 @@
 """`dask-sketch project`."""
 
 import secrets
+from typing import Any
 
 import click
 
@@ -8,6 +9,16 @@ from dask_sketch.cli import common
 from dask_sketch.cli.terminal import report
 
 _METHODS = ("auto", "hadamard", "sparse", "gaussian", "sign", "orthogonal", "hashing")
+
+
+def _filled(data: Any, value: float) -> Any:
+    import numpy as np
+
+    if not hasattr(data, "fillna"):
+        return np.where(np.isnan(data), value, data)
+    if not hasattr(data, "columns"):
+        return data.fillna(value)
+    return data.fillna({name: value for name, dtype in data.dtypes.items() if dtype.kind == "f"})
 
 
 @click.command("project")
@@ -27,6 +38,7 @@ _METHODS = ("auto", "hadamard", "sparse", "gaussian", "sign", "orthogonal", "has
     help="Keep squared distances within 1 ± this.",
 )
 @click.option("--method", type=click.Choice(_METHODS), default="auto", show_default=True)
+@click.option("--fill", type=float, metavar="VALUE", help="Use this in place of missing values.")
 @click.option("--distortion", is_flag=True, help="Measure it on sampled pairs, in one more read.")
 @common.source_options
 @common.seed_option
@@ -39,6 +51,7 @@ def command(
     n_components: int | None,
     eps: float,
     method: str,
+    fill: float | None,
     distortion: bool,
     seed: int | None,
     scheduler: str | None,
@@ -47,7 +60,7 @@ def command(
     """Write the rows of SOURCE with fewer columns and nearly the same distances.
 
     To put other data in the same space, give the seed, method and number of components that
-    this prints. A row with NaN or infinity comes out as NaN.
+    this prints, and the columns in the same order. A row with NaN or infinity comes out as NaN.
     """
     from dask_sketch.embed.projection import RandomProjection
 
@@ -61,7 +74,7 @@ def command(
         random_state=seed,
     )
     with common.scheduling(scheduler):
-        data = source.open()
+        data = source.open() if fill is None else _filled(source.open(), fill)
         model.fit(data)
         facts = {
             "n_features": model.n_features_in_,
@@ -69,6 +82,8 @@ def command(
             "method": model.method_,
             "seed": seed if as_json else str(seed),  # with no commas, so that it can be pasted
         }
+        if hasattr(model, "feature_names_in_"):
+            facts["columns"] = model.feature_names_in_
         if distortion:
             found = model.distortion(data)
             facts["distortion"] = {

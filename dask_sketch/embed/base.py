@@ -59,7 +59,8 @@ def _apply(function: Callable[[Any], np.ndarray], block: Block) -> np.ndarray:
     if len(lost) > 1 and lost.all():
         warn(
             "Every row of a chunk has a missing value, so all their results are NaN. If some "
-            "columns are always missing, as under a land mask, fill them with 0 first."
+            "columns are always missing, as under a land mask, fill them with 0 first "
+            "(--fill 0)."
         )
     return result
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from dask_sketch import engine
 from dask_sketch.engine.shuffle import Mail, shuffle
@@ -32,6 +34,18 @@ def _rows_of(pairs: np.ndarray) -> np.ndarray:
     return distinct(np.concatenate(unpack(pairs)))
 
 
+def _tiles(pairs: np.ndarray, count: int) -> list[np.ndarray]:
+    """About `count` equal shares of the sorted `pairs`.
+
+    They are tiles of the left × right plane, so that no row is needed by more than about 2 √count.
+    """
+    strips = math.isqrt(count)
+    tiles = []
+    for strip in np.array_split(pairs, strips):
+        tiles += np.array_split(strip[np.argsort(unpack(strip)[1])], count // strips)
+    return [tile for tile in tiles if len(tile)]
+
+
 def _compare(
     metric: Metric, threshold: float, pairs: np.ndarray, tables: list[Table]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -53,8 +67,9 @@ def verify(
         return candidates.pairs, np.zeros(0)
     ends = np.cumsum(candidates.lengths)
     starts = ends - candidates.lengths
-    n_targets = min(max(rows.n_chunks, 2), MAX_TARGETS, len(candidates.pairs))
-    shares = np.array_split(candidates.pairs, n_targets)
+    count = min(rows.n_chunks, CPU_COUNT if rows.in_memory else MAX_TARGETS)
+    shares = _tiles(candidates.pairs, max(count, 2))
+    n_targets = len(shares)
     wanted: dict[int, dict[int, np.ndarray]] = {}  # by chunk, and then by target
     for target, pairs in enumerate(shares):
         needed = _rows_of(pairs)
@@ -75,4 +90,6 @@ def verify(
         for pairs, tables in zip(shares, shuffle(mail, n_targets, name="to-pairs"), strict=True)
     ]
     found = engine.compute(engine.tree(results, name="pairs"), "comparing", local=rows.in_memory)
-    return np.concatenate([part[0] for part in found]), np.concatenate([part[1] for part in found])
+    pairs, similarities = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(pairs)
+    return pairs[order], similarities[order]

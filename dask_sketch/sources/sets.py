@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,7 @@ def _word_characters() -> np.ndarray:
 
 def _of_texts(texts: Sequence[str | bytes], shingle: int) -> Sets:
     decoded = (text if isinstance(text, str) else text.decode(errors="replace") for text in texts)
-    encoded = [text.lower().encode(errors="surrogatepass") for text in decoded]
+    encoded = [normalize("NFC", text).lower().encode(errors="surrogatepass") for text in decoded]
     buffer = read_only(np.frombuffer(b"".join(encoded), np.uint8))
     offsets = _starts(list(map(len, encoded)))
     return Sets(*shingle_texts(buffer, offsets, _word_characters(), seed_key(0), shingle))

@@ -4,6 +4,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 import zarr
 from click.testing import CliRunner
 
@@ -41,6 +42,18 @@ def test_project_writes_what_the_library_gives(rng):
     assert said["distortion"]["worst"] == model.distortion(rows).worst
     assert "exists" in run("project in.zarr -o out.zarr -k 3").stderr
     assert "no reduction" in run("project in.zarr -o same.npy").stderr
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.csv", "a.nc"])
+def test_project_fills_missing_values(name, rng):
+    rows = rng.normal(size=(6, 5)).round(3)
+    rows[:, 2] = [1, 2, *[np.nan] * 4]
+    np.save("a.npy", rows)
+    pd.DataFrame(rows, columns=list("abcde")).assign(label="x").to_csv("a.csv", index=False)
+    xr.DataArray(rows, name="v").to_netcdf("a.nc", engine="h5netcdf")
+    facts(f"project {name} -o out.npy -k 2 --seed 0 --fill 0")
+    expected = dsk.RandomProjection(2, random_state=0).fit_transform(np.nan_to_num(rows))
+    np.testing.assert_allclose(np.load("out.npy"), expected)
 
 
 @pytest.mark.parametrize("name", ["a.jsonl", "a.jsonl.gz", "a.json.gz", "a.csv", "a.parquet"])

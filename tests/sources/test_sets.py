@@ -41,6 +41,11 @@ def test_tokens_get_the_hash_of_their_bytes(items):
     np.testing.assert_array_equal(of_items(items, 5).members, expected)
 
 
+def test_composed_and_decomposed_accents_are_the_same():
+    composed, decomposed, bare = members(["un \xe9t\xe9", "un e\u0301te\u0301", "un ete"])
+    assert composed == decomposed != bare
+
+
 def test_a_token_is_the_same_in_any_company():
     tokens = ["a", "", "a\0b", b"\0", b"z", "\ud800", "1", 1, -1, 2**70, 0.5, ("a", 1), ("a", "1")]
     alone = [members([[token]])[0] for token in tokens]

@@ -28,12 +28,6 @@ def _encoding(place: Location, head: bytes, given: str | None) -> str:
     return encoding
 
 
-def encoding_of(place: Location, given: str | None) -> str:
-    """The encoding that was given, or else the one that the file's start shows."""
-    with place.open() as file:
-        return _encoding(place, file.read(_HEAD_BYTES), given)
-
-
 def _runs(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
     with place.open() as file:
         text = io.TextIOWrapper(file, encoding, "replace")
@@ -45,11 +39,14 @@ def _runs(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
 
 def open_lines(place: Location, encoding: str | None = None) -> Any:
     """Every line, blank ones too, as a series: pandas for a small file, and else dask."""
-    runs = _runs(place, encoding_of(place, encoding))
+    with place.open() as file:
+        runs = _runs(place, _encoding(place, file.read(_HEAD_BYTES), encoding))
     first = list(itertools.islice(runs, 2))
     if not first:
         raise ValueError(f"{place} is empty. Check the export.")
-    return (first[0] if len(first) == 1 else tables.spooled(itertools.chain(first, runs)))["text"]
+    if len(first) == 1:
+        return first[0]["text"]
+    return tables.spooled(itertools.chain(first, runs), place)["text"]
 
 
 def files_in(folder: Location) -> list[Location]:
