@@ -42,7 +42,7 @@ def fit_density(
     affordable = max(k, min(size // (2 * measurements.rank + 1), _MOST_ENTRIES // size))
     wanted = min(_ATOMS_PER_CLUSTER * k + _SPARE_ATOMS, 3 * k // 2 + 64)
     most = min(wanted, affordable, measurements.n_rows + 2)
-    effort = _EFFORT if measurements.n_rows > 100 else _LIGHT_EFFORT
+    effort = _LIGHT_EFFORT if measurements.n_rows <= 100 and measurements.rank <= 10 else _EFFORT
     if most * size > _MOST_ENTRIES // 8:
         effort = replace(effort, final_steps=80, renewals=0)
     effort = effort if thorough else replace(effort, candidates=0, renewals=0)

@@ -18,11 +18,6 @@ def expected_residual(measurements: Measurements) -> float:
     return float(np.sqrt(np.mean(measurements.noise)))
 
 
-def too_small(measurements: Measurements, unknowns: int) -> bool:
-    """Whether the features are too few to be trusted with a model of so many free numbers."""
-    return measurements.size < 1.5 * unknowns
-
-
 def check_fit(
     measurements: Measurements,
     weights: np.ndarray,
@@ -51,7 +46,7 @@ def check_fit(
     excess = _noise_excess(measurements, radii, weights, spreads) / max(within, 1e-3 * whole)
     signal = np.mean(np.abs(measurements.values) ** 2 / _added_noise(measurements))
     noisy = excess > _MOST_EXCESS or signal < 1 + 4 / np.sqrt(size)
-    if too_small(measurements, unknowns):
+    if size < 1.5 * unknowns:
         warn(
             f"The sketch is too small for this model: it has {size:,} features. Sketch the data "
             f"again with k={k} and size={8 * unknowns}, or ask for a simpler model."

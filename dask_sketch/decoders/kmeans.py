@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from dask_sketch.decoders.gaussians import Mixture, Spherical
 from dask_sketch.decoders.lloyd import Cloud, Partition, best_partition
 from dask_sketch.decoders.measurements import Measurements, left_out_variance, to_data
 from dask_sketch.decoders.misfit import Misfit
-from dask_sketch.errors import check_choice, check_count
+from dask_sketch.errors import SketchWarning, check_choice, check_count
 from dask_sketch.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -54,8 +55,9 @@ def _direct(
     weights = np.maximum(weights, 1e-12)
     roots = np.sqrt(np.maximum(variances, 0)).reshape(k, 1)
     mixture = Mixture(weights / weights.sum(), centers, roots, Spherical())
-    residual = Misfit(measurements, mixture.form).residual(mixture)
-    return Density(mixture, np.eye(measurements.rank), residual)
+    misfit = Misfit(measurements, mixture.form)
+    misfit.reweigh(mixture)  # which accounts for a quantizer's overtones
+    return Density(mixture, np.eye(measurements.rank), misfit.residual(mixture))
 
 
 # These fit a density with more atoms than clusters, and then cluster the density.
@@ -114,8 +116,11 @@ def decode_kmeans(
 def _choose(measurements: Measurements, k: int, rng: np.random.Generator) -> tuple[str, Density]:
     """The mixture, unless the sketch is too small for it and message passing explains more."""
     found = {"mixture": fit_density(measurements, k, rng)}
-    if k > 1 and diagnostics.too_small(measurements, k * (measurements.rank + 1)):
-        with suppress(ValueError):  # it diverged
+    noise = np.mean(measurements.noise - measurements.overtones)
+    unexplained = diagnostics.root_mean_square(found["mixture"].residual) ** 2 > 2 * noise
+    if k > 1 and unexplained and measurements.size < 4 * k * measurements.rank:
+        # If it diverges the mixture stands, and the user need not hear of it.
+        with suppress(ValueError), warnings.catch_warnings(action="ignore", category=SketchWarning):
             found["amp"] = _DECODERS["amp"](measurements, k, rng)
     return min(found.items(), key=lambda item: diagnostics.root_mean_square(item[1].residual))
 

@@ -15,6 +15,7 @@ from dask_sketch.kernels.lanes import round_up
 from dask_sketch.kernels.nearest import lloyd, seed_centers
 
 ROWS_PER_FEATURE = 40_000
+_CHEAP = 1.2e8  # features of rows that take a core about a tenth of a second
 _REDUCE_ABOVE = 64
 _TRIAL_ROWS = 2048
 _LEAST_SIZE = 1024
@@ -98,8 +99,11 @@ def _cluster_spread(
 
 
 def features_per_row(size: int, n_rows: float) -> int | None:
-    """The fewest that still give each feature `ROWS_PER_FEATURE` rows."""
-    wanted = int(np.ceil(size * ROWS_PER_FEATURE / max(n_rows, 1)))
+    """The fewest that still give each feature `ROWS_PER_FEATURE` rows.
+
+    Subsampling hides rare outliers, so work that is cheap anyway is not cut.
+    """
+    wanted = int(np.ceil(max(size * ROWS_PER_FEATURE, _CHEAP) / max(n_rows, 1)))
     return wanted if wanted < size else None
 
 

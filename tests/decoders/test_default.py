@@ -107,6 +107,14 @@ def test_medians_beat_means_on_their_own_loss(rng):
     assert medians.loss == pytest.approx(loss(rows, medians.centers, 1), rel=0.05)
 
 
+def test_a_small_sketch_falls_to_message_passing(rng):
+    centers = 3 * rng.normal(size=(10, 10))
+    rows = centers[rng.integers(10, size=10_000)] + rng.normal(size=(10_000, 10))
+    with pytest.warns(dsk.SketchWarning, match="too small"):
+        found = decode(dsk.sketch(rows, 10, size=128, random_state=0), 10)
+    assert found.decoder == "amp" and loss(rows, found.centers) < 1.1 * loss(rows, centers)
+
+
 def test_private_sketch(blobs):
     rows = np.tile(blobs[0], (5, 1))
     sketch = dsk.sketch(rows, 4, privacy=dsk.Privacy(2.0, 1e-6, bounds=(-10, 25)))

@@ -42,5 +42,5 @@ def test_the_basis_holds_the_clusters(rng):
 
 
 def test_subsampling_starts_when_rows_are_plenty():
-    assert features_per_row(1024, 30_000) is None
-    assert features_per_row(1024, 4e6) == 11
+    assert features_per_row(1024, 100_000) is None
+    assert features_per_row(4096, 4e6) == 41
