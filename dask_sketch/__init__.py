@@ -13,7 +13,7 @@ _PUBLIC = {
     "Sketch": "result",
     "merge": "result",
     "load": "loading",
-    "update": "growing",
+    "update": "sketching.growing",
     "open_data": "sources.paths",
     "write": "sources.writing",
     "SketchWarning": "errors",

@@ -6,7 +6,9 @@ from typing import Any
 
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.options import Options, generator, request
-from dask_sketch.plain import sketch_plainly
+from dask_sketch.sketching.checkpoints import sketch_resumably
+from dask_sketch.sketching.plain import sketch_plainly
+from dask_sketch.sketching.private import sketch_privately
 from dask_sketch.sources.coalesce import coalesced
 from dask_sketch.sources.inputs import open_rows
 from dask_sketch.sources.paths import open_data
@@ -76,11 +78,7 @@ def sketch(
         rows = coalesced(rows)
 
     if checkpoint is not None:
-        from dask_sketch.checkpoints import sketch_resumably
-
         return sketch_resumably(rows, options, checkpoint, privacy)
     if privacy is not None:
-        from dask_sketch.private import sketch_privately
-
         return sketch_privately(rows, options, privacy)
     return sketch_plainly(rows, options)

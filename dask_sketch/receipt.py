@@ -99,6 +99,11 @@ class Receipt:
     def __repr__(self) -> str:
         return f"<Receipt: {guarantee(self.epsilon, self.delta)} for {self.unit}, {self.mechanism}>"
 
+    def _repr_html_(self) -> str:
+        from dask_sketch.display.html import receipt_html
+
+        return receipt_html(self)
+
     def __str__(self) -> str:
         lines = [
             f"Differentially private: {guarantee(self.epsilon, self.delta)} for {self.unit}",

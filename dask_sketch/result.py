@@ -175,19 +175,29 @@ class Sketch(Frozen, Saveable):
             "privacy": self.privacy and self.privacy._describe(),
         }
 
+    @property
+    def _status(self) -> str:
+        if self.privacy is None:
+            return "not private"
+        status = f"private with {guarantee(self.privacy.epsilon, self.privacy.delta)}"
+        return status if self.features.space.public else f"{status} apart from its feature map"
+
+    @property
+    def _count_is_noisy(self) -> bool:
+        if self.privacy is None:
+            return self._noise is not None
+        return any(p.neighbors != "replace" or p.group is not None for p in self.privacy._releases)
+
     def __repr__(self) -> str:
-        receipt, status = self.privacy, "not private"
-        if receipt is not None:
-            status = f"private with {guarantee(receipt.epsilon, receipt.delta)}"
-            status += "" if self.features.space.public else " apart from its feature map"
-        known = self._noise is None or (
-            receipt is not None
-            and all(p.neighbors == "replace" and p.group is None for p in receipt._releases)
-        )
         return (
             "<Sketch of {about}{n_samples:,} rows × {n_columns:,} columns: {size:,} {kind} "
             "features for k ≤ {k}, map {fingerprint}, {status}>"
-        ).format(**self._describe(), about="" if known else "about ", status=status)
+        ).format(**self._describe(), about="about " * self._count_is_noisy, status=self._status)
+
+    def _repr_html_(self) -> str:
+        from dask_sketch.display.html import sketch_html
+
+        return sketch_html(self)
 
     def _to_record(self) -> Record:
         # `values` is there for people who open the file with xarray; `load` uses the totals.

@@ -183,6 +183,11 @@ class Ledger:
     def __hash__(self) -> int:
         return hash(self._name)
 
+    def _repr_html_(self) -> str:
+        from dask_sketch.display.html import ledger_html
+
+        return ledger_html(self._describe())
+
     def __repr__(self) -> str:
         return f"Ledger({self.path!r}, epsilon={self.epsilon!r}, delta={self.delta!r})"
 

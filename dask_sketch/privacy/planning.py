@@ -82,21 +82,28 @@ class Plan:
         """Plain facts, for reprs and the command line."""
         return asdict(self)
 
-    def __str__(self) -> str:
+    @property
+    def _verdict(self) -> str:
         if self.feasible:
-            verdict = f"Learning should succeed, and would from about {self.rows_needed:,} rows."
-        elif self.rows_needed is None:
-            verdict = f"Learning will fail. It needs a size of {2 * self.k * self.d:,} or more."
-        else:
-            other = "a larger epsilon" if self.delta else "a delta above zero, such as 1e-6"
-            verdict = f"Learning may fail. It needs about {self.rows_needed:,} rows, or {other}."
+            return f"Learning should succeed, and would from about {self.rows_needed:,} rows."
+        if self.rows_needed is None:
+            return f"Learning will fail. It needs a size of {2 * self.k * self.d:,} or more."
+        other = "a larger epsilon" if self.delta else "a delta above zero, such as 1e-6"
+        return f"Learning may fail. It needs about {self.rows_needed:,} rows, or {other}."
+
+    def _repr_html_(self) -> str:
+        from dask_sketch.display.html import plan_html
+
+        return plan_html(self._describe(), self._verdict)
+
+    def __str__(self) -> str:
         return (
             f"{self.n:,} rows × {self.d:,} columns, k = {self.k}, "
             f"{guarantee(self.epsilon, self.delta)} ({self.mechanism} noise)\n"
             f"  size: {self.size:,}\n"
             f"  features for each row: {self.subsample or 'all'}\n"
             f"  noise-to-signal ratio: {self.noise_to_signal:.3g} (limit {self.limit:.3g})\n"
-            f"{verdict}"
+            f"{self._verdict}"
         )
 
 

@@ -9,7 +9,6 @@ import pytest
 import dask_sketch as dsk
 from dask_sketch.features.base import Request
 from dask_sketch.features.sampling import Sampling
-from dask_sketch.gathering import Gather
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.privacy import statistics
 from dask_sketch.privacy.design import public_map
@@ -17,6 +16,7 @@ from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.noise import Budget, on_grid
 from dask_sketch.privacy.sensitivity import Mask, wave_bound
 from dask_sketch.privacy.statistics import Count, Distances, Features, Offsets, working_unit
+from dask_sketch.sketching.gathering import Gather
 
 MASKS = [None, "block", "uniform", "bernoulli"]
 WILD = [np.nan, np.inf, -np.inf, 1e308, -1e308, 1e149, 1e38, -1e20, 1e7, 5e-324, 0.0]

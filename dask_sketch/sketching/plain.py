@@ -5,14 +5,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from dask_sketch import adapting, engine, passes
+from dask_sketch import engine
 from dask_sketch.engine import pilot
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.space import Pilot
 from dask_sketch.options import Options
-from dask_sketch.passes import Summarise, Tally
 from dask_sketch.result import Sketch
+from dask_sketch.sketching import adapting, passes
+from dask_sketch.sketching.passes import Summarise, Tally
 from dask_sketch.sources.origin import describe
 from dask_sketch.sources.rows import Rows
 

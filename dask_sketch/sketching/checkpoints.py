@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketch import engine, passes, store
+from dask_sketch import engine, store
 from dask_sketch.engine.pilot import Sample
 from dask_sketch.features.totals import Totals
 from dask_sketch.options import Options
-from dask_sketch.passes import Summarise, Tally
-from dask_sketch.plain import sketch_plainly
+from dask_sketch.sketching import passes
+from dask_sketch.sketching.passes import Summarise, Tally
+from dask_sketch.sketching.plain import sketch_plainly
 from dask_sketch.sources.origin import describe
 from dask_sketch.sources.rows import Rows
 from dask_sketch.store import Record

@@ -9,7 +9,7 @@ from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap, Request, class_of
 from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.space import Pilot
-from dask_sketch.passes import Tally
+from dask_sketch.sketching.passes import Tally
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.rows import Rows, kept
 from dask_sketch.threads import one_blas_thread

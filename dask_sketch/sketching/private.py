@@ -11,13 +11,13 @@ from typing import Any
 import dask
 
 from dask_sketch import engine
-from dask_sketch.gathering import Gather, Gathered
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.options import Options
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.release import Release
 from dask_sketch.privacy.statistics import Statistic
 from dask_sketch.privacy.terms import Privacy
+from dask_sketch.sketching.gathering import Gather, Gathered
 from dask_sketch.sources.rows import Rows
 
 

@@ -1,0 +1,1 @@
+"""The steps of `sketch`: pilot, pass, private release, updates and checkpoints."""
