@@ -10,8 +10,8 @@ import pandas as pd
 
 from dask_sketch.errors import MissingPathError
 from dask_sketch.sources.files import tables
-from dask_sketch.sources.files.delimited import open_delimited
-from dask_sketch.sources.files.dialect import TextOptions, find_encoding
+from dask_sketch.sources.files.delimited import chosen_encoding, open_delimited
+from dask_sketch.sources.files.dialect import TextOptions
 from dask_sketch.sources.files.location import Location
 from dask_sketch.sources.files.netcdf import open_netcdf
 from dask_sketch.sources.files.npy import open_npy
@@ -102,7 +102,7 @@ def _open(
     if kind == "text":
         return open_delimited(place, columns, text, private)
     with place.open() as file:
-        encoding = text.encoding or find_encoding(file.read(2**20))[0]
+        encoding = chosen_encoding(place, file.read(tables.LOADED_BYTES), text)
     return tables.open_json_lines(place, columns, encoding)
 
 

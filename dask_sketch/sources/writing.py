@@ -103,7 +103,7 @@ def _values(result: Any) -> da.Array:
         result = result.data if result.chunks else chunked(result.values)
     elif is_frame(result):
         lazy = dask.is_dask_collection(result)
-        result = result.to_dask_array() if lazy else chunked(result.to_numpy())
+        result = parts.frame_values(result) if lazy else chunked(result.to_numpy())
     if result.dtype.kind not in "biufc":
         raise ValueError(f"An array of {result.dtype} is not numbers. Write it as CSV or Parquet.")
     return result

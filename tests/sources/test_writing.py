@@ -52,6 +52,14 @@ def test_every_container_goes_to_every_format(tmp_path, container, suffix):
     assert len(os.listdir(tmp_path)) == 2
 
 
+@pytest.mark.parametrize("suffix", ["zarr", "npy", "csv"])
+def test_the_scores_of_a_dask_frame(tmp_path, suffix):
+    table = pd.DataFrame(SCORES[1:], columns=list("abc"))
+    model = dsk.PCA(1).fit(table)
+    dsk.write(model.transform(dd.from_pandas(table, 3)), path := tmp_path / f"x.{suffix}")
+    np.testing.assert_allclose(read(path).ravel(), model.transform(table).iloc[:, 0], atol=1e-9)
+
+
 def test_sparse_results_and_empty_ones(tmp_path):
     dsk.write(scipy.sparse.csr_array(np.eye(3)), tmp_path / "sparse.zarr")
     np.testing.assert_array_equal(read(tmp_path / "sparse.zarr"), np.eye(3))

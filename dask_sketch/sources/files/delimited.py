@@ -25,6 +25,7 @@ from dask_sketch.sources.files.location import Location
 
 _UNDECODABLE = "backslashreplace"  # keeps labels distinct, and can never make a number
 _STRAY_SHARE = 0.1  # a column with more text than this, in several spellings, is text
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\b", re.IGNORECASE)
 _GLANCE = 2000  # cells that are enough to tell that a column is text
 
 
@@ -228,6 +229,26 @@ def _parse_head(table: _Table, text: str, whole: bool) -> tuple[pd.DataFrame, in
             text = text[: text.rfind("\n", 0, text.rfind('"')) + 1]  # before the cut cell
 
 
+def _ends_with_totals(frame: pd.DataFrame) -> bool:
+    """Whether the last row is called a total, and holds the sum of some column."""
+    if len(frame) < 3 or not any(_TOTAL.match(str(cell)) for cell in frame.iloc[-1, :3]):
+        return False
+    numbers = frame.select_dtypes("number")
+    last, sums = numbers.iloc[-1].to_numpy(float), numbers.iloc[:-1].sum().to_numpy(float)
+    return bool((np.isclose(last, sums, rtol=1e-3) & (sums != 0)).any())
+
+
+def chosen_encoding(place: Location, head: bytes, options: TextOptions) -> str:
+    """The encoding that was given, or that `head` shows. A guess is warned of."""
+    encoding, guessed = (options.encoding, False) if options.encoding else find_encoding(head)
+    if guessed:
+        warn(
+            f"{place} is not valid UTF-8, and is read as {encoding}. If its text looks wrong, "
+            "pass encoding= (--encoding)."
+        )
+    return encoding
+
+
 def open_delimited(
     place: Location, columns: Sequence[str] | None, options: TextOptions, private: bool
 ) -> Any:
@@ -235,19 +256,17 @@ def open_delimited(
     with place.open() as file:
         head = file.read(tables.LOADED_BYTES)
         whole = not file.read(1)
-    encoding, guessed = (options.encoding, False) if options.encoding else find_encoding(head)
+    encoding = chosen_encoding(place, head, options)
     dialect, text = _first_part(place, head, whole, encoding, options)
     table = _Table(place, encoding, dialect, tables.match_columns(dialect.names, columns, place))
     frame, n_empty = _parse_head(table, text, whole)
 
     notes = [f"{place} {note}" for note in dialect.notes]
-    if guessed:
-        notes.append(
-            f"{place} is not valid UTF-8, and is read as {encoding}. If its text looks wrong, "
-            "pass encoding= (--encoding)."
-        )
     if n_empty and not private:
         notes.append(f"{place} has {n_empty:,} row(s) of bare separators, which are not counted.")
+    if whole and not private and _ends_with_totals(frame):
+        frame = frame.iloc[:-1]
+        notes.append(f"{place} ends with a row of totals, which is left out.")
     names, numeric = dict(table.names), set()
     for name in table.names:
         if columns is None and re.fullmatch(r"column_\d+", name) and frame[name].isna().all():

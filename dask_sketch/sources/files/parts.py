@@ -31,6 +31,17 @@ def row_chunks(array: da.Array) -> list[Any]:
     return whole_rows(array, 1).to_delayed().ravel().tolist()
 
 
+def frame_values(frame: Any) -> da.Array:
+    """A dask frame's values. `to_dask_array` loses tasks of a frame made by `from_delayed`."""
+    from dask.dataframe.utils import make_meta
+
+    meta = make_meta(frame).to_numpy()
+    to_array = partial(np.asarray, dtype=meta.dtype)
+    runs = [engine.then(to_array, part, name="values") for part in frame.to_delayed()]
+    shape = (np.nan, *meta.shape[1:])
+    return da.concatenate([da.from_delayed(run, shape, meta=meta) for run in runs])
+
+
 def _save(scratch: Scratch, encode: Encode, index: int, chunk: Any) -> tuple[int]:
     content, length = encode(index, chunk)
     with scratch.writing():

@@ -3,6 +3,7 @@
 import atexit
 import io
 import itertools
+import json
 import re
 import shutil
 import tempfile
@@ -98,21 +99,31 @@ def open_parquet(place: Location, columns: Sequence[str] | None) -> Any:
     return dd.read_parquet(place.path, columns=wanted, filesystem=place.fs).rename(columns=names)
 
 
+def _is_object(line: str) -> bool:
+    try:
+        return not line.strip() or isinstance(json.loads(line), dict)
+    except ValueError:
+        return False
+
+
 def _json_parts(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
     with place.open() as file:
-        text = io.TextIOWrapper(file, encoding)
+        text, n_before = io.TextIOWrapper(file, encoding, "replace"), 0
         while lines := text.readlines(LOADED_BYTES):
             try:
-                if not "".join(lines[:100]).lstrip().startswith("{"):
-                    raise ValueError("it does not start with an object")
+                if not all(map(_is_object, lines[:10])):
+                    raise ValueError
                 content = io.StringIO("".join(lines))
                 yield pd.read_json(
                     content, lines=True, dtype=False, convert_dates=False, precise_float=True
                 )
             except (AttributeError, TypeError, ValueError) as error:
+                bad = (n for n, line in enumerate(lines, n_before + 1) if not _is_object(line))
+                cause = f"line {n} is not an object" if (n := next(bad, None)) else error
                 raise ValueError(
-                    f"{place} cannot be read as JSON lines ({error}). Each line must be an object."
+                    f"{place} cannot be read as JSON lines: {cause}. Put one object on each line."
                 ) from error
+            n_before += len(lines)
 
 
 def open_json_lines(place: Location, columns: Sequence[str] | None, encoding: str) -> Any:

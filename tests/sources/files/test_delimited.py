@@ -45,6 +45,7 @@ SAME = {
     "empty rows": CLEAN.replace("Shop 1\n", "Shop 1\n\n,,\n  \n") + ",,\n\n",
     "last separator": CLEAN.replace("\n", ",\n"),
     "last separator in rows": CLEAN.replace("\n", ",\n").replace("name,", "name"),
+    "totals": CLEAN + "5.25,46210.75,Total\n",
     "typographic minus": CLEAN.replace("-", "−"),
     "accountant's minus": CLEAN.replace("-1.5", "(1.5)"),
 }
