@@ -93,7 +93,7 @@ def _accepted(result: Any) -> Any:
     )
 
 
-def _values(result: Any) -> da.Array:
+def _values(scratch: Scratch | None, result: Any) -> da.Array:
     """The values alone, as one array."""
     if isinstance(result, xr.Dataset):
         if len(result.data_vars) != 1:
@@ -102,10 +102,13 @@ def _values(result: Any) -> da.Array:
     if isinstance(result, xr.DataArray):
         result = result.data if result.chunks else chunked(result.values)
     elif is_frame(result):
-        lazy = dask.is_dask_collection(result)
-        result = parts.frame_values(result) if lazy else chunked(result.to_numpy())
-    if result.dtype.kind not in "biufc":
-        raise ValueError(f"An array of {result.dtype} is not numbers. Write it as CSV or Parquet.")
+        if not dask.is_dask_collection(result):
+            result = chunked(result.to_numpy())
+        elif scratch is None:
+            result = chunked(engine.compute(result, "writing").to_numpy())
+        else:
+            result = parts.measured(scratch.section(0), result)
+    parts.check_numbers(result.dtype)
     return result
 
 
@@ -120,7 +123,7 @@ def _dataset(scratch: Scratch, result: Any, name: str) -> xr.Dataset:
         return result.to_dataset(name=name if name not in result.coords else f"{name}_")
     if _is_mixed(result):
         return xr.Dataset({str(key): ("row", column.to_numpy()) for key, column in result.items()})
-    values = _known(scratch, _values(result))
+    values = _known(scratch, _values(scratch, result))
     dims = ("row", "feature", *(f"dim_{axis}" for axis in range(2, values.ndim)))[: values.ndim]
     columns = (
         {"feature": list(map(str, result.columns))}
@@ -140,7 +143,8 @@ def _write_zarr(
     existing = open_node(target) if is_node(target) else None
     several = isinstance(result, xr.Dataset) or _is_mixed(result)
     if isinstance(existing, zarr.Array) and (must_fit or not several):
-        values = _values(result)
+        values = _values(scratch, result)
+        result = values if is_frame(result) else result  # a lazy frame is computed only once
         if math.isnan(values.size) and not write_arrays.misfit(existing, values):
             result = values = parts.measured(scratch, values)
         if not (reason := write_arrays.misfit(existing, values)):
@@ -155,7 +159,9 @@ def _write_zarr(
         write_arrays.write_zarr_group(scratch, dataset, 3 if member else 2, local)
     else:
         version = 2 if (target.parent / ".zgroup").exists() else 3
-        write_arrays.write_zarr_array(scratch, _known(scratch, _values(result)), version, local)
+        write_arrays.write_zarr_array(
+            scratch, _known(scratch, _values(scratch, result)), version, local
+        )
 
 
 def _location_of(array: zarr.Array) -> Location | None:
@@ -173,7 +179,7 @@ def _location_of(array: zarr.Array) -> Location | None:
 
 def _fill(array: zarr.Array, result: Any, local: bool) -> None:
     """Write to a store that has no folders, such as one in memory: all is computed first."""
-    values = engine.compute(_values(result), "writing", local=local)
+    values = engine.compute(_values(None, result), "writing", local=local)
     if reason := write_arrays.misfit(array, values):
         raise ValueError(f"The target {reason}. Pass an array that fits, or a new path.")
     array[...] = write_arrays.cast(values, array.dtype)
@@ -238,7 +244,7 @@ def write(
         elif kind == "NetCDF":
             write_arrays.write_netcdf(scratch, _dataset(scratch, result, name))
         elif kind == "npy":
-            write_arrays.write_npy(scratch, _values(result), local)
+            write_arrays.write_npy(scratch, _values(scratch, result), local)
         elif kind == "CSV":
             write_tables.write_csv(scratch, result, name, target, local)
         else:

@@ -52,7 +52,7 @@ def test_every_container_goes_to_every_format(tmp_path, container, suffix):
     assert len(os.listdir(tmp_path)) == 2
 
 
-@pytest.mark.parametrize("suffix", ["zarr", "npy", "csv"])
+@pytest.mark.parametrize("suffix", ["zarr", "nc", "npy", "csv"])
 def test_the_scores_of_a_dask_frame(tmp_path, suffix):
     table = pd.DataFrame(SCORES[1:], columns=list("abc"))
     model = dsk.PCA(1).fit(table)

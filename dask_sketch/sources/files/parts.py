@@ -26,20 +26,15 @@ def dense(chunk: Any) -> np.ndarray:
     return np.asarray(chunk)
 
 
+def check_numbers(dtype: np.dtype) -> None:
+    """Refuse values that an array format cannot hold."""
+    if dtype.kind not in "biufc":
+        raise ValueError(f"An array of {dtype} is not numbers. Write it as CSV or Parquet.")
+
+
 def row_chunks(array: da.Array) -> list[Any]:
     """The array as delayed runs of whole rows."""
     return whole_rows(array, 1).to_delayed().ravel().tolist()
-
-
-def frame_values(frame: Any) -> da.Array:
-    """A dask frame's values. `to_dask_array` loses tasks of a frame made by `from_delayed`."""
-    from dask.dataframe.utils import make_meta
-
-    meta = make_meta(frame).to_numpy()
-    to_array = partial(np.asarray, dtype=meta.dtype)
-    runs = [engine.then(to_array, part, name="values") for part in frame.to_delayed()]
-    shape = (np.nan, *meta.shape[1:])
-    return da.concatenate([da.from_delayed(run, shape, meta=meta) for run in runs])
 
 
 def _save(scratch: Scratch, encode: Encode, index: int, chunk: Any) -> tuple[int]:
@@ -79,12 +74,18 @@ def _load(
     return np.frombuffer(content.getbuffer(), like.dtype).reshape(stop - start, *like.shape[1:])
 
 
-def measured(scratch: Scratch, array: da.Array) -> da.Array:
-    """`array` computed into `scratch`, and so with known chunk lengths."""
-    lengths = save_parts(scratch, row_chunks(array), partial(encode_rows, array.dtype), False)
+def measured(scratch: Scratch, lazy: Any) -> da.Array:
+    """A dask array or frame computed into `scratch`, as an array with known chunk lengths."""
+    if isinstance(lazy, da.Array):
+        chunks, like = row_chunks(lazy), np.empty((0, *lazy.shape[1:]), lazy.dtype)
+    else:  # not `to_dask_array`: dask's array optimiser loses tasks of a frame of delayed parts
+        from dask.dataframe.utils import make_meta
+
+        chunks, like = lazy.to_delayed(), make_meta(lazy).to_numpy()
+    check_numbers(like.dtype)
+    lengths = save_parts(scratch, chunks, partial(encode_rows, like.dtype), False)
     starts = np.cumsum(lengths) - lengths
     indices = {int(start): index for index, start in enumerate(starts) if lengths[index]}
-    like = np.empty((0, *array.shape[1:]), array.dtype)
-    meta = np.empty((0,) * array.ndim, array.dtype)
+    meta = np.empty((0,) * like.ndim, like.dtype)
     read = partial(_load, scratch, indices, like)
     return from_ranges(read, [n for n in lengths if n] or [0], like.shape[1:], meta, "read-part")

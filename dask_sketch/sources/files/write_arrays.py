@@ -133,7 +133,7 @@ def write_zarr_group(scratch: Scratch, dataset: xr.Dataset, version: Any, local:
 def write_netcdf(scratch: Scratch, dataset: xr.Dataset) -> None:
     """NetCDF 4. One process must write it, so lazy variables are first computed into parts."""
     dataset = _unpacked(dataset)
-    for number, (name, array) in enumerate(list(dataset.data_vars.items())):
+    for number, (name, array) in enumerate(list(dataset.data_vars.items()), 1):
         if array.chunks is not None and array.ndim and array.dtype.kind in "biuf":
             values = parts.measured(scratch.section(number), array.data)
             dataset[name] = array.copy(data=values)
