@@ -1,6 +1,7 @@
 """Progress bars for long work: in a terminal or a notebook, and never in a pipe."""
 
 import os
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -33,6 +34,7 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
         return
     from tqdm import tqdm
 
+    size = shutil.get_terminal_size()  # tqdm draws nothing on a terminal that reports no size
     bar = tqdm(
         total=1.0,
         desc=label,
@@ -40,6 +42,8 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
         delay=_QUIET_SECONDS,
         mininterval=_REDRAW_SECONDS,
         miniters=0,
+        ncols=min(size.columns, 80) - 1,
+        nrows=size.lines,
         bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
     )
     with bar:

@@ -188,7 +188,7 @@ def utility(plan: Any, *, ax: Any = None) -> Any:
 
 
 def s_curve(
-    threshold: float, recall: float = 0.99, *, metric: str = "jaccard", ax: Any = None
+    threshold: float, recall: float = 0.999, *, metric: str = "jaccard", ax: Any = None
 ) -> Any:
     """The chance that `near_duplicates` compares a pair, against the pair's similarity."""
     from dask_sketch.similarity import banding

@@ -24,49 +24,50 @@ class _Job:
     """All that the tasks of one pass share. It is one node of the graph, so it is sent once."""
 
     function: Callable[[Block], Any]
-    n_sample_dims: int
-    n_parts: int
+    starts: tuple[np.ndarray, ...]  # along each sample dimension, the position of each chunk
     strides: tuple[int, ...]
-    first_position: int
+    n_parts: int
     keep: np.ndarray | None
     weighted: bool
     grouped: bool
-    reshape: bool
+    tail: tuple[int, ...] | None  # the shape of a result for each row; None for a summary
 
-    def block(self, chunks: Sequence[Any]) -> Block:
-        n = self.n_sample_dims
-        starts, parts, rest = chunks[:n], chunks[n : n + self.n_parts], chunks[n + self.n_parts :]
-        shape = parts[0].shape[:n]
-        flat = [flatten(part, n) for part in parts]
-        if len(flat) == 1:
-            values = flat[0]
-        elif any(map(scipy.sparse.issparse, flat)):
-            values = scipy.sparse.hstack([scipy.sparse.csr_array(part) for part in flat], "csr")
+    def block(self, index: tuple[int, ...], chunks: Sequence[Any]) -> Block:
+        n = len(index)
+        shape = chunks[0].shape[:n]
+        flat = [flatten(chunk, n) for chunk in chunks]
+        parts, extras = flat[: self.n_parts], [extra.ravel() for extra in flat[self.n_parts :]]
+        if len(parts) == 1:
+            values = parts[0]
+        elif any(map(scipy.sparse.issparse, parts)):
+            values = scipy.sparse.hstack([scipy.sparse.csr_array(part) for part in parts], "csr")
         else:
-            values = np.concatenate(flat, axis=1)
+            values = np.concatenate(parts, axis=1)
         if self.keep is not None:
             values = kept(values, self.keep)
-        offsets = []
-        for axis, (start, stride) in enumerate(zip(starts, self.strides, strict=True)):
-            first = int(start[0]) * stride + (0 if axis else self.first_position)
-            offsets.append(range(first, first + shape[axis] * stride, stride))
-        extras = [flatten(chunk, n).ravel() for chunk in rest]
+        offsets = tuple(
+            range(int(starts[at]), int(starts[at]) + length * stride, stride)
+            for starts, at, length, stride in zip(
+                self.starts, index, shape, self.strides, strict=True
+            )
+        )
         if any(len(extra) != values.shape[0] for extra in extras):
             raise ValueError("weights or by is chunked unlike the data. Pass one value a row.")
         weights = extras[0].astype(np.float64) if self.weighted else None
-        return Block(values, shape, tuple(offsets), weights, extras[-1] if self.grouped else None)
+        return Block(values, shape, offsets, weights, extras[-1] if self.grouped else None)
 
 
-def _only(chunk: Any) -> Any:
-    """dask passes a chunk in a list for each feature dimension."""
-    return _only(*chunk) if isinstance(chunk, list) else chunk
-
-
-def _run(job: _Job, *chunks: Any) -> Any:
-    block = job.block([_only(chunk) for chunk in chunks])
+def _run(job: _Job, index: np.ndarray, *chunks: Any) -> Any:
+    block = job.block(index.item(), chunks)
     with one_blas_thread():
         result = job.function(block)
-    return result.reshape(block.shape + result.shape[1:]) if job.reshape else result
+    return result if job.tail is None else result.reshape(block.shape + job.tail)
+
+
+def _index(block_id: Any = None) -> np.ndarray:
+    holder = np.empty((1,) * len(block_id), object)
+    holder.flat[0] = tuple(block_id)
+    return holder
 
 
 def _unique(name: str) -> str:
@@ -74,45 +75,52 @@ def _unique(name: str) -> str:
 
 
 def _blockwise(
-    rows: Rows, function: Callable[[Block], Any], name: str, meta: Any, width: int | None
+    rows: Rows, function: Callable[[Block], Any], name: str, dtype: Any, width: int | None
 ) -> da.Array:
+    """`function` of each chunk: `width` values for each row, or if that is None, any object.
+
+    The result keeps every feature axis, because dask does not fuse a read with a task that drops
+    one. Unfused, workers read ahead while they wait for the job, and run out of memory.
+    """
     n = rows.n_sample_dims
-    lead = tuple(range(n))
+    axes = tuple(range(max(n + 1, *(part.ndim for part in rows.parts))))
+    tail = (width or 1,) + (1,) * (len(axes) - n - 1)
     lengths = [UNKNOWN_STRIDE if np.isnan(length) else max(int(length), 1) for length in rows.shape]
-    strides = tuple(int(np.prod(lengths[axis + 1 :])) for axis in lead)
-    extras = [array for array in (rows.weights, rows.groups) if array is not None]
+    strides = tuple(int(np.prod(lengths[axis + 1 :])) for axis in range(n))
+    starts = []
+    for chunks, stride in zip(rows.chunks, strides, strict=True):
+        sizes = np.nan_to_num(np.array(chunks, float), nan=UNKNOWN_STRIDE).astype(np.int64)
+        starts.append((np.cumsum(sizes) - sizes) * stride)
+    starts[0] += rows.first_position
     job = _Job(
         function,
-        n,
-        len(rows.parts),
+        tuple(starts),
         strides,
-        rows.first_position,
+        len(rows.parts),
         rows.keep,
         rows.weights is not None,
         rows.groups is not None,
-        reshape=meta.dtype != object,
+        None if width is None else tail,
     )
-    arguments: list[Any] = [shared(job, name=f"{name}-plan"), None]
-    for axis, chunks in enumerate(rows.chunks):
-        sizes = np.nan_to_num(np.array(chunks, float), nan=UNKNOWN_STRIDE).astype(np.int64)
-        starts = da.from_array(np.cumsum(sizes) - sizes, 1, name=_unique("offset"))
-        arguments += [starts, (axis,)]
-    free = n + 1  # index n is the new axis
-    for part in rows.parts:
-        arguments += [part, lead + tuple(range(free, free + part.ndim - n))]
-        free += part.ndim - n
-    for extra in extras:
-        arguments += [extra, lead]
+    indices = da.map_blocks(
+        _index,
+        chunks=tuple((1,) * len(chunks) for chunks in rows.chunks),
+        meta=np.empty((0,) * n, object),
+        dtype=object,
+    )
+    arrays = [a for a in (indices, *rows.parts, rows.weights, rows.groups) if a is not None]
+    known = max(array.ndim for array in arrays)
     return da.blockwise(
         _run,
-        lead if width is None else (*lead, n),
-        *arguments,
+        axes,
+        shared(job, name=f"{name}-plan"),
+        None,
+        *(item for array in arrays for item in (array, axes[: array.ndim])),
         name=_unique(name),
-        new_axes={} if width is None else {n: width},
-        adjust_chunks=dict(enumerate(rows.chunks)),
+        new_axes=dict.fromkeys(axes[known:], 1),
+        adjust_chunks=dict(enumerate((*rows.chunks, *((length,) for length in tail)))),
         align_arrays=False,
-        concatenate=False,  # dask would copy each chunk to join it with nothing
-        meta=meta,
+        meta=np.empty((0,) * len(axes), dtype),
     )
 
 
@@ -128,8 +136,9 @@ def map_rows(
 
     It has the shape and chunks of the sample dimensions, and then an axis of `width`.
     """
-    meta = np.empty((0,) * (rows.n_sample_dims + (width is not None)), dtype)
-    return _blockwise(rows, function, name, meta, width)
+    result = _blockwise(rows, function, name, dtype, width or 1)
+    wanted = rows.n_sample_dims + (width is not None)
+    return result[(slice(None),) * wanted + (0,) * (result.ndim - wanted)]
 
 
 def per_chunk(
@@ -139,7 +148,7 @@ def per_chunk(
 
     `fuse` joins each read to its task. Without it, several graphs can share the reads.
     """
-    results = _blockwise(rows, function, name, np.empty((0,) * rows.n_sample_dims, object), None)
+    results = _blockwise(rows, function, name, object, None)
     return results.to_delayed(optimize_graph=fuse).ravel().tolist()
 
 

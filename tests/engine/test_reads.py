@@ -3,6 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import zarr
+from dask.callbacks import Callback
 
 import dask_sketch as dsk
 
@@ -56,3 +57,14 @@ def test_an_unreadable_chunk_stops_the_run_with_its_cause(blobs, tmp_path):
     (tmp_path / "c/3/0").write_bytes(b"not zstd")
     with pytest.raises(Exception, match="(?i)zstd"):
         dsk.sketch(array, 4)
+
+
+@pytest.mark.parametrize("shape", [(600, 5), (600, 5, 2)])
+def test_a_chunk_is_read_in_the_task_that_uses_it(shape, rng):
+    array = zarr.create_array({}, data=rng.normal(size=shape), chunks=(10, *shape[1:]))
+    model, results = dsk.KMeans(2).fit(array), []
+    with Callback(posttask=lambda key, result, *_: results.append(result)):
+        dsk.sketch(array, features=model.sketch_.features)
+        model.predict(array).compute()
+    assert (10, *shape[1:]) not in [getattr(result, "shape", None) for result in results]
+    assert sum(getattr(result, "dtype", None) == np.int32 for result in results) >= 60
