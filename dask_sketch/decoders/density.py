@@ -11,7 +11,7 @@ from dask_sketch.decoders.misfit import Misfit
 
 _ATOMS_PER_CLUSTER = 3
 _SPARE_ATOMS = 8  # for outliers, whatever k is
-_EFFORT = Effort()
+_EFFORT = Effort(renewals=0)  # in a noisy sketch, renewal discards small, remote clusters
 _LIGHT_EFFORT = Effort(steps=15, final_steps=40, candidates=64, renewals=1)  # for a few rows
 _MOST_ENTRIES = 2**26  # atoms × features
 _STIFF = 1e5  # the variance of all the data over that which the frequencies look for
@@ -44,14 +44,18 @@ def fit_density(
     most = min(wanted, affordable, measurements.n_rows + 2)
     effort = _LIGHT_EFFORT if measurements.n_rows <= 100 and measurements.rank <= 10 else _EFFORT
     if most * size > _MOST_ENTRIES // 8:
-        effort = replace(effort, final_steps=80, renewals=0)
+        effort = replace(effort, final_steps=80)
     effort = effort if thorough else replace(effort, candidates=0, renewals=0)
     mixture = grow(misfit, single(misfit), int(most), effort, rng)
     if misfit.mean is not None and misfit.knee * misfit.variance.sum() > _STIFF:
         # Outliers so far away tie the bulk to their slightest error, through the exact moments.
         # Now that they are found, let it go.
         misfit = Misfit(replace(misfit.measurements, mean=None, variance=None), Diagonal())
-        mixture = grow(misfit, mixture, int(most), replace(effort, renewals=6), rng)
+        mixture = grow(misfit, mixture, int(most), replace(effort, candidates=0, renewals=6), rng)
+    # An atom far lighter than one row fits rounding errors, but if remote it would claim a centre.
+    mixture = mixture.take(
+        mixture.weights >= min(0.02 / measurements.n_rows, mixture.weights.max())
+    )
     return Density(mixture, frame, misfit.residual(mixture))
 
 

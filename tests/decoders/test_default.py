@@ -66,6 +66,12 @@ def test_far_rows_get_a_centre(blobs, distance, count):
     assert relative_loss(np.vstack([blobs[0], far]), 5) < 1.05
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_no_centre_is_spent_on_rounding_errors(blobs, seed):
+    rows = np.vstack([blobs[0], [[1e4, 1e4, 0, 0, 0]] * 3, [[0, -3e3, 1e4, 0, 0]]])
+    assert loss(rows, decode(dsk.sketch(rows, 6, random_state=seed), 6).centers) < 5.3
+
+
 def test_many_columns_go_through_a_basis(rng):
     rows = 3 * rng.normal(size=(4, 200))[rng.integers(4, size=2000)] + rng.normal(size=(2000, 200))
     found = decode(dsk.sketch(rows, 4, random_state=0), 4)
