@@ -47,3 +47,14 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def check_number(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
+    """`value` as a float, if it lies in the interval whose brackets are `ends`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    closed = (number == low and ends[0] == "[") or (number == high and ends[1] == "]")
+    if not (low < number < high or closed):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {number:g}.")
+    return number

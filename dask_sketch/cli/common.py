@@ -250,7 +250,7 @@ def write_result(result: Any, output: str, overwrite: bool, name: str | None = N
     from dask_sketch.sources.writing import write
     from dask_sketch.store.locations import shown
 
-    write(result, output, overwrite, storage_options(), name=name)
+    write(result, output, overwrite=overwrite, storage_options=storage_options(), name=name)
     return shown(output)
 
 

@@ -13,8 +13,7 @@ def input_facts(features: Any) -> dict[str, Any]:
     if layout is None:
         return {}
     if layout.container == "table":
-        kept = [True] * layout.size if layout.keep is None else layout.keep
-        return {"columns": [name for name, keep in zip(layout.names, kept, strict=True) if keep]}
+        return {"columns": layout.kept_names}
     variables = {
         variable.name or "data": dict(zip(variable.dims, variable.shape, strict=True)) or None
         for variable in layout.variables

@@ -52,7 +52,7 @@ def _plane(rows: np.ndarray, features: Any, columns: Any) -> tuple[np.ndarray, A
     layout, d = features.layout, rows.shape[1]
     names = [f"column {index}" for index in range(d)]
     if layout is not None and layout.container == "table":
-        names = [n for i, n in enumerate(layout.names) if layout.keep is None or layout.keep[i]]
+        names = layout.kept_names
     if columns is None and d > 2:
         mean, scale = rows.mean(axis=0), features.space.scale / features.space.scale.mean()
         directions = np.linalg.svd(((rows - mean) / scale)[:1000], full_matrices=False)[2][:2].T

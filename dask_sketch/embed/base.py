@@ -1,7 +1,6 @@
 """What the transformers share: remembering the columns, and mapping chunks."""
 
 import math
-import numbers
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -22,17 +21,6 @@ from dask_sketch.sources.rows import Block, Rows
 
 _RESULT_VALUES = 2**24  # in one chunk of a result
 _FEWEST_ROWS = 512
-
-
-def check_number(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
-    """`value` as a float, if it lies in the interval whose brackets are `ends`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
-    number = float(value)
-    closed = (number == low and ends[0] == "[") or (number == high and ends[1] == "]")
-    if not (low < number < high or closed):
-        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {number:g}.")
-    return number
 
 
 def finite_rows(values: Any) -> np.ndarray:
@@ -92,8 +80,7 @@ class RowTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             raise ValueError("The data has 0 rows, and fitting needs one. Check the selection.")
         self.n_features_in_ = rows.n_columns
         if rows.layout is not None and rows.layout.container == "table":
-            keep = slice(None) if rows.keep is None else rows.keep
-            self.feature_names_in_ = np.array(rows.layout.names, object)[keep]
+            self.feature_names_in_ = np.array(rows.layout.kept_names, object)
 
     def _check_columns(self, rows: Rows) -> Rows:
         expected = getattr(self, "n_features_in_", rows.n_columns)

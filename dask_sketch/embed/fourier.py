@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch import limits
-from dask_sketch.embed.base import NumericTransformer, check_number, finite_rows
+from dask_sketch.embed.base import NumericTransformer, finite_rows
 from dask_sketch.embed.maps import dense_slices, draw_seed, float_type
 from dask_sketch.embed.samples import early_rows, sample_rows
-from dask_sketch.errors import check_choice, check_count
+from dask_sketch.errors import check_choice, check_count, check_number
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import OPERATORS, Operator
 

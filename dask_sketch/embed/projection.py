@@ -10,11 +10,11 @@ from dask.array.utils import meta_from_array
 
 from dask_sketch import engine, limits
 from dask_sketch.embed import maps
-from dask_sketch.embed.base import NumericTransformer, check_number, result_type
+from dask_sketch.embed.base import NumericTransformer, result_type
 from dask_sketch.embed.distortion import Distortion, components_for, measure, warn_if_spiky
 from dask_sketch.embed.samples import early_rows, sample_rows
 from dask_sketch.engine.shaping import map_sparse
-from dask_sketch.errors import check_choice, check_count, warn
+from dask_sketch.errors import check_choice, check_count, check_number, warn
 from dask_sketch.sources.rows import Block, Rows
 
 METHODS = ("auto", "gaussian", "sign", "orthogonal", "sparse", "hadamard", "hashing")

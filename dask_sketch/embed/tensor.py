@@ -11,9 +11,9 @@ import scipy.fft
 import scipy.sparse
 
 from dask_sketch import limits
-from dask_sketch.embed.base import NumericTransformer, check_number
+from dask_sketch.embed.base import NumericTransformer
 from dask_sketch.embed.maps import HashedMap, draw_seed, float_type, random_words
-from dask_sketch.errors import check_count
+from dask_sketch.errors import check_count, check_number
 
 _BATCH_VALUES = 2**16
 _MAX_DEGREE = 64

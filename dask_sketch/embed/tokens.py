@@ -36,16 +36,21 @@ class TokenHasher(TransformerMixin, BaseEstimator):
     signed : bool
         Give each token a random sign, so that dot products are unbiased. Turn it off for models
         that need counts.
-    seed : int
+    random_state : int
     """
 
     def __init__(
-        self, n_components: int = 2**20, *, shingle: int = 1, signed: bool = True, seed: int = 0
+        self,
+        n_components: int = 2**20,
+        *,
+        shingle: int = 1,
+        signed: bool = True,
+        random_state: int = 0,
     ) -> None:
         self.n_components = n_components
         self.shingle = shingle
         self.signed = signed
-        self.seed = seed
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -56,7 +61,7 @@ class TokenHasher(TransformerMixin, BaseEstimator):
 
     def _task(self) -> partial[scipy.sparse.csr_array]:
         size = check_count("n_components", self.n_components, high=2**31 - 1)
-        seed = draw_seed(check_count("seed", self.seed, low=0))
+        seed = draw_seed(check_count("random_state", self.random_state, low=0))
         return partial(_hash_block, seed, size, check_count("shingle", self.shingle), self.signed)
 
     def fit(self, X: Any = None, y: Any = None) -> TokenHasher:

@@ -110,8 +110,7 @@ class SketchEstimator(SaveableModel, BaseEstimator):
         layout = result.features.layout
         self.__dict__.pop("feature_names_in_", None)
         if layout is not None and layout.container == "table":
-            keep = slice(None) if layout.keep is None else layout.keep
-            self.feature_names_in_ = np.array(layout.names, object)[keep]
+            self.feature_names_in_ = np.array(layout.kept_names, object)
 
     @property
     def _layout(self) -> Layout | None:
@@ -182,8 +181,9 @@ class SketchEstimator(SaveableModel, BaseEstimator):
         )
 
 
-def _check_order(k: int, name: str, n_samples: float) -> None:
-    if 0 < n_samples < k:
+def _check_order(k: int, name: str, n_samples: Any) -> None:
+    # A dask frame's length is lazy, and a dask array's may be NaN.
+    if isinstance(n_samples, int) and 0 < n_samples < k:
         raise ValueError(
             f"{name}={k} is more than the number of rows, n_samples={n_samples}. Ask for fewer."
         )

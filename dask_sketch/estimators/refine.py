@@ -14,6 +14,7 @@ from dask_sketch.estimators.nearest import Centers
 from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.kernels import assign
 from dask_sketch.kernels.atoms import tiled
+from dask_sketch.kernels.jit import as_floats
 from dask_sketch.kernels.nearest import lloyd, seed_centers
 from dask_sketch.progress import progress
 from dask_sketch.sources.rows import Block, Rows
@@ -71,7 +72,7 @@ class _Pass:
         return reduce(add, (self.tally(rows, weights[at], draws[at]) for at, rows in block.dense()))
 
     def tally(self, rows: np.ndarray, weights: np.ndarray, draws: np.ndarray) -> _Tally:
-        rows, points = assign.as_floats(rows), np.array(self.centers.points, np.float64, order="C")
+        rows, points = as_floats(rows), np.array(self.centers.points, np.float64, order="C")
         labels, losses = assign.nearest(rows, points, self.centers.factors)
         usable = (losses < LARGEST_VALUE**2) & np.isfinite(weights)
         if not usable.all():

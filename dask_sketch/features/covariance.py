@@ -18,8 +18,8 @@ from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import products
-from dask_sketch.kernels.assign import as_floats
 from dask_sketch.kernels.exact import Exact
+from dask_sketch.kernels.jit import as_floats
 from dask_sketch.store import Record
 
 GRID_BITS = 19  # a row is rounded to 2^-19 of each column's spread

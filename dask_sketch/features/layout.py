@@ -62,6 +62,11 @@ class Layout:
         """A table's column names, masked ones included."""
         return self.coords[COLUMN].values.tolist()
 
+    @property
+    def kept_names(self) -> list[str]:
+        """The names of a table's columns that are in use."""
+        return [name for i, name in enumerate(self.names) if self.keep is None or self.keep[i]]
+
     def to_record(self) -> Record:
         attrs = {
             "variables": [[v.name, list(v.dims), list(v.shape), v.attrs] for v in self.variables],

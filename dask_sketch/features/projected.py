@@ -18,6 +18,7 @@ from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import accumulate as loop
 from dask_sketch.kernels import draws
 from dask_sketch.kernels.exact import Exact
+from dask_sketch.kernels.jit import as_floats
 from dask_sketch.kernels.lanes import LANES, aligned, padded, round_up
 from dask_sketch.kernels.project import SPARE
 from dask_sketch.store import Record
@@ -134,8 +135,9 @@ class ProjectedFeatures(FeatureMap):
         seed = np.uint64(int(self.fingerprint[:16], 16))
         recipe = loop.Recipe(kind, self.size, gains, dither, scheme, per_row, seed)
         scratch = _scratch(frame, self.operator, recipe)
-        dtype = np.float32 if np.can_cast(rows.dtype, np.float32) else np.float64
-        direct = chosen is None and rows.dtype == dtype and rows.flags.c_contiguous
+        direct = (
+            chosen is None and rows.dtype in (np.float32, np.float64) and rows.flags.c_contiguous
+        )
         step = loop.MAX_ROWS if direct else max(1, _COPY_VALUES // rows.shape[1])
         count = len(rows) if chosen is None else len(chosen)
 
@@ -144,9 +146,7 @@ class ProjectedFeatures(FeatureMap):
             sums, stop = _zero_sums(frame, self.operator), min(start + loop.MAX_ROWS, count)
             for first in range(start, stop, step):
                 part = slice(first, min(first + step, stop))
-                values = np.ascontiguousarray(rows[part if chosen is None else chosen[part]], dtype)
-                values = values.view()
-                values.flags.writeable = False  # one compiled version for every caller
+                values = as_floats(rows[part if chosen is None else chosen[part]])
                 aside = np.empty(len(values), np.int64)
                 n_aside = loop.accumulate(
                     values, weights[part], keys[part], frame, blocks, recipe, scratch, sums, aside

@@ -7,18 +7,10 @@ when one centre is far from the rest, as it is when it has caught an outlier.
 import numpy as np
 
 from dask_sketch.kernels.draws import mix, unit
-from dask_sketch.kernels.jit import kernel
+from dask_sketch.kernels.jit import as_floats, kernel
 from dask_sketch.kernels.lanes import LANES, aligned, fma, load, splat, store
 
 _TILE = 2 * LANES  # rows side by side
-
-
-def as_floats(rows: np.ndarray) -> np.ndarray:
-    """`rows` in one of the two forms that kernels are compiled for."""
-    dtype = np.float32 if np.can_cast(rows.dtype, np.float32) else np.float64
-    values = np.ascontiguousarray(rows, dtype).view()
-    values.flags.writeable = False
-    return values
 
 
 def nearest(

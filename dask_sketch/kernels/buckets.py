@@ -9,8 +9,7 @@ similarity, and a digest of all its bands.
 
 import numpy as np
 
-from dask_sketch.kernels.draws import mix
-from dask_sketch.kernels.hashing import GOLDEN
+from dask_sketch.kernels.draws import GOLDEN, mix
 from dask_sketch.kernels.jit import inline, kernel
 
 ROW_BITS = np.uint64(28)

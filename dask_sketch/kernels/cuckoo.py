@@ -7,7 +7,7 @@ The table ends with one spare uint64.
 
 import numpy as np
 
-from dask_sketch.kernels.hashing import GOLDEN
+from dask_sketch.kernels.draws import GOLDEN
 from dask_sketch.kernels.jit import borrowed, inline, kernel
 from dask_sketch.kernels.probes import HALF, LOW_HALF, ONE, below, count_ones, probe
 

@@ -5,6 +5,7 @@ import numpy as np
 from dask_sketch.kernels.jit import as_int, inline, kernel
 
 ALL, BLOCK, UNIFORM, BERNOULLI = range(4)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # odd, with evenly spread multiples
 
 
 @inline
@@ -18,7 +19,7 @@ def mix(state: np.uint64) -> np.uint64:
 @inline
 def unit(key: np.uint64, index: int) -> float:
     """The `index`-th uniform number in [0, 1) of the stream `key`."""
-    bits = mix(key + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15))
+    bits = mix(key + np.uint64(index + 1) * GOLDEN)
     return as_int(bits >> np.uint64(11)) * 2.0**-53
 
 

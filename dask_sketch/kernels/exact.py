@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_sketch.kernels.jit import kernel
+from dask_sketch.kernels.jit import kernel, read_only
 
 _BITS = 32
 _HALF = 1 << (_BITS - 1)
@@ -31,7 +31,7 @@ class Exact:
         integers = np.asarray(integers, np.int64).ravel()
         lowest, shift = divmod(int(exponent), _BITS)
         digits = np.zeros((4, len(integers)), np.int32)
-        return _trimmed(digits, _spread(_fixed(integers), shift, digits), lowest)
+        return _trimmed(digits, _spread(read_only(integers), shift, digits), lowest)
 
     @classmethod
     def from_floats(cls, floats: np.ndarray, exponent: int) -> Exact:
@@ -88,15 +88,8 @@ class Exact:
         mine, theirs = self.lowest - lowest, other.lowest - lowest
         places = max(mine + len(self.digits), theirs + len(other.digits))
         digits = np.zeros((places + 1, len(self)), np.int32)
-        used = _add(_fixed(self.digits), mine, _fixed(other.digits), theirs, sign, digits)
+        used = _add(read_only(self.digits), mine, read_only(other.digits), theirs, sign, digits)
         return _trimmed(digits, used, lowest)
-
-
-def _fixed(array: np.ndarray) -> np.ndarray:
-    """One compiled version for every caller."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 def _trimmed(digits: np.ndarray, used: np.ndarray, lowest: int) -> Exact:

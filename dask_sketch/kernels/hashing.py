@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dask_sketch.kernels.draws import mix
-from dask_sketch.kernels.jit import inline, kernel
-
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # odd, with evenly spread multiples
+from dask_sketch.kernels.draws import GOLDEN, mix
+from dask_sketch.kernels.jit import inline, kernel, read_only
 
 
 @inline
@@ -50,13 +48,6 @@ def seed_key(seed: int) -> np.uint64:
 def _hash_spans(buffer: np.ndarray, offsets: np.ndarray, key: np.uint64, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = hash_span(buffer, offsets[i], offsets[i + 1], key)
-
-
-def read_only(array: np.ndarray) -> np.ndarray:
-    """A contiguous, read-only view, so that a kernel is compiled for one kind of array."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 def hash_bytes(buffer: np.ndarray, offsets: np.ndarray, seed: int = 0) -> np.ndarray:

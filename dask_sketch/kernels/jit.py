@@ -48,3 +48,16 @@ def borrowed(_: Any, value: Any) -> Any:
         return item
 
     return value(value), lambda context, builder, _, args: strip(context, builder, value, args[0])
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A contiguous, read-only view, so that a kernel is compiled for one kind of array."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def as_floats(rows: np.ndarray) -> np.ndarray:
+    """`rows` in one of the two forms that kernels are compiled for."""
+    dtype = np.float32 if np.can_cast(rows.dtype, np.float32) else np.float64
+    return read_only(np.ascontiguousarray(rows, dtype))

@@ -6,7 +6,7 @@ a fitted map must give a row the same bits in any batch.
 
 import numpy as np
 
-from dask_sketch.kernels.draws import mix
+from dask_sketch.kernels.draws import GOLDEN, mix
 from dask_sketch.kernels.jit import inline, kernel
 from dask_sketch.kernels.lanes import LANES, fma, load, splat, store
 from dask_sketch.kernels.project import hadamard
@@ -20,7 +20,7 @@ _HELD_SLOTS = 2048
 @inline
 def word(key: np.uint64, index: int) -> np.uint64:
     """The `index`-th 64 random bits of the stream `key`."""
-    return mix(key + (np.uint64(index) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15))
+    return mix(key + (np.uint64(index) + np.uint64(1)) * GOLDEN)
 
 
 @kernel

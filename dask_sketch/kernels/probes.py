@@ -7,8 +7,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from dask_sketch.kernels.draws import mix
-from dask_sketch.kernels.hashing import GOLDEN
+from dask_sketch.kernels.draws import GOLDEN, mix
 from dask_sketch.kernels.jit import inline
 
 ONE = np.uint64(1)

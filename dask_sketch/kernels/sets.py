@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dask_sketch.kernels.draws import mix
-from dask_sketch.kernels.hashing import GOLDEN, _word, hash_span
+from dask_sketch.kernels.draws import GOLDEN, mix
+from dask_sketch.kernels.hashing import _word, hash_span
 from dask_sketch.kernels.jit import inline, kernel
 
 

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from dask_sketch.embed.base import check_number
-from dask_sketch.errors import check_count
+from dask_sketch.errors import check_count, check_number
 from dask_sketch.kernels import buckets
 from dask_sketch.similarity.metrics import Metric, Table, metric_named
 

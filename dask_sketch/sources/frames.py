@@ -94,7 +94,7 @@ def _wrap(frame: Any, result: da.Array, columns: Sequence[Any] | None, name: str
     parts = [label(*pair) for pair in zip(result.to_delayed().ravel(), indexes, strict=True)]
     empty = np.empty((0, *result.shape[1:]), result.dtype)
     meta = _labelled(empty, dd.utils.make_meta(frame.index), columns, name)
-    return dd.from_delayed(parts, meta, frame.divisions, verify_meta=False)
+    return dd.from_delayed(parts, meta, frame.divisions)
 
 
 def open_frame(frame: Any, *, numeric: bool, like: Layout | None) -> Rows:

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from dask_sketch.kernels.hashing import hash_strings, read_only, seed_key
+from dask_sketch.kernels.hashing import hash_strings, seed_key
+from dask_sketch.kernels.jit import read_only
 from dask_sketch.kernels.sets import hash_ended, shingle_texts
 
 _BATCH_TOKENS = 2**13  # their bytes stay in the cache from joining to hashing

@@ -203,9 +203,9 @@ def _check_apart(result: Any, target: Location | zarr.Array) -> None:
 def write(
     result: Any,
     path: PathLike | zarr.Array,
+    *,
     overwrite: bool = False,
     storage_options: dict[str, Any] | None = None,
-    *,
     name: str | None = None,
 ) -> None:
     """Compute `result` a chunk at a time and write it. On any failure, `path` is as it was.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import numbers
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -36,15 +35,6 @@ KINDS = {
 }
 
 State = dict[str, np.ndarray]  # never changed in place, so copies and lazy queries can share one
-
-
-def check_share(name: str, value: Any) -> float:
-    """`value` as a float, if it is strictly between 0 and 1."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number between 0 and 1, not {value!r}.")
-    if not 0 < float(value) < 1:
-        raise ValueError(f"{name} must be between 0 and 1, such as 0.01 for 1%, not {value!r}.")
-    return float(value)
 
 
 def _on_values(function: Callable[[Any], Any], block: Block) -> Any:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketch.errors import check_count, warn
+from dask_sketch.errors import check_count, check_number, warn
 from dask_sketch.kernels.counters import check_bits, set_bits
-from dask_sketch.kernels.hashing import read_only
-from dask_sketch.summaries.base import Filter, State, check_share
+from dask_sketch.kernels.jit import read_only
+from dask_sketch.summaries.base import Filter, State
 from dask_sketch.summaries.words import item_words
 
 # Bits, and words that are not yet in them. A chunk of a large filter is smaller as its words.
@@ -28,7 +28,7 @@ class BloomFilter(Filter):
     def __init__(self, capacity: int, error: float = 0.01, *, random_state: int = 0) -> None:
         super().__init__(random_state)
         self.capacity = check_count("capacity", capacity, high=2**40)
-        self.error = check_share("error", error)
+        self.error = check_number("error", error, 0, 1)
         # The rate depends on how the bits happen to fall, so both margins keep it under `error`.
         n_items, rate = self.capacity + 1.5 * math.sqrt(self.capacity), 0.9 * self.error
         self._n_hashes = max(1, round(-math.log2(rate)))

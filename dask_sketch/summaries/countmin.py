@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dask_sketch.errors import check_number
 from dask_sketch.kernels.counters import add_counts, least_counts
-from dask_sketch.kernels.hashing import read_only
+from dask_sketch.kernels.jit import read_only
 from dask_sketch.summaries import labels
-from dask_sketch.summaries.base import State, Summary, check_share
+from dask_sketch.summaries.base import State, Summary
 from dask_sketch.summaries.words import item_words
 
 _WIDEST_KEPT = 1024  # columns; wider rows are counted, but not kept as heavy hitters
@@ -38,8 +39,8 @@ class CountMin(Summary):
         self, error: float = 0.001, *, confidence: float = 0.99, random_state: int = 0
     ) -> None:
         super().__init__(random_state)
-        self.error = check_share("error", error)
-        self.confidence = check_share("confidence", confidence)
+        self.error = check_number("error", error, 0, 1)
+        self.confidence = check_number("confidence", confidence, 0, 1)
         depth, width = math.ceil(-math.log1p(-self.confidence)), math.e / self.error
         self._check_size(8 * depth * width)
         self._shape = depth, math.ceil(width)
@@ -68,7 +69,7 @@ class CountMin(Summary):
         The columns are `value`, `count` and `low`; the true count is between the last two. Items
         up to `error` short of the share may be listed too. `share` is `error` unless it is given.
         """
-        share = self.error if share is None else check_share("share", share)
+        share = self.error if share is None else check_number("share", share, 0, 1)
         if share < self.error:
             raise ValueError(
                 f"share={share:g} is less than error={self.error:g}, and such rare items are not "

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from dask_sketch.errors import check_count
+from dask_sketch.errors import check_count, check_number
 from dask_sketch.kernels import cuckoo
-from dask_sketch.kernels.hashing import read_only
-from dask_sketch.summaries.base import Filter, State, check_share
+from dask_sketch.kernels.jit import read_only
+from dask_sketch.summaries.base import Filter, State
 from dask_sketch.summaries.words import item_words
 
 _LOAD = 0.93  # at capacity; buckets of four jam near 0.97
@@ -39,7 +39,7 @@ class CuckooFilter(Filter):
     def __init__(self, capacity: int, error: float = 0.01, *, random_state: int = 0) -> None:
         super().__init__(random_state)
         self.capacity = check_count("capacity", capacity, high=2**40)
-        self.error = check_share("error", error)
+        self.error = check_number("error", error, 0, 1)
         if self.error < 2e-9:
             raise ValueError("A cuckoo filter's error is at least 2e-9. Use BloomFilter for less.")
         # A query meets up to 8 fingerprints. Under 8 bits, items have too few second buckets.

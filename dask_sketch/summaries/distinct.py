@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketch.errors import check_number
 from dask_sketch.kernels.counters import raise_ranks
-from dask_sketch.summaries.base import State, Summary, check_share
+from dask_sketch.summaries.base import State, Summary
 from dask_sketch.summaries.words import item_words
 
 
@@ -29,8 +30,8 @@ class DistinctCount(Summary):
         self, error: float = 0.01, *, confidence: float = 0.99, random_state: int = 0
     ) -> None:
         super().__init__(random_state)
-        self.error = check_share("error", error)
-        self.confidence = check_share("confidence", confidence)
+        self.error = check_number("error", error, 0, 1)
+        self.confidence = check_number("confidence", confidence, 0, 1)
         # m registers have a relative standard error of 1.04 / √m.
         root = -NormalDist().inv_cdf((1 - self.confidence) / 2) * 1.04 / self.error
         self._check_size(root * root)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from dask_sketch.errors import check_count, warn
+from dask_sketch.errors import check_count, check_number, warn
 from dask_sketch.kernels import parities
-from dask_sketch.kernels.hashing import read_only
-from dask_sketch.summaries.base import Filter, State, check_share
+from dask_sketch.kernels.jit import read_only
+from dask_sketch.summaries.base import Filter, State
 from dask_sketch.summaries.words import item_words, runs
 
 _LARGEST_RADIUS = 2048
@@ -99,7 +99,7 @@ class HammingFilter(Filter):
     ) -> None:
         super().__init__(random_state)
         self.capacity = check_count("capacity", capacity, high=2**31 - 1)
-        self.error = check_share("error", error)
+        self.error = check_number("error", error, 0, 1)
         self.radius = check_count("radius", radius, low=0, high=_LARGEST_RADIUS)
         far = 2 * self.radius + 1 if far is None else far
         self.far = check_count("far", far, low=self.radius + 1)

@@ -9,11 +9,10 @@ import scipy.sparse
 from scipy.special import chdtri
 
 from dask_sketch import limits
-from dask_sketch.errors import warn
-from dask_sketch.kernels.hashing import read_only
+from dask_sketch.errors import check_number, warn
+from dask_sketch.kernels.jit import read_only
 from dask_sketch.kernels.scatter import COPIES, scatter_dense, scatter_sparse
 from dask_sketch.options import generator
-from dask_sketch.summaries.base import check_share
 from dask_sketch.summaries.regression import Piece, Problem, open_problem
 
 _MISS_CHANCE = 1e-12  # of missing the error if the sketch were Gaussian; tiny, as it is not quite
@@ -135,7 +134,7 @@ def lstsq(
     some dozens of cheap ones instead. If columns are dependent, x is the shortest solution.
     """
     key = generator(random_state).integers(2**64, dtype=np.uint64)
-    error = check_share("error", error)
+    error = check_number("error", error, 0, 1)
     problem = open_problem(A, b, sample_dims)
     d, n_rows = problem.n_columns, problem.rows.n_rows
     size = _sketch_rows(d, error)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
+from dask_sketch.errors import check_number
 from dask_sketch.kernels.counters import add_counts
-from dask_sketch.summaries.base import State, Summary, check_share
+from dask_sketch.summaries.base import State, Summary
 from dask_sketch.summaries.words import item_words
 
 
@@ -24,8 +25,8 @@ class SecondMoment(Summary):
         self, error: float = 0.05, *, confidence: float = 0.99, random_state: int = 0
     ) -> None:
         super().__init__(random_state)
-        self.error = check_share("error", error)
-        self.confidence = check_share("confidence", confidence)
+        self.error = check_number("error", error, 0, 1)
+        self.confidence = check_number("confidence", confidence, 0, 1)
         # A row of w counters misses with chance at most 2 / (w error²), by Chebyshev. The median
         # of 2h - 1 rows misses only if h of them do. Take the smallest table that is sure enough.
         halves = np.arange(1, 40)

@@ -13,7 +13,8 @@ import pandas as pd
 import scipy.sparse
 
 from dask_sketch.kernels import words as kernels
-from dask_sketch.kernels.hashing import hash_strings, read_only
+from dask_sketch.kernels.hashing import hash_strings
+from dask_sketch.kernels.jit import read_only
 
 _SLICE = 2**16  # values converted at a time, so that they stay in the cache
 _KNOWN_BY_TEXT = uuid.UUID, datetime.time, pd.Period, pd.Interval

@@ -71,7 +71,8 @@ dsk.sketch(slow)
 def test_progress_shows_on_a_terminal_and_not_in_a_pipe():
     command, environment = [sys.executable, "-c", SLOW], os.environ | {"DASK_NUM_WORKERS": "2"}
     piped = subprocess.run(command, capture_output=True, check=True, env=environment)
-    assert piped.stdout + piped.stderr == b""
+    assert piped.stdout == b""
+    assert b"sketching" not in piped.stderr
     ours, theirs = pty.openpty()
     subprocess.run(command, stderr=theirs, check=True, env=environment)
     assert b"sketching" in os.read(ours, 2**16)

@@ -15,7 +15,8 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 import dask_sketch as dsk
 from dask_sketch import store
-from dask_sketch.similarity import candidates, choose_bands, s_curve
+from dask_sketch.similarity import candidates
+from dask_sketch.similarity.banding import choose_bands, s_curve
 
 
 def shingles(text):

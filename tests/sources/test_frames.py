@@ -46,3 +46,11 @@ def test_parquet_parts_line_up_with_their_weights_and_index(frame, tmp_path):
     model = dsk.KMeans(4, random_state=0).fit(frame[["a", "b"]], weights=table.w)
     assert dsk.sketch(lazy, features=model.sketch_.features, weights="w") == model.sketch_
     pd.testing.assert_series_equal(model.predict(lazy).compute(), model.predict(frame))
+
+
+def test_lazy_frames_pass_from_one_estimator_to_the_next(frame):
+    lazy = dd.from_pandas(frame, npartitions=3)
+    scores = dsk.PCA(3).fit_transform(lazy)
+    labels = dsk.KMeans(4, random_state=0).fit_predict(scores).compute()
+    assert labels.index.equals(frame.index)
+    np.testing.assert_allclose(labels.value_counts(), 1500, rtol=0.1)

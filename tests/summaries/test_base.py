@@ -58,7 +58,7 @@ def test_unlike_summaries_refuse_to_merge(make):
 @each_kind
 def test_bad_parameters_are_refused(make):
     for error in (0, 1, -0.1, np.nan, "small"):
-        with pytest.raises((TypeError, ValueError), match="between 0 and 1"):
+        with pytest.raises((TypeError, ValueError), match=r"must (lie in \(0, 1\)|be a number)"):
             make(error=error)
 
 

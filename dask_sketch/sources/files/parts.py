@@ -78,7 +78,7 @@ def measured(scratch: Scratch, lazy: Any) -> da.Array:
     """A dask array or frame computed into `scratch`, as an array with known chunk lengths."""
     if isinstance(lazy, da.Array):
         chunks, like = row_chunks(lazy), np.empty((0, *lazy.shape[1:]), lazy.dtype)
-    else:  # not `to_dask_array`: dask's array optimiser loses tasks of a frame of delayed parts
+    else:
         from dask.dataframe.utils import make_meta
 
         chunks, like = lazy.to_delayed(), make_meta(lazy).to_numpy()

@@ -111,12 +111,10 @@ def _json_parts(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
         text, n_before = io.TextIOWrapper(file, encoding, "replace"), 0
         while lines := text.readlines(LOADED_BYTES):
             try:
-                if not all(map(_is_object, lines[:10])):
+                records = [json.loads(line) for line in lines if line.strip()]
+                if not all(isinstance(record, dict) for record in records):
                     raise ValueError
-                content = io.StringIO("".join(lines))
-                yield pd.read_json(
-                    content, lines=True, dtype=False, convert_dates=False, precise_float=True
-                )
+                yield pd.DataFrame(records)
             except (AttributeError, TypeError, ValueError) as error:
                 bad = (n for n, line in enumerate(lines, n_before + 1) if not _is_object(line))
                 cause = f"line {n} is not an object" if (n := next(bad, None)) else error

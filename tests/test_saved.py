@@ -1,0 +1,64 @@
+"""Files that a release wrote. They must open in every later one, so never write them again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dask_sketch as dsk
+from dask_sketch import loading, store
+from dask_sketch.features.base import KINDS
+from dask_sketch.summaries.base import KINDS as SUMMARIES
+
+SAVED = Path(__file__).with_name("saved")
+ROWS = np.sin(np.arange(40 * 70.0).reshape(40, 70) ** 2) + np.arange(70)
+
+
+def angles(features, rows):
+    return (rows - features.center) @ features.matrix()
+
+
+@pytest.mark.parametrize(("name", "d"), [("fourier", 70), ("dense", 3), ("fastfood", 20)])
+def test_fourier_sketches(name, d):
+    sketch, rows = dsk.load(SAVED / f"{name}.zarr"), ROWS[:, :d]
+    assert sketch.n_samples == 40
+    expected = np.exp(1j * angles(sketch.features, rows)).mean(axis=0)
+    np.testing.assert_allclose(sketch.values, expected, atol=1e-5)
+    both = sketch + dsk.sketch(rows, features=sketch.features)
+    np.testing.assert_allclose(both.values, expected, atol=1e-5)
+    np.testing.assert_allclose(
+        dsk.KMeans(1).fit(sketch).cluster_centers_[0], rows.mean(0), atol=1e-5
+    )
+
+
+def test_a_saved_sketch_can_still_be_updated():
+    longer = np.vstack([ROWS, ROWS[:7] + 1])[:, :3]
+    updated = dsk.update(SAVED / "dense.zarr", longer)
+    expected = np.exp(1j * angles(updated.features, longer)).mean(axis=0)
+    np.testing.assert_allclose(updated.values, expected, atol=1e-5)
+
+
+def test_a_quantized_sketch_and_its_map_alone():
+    sketch, features = (dsk.load(SAVED / f"{name}.zarr") for name in ("quantized", "features"))
+    assert features == sketch.features
+    waves = np.exp(1j * (angles(features, ROWS[:, :10]) + features.dither))
+    expected = (np.sign(waves.real) + 1j * np.sign(waves.imag)).mean(axis=0) / np.sqrt(2)
+    np.testing.assert_allclose(sketch.values, expected, atol=1e-9)
+
+
+def test_a_ledger(tmp_path):
+    ledger = dsk.Ledger(shutil.copy(SAVED / "ledger.json", tmp_path))
+    assert ledger.spent == pytest.approx((0.75, 0.0))
+    assert ledger.remaining == pytest.approx((1.25, 0.0))
+    with pytest.raises(dsk.BudgetExceeded):
+        dsk.sketch(ROWS, privacy=dsk.Privacy(1.5, bounds=(-1, 70), ledger=ledger))
+
+
+def test_every_kind_has_a_saved_file():
+    records = [store.read(path) for path in SAVED.glob("*.zarr")]
+    kinds = {record.kind for record in records}
+    assert {kind.partition(":")[0] for kind in kinds} == set(loading._READERS)
+    assert kinds >= {f"summary:{name}" for name in SUMMARIES}
+    maps = {record.attrs["features"]["kind"] for record in records if record.kind == "sketch"}
+    assert maps == {f"features:{kind}" for kind in KINDS}
