@@ -7,6 +7,7 @@ MAX_COLUMNS = 2**21  # d, for a sketch
 MAX_SIZE = 2**24  # m
 MAX_ORDER = 10_000  # k
 MAX_DENSE_ENTRIES = 2**27  # d × m of a dense operator, or d × rank of a basis
+MAX_DECODED = 2**28  # k × m, for k-means and mixtures
 MAX_GROUPS = 10_000  # distinct labels in `by=`
 MAX_FILE_ARRAYS = 10_000
 MAX_FILE_BYTES = 2**32  # all the arrays that one saved file declares

@@ -191,6 +191,7 @@ ROWS = np.arange(20.0).reshape(10, 2)
         (ROWS, {"k": 0}, "k must be"),
         (ROWS, {"k": 10**7}, "limit"),
         (ROWS, {"size": 10**12}, "limit"),
+        (ROWS, {"k": 5000, "size": 10**6}, "too much memory"),
         (da.zeros((10, 10**9), chunks=-1), {}, "limit"),
         (ROWS, {"kind": "other"}, "kind must be"),
         (ROWS, {"subsample": 0.5}, "subsample"),

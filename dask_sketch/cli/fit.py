@@ -95,7 +95,7 @@ def command() -> None:
 @command.command()
 @click.option("-k", type=int, required=True, help="The number of clusters.")
 @click.option(
-    "--decoder", default="auto", metavar="NAME", help="auto, split, clompr, clomp or amp."
+    "--decoder", default="auto", metavar="NAME", help="auto, mixture, split, clompr, clomp or amp."
 )
 @click.option("--refine", type=int, default=0, metavar="N", help="Further passes over the rows.")
 @click.option(

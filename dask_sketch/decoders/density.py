@@ -8,6 +8,7 @@ from dask_sketch.decoders.gaussians import Diagonal, Mixture
 from dask_sketch.decoders.growth import Effort, grow, single
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.decoders.misfit import Misfit
+from dask_sketch.features.design import check_decodable
 
 _ATOMS_PER_CLUSTER = 3
 _SPARE_ATOMS = 8  # for outliers, whatever k is
@@ -31,11 +32,7 @@ def fit_density(
 ) -> Density:
     """Fit enough diagonal Gaussians to place `k` centres by. If not `thorough`, only split."""
     size = measurements.size
-    if k * size > 4 * _MOST_ENTRIES:
-        raise ValueError(
-            f"Decoding {k:,} clusters from {size:,} features would take too much memory. Ask for "
-            "fewer clusters, or sketch with a smaller `size`."
-        )
+    check_decodable(k, size)
     frame = principal_axes(measurements)
     misfit = Misfit(measurements.rotated(frame), Diagonal())
     # Each atom has 2r + 1 unknowns, and each feature gives two equations.

@@ -24,7 +24,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
     Parameters
     ----------
     n_clusters : the number of centres.
-    decoder : "auto", "split", "clompr", "clomp" or "amp". See docs/decoders.md.
+    decoder : "auto", "mixture", "split", "clompr", "clomp" or "amp". See docs/decoders.md.
     refine : further passes over the rows, which bring the loss close to that of Lloyd's algorithm.
     objective : "means" for squared distances, or "medians" for distances (k-medians).
     standardize : measure each column in its own standard deviations.

@@ -22,7 +22,7 @@ from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.features.design import working_rank
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
-from dask_sketch.sources.inputs import open_rows
+from dask_sketch.sources.peek import peek
 
 
 class GaussianMixture(DensityMixin, SketchEstimator):
@@ -78,7 +78,7 @@ class GaussianMixture(DensityMixin, SketchEstimator):
             # Likelihood weighs columns alike, whatever their units, unless they share a variance.
             options["standardize"] = kind != "spherical"
             if kind == "full":
-                n_columns = open_rows(X, sample_dims=self.sample_dims).n_columns
+                n_columns = peek(X, sample_dims=self.sample_dims).n_columns
                 options["size"] = size_for_full(k, working_rank(n_columns, k))
         result = self._get_sketch(X, k, "n_components", **options)
         found = decode_mixture(result, k, kind, float(self.reg_covar), generator(self.random_state))

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -49,9 +49,6 @@ class Request:
 class FeatureMap(Frozen, Saveable):
     """A fixed function Φ of a row. Sketches merge only if they share one."""
 
-    # If a `Totals` is larger than a slice of rows, `_accumulate` takes sparse chunks whole.
-    _large_totals: ClassVar[bool] = False
-
     space: Space
     layout: Layout | None
     k: int  # the largest model order that it was made for
@@ -77,10 +74,11 @@ class FeatureMap(Frozen, Saveable):
 
     @abstractmethod
     def _accumulate(
-        self, rows: np.ndarray, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+        self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
-        """The totals of dense, real `rows`, of which there may be none.
+        """The totals of real `rows`, of which there may be none.
 
+        They are a NumPy array, or a CSR array, which is made dense a slice at a time.
         Rows that are not finite are skipped and counted. `weights` are finite and not negative.
         `keys` holds a uint64 for each row, which alone decides the features drawn for it.
         """

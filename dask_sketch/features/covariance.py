@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -83,8 +83,6 @@ class CovarianceFeatures(FeatureMap):
 
     probes: Probes | None = None
 
-    _large_totals: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         if self.probes is not None and len(self.probes.entries) != self.n_columns:
             raise ValueError("The probes need one row for each column.")
@@ -140,10 +138,7 @@ class CovarianceFeatures(FeatureMap):
     def _accumulate(
         self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
-        """Every row reaches every feature, so `keys` and `sampling` play no part.
-
-        `rows` may also be a CSR array, which is made dense a slice at a time.
-        """
+        """Every row reaches every feature, so `keys` and `sampling` play no part."""
         if weights is None or not weights.any():
             count = rows.shape[0] if weights is None else 0
             classes: Any = [(np.arange(count), np.ones(count), 0)]
@@ -271,8 +266,7 @@ class CovarianceFeatures(FeatureMap):
 def _dense(rows: Any, indices: np.ndarray) -> np.ndarray:
     """The rows at ascending `indices`, in the form that the kernel is compiled for."""
     consecutive = len(indices) and indices[-1] - indices[0] == len(indices) - 1
-    part = rows[indices[0] : indices[-1] + 1] if consecutive else rows[indices]
-    return as_floats(part.toarray() if hasattr(part, "toarray") else part)
+    return as_floats(rows[indices[0] : indices[-1] + 1] if consecutive else rows[indices])
 
 
 def _joined(first: Exact, second: Exact) -> Exact:

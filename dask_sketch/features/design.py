@@ -39,6 +39,7 @@ def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Sp
     # Many clusters are decoded with fewer atoms each, and so need fewer features each.
     wanted = _FEATURES_PER_UNKNOWN * min(request.k, request.k / 2 + 25) * (space.rank + 1)
     size = request.size or round_up(int(np.clip(wanted, _LEAST_SIZE, limits.MAX_SIZE)), width)
+    check_decodable(request.k, size)
 
     squares = np.square(points, dtype=float).sum(axis=1)
     whole = float(pilot.weights @ squares) or float(space.rank)
@@ -58,6 +59,16 @@ def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Sp
     )
     radii = [draw_radii("multiscale", count, space.rank, edges, rng) for count, edges in bands]
     return space, rng.permutation(np.concatenate(radii))
+
+
+def check_decodable(k: int, size: int) -> None:
+    """Refuse a sketch that would take too much memory to decode."""
+    if k * size > limits.MAX_DECODED:
+        raise ValueError(
+            f"Decoding {k:,} clusters from {size:,} features would take too much memory: k × size "
+            f"is past the limit of {limits.MAX_DECODED:,}. Ask for fewer clusters, or sketch with "
+            "a smaller `size`."
+        )
 
 
 def working_rank(n_columns: int, k: int) -> int:

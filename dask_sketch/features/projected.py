@@ -105,11 +105,12 @@ class ProjectedFeatures(FeatureMap):
         )
 
     def _accumulate(
-        self, rows: np.ndarray, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+        self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
         if weights is None or not weights.any():
-            count = len(rows) if weights is None else 0
-            return self._run(rows[:count], None, aligned(0), keys, sampling, 0, 0)
+            return self._run(
+                rows if weights is None else rows[:0], None, aligned(0), keys, sampling, 0, 0
+            )
         parts = (
             self._run(rows, chosen, factors, keys[chosen], sampling, exponent, 0)
             for chosen, factors, exponent in weight_classes(weights)
@@ -118,7 +119,7 @@ class ProjectedFeatures(FeatureMap):
 
     def _run(
         self,
-        rows: np.ndarray,
+        rows: Any,
         chosen: np.ndarray | None,
         weights: np.ndarray,
         keys: np.ndarray,
@@ -135,11 +136,10 @@ class ProjectedFeatures(FeatureMap):
         seed = np.uint64(int(self.fingerprint[:16], 16))
         recipe = loop.Recipe(kind, self.size, gains, dither, scheme, per_row, seed)
         scratch = _scratch(frame, self.operator, recipe)
-        direct = (
-            chosen is None and rows.dtype in (np.float32, np.float64) and rows.flags.c_contiguous
-        )
-        step = loop.MAX_ROWS if direct else max(1, _COPY_VALUES // rows.shape[1])
-        count = len(rows) if chosen is None else len(chosen)
+        whole = chosen is None and isinstance(rows, np.ndarray) and rows.flags.c_contiguous
+        direct = whole and rows.dtype in (np.float32, np.float64)
+        step = loop.MAX_ROWS if direct else round_up(_COPY_VALUES // rows.shape[1] + 1, 4)
+        count = rows.shape[0] if chosen is None else len(chosen)
 
         parts, far, n_far = [], [], 0
         for start in range(0, max(count, 1), loop.MAX_ROWS):

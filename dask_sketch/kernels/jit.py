@@ -57,7 +57,8 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def as_floats(rows: np.ndarray) -> np.ndarray:
-    """`rows` in one of the two forms that kernels are compiled for."""
+def as_floats(rows: Any) -> np.ndarray:
+    """Dense or sparse `rows` in one of the two forms that kernels are compiled for."""
+    rows = rows.toarray() if hasattr(rows, "toarray") else rows
     dtype = np.float32 if np.can_cast(rows.dtype, np.float32) else np.float64
     return read_only(np.ascontiguousarray(rows, dtype))

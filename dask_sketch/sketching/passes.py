@@ -91,15 +91,8 @@ class Summarise:
         return replace(block, values=values, weights=np.where(bad, 1.0, block.weights))
 
     def _totals(self, block: Block) -> Totals:
-        keys, weights = block.positions().view(np.uint64), block.weights
-        whole = self.features._large_totals
-        parts = (
-            self.features._accumulate(
-                rows, None if weights is None else weights[part], keys[part], self.sampling
-            )
-            for part, rows in ([(slice(None), block.values)] if whole else block.dense())
-        )
-        totals = reduce(add, parts)
+        keys = block.positions().view(np.uint64)
+        totals = self.features._accumulate(block.values, block.weights, keys, self.sampling)
         self._check_missing(totals.n_skipped)
         return totals.inflated(1 / self.features._share_computed(self.sampling))
 
