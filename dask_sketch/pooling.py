@@ -60,8 +60,9 @@ def _shares(values: np.ndarray, variances: np.ndarray, sizes: np.ndarray) -> np.
     variances = np.maximum(variances, 1e-12 * variances.max())
     precision = 1 / variances
     scatter = precision @ np.mean(np.abs(values - precision @ values / precision.sum()) ** 2, 1)
-    # DerSimonian and Laird's estimate of τ², less two standard errors.
-    excess = scatter - (count - 1) * (1 + 2 * np.sqrt(2 / (size * (count - 1))))
+    # DerSimonian and Laird's estimate of τ², less four standard errors: a noisy count rescales
+    # all of a holder's values together, which gives the scatter a long tail.
+    excess = scatter - (count - 1) * (1 + 4 * np.sqrt(2 / (size * (count - 1))))
     between = max(excess, 0.0) / (precision.sum() - precision @ precision / precision.sum())
     inverse = 1 / (between + variances)
     by_rows = sizes / sizes.sum() * between * inverse

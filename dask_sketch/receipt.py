@@ -133,7 +133,7 @@ def as_side(values: Any) -> Side:
 
 
 def combine(receipts: Sequence[Receipt], disjoint: bool) -> Receipt:
-    """The guarantee of these sketches together. With `disjoint`, no row is in two of them."""
+    """The guarantee of these sketches together. With `disjoint`, no row is in two releases."""
     if len(receipts) == 1:
         return receipts[0]
     parts = tuple(part for receipt in receipts for part in receipt._releases)

@@ -242,8 +242,9 @@ def merge(*sketches: Sketch | Iterable[Sketch], disjoint: bool = False) -> Sketc
     """The sketch of all the rows of these sketches, given one by one or as a list.
 
     Private sketches are weighed by their noise, and their ε and δ add up. `disjoint=True` declares
-    that no person is in two of them, and then the guarantee is the weakest one among them. A merge
-    with a sketch that is not private is not private.
+    that no person was in the data given to two of the releases, in any group of `by`, and then the
+    guarantee is the weakest one among them. A merge with a sketch that is not private is not
+    private.
     """
     if not isinstance(disjoint, bool | np.bool_):
         raise TypeError(f"disjoint must be True or False, not {disjoint!r}.")

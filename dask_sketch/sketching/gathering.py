@@ -18,6 +18,13 @@ from dask_sketch.sources.rows import Block
 _SLICE_VALUES = 2**20  # rows are copied and clipped this much at a time
 
 
+def _place(known: dict[Any, int], label: Any) -> int:
+    try:
+        return known.get(label, -1)
+    except (TypeError, ValueError):  # such as a list, which is no label
+        return -1
+
+
 @dataclass(frozen=True, repr=False)
 class Gathered:
     """Exact sums by the group's place in the public list. They never leave the holder."""
@@ -67,9 +74,14 @@ class Gather:
         if self.labels is not None:
             known = {label: 0 if self.pooled else at for at, label in enumerate(self.labels)}
             groups: Any = block.groups
-            # No type is inferred, so that one row's label cannot change how the others match.
-            codes, labels = pd.factorize(pd.Index(groups) if groups.dtype.kind in "mM" else groups)
-            places = np.array([*(known.get(label, -1) for label in labels), -1])[codes]
+            # One row's label must not change how the others match, so no type is inferred, and
+            # objects are looked up one by one: pandas may take two that differ for the same.
+            if groups.dtype.kind in "biufmM":
+                times = groups.dtype.kind in "mM"
+                codes, labels = pd.factorize(pd.Index(groups) if times else groups)
+                places = np.array([*(known.get(label, -1) for label in labels), -1])[codes]
+            else:
+                places[:] = [_place(known, label) for label in groups.tolist()]
         if self.row_share < 1:
             places[secret_integers(len(block)) >= np.uint64(self.row_share * 2.0**64)] = -1
         return places

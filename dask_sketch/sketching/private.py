@@ -23,9 +23,9 @@ from dask_sketch.sources.rows import Rows
 
 def sketch_privately(rows: Rows, options: Options, privacy: Privacy) -> Any:
     """The private sketch of `rows`; lazy if `options` says so, though a survey is read at once."""
+    check_affordable(privacy)
     _check(rows, options, privacy)
     release = Release(privacy, options.request, options.features, rows.n_columns)
-    _check_ledger(privacy)
     release.adapt(partial(_survey_pass, rows, privacy), rows.layout, options.rng)
     release.prepare(
         options.subsample, options.scheme, weighted=rows.weights is not None, n_rows=rows.n_rows
@@ -41,12 +41,18 @@ def sketch_privately(rows: Rows, options: Options, privacy: Privacy) -> Any:
     return ticket.redeem(_read(partial(engine.compute, sums, "sketching", local=rows.in_memory)))
 
 
-def _check(rows: Rows, options: Options, privacy: Privacy) -> None:
+def check_affordable(privacy: Any) -> None:
+    """Refuse terms that their ledger cannot pay for. Call it before a file of rows is opened."""
     if not isinstance(privacy, Privacy):
         raise TypeError(
             f"privacy must be a Privacy, not {type(privacy).__name__}. Pass, for example, "
             "Privacy(1.0, 1e-6, bounds=(0, 255))."
         )
+    if privacy.ledger is not None:
+        privacy.ledger._check(privacy._cost, privacy.neighbors)
+
+
+def _check(rows: Rows, options: Options, privacy: Privacy) -> None:
     if options.missing == "raise":
         raise ValueError(
             'missing="raise" would tell whether any row has a gap, which privacy forbids. Leave '
@@ -64,11 +70,6 @@ def _check(rows: Rows, options: Options, privacy: Privacy) -> None:
         )
     if rows.groups is None and privacy.groups is not None:
         raise ValueError("Privacy lists groups, but there is no `by`. Pass both, or neither.")
-
-
-def _check_ledger(privacy: Privacy) -> None:
-    if privacy.ledger is not None:
-        privacy.ledger._check(privacy._cost, privacy.neighbors)
 
 
 def _read(compute: Callable[[], Gathered]) -> Gathered:
@@ -139,7 +140,7 @@ class PendingSketch:
         """The `Sketch`, or with `by` a dict of them. `options` are those of `dask.compute`."""
         if self._ticket.sketches is not None:
             return self._ticket.redeem(Gathered({}))
-        _check_ledger(self._ticket.privacy)
+        check_affordable(self._ticket.privacy)
         return self._ticket.redeem(_read(lambda: dask.compute(self._sums, **options)[0]))
 
     def __repr__(self) -> str:

@@ -7,13 +7,18 @@ import numpy as np
 import pytest
 
 import dask_sketch as dsk
+from dask_sketch.privacy import noise
 
 FEATURES = dsk.plan(6000, 5, 4, 1.0, size=512).features(bounds=(-20, 20), random_state=0)
 
+# Its noise is seeded, for the reason that `seeded_noise` gives.
 HOLDER = """
 import sys
 import numpy as np
 import dask_sketch as dsk
+from dask_sketch.privacy import noise
+rng = np.random.default_rng(list(sys.argv[1].encode()))
+noise.perturb = lambda sums, scale, _: sums + rng.normal(0, scale, len(sums)).round().astype(int)
 ledger = dsk.Ledger("budget.json", 1.0, 1e-6)
 privacy = dsk.Privacy(1.0, 1e-6, bounds=(-25, 25), ledger=ledger)
 dsk.sketch(np.load("rows.npy"), features=dsk.load("../map.zarr"), privacy=privacy).save(sys.argv[1])
@@ -62,12 +67,24 @@ def test_the_merged_box_holds_every_holder_s(blobs):
     assert (a + private(blobs[0][:50], 1.0)).privacy.bounds is None
 
 
-def test_a_very_noisy_holder_does_not_spoil_a_precise_one(blobs):
-    rows = blobs[0]
-    precise, noisy = private(rows[:3000], 5.0), private(rows[3000:], 0.05)
+@pytest.mark.usefixtures("seeded_noise")
+@pytest.mark.parametrize("miscount", [-3, 0, 3])
+def test_a_very_noisy_holder_does_not_spoil_a_precise_one(blobs, monkeypatch, miscount):
+    rows, perturb = blobs[0], noise.perturb
+    precise = private(rows[:3000], 5.0)
+
+    def unlucky(integers, scale, gaussian):
+        """A count that is `miscount` deviations out rescales every value, as a real gap might."""
+        if len(integers) == 1:
+            return integers + round(miscount * scale)
+        return perturb(integers, scale, gaussian)
+
+    monkeypatch.setattr(noise, "perturb", unlucky)
+    noisy = private(rows[3000:], 0.05)
     assert error(precise + noisy, rows) < 1.5 * error(precise, rows) < error(noisy, rows) / 100
 
 
+@pytest.mark.usefixtures("seeded_noise")
 def test_holders_that_differ_count_by_their_rows(blobs):
     rows = blobs[0][np.argsort(blobs[0][:, 0])]
     merged = private(rows[:5000], 30.0) + private(rows[5000:], 10.0, 0.0, subsample=256)

@@ -13,7 +13,7 @@ from benchmarks.privacy_checks import audit, noise_to_signal
 from dask_sketch.privacy import noise
 from dask_sketch.privacy.accounting import before_sampling, gaussian_mu
 
-TRIALS = 1000
+TRIALS = 2000
 
 
 @pytest.mark.parametrize("epsilon", [0.001, 0.1, 1.0, 10.0, 100.0])
@@ -87,14 +87,15 @@ def test_an_audit_passes_and_catches_a_quarter_of_the_noise(monkeypatch, epsilon
     ],
 )
 def test_the_noise_to_signal_ratio_is_that_of_the_lemma(blobs, privacy, subsample, sampling):
-    measured, lemma = noise_to_signal(blobs[0], privacy, subsample, sampling, trials=40)
+    measured, lemma = noise_to_signal(blobs[0], privacy, subsample, sampling, trials=80)
     assert measured == pytest.approx(lemma, rel=0.1)
 
 
 @pytest.mark.parametrize("kind", ["fourier", "quantized", "quadratic", "covariance"])
+@pytest.mark.usefixtures("seeded_noise")
 def test_decoders_are_told_the_true_variance(rng, kind):
     rows = rng.normal(size=(3000, 40))
-    found = dsk.sketch(rows, 2, kind=kind, privacy=dsk.Privacy(1.0, 1e-6, norm=20))
+    found = dsk.sketch(rows, 2, kind=kind, privacy=dsk.Privacy(1.0, 1e-6, norm=20), random_state=0)
     exact = found.features.transform(rows).mean(axis=0)
     assert np.mean(np.abs(found.values - exact) ** 2) == pytest.approx(
         found._noise.variance, rel=0.4

@@ -9,9 +9,11 @@ from benchmarks.datasets import gaussians
 
 
 @pytest.mark.parametrize(("epsilon", "delta"), [(0.3, 1e-6), (1.0, 0.0)])
+@pytest.mark.usefixtures("seeded_noise")
 def test_the_plan_predicts_the_sketch(epsilon, delta):
     rows, plan = gaussians(50_000, 10, 10, seed=0), dsk.plan(50_000, 10, 10, epsilon, delta)
-    found = dsk.sketch(rows, 10, privacy=dsk.Privacy(epsilon, delta, bounds=(-25, 25)))
+    privacy = dsk.Privacy(epsilon, delta, bounds=(-25, 25))
+    found = dsk.sketch(rows, 10, privacy=privacy, random_state=0)
     exact = dsk.sketch(rows, features=found.features, subsample=None).values
     measured = np.mean(np.abs(found.values - exact) ** 2) / np.mean(np.abs(exact) ** 2)
     assert found.features.size == pytest.approx(plan.size, abs=16)

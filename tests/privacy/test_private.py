@@ -99,6 +99,7 @@ def test_the_result_depends_on_the_rows_through_the_sampler_alone(
 
 @pytest.mark.filterwarnings("ignore::dask_sketch.SketchWarning")
 @pytest.mark.parametrize("name", ["KMeans", "GaussianMixture", "PCA"])
+@pytest.mark.usefixtures("seeded_noise")
 def test_a_fitted_model_is_a_function_of_its_sketch(blobs, name):
     estimator = getattr(dsk, name)
     model = estimator(2, privacy=dsk.Privacy(1.0, 1e-6, bounds=BOX), random_state=0).fit(blobs[0])
@@ -128,9 +129,10 @@ def test_no_seed_repeats_the_noise_or_the_masks(blobs, features, monkeypatch):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("limits", [{"bounds": (-1, [2, 3, 4, 5, 6])}, {"norm": 9}])
+@pytest.mark.usefixtures("seeded_noise")
 def test_values_are_the_mean_over_clipped_finite_rows(blobs, kind, limits):
     rows = np.vstack([blobs[0][:500], np.full(5, 1e300), np.full(5, np.nan), np.full(5, np.inf)])
-    found = dsk.sketch(rows, 2, kind=kind, privacy=dsk.Privacy(FAINT, **limits))
+    found = dsk.sketch(rows, 2, kind=kind, privacy=dsk.Privacy(FAINT, **limits), random_state=0)
     rows = np.minimum(rows[:501], 1e100)
     if "norm" in limits:
         rows = rows * np.minimum(1, 9 / np.linalg.norm(rows, axis=1, keepdims=True))
@@ -189,7 +191,17 @@ def test_exactly_the_listed_groups_are_released_for_one_charge(blobs, features, 
     assert (present + absent).privacy.epsilon == ledger.spent[0] == FAINT
 
 
+@pytest.mark.parametrize("odd", ["a\0b", "\ud800", ["a"], None, pd.NA, np.nan, 1])
+def test_one_odd_label_leaves_out_its_own_row_alone(blobs, features, odd):
+    labels = np.full(300, "a", object)
+    labels[0] = odd
+    privacy = dsk.Privacy(FAINT, groups=["a"])
+    found = dsk.sketch(blobs[0][:300], features=features, by=labels, privacy=privacy)
+    assert found["a"].n_samples == 299
+
+
 @pytest.mark.parametrize("width", [30, 1e3, 1e6])
+@pytest.mark.usefixtures("seeded_noise")
 def test_the_survey_finds_the_rows_in_loose_bounds(width):
     rows = gaussians(50_000, 4, 5, seed=0) + width / 3
     space = dsk.sketch(
@@ -201,6 +213,7 @@ def test_the_survey_finds_the_rows_in_loose_bounds(width):
 
 
 @pytest.mark.parametrize(("epsilon", "delta"), [(0.1, 1e-6), (1.0, 0.0)])
+@pytest.mark.usefixtures("seeded_noise")
 def test_kmeans_with_only_loose_bounds(epsilon, delta):
     from sklearn.cluster import KMeans
 
@@ -213,9 +226,11 @@ def test_kmeans_with_only_loose_bounds(epsilon, delta):
 
 
 @pytest.mark.parametrize("method", ["auto", "quadratic"])
+@pytest.mark.usefixtures("seeded_noise")
 def test_pca_with_only_loose_bounds(rng, method):
     rows = 7 + rng.normal(size=(50_000, 12)) * np.r_[5, 3, np.ones(10)]
-    model = dsk.PCA(2, method=method, privacy=dsk.Privacy(1.0, 1e-6, bounds=(-100, 100))).fit(rows)
+    privacy = dsk.Privacy(1.0, 1e-6, bounds=(-100, 100))
+    model = dsk.PCA(2, method=method, privacy=privacy, random_state=0).fit(rows)
     assert np.abs(np.diag(model.components_)).min() > 0.99
     np.testing.assert_allclose(model.explained_variance_, [25, 9], rtol=0.1)
 
@@ -259,6 +274,7 @@ def test_a_file_from_the_first_release_still_opens():
     assert found.privacy.sensitivity == pytest.approx(np.sqrt(16), rel=1e-4)
 
 
+@pytest.mark.usefixtures("seeded_noise")
 def test_a_private_classifier_learns_the_listed_classes(blobs):
     rows, centers = blobs
     labels = np.linalg.norm(rows[:, None] - centers, axis=2).argmin(axis=1)
