@@ -8,7 +8,7 @@ from dask_sketch.features.base import FeatureMap
 from dask_sketch.options import Options, generator, request
 from dask_sketch.sketching.checkpoints import sketch_resumably
 from dask_sketch.sketching.plain import sketch_plainly
-from dask_sketch.sketching.private import sketch_privately
+from dask_sketch.sketching.private import check_affordable, sketch_privately
 from dask_sketch.sources.coalesce import coalesced
 from dask_sketch.sources.inputs import open_rows
 from dask_sketch.sources.paths import open_data
@@ -67,6 +67,8 @@ def sketch(
     wanted = request(kind, k, size, operator, radii, standardize)
     rng = generator(random_state)
     options = Options(wanted, features, subsample, sampling, missing, rng, lazy=not compute)
+    if privacy is not None:
+        check_affordable(privacy)
     if isinstance(data, str | os.PathLike):
         data = open_data(data, storage_options=storage_options, private=privacy is not None)
     like = None if features is None else features.layout

@@ -12,8 +12,9 @@ import numpy as np
 from dask_sketch.errors import check_count, warn
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.fourier import FourierFeatures
-from dask_sketch.features.frozen import Frozen, read_only
+from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.totals import Moments, Totals
+from dask_sketch.kernels.jit import read_only
 from dask_sketch.pooling import Noise, pool, subsampling_variance
 from dask_sketch.receipt import Receipt, combine, guarantee
 from dask_sketch.store import Record

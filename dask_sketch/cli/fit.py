@@ -67,6 +67,7 @@ def _fit(
     if rows:
         common.check_result_path(rows, overwrite, *inputs, output, maps)
 
+    private.check_budget()
     with common.scheduling(scheduler):
         saved = source.is_saved
         data = _load_sketch(source, rows) if saved else source.open(weights, private=bool(private))

@@ -13,7 +13,8 @@ from dask_sketch.cli.terminal import report
 @click.option(
     "--disjoint",
     is_flag=True,
-    help="Declare that no person is in two private sketches, so that their losses do not add up.",
+    help="Declare that no person was in the data behind two of the sketches, in any group, so "
+    "that their privacy losses do not add up.",
 )
 @common.storage_option
 @common.json_option

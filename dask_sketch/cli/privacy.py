@@ -1,5 +1,6 @@
 """The privacy options of `sketch`, `fit` and `plan`."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import wraps
@@ -63,6 +64,13 @@ class PrivacyFlags:
             raise click.UsageError(f"--{flag} does nothing without --epsilon. Add it for privacy.")
         if self.budget and not self.ledger:
             raise click.UsageError("--budget is the total of a new ledger. Add --ledger PATH.")
+
+    def check_budget(self) -> None:
+        """Refuse, before the data is opened, a release that an existing ledger cannot pay for."""
+        if self.ledger and os.path.exists(os.path.expanduser(self.ledger)):
+            from dask_sketch.sketching.private import check_affordable
+
+            check_affordable(self.terms())
 
     def terms(self, groups: Sequence[Any] | None = None) -> Any:
         """The `Privacy`, or None. A new ledger is made only once the rest is known to be valid."""

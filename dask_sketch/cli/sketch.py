@@ -176,6 +176,7 @@ def command(
         common.check_save_path(save_features, overwrite, *others, output)
     shared = _feature_map(features) if features else None
 
+    private.check_budget()
     with common.scheduling(scheduler):
         like = shared and shared.layout
         data = source.open(options["weights"], by, like=like, private=bool(private))

@@ -15,6 +15,8 @@ _SPARE_ATOMS = 8  # for outliers, whatever k is
 _EFFORT = Effort(renewals=0)  # in a noisy sketch, renewal discards small, remote clusters
 _LIGHT_EFFORT = Effort(steps=15, final_steps=40, candidates=64, renewals=1)  # for a few rows
 _MOST_ENTRIES = 2**26  # atoms × features
+_VISIBLE = 5  # standard errors by which a light atom must show in a noisy sketch
+_HEAVY = 0.02  # more weight than an error in the count explains
 _STIFF = 1e5  # the variance of all the data over that which the frequencies look for
 
 
@@ -53,7 +55,19 @@ def fit_density(
     mixture = mixture.take(
         mixture.weights >= min(0.02 / measurements.n_rows, mixture.weights.max())
     )
+    if measurements.mean is None:
+        mixture = _without_ghosts(misfit, mixture)
     return Density(mixture, frame, misfit.residual(mixture))
+
+
+def _without_ghosts(misfit: Misfit, mixture: Mixture) -> Mixture:
+    """A noisy count that is too high leaves spare weight, which hides in faint or remote atoms."""
+    atoms = misfit.atoms(mixture.means, mixture.roots) * misfit.root_precision
+    seen = mixture.weights * np.linalg.norm(atoms, axis=1) > _VISIBLE
+    if (box := misfit.measurements.box) is not None:
+        places, margin = mixture.means @ misfit.axes, (box[1] - box[0]).max() / 4
+        seen &= ((places > box[0] - margin) & (places < box[1] + margin)).all(axis=1)
+    return mixture.take(seen | (mixture.weights >= min(_HEAVY, mixture.weights.max())))
 
 
 def principal_axes(measurements: Measurements) -> np.ndarray:

@@ -150,7 +150,8 @@ def _check_fit(sketch: Sketch, method: str, found: Spectrum) -> None:
     k, d, size = len(found.variances), sketch.features.n_columns, sketch.features.size
     doubtful = _lost(found.variances, np.hypot(found.noise_floor, found.size_floor)) > _MOST_LOST
     # Noise in the mean adds to the misfit that the size is judged by, so noise is blamed first.
-    if doubtful and 4 * found.noise_floor > found.size_floor:
+    drowned = sketch._noise is not None and sketch._noise.variance > np.mean(sketch.values**2) / 4
+    if doubtful and (drowned or 4 * found.noise_floor > found.size_floor):
         warn(
             f"The sketch is too noisy to find {k} components. Ask for fewer, use more rows or "
             "tighter bounds, or raise epsilon (with delta above zero, for Gaussian noise)."

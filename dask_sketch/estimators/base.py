@@ -16,6 +16,7 @@ from dask_sketch.features.layout import Layout
 from dask_sketch.loading import load
 from dask_sketch.pipeline import sketch
 from dask_sketch.result import Sketch
+from dask_sketch.sketching.private import check_affordable
 from dask_sketch.sources.coordinates import unflatten
 from dask_sketch.sources.inputs import open_rows
 from dask_sketch.sources.paths import open_data
@@ -68,7 +69,11 @@ class SketchEstimator(SaveableModel, BaseEstimator):
         """What a path holds, be it data or a saved sketch; anything else as it is."""
         if not isinstance(X, str | os.PathLike):
             return X
-        return load(X) if is_saved(X) else open_data(X, private=self.privacy is not None)
+        if is_saved(X):
+            return load(X)
+        if self.privacy is not None:
+            check_affordable(self.privacy)
+        return open_data(X, private=self.privacy is not None)
 
     def _get_sketch(self, X: Any, k: int, name: str, **options: Any) -> Sketch:
         """`X` if it is a sketch, else a sketch of it. `name` is the parameter that gave `k`."""

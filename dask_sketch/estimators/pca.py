@@ -97,7 +97,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SketchEstimator):
 
     def _size(self, X: Any, k: int, weights: Any) -> int | None:
         """The size that makes `sketch` use this method. No row is read."""
-        rows = peek(X, sample_dims=self.sample_dims, weights=weights)
+        rows = peek(X, sample_dims=self.sample_dims, weights=weights, counted=self.privacy is None)
         d = rows.n_columns
         check_components(k, d)
         if self.method == "exact":

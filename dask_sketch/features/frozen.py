@@ -5,11 +5,7 @@ from typing import Any
 
 import numpy as np
 
-
-def read_only(array: np.ndarray) -> np.ndarray:
-    """`array`, with writing turned off."""
-    array.flags.writeable = False
-    return array
+from dask_sketch.kernels.jit import read_only
 
 
 class Frozen:

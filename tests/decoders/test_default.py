@@ -1,5 +1,7 @@
 """The default k-means decoder, its warnings, synthetic rows and the loss curve."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,9 +123,10 @@ def test_a_small_sketch_falls_to_message_passing(rng):
     assert found.decoder == "amp" and loss(rows, found.centers) < 1.1 * loss(rows, centers)
 
 
+@pytest.mark.usefixtures("seeded_noise")
 def test_private_sketch(blobs):
     rows = np.tile(blobs[0], (5, 1))
-    sketch = dsk.sketch(rows, 4, privacy=dsk.Privacy(2.0, 1e-6, bounds=(-10, 25)))
+    sketch = dsk.sketch(rows, 4, privacy=dsk.Privacy(2.0, 1e-6, bounds=(-10, 25)), random_state=0)
     assert loss(rows, decode(sketch, 4).centers) < 1.2 * loss(rows, blobs[1])
 
 
@@ -144,8 +147,9 @@ def test_warns_of_the_wrong_scale(blobs, factor, word):
 
 
 @pytest.mark.parametrize("decoder", ["auto", "split"])
+@pytest.mark.usefixtures("seeded_noise")
 def test_warns_of_privacy_noise(blobs, decoder):
-    sketch = dsk.sketch(blobs[0], 4, privacy=dsk.Privacy(1e-3, bounds=(-10, 25)))
+    sketch = dsk.sketch(blobs[0], 4, privacy=dsk.Privacy(1e-3, bounds=(-10, 25)), random_state=0)
     with pytest.warns(dsk.SketchWarning, match="too noisy.*epsilon"):
         centers = decode(sketch, 4, decoder=decoder).centers
     assert (centers >= -10).all() and (centers <= 25).all()
@@ -199,3 +203,15 @@ def test_loss_curve_defaults_and_refusals(blobs, tmp_path):
             dsk.loss_curve(sketch, ks)
     with pytest.raises(TypeError, match="needs a Sketch"):
         dsk.loss_curve(blobs[0])
+
+
+@pytest.mark.usefixtures("seeded_noise")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_count_that_is_too_high_costs_no_cluster(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.uniform(10, 90, (6, 3))
+    rows = truth[rng.integers(6, size=30_000)] + rng.normal(0, 3, (30_000, 3))
+    features = dsk.plan(30_000, 3, 6, 1.0, 1e-6).features(bounds=(0, 100), random_state=seed)
+    sketch = dsk.sketch(rows, features=features, privacy=dsk.Privacy(1.0, 1e-6, bounds=(0, 100)))
+    shrunk = replace(sketch._totals, sums=sketch._totals.sums.times(1018, -10))
+    assert loss(rows, decode(replace(sketch, _totals=shrunk), 6).centers) < 1.1 * loss(rows, truth)

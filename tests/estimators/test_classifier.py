@@ -92,6 +92,7 @@ def test_a_cube_gives_maps(crossed):
 
 
 @pytest.mark.filterwarnings("ignore::dask_sketch.SketchWarning")
+@pytest.mark.usefixtures("seeded_noise")
 def test_privacy(rng):
     labels = rng.integers(2, size=30_000)
     rows = rng.normal(size=(30_000, 3)) + 4 * labels[:, None]

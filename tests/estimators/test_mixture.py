@@ -112,11 +112,13 @@ def test_labels_and_pipeline(rows):
     assert sorted(np.bincount(pipeline.fit_predict(rows))) == pytest.approx([2e3, 3e3, 5e3], abs=50)
 
 
+@pytest.mark.usefixtures("seeded_noise")
 def test_private(rows):
     privacy = dsk.Privacy(5.0, 1e-6, bounds=(960, 1040))
-    model = dsk.GaussianMixture(3, privacy=privacy).fit(np.tile(rows, (3, 1)))
+    model = dsk.GaussianMixture(3, privacy=privacy, random_state=0).fit(np.tile(rows, (3, 1)))
     assert (
-        model.score(rows) > GaussianMixture(3, covariance_type="diag").fit(rows).score(rows) - 0.5
+        model.score(rows)
+        > GaussianMixture(3, covariance_type="diag", random_state=0).fit(rows).score(rows) - 0.5
     )
 
 

@@ -172,6 +172,7 @@ def test_a_sketch_too_small_says_so(method, size, rng):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.usefixtures("seeded_noise")
 def test_private_sketches(method):
     rows = planted(n=40_000, d=24)
     options = {"method": method, "size": 240 if method == "nystrom" else None, "random_state": 0}

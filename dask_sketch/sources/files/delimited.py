@@ -13,7 +13,7 @@ import pandas as pd
 
 from dask_sketch.errors import warn
 from dask_sketch.sources.files import tables
-from dask_sketch.sources.files.cells import MISSING, decimal_mark, to_numbers
+from dask_sketch.sources.files.cells import MISSING, decimal_mark, is_number, to_numbers
 from dask_sketch.sources.files.dialect import (
     WHITESPACE,
     Dialect,
@@ -40,6 +40,7 @@ class _Table:
     dialect: Dialect
     names: dict[str, str]  # from each column that is read to its name in the result
     numeric: frozenset[str] = frozenset()
+    private: bool = False  # every row counts then, as dropping one would show in the exact count
     warns: bool = False  # of text among numbers, in parts that were not seen when it was opened
 
     def parse(self, text: str, first_line: int | None = None) -> tuple[pd.DataFrame, int]:
@@ -67,8 +68,10 @@ class _Table:
             raise self._unparsed("", first_line)
         gaps, n_inner = frame.isna().all(axis=1).to_numpy(), 0
         separator = re.escape(dialect.separator)
-        if gaps.any() and re.search(
-            rf'(?<![^\r\n])[ "]*{separator}[ "{separator}]*(?![^\r\n])', text
+        if (
+            not self.private
+            and gaps.any()
+            and re.search(rf'(?<![^\r\n])[ "]*{separator}[ "{separator}]*(?![^\r\n])', text)
         ):
             n_inner = int(np.trim_zeros(gaps - 1, "b").size - (~gaps).sum())
             frame = frame[~gaps].reset_index(drop=True)
@@ -258,11 +261,17 @@ def open_delimited(
         whole = not file.read(1)
     encoding = chosen_encoding(place, head, options)
     dialect, text = _first_part(place, head, whole, encoding, options)
-    table = _Table(place, encoding, dialect, tables.match_columns(dialect.names, columns, place))
+    if private and options.header is None and any(map(is_number, dialect.names)):
+        raise ValueError(
+            f"{place} has numbers in the line that looks like its header, and a private sketch "
+            "saves the names. Pass header=True or False to open_data (--header, --no-header)."
+        )
+    chosen = tables.match_columns(dialect.names, columns, place)
+    table = _Table(place, encoding, dialect, chosen, private=private)
     frame, n_empty = _parse_head(table, text, whole)
 
     notes = [f"{place} {note}" for note in dialect.notes]
-    if n_empty and not private:
+    if n_empty:
         notes.append(f"{place} has {n_empty:,} row(s) of bare separators, which are not counted.")
     if whole and not private and _ends_with_totals(frame):
         frame = frame.iloc[:-1]

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import dask_sketch as dsk
+from dask_sketch.cli import main
+
+
+def table(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    return tmp_path / "t.csv"
+
+
+def test_a_blank_row_does_not_show_in_a_public_count(tmp_path):
+    privacy = dsk.Privacy(1.0, bounds=(0, 9), neighbors="replace")
+    assert dsk.sketch(table(tmp_path, "a,b\n1,2\n,\n3,4\n"), 1, privacy=privacy).n_samples == 3
+
+
+def test_a_row_never_becomes_the_names(tmp_path):
+    with pytest.raises(ValueError, match="header=True or False") as refusal:
+        dsk.sketch(table(tmp_path, "refused,31337\n1,2\n3,4\n"), privacy=dsk.Privacy(1.0, norm=9))
+    assert "31337" not in str(refusal.value)
+
+
+def test_overspending_is_refused_before_the_file_is_parsed(tmp_path):
+    unreadable = table(tmp_path, "a,b\n" + "1,2\n" * 9 + "1,2,3,4\n")
+    ledger = dsk.Ledger(tmp_path / "ledger.json", 0.5)
+    privacy = dsk.Privacy(1.0, norm=1, ledger=ledger)
+    with pytest.raises(dsk.BudgetExceeded):
+        dsk.sketch(unreadable, privacy=privacy)
+    with pytest.raises(dsk.BudgetExceeded):
+        dsk.KMeans(2, privacy=privacy).fit(unreadable)
+    flags = ["-k", "2", "-o", str(tmp_path / "o.zarr"), "--epsilon", "1", "--norm", "1"]
+    for command in (["sketch"], ["fit", "kmeans"]):
+        arguments = [*command, str(unreadable), *flags, "--ledger", ledger.path]
+        assert "overspend" in CliRunner().invoke(main, arguments).stderr
+
+
+def test_an_error_does_not_tell_the_count():
+    with pytest.raises(ValueError, match="0 feature") as refusal:
+        dsk.PCA(1, privacy=dsk.Privacy(1.0, norm=1)).fit(np.empty((4321, 0)))
+    assert "4321" not in str(refusal.value)
