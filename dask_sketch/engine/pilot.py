@@ -96,12 +96,12 @@ def look(rows: Rows, *, keep_blocks: bool) -> Look:
     count = math.ceil(sample_size(rows.n_columns) / len(chosen))
     blocks: dict[int, Any] = {}
     if keep_blocks and len(chosen) <= _FEWEST_CHUNKS:
-        every = graph.per_chunk(rows, _same, name="pilot-read")
+        every = graph.per_chunk(rows, _same, name="pilot-read", fuse=False)
         blocks = dict(zip(chosen, dask.persist(*(every[i] for i in chosen)), strict=True))
         take = partial(sample_block, count=count)
         parts = [graph.then(take, block, name="pilot") for block in blocks.values()]
     else:
-        every = graph.per_chunk(rows, partial(sample_block, count=count), name="pilot")
+        every = graph.per_chunk(rows, partial(sample_block, count=count), name="pilot", fuse=False)
         parts = [every[index] for index in chosen]
     sample = run.compute(graph.tree(parts, name="pilot"), "pilot")
     estimate = sample.n_seen * rows.n_chunks / len(chosen)

@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import dask
 from dask.callbacks import Callback
 
 from dask_sketch import progress
+from dask_sketch.threads import one_blas_thread
 
 _POLL_SECONDS = 0.25
 
@@ -35,9 +37,10 @@ def _locally(lazy: Any, report: Callable[[float], None], **options: Any) -> Any:
         done = len(state["finished"])
         report(done / (done + sum(len(state[name]) for name in ("ready", "waiting", "running"))))
 
-    if not progress.is_visible():
-        return lazy.compute(**options)
-    with Callback(posttask=after_task):
+    with (
+        one_blas_thread(),
+        Callback(posttask=after_task) if progress.is_visible() else nullcontext(),
+    ):
         return lazy.compute(**options)
 
 

@@ -91,7 +91,7 @@ class _Checkpoint:
             store.write(self.record, self.path, overwrite=True)
             if time.monotonic() - started < _STAGE_SECONDS / 2:
                 step = max(min(4 * step, len(parts) // _FEWEST_STAGES), _FIRST_STAGE)
-        return tally
+        return summarise.finished(tally)
 
 
 def sketch_resumably(rows: Rows, options: Options, path: PathLike, privacy: Any) -> Any:

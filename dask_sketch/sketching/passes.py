@@ -94,7 +94,12 @@ class Summarise:
         keys = block.positions().view(np.uint64)
         totals = self.features._accumulate(block.values, block.weights, keys, self.sampling)
         self._check_missing(totals.n_skipped)
-        return totals.inflated(1 / self.features._share_computed(self.sampling))
+        return totals
+
+    def finished(self, tally: Tally) -> Tally:
+        """The tally of a whole pass, with each feature standing for all the rows."""
+        factor = 1 / self.features._share_computed(self.sampling)
+        return replace(tally, groups={key: t.inflated(factor) for key, t in tally.groups.items()})
 
     def _check_missing(self, count: int) -> None:
         if count and self.missing == "raise":

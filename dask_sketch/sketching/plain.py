@@ -26,7 +26,7 @@ Runner = Callable[[Rows, Summarise, dict[int, Any]], Tally]
 def run_pass(rows: Rows, summarise: Summarise, held: dict[int, Any]) -> Tally:
     """The whole pass as one graph."""
     lazy = engine.tree(passes.tallies(rows, summarise, held=held), name="sketch")
-    return engine.compute(lazy, "sketching", local=rows.in_memory)
+    return summarise.finished(engine.compute(lazy, "sketching", local=rows.in_memory))
 
 
 def finish(features: FeatureMap, origin: dict[str, Any] | None, result: Tally) -> Any:
@@ -41,7 +41,8 @@ def finish(features: FeatureMap, origin: dict[str, Any] | None, result: Tally) -
     return {label: Sketch(features, result.groups[label]) for label in labels}
 
 
-def _finish_lazily(features: FeatureMap, origin: Any, first: Pilot | None, result: Tally) -> Any:
+def _finish_lazily(summarise: Summarise, origin: Any, first: Pilot | None, result: Tally) -> Any:
+    features, result = summarise.features, summarise.finished(result)
     if first is not None and result.groups and features._misled(first, result.overall):
         warn(
             "The pilot was unlike the rest of the data, so this sketch is at the wrong scale. "
@@ -71,7 +72,7 @@ def sketch_plainly(rows: Rows, options: Options, run: Runner = run_pass) -> Any:
     if options.lazy:
         lazy = engine.tree(passes.tallies(rows, summarise(features), fuse=False), name="sketch")
         return engine.then(
-            partial(_finish_lazily, features, origin, first), lazy, name="sketch-end"
+            partial(_finish_lazily, summarise(features), origin, first), lazy, name="sketch-end"
         )
     share = pilot.sample_size(rows.n_columns) / max(n_rows, 1) if first else 0.0
     result = run(rows, summarise(features, share), held)
