@@ -72,6 +72,16 @@ def main():
     ]
     header = ["", "Seconds", "Against one read", "Against our fit", "Relative loss"]
     publish("docs/performance.md", "archive", header, table)
+    headline = [
+        seconds["`sketch(path, k=16)`"] / read,
+        ours / read,
+        seconds["load, then scikit-learn"] / ours,
+        seconds["dask-ml"] / ours,
+    ]
+    header = ["Sketch", "Whole fit", "Against scikit-learn", "Against dask-ml", "Loss"]
+    words = "{:.2f} reads|{:.2f} reads|{:.1f}× as fast|{:.0f}× as fast".format(*headline)
+    loss = datasets.kmeans_loss(rows, centers["`KMeans(16).fit(path)`"]) / best_loss
+    publish("README.md", "headline", header, [[*words.split("|"), f"{loss:.3f}× the best"]])
 
 
 if __name__ == "__main__":

@@ -21,20 +21,46 @@ class Blocks(NamedTuple):
     shuffle: np.ndarray  # int32 (count, width), applied before the second stage; or empty
 
 
+@inline
+def _butterfly(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+    a, b, c, d = a + b, a - b, c + d, c - d
+    return a + c, b + d, a - c, b - d
+
+
+@inline
+def _load_four(buffer: np.ndarray, i: int, gap: int) -> tuple[Any, Any, Any, Any]:
+    """The butterfly of four vectors, `gap` apart."""
+    a, b = load(buffer, i), load(buffer, i + gap)
+    return _butterfly(a, b, load(buffer, i + 2 * gap), load(buffer, i + 3 * gap))
+
+
+@inline
+def _store_four(buffer: np.ndarray, i: int, gap: int, vectors: tuple[Any, Any, Any, Any]) -> None:
+    store(buffer, i, vectors[0])
+    store(buffer, i + gap, vectors[1])
+    store(buffer, i + 2 * gap, vectors[2])
+    store(buffer, i + 3 * gap, vectors[3])
+
+
 @kernel
 def _across_vectors(buffer: np.ndarray, length: int, width: int, gap: int) -> None:
     """The butterflies of span `gap` and more, in each run of `width` values."""
     # Flat loops with computed indices: nested ones are too short to pay for their set-up.
-    while 4 * gap <= width:
+    while 16 * gap <= width:
+        far = 4 * gap
+        for step in range(0, length // 16, LANES):
+            i = 16 * step - 15 * (step & (gap - 1))
+            a, b = _load_four(buffer, i, gap), _load_four(buffer, i + far, gap)
+            c, d = _load_four(buffer, i + 2 * far, gap), _load_four(buffer, i + 3 * far, gap)
+            _store_four(buffer, i, far, _butterfly(a[0], b[0], c[0], d[0]))
+            _store_four(buffer, i + gap, far, _butterfly(a[1], b[1], c[1], d[1]))
+            _store_four(buffer, i + 2 * gap, far, _butterfly(a[2], b[2], c[2], d[2]))
+            _store_four(buffer, i + 3 * gap, far, _butterfly(a[3], b[3], c[3], d[3]))
+        gap *= 16
+    if 4 * gap <= width:
         for step in range(0, length // 4, LANES):
             i = 4 * step - 3 * (step & (gap - 1))
-            a, b = load(buffer, i), load(buffer, i + gap)
-            c, d = load(buffer, i + 2 * gap), load(buffer, i + 3 * gap)
-            a, b, c, d = a + b, a - b, c + d, c - d
-            store(buffer, i, a + c)
-            store(buffer, i + gap, b + d)
-            store(buffer, i + 2 * gap, a - c)
-            store(buffer, i + 3 * gap, b - d)
+            _store_four(buffer, i, gap, _load_four(buffer, i, gap))
         gap *= 4
     if gap < width:
         for step in range(0, length // 2, LANES):
