@@ -15,8 +15,8 @@ from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.operators import Operator
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
+from dask_sketch.kernels import abreast, draws
 from dask_sketch.kernels import accumulate as loop
-from dask_sketch.kernels import draws
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.kernels.lanes import LANES, aligned, padded, round_up
@@ -227,13 +227,15 @@ def _zero_sums(frame: loop.Frame, operator: Operator) -> loop.Sums:
 
 
 def _scratch(frame: loop.Frame, operator: Operator, recipe: loop.Recipe) -> loop.Scratch:
-    n_rows = round_up(max(1, _BATCH_VALUES // frame.stride), 4)
+    together = recipe.scheme == draws.ALL and abreast.suits(operator.blocks)
+    n_rows = round_up(max(1, _BATCH_VALUES // frame.stride), LANES if together else 4)
     n_jobs = max(n_rows, _BATCH_VALUES // operator.width)
     masked = recipe.scheme in (draws.UNIFORM, draws.BERNOULLI)
     among = operator.size if masked else operator.blocks.count
     return loop.Scratch(
         rows=aligned(n_rows * frame.stride),
         reduced=aligned(n_rows * frame.reduced_stride),
+        columns=aligned(n_rows * operator.width * together),
         row_weights=aligned(n_rows),
         row_keys=np.zeros(n_rows, np.uint64),
         tail=aligned(LANES, np.float64),

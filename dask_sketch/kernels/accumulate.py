@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_sketch.kernels import lanes
+from dask_sketch.kernels import abreast, lanes
 from dask_sketch.kernels.draws import ALL, BERNOULLI, BLOCK, draw, mix, unit
 from dask_sketch.kernels.jit import as_int, borrowed, inline, kernel
 from dask_sketch.kernels.lanes import LANES, fma, load, single, splat, store
@@ -63,6 +63,7 @@ class Scratch(NamedTuple):
 
     rows: np.ndarray
     reduced: np.ndarray
+    columns: np.ndarray  # empty unless rows are projected abreast
     row_weights: np.ndarray
     row_keys: np.ndarray
     tail: np.ndarray
@@ -101,7 +102,7 @@ def _add_moments(
 
 @inline
 def _add(sums: np.ndarray, at: int, units: Any) -> None:
-    store(sums, at, load(sums, at) + lanes.to_int64(units))
+    store(sums, at, load(sums, at) + lanes.widen(lanes.to_int32(units)))
 
 
 @kernel
@@ -155,35 +156,41 @@ def _run_jobs(
         _add(imaginary, at, sine)
 
 
+@inline
+def _add_wrapped(sums: np.ndarray, at: int, wrapped: Any, upper: Any) -> None:
+    """Add a sum of up to 2^15 int32, given its lowest 32 bits and the sum of the upper halves."""
+    lower = wrapped - upper * splat(np.int32(2**16))
+    store(sums, at, load(sums, at) + lanes.widen(upper) * splat(2**16) + lanes.widen(lower))
+
+
 @kernel
 def _add_every_wave(
     rows: np.ndarray, count: int, blocks: Blocks, recipe: Recipe, scratch: Scratch, sums: Sums
 ) -> None:
     """Every Fourier feature of each job's row. A block at a time keeps the sums in registers."""
-    products, sines, which, units = (
-        scratch.products,
-        scratch.sines,
-        scratch.which,
-        scratch.job_units,
-    )
+    products, which, units = scratch.products, scratch.which, scratch.job_units
     width, gains, real, imaginary = blocks.width, recipe.gains, sums.real, sums.imaginary
+    together, length = scratch.columns.size > 0, (count + LANES - 1) // LANES * LANES * width
+    if together:
+        abreast.transpose(rows, scratch.columns, length, width, np.bool_(False))
     for block in range(blocks.count):
-        which[:count] = block
-        project(blocks, rows, scratch.starts, which, count, products)
-        for i in range(0, count * width, LANES):
-            turns = load(products, i) * load(gains, block * width + (i & (width - 1)))
-            sine, cosine = lanes.sincos(turns)
-            store(products, i, cosine)
-            store(sines, i, sine)
+        if together:
+            abreast.project_abreast(blocks, block, scratch.columns, length, scratch.sines, products)
+        else:
+            which[:count] = block
+            project(blocks, rows, scratch.starts, which, count, products)
         for i in range(0, width, LANES):
             at = block * width + i
-            first, second = load(real, at), load(imaginary, at)
+            gain = load(gains, at)
+            cosines = upper_cosines = sines = upper_sines = splat(np.int32(0))
             for row in range(count):
+                sine, cosine = lanes.sincos(load(products, row * width + i) * gain)
                 weight = splat(units[row])
-                first = first + lanes.to_int64(load(products, row * width + i) * weight)
-                second = second + lanes.to_int64(load(sines, row * width + i) * weight)
-            store(real, at, first)
-            store(imaginary, at, second)
+                x, y = lanes.to_int32(cosine * weight), lanes.to_int32(sine * weight)
+                cosines, upper_cosines = cosines + x, upper_cosines + lanes.upper_half(x)
+                sines, upper_sines = sines + y, upper_sines + lanes.upper_half(y)
+            _add_wrapped(real, at, cosines, upper_cosines)
+            _add_wrapped(imaginary, at, sines, upper_sines)
 
 
 @inline

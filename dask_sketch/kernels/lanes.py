@@ -159,6 +159,11 @@ def _butterflies(builder: Any, vector: Any, _: Any) -> Any:
 
 
 hadamard16 = _unary(_butterflies)  # the unnormalised Walsh-Hadamard transform across the lanes
+# The even lanes of two vectors laid end to end, and the odd ones.
+evens = _binary(
+    lambda builder, a, b: builder.shuffle_vector(a, b, _constant(_I32, range(0, 32, 2)))
+)
+odds = _binary(lambda builder, a, b: builder.shuffle_vector(a, b, _constant(_I32, range(1, 32, 2))))
 rint = _unary(lambda builder, a, _: _call(builder, "rint", a))
 absolute = _unary(lambda builder, a, _: _call(builder, "fabs", a))
 copysign = _binary(lambda builder, a, b: _call(builder, "copysign", a, b))
@@ -166,10 +171,9 @@ to_float32 = _unary(lambda builder, a, to: builder.fptrunc(a, to), types.float32
 to_float64 = _unary(lambda builder, a, to: builder.fpext(a, to), types.float64)
 bits_of = _unary(lambda builder, a, to: builder.bitcast(a, to), types.int64)
 # float32 below 2^31, cut toward zero. Every instruction set converts to int32 in bulk.
-to_int64 = _unary(
-    lambda builder, a, to: builder.sext(builder.fptosi(a, ir.VectorType(_I32, LANES)), to),
-    types.int64,
-)
+to_int32 = _unary(lambda builder, a, to: builder.fptosi(a, to), types.int32)
+widen = _unary(lambda builder, a, to: builder.sext(a, to), types.int64)
+upper_half = _unary(lambda builder, a, _: builder.ashr(a, _constant(_I32, [16] * LANES)))
 
 
 @intrinsic

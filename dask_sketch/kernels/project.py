@@ -22,7 +22,8 @@ class Blocks(NamedTuple):
 
 
 @inline
-def _butterfly(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+def butterfly(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+    """The Hadamard transform of width four, across vectors."""
     a, b, c, d = a + b, a - b, c + d, c - d
     return a + c, b + d, a - c, b - d
 
@@ -31,11 +32,12 @@ def _butterfly(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
 def _load_four(buffer: np.ndarray, i: int, gap: int) -> tuple[Any, Any, Any, Any]:
     """The butterfly of four vectors, `gap` apart."""
     a, b = load(buffer, i), load(buffer, i + gap)
-    return _butterfly(a, b, load(buffer, i + 2 * gap), load(buffer, i + 3 * gap))
+    return butterfly(a, b, load(buffer, i + 2 * gap), load(buffer, i + 3 * gap))
 
 
 @inline
-def _store_four(buffer: np.ndarray, i: int, gap: int, vectors: tuple[Any, Any, Any, Any]) -> None:
+def store_four(buffer: np.ndarray, i: int, gap: int, vectors: tuple[Any, Any, Any, Any]) -> None:
+    """Store four vectors, `gap` apart."""
     store(buffer, i, vectors[0])
     store(buffer, i + gap, vectors[1])
     store(buffer, i + 2 * gap, vectors[2])
@@ -43,7 +45,7 @@ def _store_four(buffer: np.ndarray, i: int, gap: int, vectors: tuple[Any, Any, A
 
 
 @kernel
-def _across_vectors(buffer: np.ndarray, length: int, width: int, gap: int) -> None:
+def across_vectors(buffer: np.ndarray, length: int, width: int, gap: int) -> None:
     """The butterflies of span `gap` and more, in each run of `width` values."""
     # Flat loops with computed indices: nested ones are too short to pay for their set-up.
     while 16 * gap <= width:
@@ -52,17 +54,23 @@ def _across_vectors(buffer: np.ndarray, length: int, width: int, gap: int) -> No
             i = 16 * step - 15 * (step & (gap - 1))
             a, b = _load_four(buffer, i, gap), _load_four(buffer, i + far, gap)
             c, d = _load_four(buffer, i + 2 * far, gap), _load_four(buffer, i + 3 * far, gap)
-            _store_four(buffer, i, far, _butterfly(a[0], b[0], c[0], d[0]))
-            _store_four(buffer, i + gap, far, _butterfly(a[1], b[1], c[1], d[1]))
-            _store_four(buffer, i + 2 * gap, far, _butterfly(a[2], b[2], c[2], d[2]))
-            _store_four(buffer, i + 3 * gap, far, _butterfly(a[3], b[3], c[3], d[3]))
+            store_four(buffer, i, far, butterfly(a[0], b[0], c[0], d[0]))
+            store_four(buffer, i + gap, far, butterfly(a[1], b[1], c[1], d[1]))
+            store_four(buffer, i + 2 * gap, far, butterfly(a[2], b[2], c[2], d[2]))
+            store_four(buffer, i + 3 * gap, far, butterfly(a[3], b[3], c[3], d[3]))
         gap *= 16
-    if 4 * gap <= width:
+    if 8 * gap == width:
+        for step in range(0, length // 8, LANES):
+            i = 8 * step - 7 * (step & (gap - 1))
+            a, b = _load_four(buffer, i, gap), _load_four(buffer, i + 4 * gap, gap)
+            store_four(buffer, i, gap, (a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]))
+            differences = a[0] - b[0], a[1] - b[1], a[2] - b[2], a[3] - b[3]
+            store_four(buffer, i + 4 * gap, gap, differences)
+    elif 4 * gap == width:
         for step in range(0, length // 4, LANES):
             i = 4 * step - 3 * (step & (gap - 1))
-            _store_four(buffer, i, gap, _load_four(buffer, i, gap))
-        gap *= 4
-    if gap < width:
+            store_four(buffer, i, gap, _load_four(buffer, i, gap))
+    elif 2 * gap == width:
         for step in range(0, length // 2, LANES):
             i = 2 * step - (step & (gap - 1))
             a, b = load(buffer, i), load(buffer, i + gap)
@@ -78,7 +86,7 @@ def hadamard(buffer: np.ndarray, width: int) -> None:
     """
     for i in range(0, buffer.size, LANES):
         store(buffer, i, hadamard16(load(buffer, i)))
-    _across_vectors(buffer, buffer.size, width, as_int(LANES))
+    across_vectors(buffer, buffer.size, width, as_int(LANES))
 
 
 @inline
@@ -190,7 +198,7 @@ def project(
                     for i in range(0, width, LANES):
                         store(out, job * width + i, load(out, spare + i))
             _stages(blocks, stage, stage, out if stage else rows, starts, which, jobs, out)
-            _across_vectors(out, jobs * width, width, start + 4 * LANES)
+            across_vectors(out, jobs * width, width, start + 4 * LANES)
 
 
 @kernel
