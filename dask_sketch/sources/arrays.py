@@ -76,13 +76,24 @@ def _read_chunk(array: zarr.Array, region: tuple[slice, ...]) -> Any:
     return copied if out.whole is None else out.whole
 
 
-def from_zarr(array: zarr.Array) -> da.Array:
-    """A zarr array, read a whole chunk or shard at a time."""
-    chunks = array.shards or array.chunks
+def from_zarr(array: zarr.Array, chunks: Any = None) -> da.Array:
+    """A zarr array, read a whole chunk or shard at a time unless `chunks` says otherwise."""
+    chunks = chunks or array.shards or array.chunks
     if array.dtype.kind not in "biuf" or not (array.ndim and array.size):
         return da.from_zarr(array, chunks=chunks)
-    name, meta = f"read-zarr-{tokenize(array)}", np.empty((0,) * array.ndim, array.dtype)
+    name, meta = f"read-zarr-{tokenize(array, chunks)}", np.empty((0,) * array.ndim, array.dtype)
     return da.from_array(array, chunks, name, getitem=_read_chunk, meta=meta)
+
+
+def _read_directly(array: da.Array) -> da.Array:
+    """`array`, on the faster reader if it is just what `dask.array.from_zarr` returned."""
+    layers, source = array.dask.layers, f"original-{array.name}"
+    untouched = array.name.startswith("from-zarr-") and layers.keys() == {source, array.name}
+    if untouched and not any(layer.annotations for layer in layers.values()):
+        stored = layers[source].get(source)
+        if isinstance(stored, zarr.Array) and stored.shape == array.shape:
+            return from_zarr(stored, array.chunks)
+    return array
 
 
 def whole_rows(array: da.Array, n_sample_dims: int) -> da.Array:
@@ -125,7 +136,7 @@ def open_array(data: Any, *, numeric: bool) -> Rows:
     if in_memory:
         array = chunked(_in_memory(data, numeric))
     else:
-        array = data if isinstance(data, da.Array) else from_zarr(data)
+        array = _read_directly(data) if isinstance(data, da.Array) else from_zarr(data)
     if numeric:
         check_real(array.dtype)
     if array.ndim == 0 or (numeric and array.ndim == 1):
