@@ -10,7 +10,9 @@ from dask_sketch.errors import check_count
 
 __all__ = ["components", "density", "loss_curve", "s_curve", "spectrum", "utility"]
 
-_AS_TYPED = {"parse_math": False}  # users' names are text, even with dollar signs in them
+_AS_TYPED: dict[str, Any] = {
+    "parse_math": False
+}  # users' names are text, even with dollar signs in them
 
 
 def _axes(ax: Any) -> Any:
@@ -176,7 +178,7 @@ def utility(plan: Any, *, ax: Any = None) -> Any:
     if not isinstance(plan, planning.Plan):
         raise TypeError(f"Expected the result of dask_sketch.plan, not {type(plan).__name__}.")
     epsilons = np.geomspace(plan.epsilon / 100, max(10.0, plan.epsilon), 25)
-    options = {"neighbors": plan.neighbors, "holders": plan.holders}
+    options: dict[str, Any] = {"neighbors": plan.neighbors, "holders": plan.holders}
     plans = [planning.plan(plan.n, plan.d, plan.k, e, plan.delta, **options) for e in epsilons]
     ax = _axes(ax)
     ax.loglog(epsilons, [p.noise_to_signal / p.limit for p in plans], label="at the default size")

@@ -58,11 +58,10 @@ class Summarise:
     sample_share: float = 0.0
 
     def __call__(self, block: Block) -> Tally:
-        keep = self.features.layout and self.features.layout.keep
+        keep = self.features.layout.keep if self.features.layout else None
         if keep is not None and block.values.shape[1] != self.features.n_columns:
-            block = replace(
-                block, values=kept(block.values, keep)
-            )  # read before the mask was known
+            # The block was read before the mask was known.
+            block = replace(block, values=kept(block.values, keep))
         if (
             block.weights is not None
             and not (np.isfinite(block.weights) & (block.weights >= 0)).all()
