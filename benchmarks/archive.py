@@ -16,7 +16,8 @@ SAMPLE = 20_000
 
 
 def with_faiss(x):
-    model = faiss.Kmeans(x.shape[1], K, niter=25, nredo=10, seed=0)
+    start = faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS
+    model = faiss.Kmeans(x.shape[1], K, niter=25, nredo=10, seed=0, init_method=start)
     model.train(x.compute())
     return model.centroids
 
@@ -34,17 +35,24 @@ def with_scikit_learn(x):
     return model.fit(x.compute()).cluster_centers_
 
 
+def with_dask_ml(x, **options):
+    return dask_ml.cluster.KMeans(K, random_state=0, **options).fit(x).cluster_centers_
+
+
 def main():
     path = datasets.archive()
     x = da.from_zarr(path)
     fits = {
         "`KMeans(16).fit(path)`": lambda: dsk.KMeans(K, random_state=0).fit(path).cluster_centers_,
         "uniform sample, then scikit-learn": lambda: with_a_sample(x),
+        "load, then faiss": lambda: with_faiss(x),
     }
     slow = {
-        "load, then faiss": lambda: with_faiss(x),
         "load, then scikit-learn": lambda: with_scikit_learn(x),
-        "dask-ml": lambda: dask_ml.cluster.KMeans(K, random_state=0).fit(x).cluster_centers_,
+        "dask-ml, defaults": lambda: with_dask_ml(x),
+        "dask-ml, tuned and in memory": lambda: with_dask_ml(
+            x.persist(), init_max_iter=2, oversampling_factor=16
+        ),
     }
     reads = {
         "`x.sum().compute()`": lambda: x.sum().compute(),
@@ -76,12 +84,18 @@ def main():
         seconds["`sketch(path, k=16)`"] / read,
         ours / read,
         seconds["load, then scikit-learn"] / ours,
-        seconds["dask-ml"] / ours,
+        seconds["dask-ml, tuned and in memory"] / ours,
+        seconds["dask-ml, defaults"] / ours,
     ]
     header = ["Sketch", "Whole fit", "Against scikit-learn", "Against dask-ml", "Loss"]
-    words = "{:.2f} reads|{:.2f} reads|{:.1f}× as fast|{:.0f}× as fast".format(*headline)
+    words = "{:.2f} reads|{:.2f} reads|{:.1f}× as fast|{:.1f}× tuned, {:.0f}× its defaults"
     loss = datasets.kmeans_loss(rows, centers["`KMeans(16).fit(path)`"]) / best_loss
-    publish("README.md", "headline", header, [[*words.split("|"), f"{loss:.3f}× the best"]])
+    publish(
+        "README.md",
+        "headline",
+        header,
+        [[*words.format(*headline).split("|"), f"{loss:.3f}× the best"]],
+    )
 
 
 if __name__ == "__main__":
