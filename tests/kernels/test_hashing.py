@@ -30,7 +30,7 @@ def reference(data, seed):
         lambda words: np.array(words, object),
         lambda words: [word.encode() for word in words],
         pd.Series,
-        lambda words: pd.Series(words, dtype="category"),
+        lambda words: pd.Series(pd.Categorical.from_codes(range(len(words)), words)),
         lambda words: pa.array(["before", *words])[1:],
         lambda words: pa.chunked_array([words[:3], words[3:]]),
     ],

@@ -12,6 +12,15 @@ from dask_sketch.sources.arrays import CHUNK_BYTES
 from dask_sketch.sources.files.contents import choose, dataset_entries, decoded
 from dask_sketch.sources.files.location import Location
 
+# Each is turned off by name, as `open_groups` ignores `decode_cf=False` in xarray 2025.10.
+_DECODERS = (
+    "concat_characters",
+    "decode_coords",
+    "decode_timedelta",
+    "decode_times",
+    "mask_and_scale",
+)
+
 
 def _chunks(variable: xr.Variable) -> dict[Any, int]:
     """Whole stored chunks, joined from the last axis to the first until they are worth a task."""
@@ -35,7 +44,7 @@ def _lazy(dataset: xr.Dataset) -> xr.Dataset:
 
 def _groups(place: Location, magic: bytes) -> dict[str, xr.Dataset]:
     source = place.path if place.is_local else place.fs.open(place.path, "rb")
-    raw: dict[str, Any] = {"decode_cf": False, "cache": False}
+    raw: dict[str, Any] = dict.fromkeys(("cache", *_DECODERS), False)
     if not magic.startswith(b"CDF"):
         return xr.open_groups(source, engine="h5netcdf", phony_dims="sort", **raw)
     if not magic.startswith(b"CDF\x05"):
