@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 import zarr
 from dask.base import tokenize
-from zarr.buffer.cpu import NDBuffer
 
+from dask_sketch.sources.chunks import read_region
 from dask_sketch.sources.rows import Rows
 
 CHUNK_BYTES = 2**24  # for data that comes with no chunks
@@ -55,34 +55,13 @@ def chunked(array: Any, n_sample_dims: int = 1, chunks: Any = None) -> da.Array:
     return da.from_array(_View(array), chunks, name=False, asarray=False, meta=meta)
 
 
-class _Adopting(NDBuffer):
-    """Keeps a decoded chunk that fills it, where zarr would copy it: a tenth of a read's time."""
-
-    whole: Any = None
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        chunk = value.as_ndarray_like() if isinstance(value, NDBuffer) else value
-        fits = isinstance(chunk, np.ndarray) and chunk.flags.c_contiguous
-        if fits and (chunk.shape, chunk.dtype) == (self.shape, self.dtype):
-            self.whole = chunk
-        else:
-            super().__setitem__(key, value)
-
-
-def _read_chunk(array: zarr.Array, region: tuple[slice, ...]) -> Any:
-    shape = [len(range(*part.indices(n))) for part, n in zip(region, array.shape, strict=True)]
-    out = _Adopting(np.empty(shape, array.dtype))  # type: ignore[arg-type]
-    copied = array.get_basic_selection(region, out=out)
-    return copied if out.whole is None else out.whole
-
-
 def from_zarr(array: zarr.Array, chunks: Any = None) -> da.Array:
     """A zarr array, read a whole chunk or shard at a time unless `chunks` says otherwise."""
     chunks = chunks or array.shards or array.chunks
     if array.dtype.kind not in "biuf" or not (array.ndim and array.size):
         return da.from_zarr(array, chunks=chunks)
     name, meta = f"read-zarr-{tokenize(array, chunks)}", np.empty((0,) * array.ndim, array.dtype)
-    return da.from_array(array, chunks, name, getitem=_read_chunk, meta=meta)
+    return da.from_array(array, chunks, name, getitem=read_region, meta=meta)
 
 
 def _read_directly(array: da.Array) -> da.Array:
