@@ -40,7 +40,7 @@ def stored(path, values, **options):
 
 
 @pytest.mark.parametrize("dtype", ["f4", ">f8", "i2", "u1", "?"])
-@pytest.mark.parametrize("options", PLAIN + LEFT_TO_ZARR, ids=str)
+@pytest.mark.parametrize("options", PLAIN + LEFT_TO_ZARR)
 def test_every_encoding_gives_the_values_that_were_stored(options, dtype, tmp_path, rng):
     values = (rng.integers(0, 3, (50, 6)) * rng.uniform(1, 100, (50, 6))).astype(dtype)
     array = stored(tmp_path, values, **options)
@@ -50,7 +50,7 @@ def test_every_encoding_gives_the_values_that_were_stored(options, dtype, tmp_pa
         np.testing.assert_array_equal(found, values[region])
 
 
-@pytest.mark.parametrize("options", PLAIN, ids=str)
+@pytest.mark.parametrize("options", PLAIN)
 def test_a_plain_local_chunk_needs_no_event_loop(options, tmp_path, rng, monkeypatch):
     values = rng.random((50, 6))
     array = stored(tmp_path, values, **options)
