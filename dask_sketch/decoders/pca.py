@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,12 +13,16 @@ from dask_sketch.decoders.pca_covariance import decode_nystrom, decode_whole
 from dask_sketch.decoders.pca_quadratic import decode_quadratic
 from dask_sketch.decoders.pca_spectrum import Observed, Spectrum
 from dask_sketch.errors import warn
+from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.covariance import GRID_BITS, CovarianceFeatures, whole_size
 from dask_sketch.features.quadratic import QuadraticFeatures
 
 if TYPE_CHECKING:
     from dask_sketch.result import Sketch
+from dask_sketch.threads import one_blas_thread
 
+# For a smaller sketch, the thread pools of NumPy's and SciPy's BLAS only get in each other's way.
+_WORTH_THREADS = 2**20
 METHODS = ("exact", "nystrom", "quadratic")
 _MOST_LOST = 0.1  # the share of the components' variance that may be in doubt without a warning
 
@@ -80,12 +85,8 @@ def decode_pca(
         units,
         moments.variance / units**2,
     )
-    if isinstance(features, QuadraticFeatures):
-        found = decode_quadratic(features, seen, k, rng)
-    else:
-        assert isinstance(features, CovarianceFeatures)
-        whole = features.probes is None
-        found = decode_whole(features, seen, k) if whole else decode_nystrom(features, seen, k, rng)
+    with one_blas_thread() if features.size < _WORTH_THREADS else nullcontext():
+        found = _spectrum(features, seen, k, rng)
     _check_fit(sketch, method, found)
     rows = sketch._totals.effective_rows
     factor = unit**2 * (rows / (rows - 1) if rows > 1.001 else 1.0)  # as scikit-learn's n − 1
@@ -99,6 +100,15 @@ def decode_pca(
         found.residual,
         found.expected_residual,
     )
+
+
+def _spectrum(features: FeatureMap, seen: Observed, k: int, rng: np.random.Generator) -> Spectrum:
+    if isinstance(features, QuadraticFeatures):
+        return decode_quadratic(features, seen, k, rng)
+    assert isinstance(features, CovarianceFeatures)
+    if features.probes is None:
+        return decode_whole(features, seen, k)
+    return decode_nystrom(features, seen, k, rng)
 
 
 def _check_order(sketch: Sketch, k: int) -> None:
