@@ -158,6 +158,13 @@ def _butterflies(builder: Any, vector: Any, _: Any) -> Any:
     return vector
 
 
+def _pair_products(builder: Any, a: Any, b: Any) -> Any:
+    short, long = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
+    products = builder.mul(*(builder.sext(builder.bitcast(v, short), long) for v in (a, b)))
+    return builder.add(*(_shuffle(builder, products, range(i, 2 * LANES, 2)) for i in (0, 1)))
+
+
+pair_products = _binary(_pair_products)  # each int32 lane as two int16: their dot product
 hadamard16 = _unary(_butterflies)  # the unnormalised Walsh-Hadamard transform across the lanes
 # The even lanes of two vectors laid end to end, and the odd ones.
 evens = _binary(

@@ -21,9 +21,7 @@ MAX_ROWS = 4096  # in one product
 MAX_PRODUCTS = 256  # in one `Accumulator`, which keeps it inside int64
 LIMB_BITS = 20
 MAX_BITS = 2 * LIMB_BITS  # of any entry
-SMALL_BITS = 12  # of an entry whose square float32 holds
 _WHOLE = 2.0**53
-_SMALL_ROWS = 1024  # bytes, once centred, stay within float32 over this many rows
 
 
 @kernel
@@ -56,42 +54,6 @@ def round_rows(
                 target[j] = 0.0
         for j in range(n_columns + 1):
             squares[j] += target[j] * target[j]
-
-
-@kernel
-def _small_offsets(values: np.ndarray, center: np.ndarray, out: np.ndarray) -> bool:
-    """Write [x − center, 1] to `out`. False unless float32 would sum their products exactly."""
-    n_columns = values.shape[1]
-    squares = np.zeros(n_columns)
-    for i in range(len(values)):
-        row, target = values[i], out[i]
-        unfit = 0
-        for j in range(n_columns):
-            value = np.float64(row[j]) - center[j]
-            target[j] = value
-            squares[j] += value * value
-            unfit += (value != np.rint(value)) | (squares[j] >= 4.0**SMALL_BITS)
-        if unfit:
-            return False
-        target[n_columns] = 1.0
-    return True
-
-
-def small_gram(values: np.ndarray, center: np.ndarray) -> np.ndarray | None:
-    """AᵀA for A = [x − center, 1], if A holds small whole numbers, as pixels and counts do.
-
-    float32 is exact for those, and twice as fast.
-    """
-    width = values.shape[1] + 1
-    work, total = np.empty((_SMALL_ROWS, width), np.float32), None
-    for start in range(0, len(values), _SMALL_ROWS):
-        part = values[start : start + _SMALL_ROWS]
-        offsets = work[: len(part)]
-        if not _small_offsets(part, center, offsets):
-            return None
-        gram = offsets.T @ offsets
-        total = gram.astype(np.float64) if total is None else np.add(total, gram, out=total)
-    return total
 
 
 @dataclass(frozen=True)

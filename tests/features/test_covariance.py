@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import dask_sketch as dsk
 from dask_sketch.features.probes import Probes
-from dask_sketch.kernels import products
+from dask_sketch.kernels import products, shorts
 
 pytestmark = pytest.mark.filterwarnings("ignore:Skipped")
 MAPS = {
@@ -117,11 +117,13 @@ def test_the_short_cut_for_small_numbers_changes_nothing(stray, rng, monkeypatch
     pixels = rng.integers(256, size=(5200, 130)) * (rng.random((5200, 130)) < 0.5)
     pixels[:, 0] = np.arange(5200) % 100 == 0
     features = dsk.sketch(pixels, kind="covariance").features
-    assert products.small_gram(pixels.astype(float), features.center) is not None
+    assert features._small_units is not None
+    assert shorts.Gram(features.center).add(pixels.astype(float))
     pixels = pixels.astype(float)
     pixels[5100, 0] = stray
+    monkeypatch.setattr(shorts, "are_quick", lambda: True)
     quick = dsk.sketch(pixels, features=features)
-    monkeypatch.setattr(products, "small_gram", lambda values, center: None)
+    monkeypatch.setattr(shorts, "are_quick", lambda: False)
     assert dsk.sketch(pixels, features=features) == quick
 
 
