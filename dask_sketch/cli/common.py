@@ -162,9 +162,15 @@ class Source:
 
         If none were, the layout `like` chooses them.
         """
-        from dask_sketch.sources.paths import is_table, open_data
+        from dask_sketch.sources.files.dialect import TextOptions
+        from dask_sketch.sources.paths import is_table, open_path
 
-        options = {"storage_options": storage_options(), "private": private, **self.text}
+        text = TextOptions(**self.text)
+        options: dict[str, Any] = {
+            "storage_options": storage_options(),
+            "text": text,
+            "private": private,
+        }
         extra = [name for name in also if name is not None]
         var, columns = self.var, self.columns
         if like is not None and not (var or columns):
@@ -173,11 +179,10 @@ class Source:
                 columns = like.names
             elif not table and like.container == "dataset":
                 with suppress(ValueError):  # an array with another name may still fit
-                    return open_data(
-                        self.path, var=[v.name for v in like.variables] + extra, **options
-                    )
+                    variables = [variable.name for variable in like.variables]
+                    return open_path(self.path, variables + extra, None, **options)
         var, columns = (chosen and list(dict.fromkeys(chosen + extra)) for chosen in (var, columns))
-        return open_data(self.path, var=var, columns=columns, **options)
+        return open_path(self.path, var, columns, **options)
 
 
 def source_options(command: Command) -> Command:

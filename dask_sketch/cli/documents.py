@@ -17,6 +17,7 @@ from dask_sketch.sources.frames import is_frame, listed
 from dask_sketch.sources.paths import is_table
 
 _TABLES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".parquet", ".pq")
+_WHOLE = "0|[1-9][0-9]{0,14}"  # short enough for any reader of JSON
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,11 @@ class Documents:
     numeric: bool = False
 
     def names(self) -> np.ndarray:
-        lazy = hasattr(self.ids, "compute")
-        return pd.Series(self.ids.compute() if lazy else self.ids).to_numpy(object, na_value=None)
+        """Each row's name. Text becomes whole numbers only if that changes no name's spelling."""
+        ids = pd.Series(self.ids.compute() if hasattr(self.ids, "compute") else self.ids)
+        if isinstance(ids.dtype, pd.StringDtype) and ids.dropna().str.fullmatch(_WHOLE).all():
+            ids = ids.astype("int64[pyarrow]")
+        return ids.astype(object).to_numpy(na_value=None)
 
 
 def _column(frame: Any, asked: str | None, usual: str, option: str) -> Any:
@@ -108,7 +112,8 @@ def open_documents(
             is_folder = "http" not in places[0].fs.protocol and places[0].fs.isdir(places[0].path)
         if not is_folder and is_table(source.path, storage_options()):
             return Documents(texts.open_lines(places[0], encoding), "lines")
-    parts = [replace(source, path=path).open(text_column, id_column) for path in paths]
+    text = source.text | {"id_column": id_column or "id"}
+    parts = [replace(source, path=path, text=text).open(text_column, id_column) for path in paths]
     data = parts[0] if len(parts) == 1 else _joined(parts, list(map(str, places)))
     if is_frame(data):
         return _of_table(data, text_column, id_column)

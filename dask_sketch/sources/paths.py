@@ -103,7 +103,7 @@ def _open(
         return open_delimited(place, columns, text, private)
     with place.open() as file:
         encoding = chosen_encoding(place, file.read(tables.LOADED_BYTES), text)
-    return tables.open_json_lines(place, columns, encoding)
+    return tables.open_json_lines(place, columns, encoding, text.id_column)
 
 
 def open_data(
@@ -134,6 +134,21 @@ def open_data(
     """
     text = TextOptions(encoding, separator, decimal, header)
     columns = [columns] if isinstance(columns, str) else columns
+    return open_path(
+        path, var, columns, storage_options=storage_options, text=text, private=private
+    )
+
+
+def open_path(
+    path: PathLike,
+    var: str | Sequence[str] | None,
+    columns: Sequence[str] | None,
+    *,
+    storage_options: dict[str, Any] | None,
+    text: TextOptions,
+    private: bool,
+) -> Any:
+    """`open_data`, with all that is known of a text table in `text`."""
     if any(choice is not None and not len(choice) for choice in (var, columns)):
         raise ValueError("var or columns is empty. Name at least one, or leave it out.")
     place = Location.of(path, storage_options)

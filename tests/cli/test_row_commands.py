@@ -81,6 +81,25 @@ def test_files_too_large_to_load(tmp_path, monkeypatch):
     assert facts("duplicates a.jsonl")["pairs"] == [{**PAIR, "left_id": "a", "right_id": "c"}]
 
 
+@pytest.mark.parametrize("loaded_bytes", [400, 2**25])
+@pytest.mark.parametrize("name", ["a.csv", "a.jsonl"])
+@pytest.mark.parametrize(
+    "ids", [[5, None, 7, 8], [2**62 + 1, None, 2**62 + 3, 8], ["007", "1", "1.10", "8"]]
+)
+def test_ids_come_back_as_they_were_written(ids, name, loaded_bytes, monkeypatch):
+    monkeypatch.setattr(tables, "LOADED_BYTES", loaded_bytes)
+    table = pd.DataFrame({"ID": pd.Series(ids, dtype=object), "text": TEXTS})
+    table.to_csv("a.csv", index=False)
+    table.to_json("a.jsonl", orient="records", lines=True)
+    (pair,) = facts(f"duplicates {name}")["pairs"]
+    assert [str(pair["left_id"]), str(pair["right_id"])] == [str(ids[0]), str(ids[2])]
+    assert ids[0] != 5 or pair["left_id"] == 5
+    for output in ("pairs.csv", "pairs.parquet", "pairs.zarr"):
+        facts(f"duplicates {name} -o {output}")
+    assert pd.read_csv("pairs.csv", dtype=str)["right_id"].tolist() == [str(ids[2])]
+    assert pd.read_parquet("pairs.parquet")["right_id"].astype(str).tolist() == [str(ids[2])]
+
+
 def test_files_and_folders(tmp_path):
     (tmp_path / "d").mkdir()
     for name, text, encoding in zip(

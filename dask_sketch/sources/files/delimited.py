@@ -267,6 +267,8 @@ def open_delimited(
             "saves the names. Pass header=True or False to open_data (--header, --no-header)."
         )
     chosen = tables.match_columns(dialect.names, columns, place)
+    ids = tables.named(dialect.names, options.id_column)
+    dialect = replace(dialect, text=dialect.text | ids)
     table = _Table(place, encoding, dialect, chosen, private=private)
     frame, n_empty = _parse_head(table, text, whole)
 
@@ -281,7 +283,7 @@ def open_delimited(
         if columns is None and re.fullmatch(r"column_\d+", name) and frame[name].isna().all():
             del names[name]  # from a separator at the end of each line
             continue
-        if columns is None and dialect.row_labels and name == dialect.names[0]:
+        if name in ids or (columns is None and dialect.row_labels and name == dialect.names[0]):
             continue
         is_numeric, note = _classify(table, frame[name])
         numeric |= {name} if is_numeric else set()

@@ -34,6 +34,7 @@ class TextOptions:
     separator: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    id_column: str | None = None  # if there is one of this name, it is kept as it was typed
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -26,6 +26,11 @@ def _loosely(name: Any) -> str:
     return re.sub(r"[\s_]+", " ", normalize("NFKC", str(name))).strip().casefold()
 
 
+def named(known: Iterable[Any], name: str | None) -> frozenset[Any]:
+    """The columns called `name`, whatever their case and spacing."""
+    return frozenset(k for k in known if name is not None and _loosely(k) == _loosely(name))
+
+
 def match_columns(known: Sequence[Any], asked: Sequence[str] | None, place: Location) -> dict:
     """From each column to read to its name in the result. Case and spacing may differ."""
     if asked is None:
@@ -106,7 +111,7 @@ def _is_object(line: str) -> bool:
         return False
 
 
-def _json_parts(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
+def _json_parts(place: Location, encoding: str, id_column: str | None) -> Iterator[pd.DataFrame]:
     with place.open() as file:
         text, n_before = io.TextIOWrapper(file, encoding, "replace"), 0
         while lines := text.readlines(LOADED_BYTES):
@@ -114,7 +119,10 @@ def _json_parts(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
                 records = [json.loads(line) for line in lines if line.strip()]
                 if not all(isinstance(record, dict) for record in records):
                     raise ValueError
-                yield pd.DataFrame(records)
+                frame = pd.DataFrame(records)
+                for name in named(frame.columns, id_column):
+                    frame[name] = pd.Series([r.get(name) for r in records], dtype=object)
+                yield frame
             except (AttributeError, TypeError, ValueError) as error:
                 bad = (n for n, line in enumerate(lines, n_before + 1) if not _is_object(line))
                 cause = f"line {n} is not an object" if (n := next(bad, None)) else error
@@ -124,9 +132,11 @@ def _json_parts(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
             n_before += len(lines)
 
 
-def open_json_lines(place: Location, columns: Sequence[str] | None, encoding: str) -> Any:
+def open_json_lines(
+    place: Location, columns: Sequence[str] | None, encoding: str, id_column: str | None
+) -> Any:
     """A file with a JSON object on each line. The first part of it sets the columns."""
-    parts = _json_parts(place, encoding)
+    parts = _json_parts(place, encoding, id_column)
     if (first := next(parts, None)) is None:
         raise ValueError(f"{place} is empty. Check the export.")
     names = match_columns(list(first.columns), columns, place)
