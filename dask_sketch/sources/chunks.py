@@ -1,5 +1,6 @@
 """Reading a region of a zarr array, without the hand-overs and copies that it does not need."""
 
+import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from zarr.buffer.cpu import NDBuffer
 from zarr.storage import FsspecStore, LocalStore
 
 _SELF_DESCRIBING = {"blosc", "gzip", "zstd"}  # their streams hold all that decoding needs
+_UNWRITTEN = 0xA5
 
 
 def _folder(store: Any) -> Path | None:
@@ -38,6 +40,15 @@ def _encoding(array: Any) -> tuple[np.dtype, list[Any]] | None:
     return array.dtype.newbyteorder(">" if big else "<"), compressors
 
 
+def _decoded(compressor: Any, data: np.ndarray, size: int) -> Any:
+    """NumPy's memory comes in huge pages, and so fills faster than the codec's own would."""
+    out = np.empty(size, np.uint8)
+    out[-1] = _UNWRITTEN
+    compressor.decode(data, out)
+    # A codec does not say if it wrote too little, so where it may have, ask for its own buffer.
+    return compressor.decode(data) if out[-1] == _UNWRITTEN else out
+
+
 def _from_file(array: zarr.Array, spans: list[range]) -> np.ndarray | None:
     """A region within one local chunk, read in this thread; or None, to leave it to zarr.
 
@@ -54,8 +65,10 @@ def _from_file(array: zarr.Array, spans: list[range]) -> np.ndarray | None:
         inside.append(slice(start, start + len(span)))
     dtype, compressors = encoding
     data = np.fromfile(folder / array.path / array.metadata.encode_chunk_key(tuple(index)), "u1")
-    for compressor in reversed(compressors):
-        data = compressor.decode(data)
+    for outer in reversed(compressors[1:]):
+        data = outer.decode(data)
+    if compressors:
+        data = _decoded(compressors[0], data, math.prod(array.chunks) * dtype.itemsize)
     chunk = np.frombuffer(data, dtype).reshape(array.chunks)
     part = chunk[tuple(inside)]
     return part.astype(array.dtype, copy=part.size < chunk.size)

@@ -1,3 +1,5 @@
+import zlib
+
 import dask.array as da
 import numcodecs
 import numpy as np
@@ -67,22 +69,43 @@ def test_an_absent_chunk_holds_the_fill_value(tmp_path):
     np.testing.assert_array_equal(read_region(array, WHOLE), np.full((8, 4), 7))
 
 
-@pytest.mark.parametrize("damage", ["cut", "empty", "short", "flipped"])
-def test_a_damaged_chunk_fails_as_it_does_in_zarr(damage, tmp_path, rng):
-    array = stored(tmp_path, rng.random((50, 6)), compressors=codecs.ZstdCodec(checksum=True))
-    file = tmp_path / "c" / "1" / "0"
+def test_any_last_byte_is_data(tmp_path):
+    values = np.arange(256, dtype="u1").repeat(32).reshape(-1, 4)
+    array = stored(tmp_path, values)
+    for start in range(0, len(values), 8):
+        region = np.s_[start : start + 8, :]
+        np.testing.assert_array_equal(read_region(array, region), values[region])
+
+
+@pytest.mark.parametrize("damage", ["cut", "empty", "short", "long", "flipped"])
+@pytest.mark.parametrize(
+    "codec", [numcodecs.Zstd(checksum=True), numcodecs.GZip(), numcodecs.Zlib()], ids=str
+)
+def test_a_damaged_chunk_fails_as_it_does_in_zarr(damage, codec, tmp_path, rng):
+    array = stored(tmp_path, rng.random((50, 6)), compressors=codec, zarr_format=2)
+    file = tmp_path / "1.0"
     good = file.read_bytes()
     file.write_bytes(
         {
             "cut": good[:-9],
             "empty": b"",
-            "short": numcodecs.Zstd().encode(bytes(8 * 31)),
+            "short": codec.encode(bytes(8 * 32 - 1)),
+            "long": codec.encode(bytes(8 * 33)),
             "flipped": good[:99] + bytes([good[99] ^ 1]) + good[100:],
         }[damage]
     )
-    with pytest.raises((RuntimeError, ValueError)) as expected:
+    with pytest.raises((EOFError, OSError, RuntimeError, ValueError, zlib.error)) as expected:
         array[WHOLE]
     with pytest.raises(expected.type):
+        read_region(array, WHOLE)
+
+
+@pytest.mark.parametrize("length", [8 * 32 - 1, 8 * 33])
+@pytest.mark.parametrize("codec", [numcodecs.Blosc(), numcodecs.LZ4()], ids=str)
+def test_a_chunk_of_the_wrong_length_is_refused(codec, length, tmp_path, rng):
+    array = stored(tmp_path, rng.random((50, 6)), compressors=codec, zarr_format=2)
+    (tmp_path / "1.0").write_bytes(codec.encode(bytes(length)))
+    with pytest.raises(ValueError):
         read_region(array, WHOLE)
 
 
