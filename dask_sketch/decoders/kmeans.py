@@ -114,15 +114,18 @@ def decode_kmeans(
 
 
 def _choose(measurements: Measurements, k: int, rng: np.random.Generator) -> tuple[str, Density]:
-    """The mixture, unless the sketch is too small for it and message passing explains more."""
-    found = {"mixture": fit_density(measurements, k, rng)}
-    noise = np.mean(measurements.noise - measurements.overtones)
-    unexplained = diagnostics.root_mean_square(found["mixture"].residual) ** 2 > 2 * noise
-    if k > 1 and unexplained and measurements.size < 4 * k * measurements.rank:
+    """The mixture, unless the sketch is too small for it and message passing does far better."""
+    mixture = fit_density(measurements, k, rng)
+    left = diagnostics.root_mean_square(mixture.residual)
+    noise = np.sqrt(2 * np.mean(measurements.noise - measurements.overtones))
+    if k > 1 and left > noise and measurements.size < 4 * k * measurements.rank:
         # If it diverges the mixture stands, and the user need not hear of it.
         with suppress(ValueError), warnings.catch_warnings(action="ignore", category=SketchWarning):
-            found["amp"] = _DECODERS["amp"](measurements, k, rng)
-    return min(found.items(), key=lambda item: diagnostics.root_mean_square(item[1].residual))
+            other = _DECODERS["amp"](measurements, k, rng)
+            # Where both fit poorly, the mixture is the one that finds far rows.
+            if diagnostics.root_mean_square(other.residual) < max(noise, left / 2):
+                return "amp", other
+    return "mixture", mixture
 
 
 def decode_losses(

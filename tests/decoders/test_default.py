@@ -1,5 +1,6 @@
 """The default k-means decoder, its warnings, synthetic rows and the loss curve."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -121,6 +122,15 @@ def test_a_small_sketch_falls_to_message_passing(rng):
     with pytest.warns(dsk.SketchWarning, match="too small"):
         found = decode(dsk.sketch(rows, 10, size=128, random_state=0), 10)
     assert found.decoder == "amp" and loss(rows, found.centers) < 1.1 * loss(rows, centers)
+
+
+def test_a_small_sketch_of_far_outliers_stays_with_the_mixture(real_data):
+    rows = pd.read_csv(real_data("shuttle.csv.gz")).iloc[:, :-1].to_numpy(float)
+    sketch = dsk.sketch(rows, 7, size=3 * 7 * 9, random_state=0)
+    with warnings.catch_warnings(action="ignore", category=dsk.SketchWarning):
+        auto, amp = (decode(sketch, 7, decoder=name) for name in ("auto", "amp"))
+    assert auto.decoder == "mixture"
+    assert loss(rows, auto.centers) < loss(rows, amp.centers)
 
 
 @pytest.mark.usefixtures("seeded_noise")
