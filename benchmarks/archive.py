@@ -65,7 +65,7 @@ def main():
         seconds[name], centers[name] = timed(fit)
 
     rows = zarr.open_array(path, mode="r")[:]
-    truth = datasets.gaussian_centers(K, rows.shape[1], np.random.default_rng(0))
+    truth = datasets.gaussian_centers(K, rows.shape[1], datasets.stream(0))
     best = sklearn.cluster.KMeans(K, init=truth).fit(rows).cluster_centers_
     best_loss = datasets.kmeans_loss(rows, best)
     read, ours = seconds["`x.sum().compute()`"], seconds["`KMeans(16).fit(path)`"]

@@ -42,6 +42,11 @@ def real(name: str) -> np.ndarray:
     return pd.read_csv(DATA / f"{name}.csv.gz").iloc[:, :-1].to_numpy(float)
 
 
+def stream(seed: int) -> np.random.Generator:
+    """For data, apart from `default_rng(seed)`: a decoder would start on the true centres."""
+    return np.random.default_rng([seed, 1])
+
+
 def gaussian_centers(
     k: int, d: int, rng: np.random.Generator, separation: float = 2.5
 ) -> np.ndarray:
@@ -51,7 +56,7 @@ def gaussian_centers(
 
 def gaussians(n: int, k: int, d: int, seed: int, separation: float = 2.5) -> np.ndarray:
     """`n` rows from `k` unit Gaussians of equal weight."""
-    rng = np.random.default_rng(seed)
+    rng = stream(seed)
     centers = gaussian_centers(k, d, rng, separation)
     return centers[rng.integers(k, size=n)] + rng.standard_normal((n, d))
 
@@ -64,7 +69,7 @@ def archive(n: int = 8_000_000, d: int = 32, k: int = 16, chunk: int = 125_000) 
         array = zarr.create_array(
             draft, shape=(n, d), chunks=(chunk, d), dtype="f4", overwrite=True
         )
-        rng = np.random.default_rng(0)
+        rng = stream(0)
         centers = gaussian_centers(k, d, rng).astype("f4")
         for start in range(0, n, chunk):
             count = min(chunk, n - start)

@@ -11,7 +11,7 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 import dask_sketch as dsk
-from benchmarks.datasets import CLUSTERS, gaussian_centers, real
+from benchmarks.datasets import CLUSTERS, gaussian_centers, real, stream
 from benchmarks.harness import publish
 from benchmarks.quality import remembered
 from dask_sketch.decoders.likelihood import Likelihood
@@ -23,7 +23,7 @@ TYPES = "spherical", "diag", "full"
 
 def draw(kind: str, k: int, d: int, seed: int, n: int = 25_000) -> np.ndarray:
     """Rows from `k` Gaussians of unequal weight, whose deviations range from 0.4 to 2."""
-    rng = np.random.default_rng(seed)
+    rng = stream(seed)
     labels, rows = rng.choice(k, n, p=rng.dirichlet(np.full(k, 5))), rng.standard_normal((n, d))
     for j in range(k):
         rows[labels == j] *= np.exp(rng.uniform(-1, 0.7, 1 if kind == "spherical" else d))

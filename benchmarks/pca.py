@@ -103,7 +103,7 @@ def fashion() -> None:
 
 def _write_subspace(path: Path, n: int = 10_000, d: int = 32_768, k: int = 20) -> None:
     rng = da.random.default_rng(0)
-    basis = np.random.default_rng(0).standard_normal((k, d), "f4")
+    basis = datasets.stream(0).standard_normal((k, d), "f4")
     scores = rng.standard_normal((n, k), chunks=(250, k), dtype="f4")
     noise = rng.standard_normal((n, d), chunks=(250, d), dtype="f4")
     (scores @ basis + 0.05 * k * noise).to_zarr(path, compressors=None)

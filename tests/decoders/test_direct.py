@@ -19,8 +19,9 @@ pytestmark = pytest.mark.filterwarnings("error::dask_sketch.errors.SketchWarning
 both = pytest.mark.parametrize("decoder", ["clompr", "amp"])
 
 
-def mixture(k, d, n=5000):
-    rng = np.random.default_rng(0)
+def mixture(k, d, n=5000, seed=0):
+    # With the decoder's own stream, it would start on the true centres.
+    rng = np.random.default_rng([seed, 1])
     centers = 2.5 * k ** (1 / d) * rng.standard_normal((k, d))
     return centers[rng.integers(k, size=n)] + rng.standard_normal((n, d)), centers
 
@@ -62,9 +63,13 @@ def test_an_exact_sketch_gives_back_every_parameter(rng, truth, decode, spread):
 
 @pytest.mark.parametrize(("decoder", "ratio"), [("amp", 2), ("clompr", 10), ("clomp", 10)])
 def test_a_few_features_for_each_unknown_suffice(decoder, ratio):
-    rows, centers = mixture(10, 10)
-    sketch = dsk.sketch(rows, 10, size=ratio * 100, random_state=0)
-    assert excess(rows, centers, sketch, decoder) < 1.05
+    losses = []
+    for seed in range(5):
+        rows, centers = mixture(10, 10, seed=seed)
+        sketch = dsk.sketch(rows, 10, size=ratio * 100, random_state=seed)
+        losses.append(excess(rows, centers, sketch, decoder))
+    # CL-OMP keeps an early mistake, so it may fail now and then.
+    assert (np.median(losses) if decoder == "clomp" else max(losses)) < 1.05
 
 
 @both
