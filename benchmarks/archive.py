@@ -17,7 +17,7 @@ SAMPLE = 20_000
 
 def with_faiss(x):
     start = faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS
-    model = faiss.Kmeans(x.shape[1], K, niter=25, nredo=10, seed=0, init_method=start)
+    model = faiss.Kmeans(x.shape[1], K, niter=25, nredo=50, seed=0, init_method=start)
     model.train(x.compute())
     return model.centroids
 
