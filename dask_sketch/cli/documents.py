@@ -17,7 +17,7 @@ from dask_sketch.sources.frames import is_frame, listed
 from dask_sketch.sources.paths import is_table
 
 _TABLES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".parquet", ".pq")
-_WHOLE = "0|[1-9][0-9]{0,14}"  # short enough for any reader of JSON
+_WHOLE = "(?:0|[1-9][0-9]{0,14})"  # short enough for any reader of JSON
 
 
 @dataclass(frozen=True)
