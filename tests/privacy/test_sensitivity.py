@@ -186,6 +186,7 @@ def test_the_grid_is_exact_and_never_wraps():
     assert on_grid(sums, -40).tolist() == [5 * 2**43, -5 * 2**43, 2**63 - 1, 1 - 2**63]
 
 
+@pytest.mark.usefixtures("seeded_noise")  # a survey of five rows may pick a ball that is safe
 @pytest.mark.parametrize(("kind", "gain"), [("fourier", 1e30), ("quadratic", 1e5)])
 def test_a_map_that_would_overflow_the_kernel_is_refused(kind, gain):
     features = setup(kind, 3, 16, norm=1.0)[1].features
