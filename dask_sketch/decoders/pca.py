@@ -16,10 +16,10 @@ from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.covariance import GRID_BITS, CovarianceFeatures, whole_size
 from dask_sketch.features.quadratic import QuadraticFeatures
+from dask_sketch.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from dask_sketch.result import Sketch
-from dask_sketch.threads import one_blas_thread
 
 # For a smaller sketch, the thread pools of NumPy's and SciPy's BLAS only get in each other's way.
 _WORTH_THREADS = 2**20

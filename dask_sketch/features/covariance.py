@@ -214,7 +214,7 @@ class CovarianceFeatures(FeatureMap):
             diagonal.add_squares(limbs, squares)
             if not fits[part].all():
                 levels[part][~fits[part]] = self._halvings(values[~fits[part]], shrink)
-        if units is not None and gram is not None:
+        if units is not None and gram is not None and gram.n_rows:
             small = gram.upper() * np.outer(units, units)
             outer.add_whole(small)
             diagonal.add_whole(np.diagonal(small))

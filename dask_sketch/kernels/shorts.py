@@ -75,6 +75,11 @@ class Gram:
         self._center, self._count = center, center.size // LANES + 1
         self._sums = aligned((self._count * LANES) ** 2, np.int64)
 
+    @property
+    def n_rows(self) -> int:
+        """How many rows were added, which the column of ones counts."""
+        return int(self._sums[self._center.size * (self._count * LANES + 1)])
+
     def add(self, values: np.ndarray) -> bool:
         """Add these rows if they are small and whole once centred. Otherwise add nothing."""
         pairs = (len(values) + 1) // 2 | 1  # odd, so that panels start in different cache sets

@@ -20,6 +20,7 @@ def test_the_product_is_that_of_numpy(shape, dtype, rng):
     assert gram.add(values[:5])
     expected = reference(values, center) + reference(values[:5], center)
     np.testing.assert_array_equal(gram.upper(), expected)
+    assert gram.n_rows == len(values) + len(values[:5])
 
 
 def test_sums_reach_the_end_of_int32_and_are_refused_past_it():
