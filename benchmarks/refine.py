@@ -12,7 +12,7 @@ from benchmarks import datasets
 from benchmarks.harness import publish, race
 from dask_sketch.estimators.nearest import Centers
 from dask_sketch.estimators.refine import refine
-from dask_sketch.sources.inputs import open_rows
+from dask_sketch.inputs.data import open_rows
 
 PAGE = "docs/refine.md"
 TABLES = "pendigits", "letter", "zipcodes", "shuttle", "housing"

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from dask_sketch.features.base import FeatureMap
+from dask_sketch.formats.opening import open_data
+from dask_sketch.inputs.data import open_rows
 from dask_sketch.options import Options, generator, request
 from dask_sketch.sketching.checkpoints import sketch_resumably
 from dask_sketch.sketching.plain import sketch_plainly
 from dask_sketch.sketching.private import check_affordable, sketch_privately
 from dask_sketch.sources.coalesce import coalesced
-from dask_sketch.sources.inputs import open_rows
-from dask_sketch.sources.paths import open_data
 from dask_sketch.store.locations import PathLike
 
 

@@ -162,8 +162,8 @@ class Source:
 
         If none were, the layout `like` chooses them.
         """
-        from dask_sketch.sources.files.dialect import TextOptions
-        from dask_sketch.sources.paths import is_table, open_path
+        from dask_sketch.formats.dialect import TextOptions
+        from dask_sketch.formats.opening import is_table, open_path
 
         text = TextOptions(**self.text)
         options: dict[str, Any] = {
@@ -232,8 +232,8 @@ def output_option(text: str, *, required: bool = True) -> Decorator:
 
 def check_apart(output: str, *others: str | None) -> None:
     """Refuse an output that is, or holds, one of the command's other paths."""
-    from dask_sketch.sources.files.location import Location
-    from dask_sketch.sources.files.provenance import is_within
+    from dask_sketch.formats.location import Location
+    from dask_sketch.formats.provenance import is_within
 
     target = Location.of(output, storage_options())
     for other in filter(None, others):
@@ -244,7 +244,7 @@ def check_apart(output: str, *others: str | None) -> None:
 
 def check_result_path(output: str, overwrite: bool, *inputs: str | None) -> None:
     """Refuse, before long work, a path that `write_result` cannot or must not write."""
-    from dask_sketch.sources.writing import check_destination
+    from dask_sketch.formats.writing import check_destination
 
     check_apart(output, *inputs)
     check_destination(output, overwrite=overwrite, storage_options=storage_options())
@@ -252,7 +252,7 @@ def check_result_path(output: str, overwrite: bool, *inputs: str | None) -> None
 
 def write_result(result: Any, output: str, overwrite: bool, name: str | None = None) -> str:
     """Write an array, a cube or a frame, and give the path to show."""
-    from dask_sketch.sources.writing import write
+    from dask_sketch.formats.writing import write
     from dask_sketch.store.locations import shown
 
     write(result, output, overwrite=overwrite, storage_options=storage_options(), name=name)
@@ -262,8 +262,8 @@ def write_result(result: Any, output: str, overwrite: bool, name: str | None = N
 def check_save_path(output: str, overwrite: bool, *inputs: str | None) -> None:
     """Refuse, before long work, a path that `save` cannot or must not write."""
     from dask_sketch import store
-    from dask_sketch.sources.files.drafts import check_writable
-    from dask_sketch.sources.files.location import Location
+    from dask_sketch.formats.drafts import check_writable
+    from dask_sketch.formats.location import Location
 
     check_apart(output, *inputs)
     target = Location.of(output, storage_options())

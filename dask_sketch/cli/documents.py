@@ -9,12 +9,12 @@ import pandas as pd
 
 from dask_sketch.cli.common import Source, storage_options
 from dask_sketch.errors import MissingPathError
-from dask_sketch.sources.files import texts
-from dask_sketch.sources.files.dialect import TextOptions
-from dask_sketch.sources.files.location import Location
-from dask_sketch.sources.files.zarrs import find_nodes
+from dask_sketch.formats import texts
+from dask_sketch.formats.dialect import TextOptions
+from dask_sketch.formats.location import Location
+from dask_sketch.formats.opening import is_table
+from dask_sketch.formats.zarrs import find_nodes
 from dask_sketch.sources.frames import is_frame, listed
-from dask_sketch.sources.paths import is_table
 
 _TABLES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".parquet", ".pq")
 _WHOLE = "(?:0|[1-9][0-9]{0,14})"  # short enough for any reader of JSON

@@ -79,8 +79,8 @@ def _file_name(label: Any) -> str:
 def _check_folder(output: str, overwrite: bool, *inputs: str | None) -> None:
     from dask_sketch import store
     from dask_sketch.errors import PathExistsError
-    from dask_sketch.sources.files.drafts import check_writable, is_free
-    from dask_sketch.sources.files.location import Location
+    from dask_sketch.formats.drafts import check_writable, is_free
+    from dask_sketch.formats.location import Location
 
     common.check_apart(output, *inputs)
     folder = Location.of(output, common.storage_options())
@@ -98,8 +98,8 @@ def _check_folder(output: str, overwrite: bool, *inputs: str | None) -> None:
 
 
 def _save_groups(sketches: dict[Any, Any], output: str, overwrite: bool) -> dict[str, Any]:
-    from dask_sketch.sources.files.drafts import drafting
-    from dask_sketch.sources.files.location import Location
+    from dask_sketch.formats.drafts import drafting
+    from dask_sketch.formats.location import Location
 
     folder = Location.of(output, common.storage_options())
     groups = {}

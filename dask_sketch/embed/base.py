@@ -16,7 +16,7 @@ from dask_sketch.embed.maps import float_type
 from dask_sketch.engine.shaping import split_chunks
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
-from dask_sketch.sources.inputs import open_rows
+from dask_sketch.inputs.data import open_rows
 from dask_sketch.sources.rows import Block, Rows
 
 _RESULT_VALUES = 2**24  # in one chunk of a result

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from dask_sketch.embed.maps import draw_seed, hash_entries
 from dask_sketch.engine.shaping import map_sparse
 from dask_sketch.errors import check_count
-from dask_sketch.sources.documents import holds_documents, open_documents
+from dask_sketch.inputs.documents import holds_documents, open_documents
 from dask_sketch.sources.rows import Block
 from dask_sketch.sources.sets import of_items
 

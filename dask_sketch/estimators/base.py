@@ -13,13 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import engine
 from dask_sketch.estimators.saving import SaveableModel
 from dask_sketch.features.layout import Layout
+from dask_sketch.formats.opening import open_data
+from dask_sketch.inputs.data import open_rows
 from dask_sketch.loading import load
 from dask_sketch.pipeline import sketch
 from dask_sketch.result import Sketch
 from dask_sketch.sketching.private import check_affordable
 from dask_sketch.sources.coordinates import unflatten
-from dask_sketch.sources.inputs import open_rows
-from dask_sketch.sources.paths import open_data
 from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.store import is_saved
 

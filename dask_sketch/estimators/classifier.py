@@ -17,12 +17,11 @@ from dask_sketch.decoders.mixture import COVARIANCE_TYPES, decode_mixture, size_
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.estimators.base import SketchEstimator, apply_to_finite
 from dask_sketch.features.design import working_rank
+from dask_sketch.inputs.data import open_rows, peek
 from dask_sketch.options import generator
 from dask_sketch.pipeline import sketch
 from dask_sketch.progress import progress
 from dask_sketch.result import Sketch, merge
-from dask_sketch.sources.inputs import open_rows
-from dask_sketch.sources.peek import peek
 from dask_sketch.sources.rows import Block
 
 _FEWEST_CLUSTERS = 10  # that the feature map is made for: it should see inside each class

@@ -20,9 +20,9 @@ from dask_sketch.decoders.mixture import (
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.features.design import working_rank
+from dask_sketch.inputs.data import peek
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
-from dask_sketch.sources.peek import peek
 
 
 class GaussianMixture(DensityMixin, SketchEstimator):

@@ -13,9 +13,9 @@ from dask_sketch.decoders.pca import METHODS, check_components, decode_pca, meth
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.features.covariance import PROBES_PER_COMPONENT, WHOLE_UP_TO, whole_size
+from dask_sketch.inputs.data import peek
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
-from dask_sketch.sources.peek import peek
 from dask_sketch.sources.restore import restore
 
 _FEWEST_PROBES = 32

@@ -13,13 +13,13 @@ from dask_sketch import engine
 from dask_sketch.embed.maps import draw_seed
 from dask_sketch.errors import check_count, check_number
 from dask_sketch.features.layout import Layout
+from dask_sketch.inputs.documents import holds_documents
 from dask_sketch.kernels import buckets
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.similarity.banding import BAND_LIMIT, Banding
 from dask_sketch.similarity.candidates import BUFFER_PAIRS, MAX_PAIRS, MAX_ROWS, Allowance, unpack
 from dask_sketch.similarity.metrics import ROUNDING, Table, join, metric_named
 from dask_sketch.similarity.signatures import MAX_HASHES
-from dask_sketch.sources.documents import holds_documents
 from dask_sketch.sources.rows import Block
 from dask_sketch.sources.sets import Sets
 from dask_sketch.store import Record

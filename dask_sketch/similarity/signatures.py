@@ -17,8 +17,8 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch.embed.base import RowTransformer
 from dask_sketch.embed.maps import draw_seed, random_words
 from dask_sketch.errors import check_count
+from dask_sketch.inputs.documents import holds_documents
 from dask_sketch.similarity.metrics import Metric, metric_named
-from dask_sketch.sources.documents import holds_documents
 from dask_sketch.sources.rows import Block
 
 MAX_HASHES = 2**16

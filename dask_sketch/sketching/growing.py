@@ -4,14 +4,14 @@ import os
 from typing import Any
 
 from dask_sketch.features.base import Request
+from dask_sketch.formats.opening import open_data
+from dask_sketch.inputs.data import open_rows
 from dask_sketch.loading import load
 from dask_sketch.options import Options, generator
 from dask_sketch.result import Sketch
 from dask_sketch.sketching import passes
 from dask_sketch.sketching.plain import run_pass
 from dask_sketch.sources import origin
-from dask_sketch.sources.inputs import open_rows
-from dask_sketch.sources.paths import open_data
 from dask_sketch.store.locations import PathLike
 
 

@@ -1,1 +1,1 @@
-"""Any input as chunked rows, with the labels to put back."""
+"""Containers as chunked rows, with the labels to put back. Nothing here opens a path."""

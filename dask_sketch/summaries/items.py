@@ -17,12 +17,12 @@ from dask.array.utils import meta_from_array
 
 from dask_sketch.errors import MissingPathError
 from dask_sketch.features.layout import Layout
+from dask_sketch.formats.opening import open_data
+from dask_sketch.inputs.data import open_rows
 from dask_sketch.kernels.hashing import hash_bytes, utf8
 from dask_sketch.kernels.words import MISSING
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.sources.frames import is_frame, listed
-from dask_sketch.sources.inputs import open_rows
-from dask_sketch.sources.paths import open_data
 from dask_sketch.sources.rows import Rows
 from dask_sketch.summaries.words import runs, value_words
 

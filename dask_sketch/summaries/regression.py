@@ -13,11 +13,11 @@ import scipy.sparse
 import xarray as xr
 
 from dask_sketch import engine
+from dask_sketch.formats.opening import open_data
+from dask_sketch.inputs.data import open_rows
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real
 from dask_sketch.sources.frames import is_frame, listed
-from dask_sketch.sources.inputs import open_rows
-from dask_sketch.sources.paths import open_data
 from dask_sketch.sources.rows import Block, Rows
 
 _SLICE = 2**17  # entries of A that are worked on together, so that they stay in the cache

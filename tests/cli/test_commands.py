@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 import dask_sketch as dsk
 from dask_sketch.cli import main
-from dask_sketch.sources.files import tables
+from dask_sketch.formats import tables
 
 
 @pytest.fixture(autouse=True)

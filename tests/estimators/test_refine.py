@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import dask_sketch as dsk
 from dask_sketch.estimators import refine as refining
 from dask_sketch.estimators.nearest import Centers
-from dask_sketch.sources.inputs import open_rows
+from dask_sketch.inputs.data import open_rows
 
 
 def refined(data, start, passes=3, objective="means", units=None, weights=None, seed=0):

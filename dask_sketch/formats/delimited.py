@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch.errors import warn
-from dask_sketch.sources.files import tables
-from dask_sketch.sources.files.cells import MISSING, decimal_mark, is_number, to_numbers
-from dask_sketch.sources.files.dialect import (
+from dask_sketch.formats import tables
+from dask_sketch.formats.cells import MISSING, decimal_mark, is_number, to_numbers
+from dask_sketch.formats.dialect import (
     WHITESPACE,
     Dialect,
     TextOptions,
     find_dialect,
     find_encoding,
 )
-from dask_sketch.sources.files.location import Location
+from dask_sketch.formats.location import Location
 
 _UNDECODABLE = "backslashreplace"  # keeps labels distinct, and can never make a number
 _STRAY_SHARE = 0.1  # a column with more text than this, in several spellings, is text

@@ -8,9 +8,9 @@ from typing import Any
 
 import xarray as xr
 
+from dask_sketch.formats.contents import choose, dataset_entries, decoded
+from dask_sketch.formats.location import Location
 from dask_sketch.sources.arrays import CHUNK_BYTES
-from dask_sketch.sources.files.contents import choose, dataset_entries, decoded
-from dask_sketch.sources.files.location import Location
 
 # Each is turned off by name, as `open_groups` ignores `decode_cf=False` in xarray 2025.10.
 _DECODERS = (

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dask_sketch as dsk
-from dask_sketch.sources.files import tables
-from dask_sketch.sources.files.cells import to_number
+from dask_sketch.formats import tables
+from dask_sketch.formats.cells import to_number
 
 ROWS = [
     (-1.5, 1200.25, "Shop 1"),

@@ -19,7 +19,7 @@ from click.testing import CliRunner
 
 import dask_sketch as dsk
 from dask_sketch.cli import main
-from dask_sketch.sources.files import tables
+from dask_sketch.formats import tables
 
 KEY, SECRET = "made-up-key-id", "made-up-secret-word"
 VALUES = np.random.default_rng(0).normal(size=(60, 3)).round(3)

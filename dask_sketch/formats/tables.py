@@ -15,7 +15,7 @@ from unicodedata import normalize
 
 import pandas as pd
 
-from dask_sketch.sources.files.location import Location
+from dask_sketch.formats.location import Location
 from dask_sketch.sources.frames import listed
 
 SOURCE = "dask_sketch_source"  # the key, in a loaded frame's attrs, of the path that it came from

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 from dask_sketch.errors import PathExistsError
-from dask_sketch.sources.files.location import Location
+from dask_sketch.formats.location import Location
 from dask_sketch.store.locations import staged
 
 

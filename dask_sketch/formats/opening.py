@@ -9,14 +9,14 @@ from typing import Any
 import pandas as pd
 
 from dask_sketch.errors import MissingPathError
-from dask_sketch.sources.files import tables
-from dask_sketch.sources.files.delimited import chosen_encoding, open_delimited
-from dask_sketch.sources.files.dialect import TextOptions
-from dask_sketch.sources.files.location import Location
-from dask_sketch.sources.files.netcdf import open_netcdf
-from dask_sketch.sources.files.npy import open_npy
-from dask_sketch.sources.files.stores import inside_zip, is_node
-from dask_sketch.sources.files.zarrs import find_nodes, open_zarr
+from dask_sketch.formats import tables
+from dask_sketch.formats.delimited import chosen_encoding, open_delimited
+from dask_sketch.formats.dialect import TextOptions
+from dask_sketch.formats.location import Location
+from dask_sketch.formats.netcdf import open_netcdf
+from dask_sketch.formats.npy import open_npy
+from dask_sketch.formats.stores import inside_zip, is_node
+from dask_sketch.formats.zarrs import find_nodes, open_zarr
 from dask_sketch.store import is_saved
 from dask_sketch.store.locations import PathLike
 

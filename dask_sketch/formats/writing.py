@@ -15,13 +15,13 @@ from zarr.storage import FsspecStore, LocalStore
 
 from dask_sketch import engine
 from dask_sketch.errors import PathExistsError
+from dask_sketch.formats import parts, write_arrays, write_tables
+from dask_sketch.formats.drafts import Scratch, check_writable, drafting, is_free
+from dask_sketch.formats.location import Location
+from dask_sketch.formats.provenance import path_of, reads_from
+from dask_sketch.formats.stores import is_node, open_node
 from dask_sketch.redaction import redact, secrets_in
 from dask_sketch.sources.arrays import chunked, from_zarr
-from dask_sketch.sources.files import parts, write_arrays, write_tables
-from dask_sketch.sources.files.drafts import Scratch, check_writable, drafting, is_free
-from dask_sketch.sources.files.location import Location
-from dask_sketch.sources.files.provenance import path_of, reads_from
-from dask_sketch.sources.files.stores import is_node, open_node
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.store import is_saved
 from dask_sketch.store.locations import PathLike

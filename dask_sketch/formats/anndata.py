@@ -9,8 +9,8 @@ import scipy.sparse
 import xarray as xr
 import zarr
 
+from dask_sketch.formats.ranges import even_lengths, from_ranges
 from dask_sketch.sources.arrays import from_zarr
-from dask_sketch.sources.files.ranges import even_lengths, from_ranges
 
 _MOST_NAMES = 10**7  # more row names than this would take the driver's memory
 _MOST_CSC_VALUES = 2**27

@@ -15,10 +15,10 @@ import zarr
 from numpy.lib import format as npy
 
 from dask_sketch import engine
-from dask_sketch.sources.files import parts
-from dask_sketch.sources.files.drafts import Scratch
-from dask_sketch.sources.files.location import Location
-from dask_sketch.sources.files.stores import store_at
+from dask_sketch.formats import parts
+from dask_sketch.formats.drafts import Scratch
+from dask_sketch.formats.location import Location
+from dask_sketch.formats.stores import store_at
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _RANGES = ("valid_range", "valid_min", "valid_max")

@@ -7,8 +7,8 @@ import dask.array as da
 import numpy as np
 from numpy.lib import format as npy
 
-from dask_sketch.sources.files.location import Location
-from dask_sketch.sources.files.ranges import even_lengths, from_ranges
+from dask_sketch.formats.location import Location
+from dask_sketch.formats.ranges import even_lengths, from_ranges
 
 
 @dataclass(frozen=True)

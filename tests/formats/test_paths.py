@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 
 import dask_sketch as dsk
-from dask_sketch.sources.files import ranges, tables
+from dask_sketch.formats import ranges, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 VALUES = np.arange(96.0).reshape(24, 4) % 7

@@ -1,17 +1,19 @@
 """`open_rows`: whatever the user passed, as `Rows`."""
 
 import os
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
+from dask_sketch.errors import SketchWarning
 from dask_sketch.features.layout import Layout
+from dask_sketch.formats.opening import open_data
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real, open_array
 from dask_sketch.sources.cubes import open_cube
 from dask_sketch.sources.frames import is_frame, listed, open_frame
-from dask_sketch.sources.paths import open_data
 from dask_sketch.sources.rows import Rows
 
 
@@ -77,3 +79,10 @@ def open_rows(
         weights = per_row(weights, rows, "weights")
         check_real(weights.dtype, "weights")
     return replace(rows, weights=weights, groups=None if by is None else per_row(by, rows, "by"))
+
+
+def peek(data: Any, **options: Any) -> Rows:
+    """`open_rows` without its warnings, which `sketch` is about to give."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SketchWarning)
+        return open_rows(data, **options)

@@ -14,11 +14,11 @@ import xarray as xr
 import zarr
 
 from dask_sketch.errors import warn
+from dask_sketch.formats import anndata
+from dask_sketch.formats.contents import Entry, choose, dataset_entries, decoded
+from dask_sketch.formats.location import Location
+from dask_sketch.formats.stores import is_node, open_node
 from dask_sketch.sources.arrays import from_zarr
-from dask_sketch.sources.files import anndata
-from dask_sketch.sources.files.contents import Entry, choose, dataset_entries, decoded
-from dask_sketch.sources.files.location import Location
-from dask_sketch.sources.files.stores import is_node, open_node
 
 _PACKING = {"scale_factor", "add_offset"}
 _MASKS = {"_FillValue", "missing_value"}

@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 
 from dask_sketch import engine
+from dask_sketch.formats.drafts import Scratch
+from dask_sketch.formats.ranges import from_ranges
 from dask_sketch.sources.arrays import whole_rows
-from dask_sketch.sources.files.drafts import Scratch
-from dask_sketch.sources.files.ranges import from_ranges
 
 # From a chunk's index and content to its bytes and its number of rows.
 Encode = Callable[[int, Any], tuple[bytes, int]]

@@ -14,10 +14,10 @@ import pyarrow as pa
 
 from dask_sketch.errors import MissingPathError
 from dask_sketch.features.layout import Layout
+from dask_sketch.formats.opening import open_data
+from dask_sketch.inputs.data import open_rows
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.sources.frames import is_frame, listed
-from dask_sketch.sources.inputs import open_rows
-from dask_sketch.sources.paths import open_data
 from dask_sketch.sources.rows import Rows
 
 _CHUNK_LENGTHS = 2**17, 2**22  # the least and most characters or tokens in a chunk, roughly

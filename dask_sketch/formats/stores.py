@@ -7,8 +7,8 @@ import zarr
 from fsspec.implementations.zip import ZipFileSystem
 from zarr.storage import FsspecStore, LocalStore
 
+from dask_sketch.formats.location import Location
 from dask_sketch.redaction import redacting
-from dask_sketch.sources.files.location import Location
 
 METADATA = ("zarr.json", ".zarray", ".zgroup")
 

@@ -13,10 +13,10 @@ from fsspec.compression import compr
 
 from dask_sketch import engine
 from dask_sketch.features.layout import COLUMN
+from dask_sketch.formats import parts
+from dask_sketch.formats.drafts import Scratch
+from dask_sketch.formats.location import Location
 from dask_sketch.sources.arrays import chunked, whole_rows
-from dask_sketch.sources.files import parts
-from dask_sketch.sources.files.drafts import Scratch
-from dask_sketch.sources.files.location import Location
 
 _ACROSS = ("component", "cluster", COLUMN)  # a last dimension of these names becomes columns
 _FRAME_ROWS = 2**18
