@@ -38,7 +38,7 @@ def _kernel() -> str | None:
     import numba
 
     from dask_sketch.kernels.accumulate import accumulate
-    from dask_sketch.kernels.lanes import LANES
+    from dask_sketch.kernels.simd import LANES
 
     if not getattr(accumulate, "signatures", None):
         return None

@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 from dask_sketch.decoders.descent import descend
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.decoders.probes import Clusters, Probes
-from dask_sketch.kernels.waves import correlate, superpose
+from dask_sketch.kernels.sincos import correlate, superpose
 from dask_sketch.progress import progress
 
 _CANDIDATES = 64

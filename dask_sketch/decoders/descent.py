@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dask_sketch.kernels.atoms import quasi_newton_step
-from dask_sketch.kernels.lanes import round_up
+from dask_sketch.kernels.simd import round_up
 
 _MEMORY = 24
 _WINDOW = 10  # steps over which progress is judged

@@ -9,7 +9,7 @@ from dask_sketch.decoders.gaussians import Diagonal, Mixture
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.kernels import atoms as kernels
 from dask_sketch.kernels.atoms import TILE
-from dask_sketch.kernels.lanes import aligned, padded, round_up
+from dask_sketch.kernels.simd import aligned, padded, round_up
 
 _OVERTONES = range(3, 16, 2)
 _OVERTONE_SHARE = 0.001  # of their power, left as noise once they are predicted

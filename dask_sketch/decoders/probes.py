@@ -7,8 +7,8 @@ import numpy as np
 from dask_sketch.decoders.descent import descend
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.errors import warn
-from dask_sketch.kernels.lanes import aligned, round_up
-from dask_sketch.kernels.waves import correlate
+from dask_sketch.kernels.simd import aligned, round_up
+from dask_sketch.kernels.sincos import correlate
 
 # Hadamard transforms overtake a matrix product past this rank, once the matrix outgrows the cache.
 _DENSE_RANK, _DENSE_ENTRIES = 32, 2**17

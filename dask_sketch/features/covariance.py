@@ -17,7 +17,7 @@ from dask_sketch.features.projected import LARGEST_VALUE, weight_classes
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
-from dask_sketch.kernels import products, shorts
+from dask_sketch.kernels import int16, products
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.store import Record
@@ -167,7 +167,7 @@ class CovarianceFeatures(FeatureMap):
         """The rounded row that offsets of one give, if whole offsets land on the grid."""
         units = 2.0**GRID_BITS / np.append(self.space.spread, 1.0)
         on_grid = (np.frexp(units)[0] == 0.5).all() and units.min() >= 1
-        within = units.max() * 2.0**shorts.BITS <= self._limit
+        within = units.max() * 2.0**int16.BITS <= self._limit
         worthwhile = self.probes is None and self.n_columns > _NARROW
         return units if on_grid and within and worthwhile else None
 
@@ -197,7 +197,7 @@ class CovarianceFeatures(FeatureMap):
         work = np.empty((min(step, len(chosen)), d + 1))
         fits, levels = np.empty(len(chosen), bool), np.zeros(len(chosen), np.int64)
         units = self._small_units if not shrink and (weights == 1).all() else None
-        gram = shorts.Gram(self.center) if units is not None and shorts.are_quick() else None
+        gram = int16.Gram(self.center) if units is not None and int16.are_quick() else None
         for start in range(0, max(len(chosen), 1), step):
             part = slice(start, start + step)
             values = _dense(rows, chosen[part])

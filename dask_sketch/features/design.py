@@ -11,8 +11,8 @@ from dask_sketch.features.radii import draw_radii
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.atoms import tiled
-from dask_sketch.kernels.lanes import round_up
 from dask_sketch.kernels.nearest import lloyd, seed_centers
+from dask_sketch.kernels.simd import round_up
 
 ROWS_PER_FEATURE = 40_000
 _CHEAP = 1.2e8  # features of rows that take a core about a tenth of a second

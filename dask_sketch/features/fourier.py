@@ -14,7 +14,7 @@ from dask_sketch.features.projected import ProjectedFeatures
 from dask_sketch.features.space import Pilot
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import accumulate as loop
-from dask_sketch.kernels.lanes import aligned, padded
+from dask_sketch.kernels.simd import aligned, padded
 from dask_sketch.store import Record
 
 _SQUARE_WAVE = 2 * np.sqrt(2) / np.pi  # the first harmonic of sign(cos t) / √2

@@ -14,8 +14,8 @@ import numpy as np
 from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.features.frozen import Frozen
-from dask_sketch.kernels.lanes import LANES, aligned, padded, round_up
 from dask_sketch.kernels.project import SPARE, Blocks, hadamard, project
+from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 from dask_sketch.store import Record
 
 OPERATORS = ("auto", "dense", "r3", "gr2", "fastfood")

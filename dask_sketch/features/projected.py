@@ -15,12 +15,12 @@ from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.operators import Operator
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
-from dask_sketch.kernels import abreast, draws
 from dask_sketch.kernels import accumulate as loop
+from dask_sketch.kernels import draws, hadamard
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
-from dask_sketch.kernels.lanes import LANES, aligned, padded, round_up
 from dask_sketch.kernels.project import SPARE
+from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 from dask_sketch.store import Record
 
 LARGEST_VALUE = 1e150  # a square of more would overflow, so such a value counts as infinite
@@ -227,7 +227,7 @@ def _zero_sums(frame: loop.Frame, operator: Operator) -> loop.Sums:
 
 
 def _scratch(frame: loop.Frame, operator: Operator, recipe: loop.Recipe) -> loop.Scratch:
-    together = recipe.scheme == draws.ALL and abreast.suits(operator.blocks)
+    together = recipe.scheme == draws.ALL and hadamard.suits(operator.blocks)
     n_rows = round_up(max(1, _BATCH_VALUES // frame.stride), LANES if together else 4)
     n_jobs = max(n_rows, _BATCH_VALUES // operator.width)
     masked = recipe.scheme in (draws.UNIFORM, draws.BERNOULLI)

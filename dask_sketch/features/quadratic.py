@@ -15,7 +15,7 @@ from dask_sketch.features.projected import ProjectedFeatures
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import accumulate as loop
-from dask_sketch.kernels.lanes import aligned, padded
+from dask_sketch.kernels.simd import aligned, padded
 
 FEATURES_PER_UNKNOWN = 5
 _FEWEST_PER_COLUMN, _FEWEST = 20, 256

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_sketch.kernels import abreast, lanes
+from dask_sketch.kernels import hadamard, simd
 from dask_sketch.kernels.draws import ALL, BERNOULLI, BLOCK, draw, mix, unit
 from dask_sketch.kernels.jit import as_int, borrowed, inline, kernel
-from dask_sketch.kernels.lanes import LANES, fma, load, single, splat, store
 from dask_sketch.kernels.project import Blocks, locate, project, reduce_rows, vector_shift
+from dask_sketch.kernels.simd import LANES, fma, load, single, splat, store
 
 FOURIER, QUANTIZED, QUADRATIC = range(3)
 
@@ -63,7 +63,7 @@ class Scratch(NamedTuple):
 
     rows: np.ndarray
     reduced: np.ndarray
-    columns: np.ndarray  # empty unless rows are projected abreast
+    columns: np.ndarray  # empty unless rows are projected transposed
     row_weights: np.ndarray
     row_keys: np.ndarray
     tail: np.ndarray
@@ -92,17 +92,17 @@ def _add_moments(
         factor = load(factors, i)
         first, second = load(moments, i), load(moments, stride + i)
         for row in range(count):
-            value = lanes.to_float64(load(rows, row * stride + i) * factor)
+            value = simd.to_float64(load(rows, row * stride + i) * factor)
             weight = splat(np.float64(weights[row]) * 2.0**SQUARE_BITS)
-            first = first + lanes.round_product(value, weight)
-            second = second + lanes.round_product(value * value, weight)
+            first = first + simd.round_product(value, weight)
+            second = second + simd.round_product(value * value, weight)
         store(moments, i, first)
         store(moments, stride + i, second)
 
 
 @inline
 def _add(sums: np.ndarray, at: int, units: Any) -> None:
-    store(sums, at, load(sums, at) + lanes.widen(lanes.to_int32(units)))
+    store(sums, at, load(sums, at) + simd.widen(simd.to_int32(units)))
 
 
 @kernel
@@ -122,7 +122,7 @@ def _run_jobs(
         for vector in range(jobs << shift):
             job, offset = locate(vector, shift, jobs)
             turns = load(products, vector * LANES) * load(gains, which[job] * width + offset)
-            sine, cosine = lanes.sincos(turns)
+            sine, cosine = simd.sincos(turns)
             store(products, vector * LANES, cosine)
             store(sines, vector * LANES, sine)
         for vector in range(jobs << shift):
@@ -140,18 +140,18 @@ def _run_jobs(
             _add(feature_mass, at, weight)
         value = load(products, vector * LANES) * load(gains, at)
         if kind == QUADRATIC:
-            square = lanes.to_float64(value * value)
-            factor = lanes.to_float64(weight * single(2.0 ** (SQUARE_BITS - WAVE_BITS)))
-            store(real, at, load(real, at) + lanes.round_product(square, factor))
+            square = simd.to_float64(value * value)
+            factor = simd.to_float64(weight * single(2.0 ** (SQUARE_BITS - WAVE_BITS)))
+            store(real, at, load(real, at) + simd.round_product(square, factor))
             continue
         if kind == FOURIER:
-            sine, cosine = lanes.sincos(value)
+            sine, cosine = simd.sincos(value)
             sine, cosine = sine * weight, cosine * weight
         else:
             value = value + load(dither, at)
-            value = value - lanes.rint(value)
-            sine = lanes.copysign(weight, value)
-            cosine = lanes.copysign(weight, single(0.25) - lanes.absolute(value))
+            value = value - simd.rint(value)
+            sine = simd.copysign(weight, value)
+            cosine = simd.copysign(weight, single(0.25) - simd.absolute(value))
         _add(real, at, cosine)
         _add(imaginary, at, sine)
 
@@ -160,11 +160,11 @@ def _run_jobs(
 def _add_wrapped(sums: np.ndarray, at: int, wrapped: Any, upper: Any) -> None:
     """Add a sum of up to 2^15 int32, given its lowest 32 bits and the sum of the upper halves."""
     lower = wrapped - upper * splat(np.int32(2**16))
-    store(sums, at, load(sums, at) + lanes.widen(upper) * splat(2**16) + lanes.widen(lower))
+    store(sums, at, load(sums, at) + simd.widen(upper) * splat(2**16) + simd.widen(lower))
 
 
 @kernel
-def _add_every_wave(
+def _add_all_features(
     rows: np.ndarray, count: int, blocks: Blocks, recipe: Recipe, scratch: Scratch, sums: Sums
 ) -> None:
     """Every Fourier feature of each job's row. A block at a time keeps the sums in registers."""
@@ -172,10 +172,12 @@ def _add_every_wave(
     width, gains, real, imaginary = blocks.width, recipe.gains, sums.real, sums.imaginary
     together, length = scratch.columns.size > 0, (count + LANES - 1) // LANES * LANES * width
     if together:
-        abreast.transpose(rows, scratch.columns, length, width, np.bool_(False))
+        hadamard.transpose(rows, scratch.columns, length, width, np.bool_(False))
     for block in range(blocks.count):
         if together:
-            abreast.project_abreast(blocks, block, scratch.columns, length, scratch.sines, products)
+            hadamard.project_transposed(
+                blocks, block, scratch.columns, length, scratch.sines, products
+            )
         else:
             which[:count] = block
             project(blocks, rows, scratch.starts, which, count, products)
@@ -184,11 +186,11 @@ def _add_every_wave(
             gain = load(gains, at)
             cosines = upper_cosines = sines = upper_sines = splat(np.int32(0))
             for row in range(count):
-                sine, cosine = lanes.sincos(load(products, row * width + i) * gain)
+                sine, cosine = simd.sincos(load(products, row * width + i) * gain)
                 weight = splat(units[row])
-                x, y = lanes.to_int32(cosine * weight), lanes.to_int32(sine * weight)
-                cosines, upper_cosines = cosines + x, upper_cosines + lanes.upper_half(x)
-                sines, upper_sines = sines + y, upper_sines + lanes.upper_half(y)
+                x, y = simd.to_int32(cosine * weight), simd.to_int32(sine * weight)
+                cosines, upper_cosines = cosines + x, upper_cosines + simd.upper_half(x)
+                sines, upper_sines = sines + y, upper_sines + simd.upper_half(y)
             _add_wrapped(real, at, cosines, upper_cosines)
             _add_wrapped(imaginary, at, sines, upper_sines)
 
@@ -223,7 +225,7 @@ def _add_batch(
     if scheme == ALL and recipe.kind == FOURIER:
         for row in range(count):
             starts[row], units[row] = row * stride, _units(weights[row])
-        _add_every_wave(rows, count, blocks, recipe, scratch, sums)
+        _add_all_features(rows, count, blocks, recipe, scratch, sums)
         for block in range(among):
             sums.block_mass[block] += total
         return
@@ -293,22 +295,22 @@ def accumulate(
             squares, i = single(0.0), 0
             while i < n_columns:
                 at = row * n_columns + i
-                lanes.prefetch(values, at + _AHEAD)
+                simd.prefetch(values, at + _AHEAD)
                 if i < whole:
-                    raw = lanes.to_float64(load(values, at))
+                    raw = simd.to_float64(load(values, at))
                 elif at + LANES <= values.size:
-                    raw = lanes.to_float64(lanes.first_of(load(values, at), n_columns - i))
+                    raw = simd.to_float64(simd.first_of(load(values, at), n_columns - i))
                 else:  # a whole vector would run past the end of the array
                     for j in range(whole, n_columns):
                         tail[j - whole] = values[row, j]
                     raw = load(tail, 0)
                 # Centring in float64 keeps the digits of values like 101325 ± 5.
-                value = lanes.to_float32((raw - load(center, i)) * load(inverse_scale, i))
+                value = simd.to_float32((raw - load(center, i)) * load(inverse_scale, i))
                 store(rows, count * stride + i, value)
                 spreads = value * load(to_spreads, i)
                 squares = squares + fma(value, value, spreads * spreads)
                 i += LANES
-            if lanes.total(squares) < MAX_SQUARED_NORM:  # NaN fails this too
+            if simd.total(squares) < MAX_SQUARED_NORM:  # NaN fails this too
                 source, slot = np.uint64(row), np.uint64(count)
                 row_weights[slot] = weights[source] if weights.size else 1.0
                 row_keys[slot] = keys[source]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_sketch.kernels.draws import mix, unit
 from dask_sketch.kernels.jit import as_floats, kernel
-from dask_sketch.kernels.lanes import LANES, aligned, fma, load, splat, store
+from dask_sketch.kernels.simd import LANES, aligned, fma, load, splat, store
 
 _TILE = 2 * LANES  # rows side by side
 

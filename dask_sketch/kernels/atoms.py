@@ -14,7 +14,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.lanes import (
+from dask_sketch.kernels.simd import (
     LANES,
     fma,
     load,

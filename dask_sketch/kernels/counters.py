@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dask_sketch.kernels.bits import ONE, below, leading_zeros, probe
 from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.probes import ONE, below, leading_zeros, probe
 
 _TILE = 512  # hashing a tile at a time uses vector instructions, which table updates cannot
 

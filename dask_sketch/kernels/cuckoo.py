@@ -7,9 +7,9 @@ The table ends with one spare uint64.
 
 import numpy as np
 
+from dask_sketch.kernels.bits import HALF, LOW_HALF, ONE, below, count_ones, probe
 from dask_sketch.kernels.draws import GOLDEN
 from dask_sketch.kernels.jit import borrowed, inline, kernel
-from dask_sketch.kernels.probes import HALF, LOW_HALF, ONE, below, count_ones, probe
 
 SLOTS = 4
 _MOST_MOVES = 2000

@@ -8,8 +8,8 @@ import numpy as np
 
 from dask_sketch.kernels.draws import GOLDEN, mix
 from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.lanes import LANES, fma, load, splat, store
 from dask_sketch.kernels.project import hadamard
+from dask_sketch.kernels.simd import LANES, fma, load, splat, store
 
 STRIP = 2 * LANES  # outputs that `multiply` works on at a time
 ROWS = 4  # and rows

@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_sketch.kernels.atoms import TILE, where_less
 from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.lanes import LANES, fma, load, single, store
+from dask_sketch.kernels.simd import LANES, fma, load, single, store
 
 
 @inline

@@ -6,8 +6,8 @@ flips one bit of the signature, so no repeat of two signatures differs more than
 
 import numpy as np
 
+from dask_sketch.kernels.bits import ONE, below, count_ones, probe
 from dask_sketch.kernels.jit import borrowed, inline, kernel
-from dask_sketch.kernels.probes import ONE, below, count_ones, probe
 
 _SCAN_GAIN = 8  # how much faster signatures are read in order than through the index
 

@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.lanes import LANES, absolute, fma, load, sincos, single, store
+from dask_sketch.kernels.simd import LANES, absolute, fma, load, sincos, single, store
 
 _PAIRS = 13  # of nodes, one on each side of the prior's mean
 _SPACING = 0.36  # in prior standard deviations

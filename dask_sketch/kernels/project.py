@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_sketch.kernels.jit import as_int, inline, kernel
-from dask_sketch.kernels.lanes import LANES, fma, hadamard16, load, single, splat, store
+from dask_sketch.kernels.simd import LANES, fma, hadamard16, load, single, splat, store
 
 SPARE = 3 * LANES  # products are written four vectors at a time
 

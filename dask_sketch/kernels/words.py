@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dask_sketch.kernels.bits import probe
 from dask_sketch.kernels.draws import mix
 from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.probes import probe
 
 # Keys that keep the kinds of value apart. Saved files depend on them.
 MISSING, FRACTIONAL, UNSIGNED, COMPLEX, DATE, DURATION, OTHER, _COLUMN = (

@@ -14,7 +14,7 @@ from dask_sketch.features.operators import Operator, block_width
 from dask_sketch.features.radii import draw_radii
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
-from dask_sketch.kernels.lanes import round_up
+from dask_sketch.kernels.simd import round_up
 from dask_sketch.privacy.noise import Budget
 from dask_sketch.privacy.sensitivity import Mask, wave_bound
 from dask_sketch.threads import one_blas_thread

@@ -16,7 +16,7 @@ from dask_sketch.features.layout import Layout
 from dask_sketch.inputs.documents import is_vector, open_documents
 from dask_sketch.kernels import sets as loops
 from dask_sketch.kernels.jit import read_only
-from dask_sketch.kernels.lanes import round_up
+from dask_sketch.kernels.simd import round_up
 from dask_sketch.sources.rows import Rows
 from dask_sketch.sources.sets import Sets, is_missing, of_array, of_items
 

@@ -10,8 +10,8 @@ from scipy.special import chdtri
 
 from dask_sketch import limits
 from dask_sketch.errors import check_number, warn
+from dask_sketch.kernels.countsketch import COPIES, scatter_dense, scatter_sparse
 from dask_sketch.kernels.jit import read_only
-from dask_sketch.kernels.scatter import COPIES, scatter_dense, scatter_sparse
 from dask_sketch.options import generator
 from dask_sketch.summaries.regression import Piece, Problem, open_problem
 

@@ -7,7 +7,7 @@ from dask_sketch.decoders.gaussians import Diagonal, Full, Mixture, Spherical
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.decoders.misfit import Misfit
 from dask_sketch.kernels.atoms import scratch_size
-from dask_sketch.kernels.lanes import aligned
+from dask_sketch.kernels.simd import aligned
 
 FORMS = [(Spherical(), 1), (Diagonal(), 3), (Full(3), 9)]
 

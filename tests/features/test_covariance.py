@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import dask_sketch as dsk
 from dask_sketch.features.probes import Probes
-from dask_sketch.kernels import products, shorts
+from dask_sketch.kernels import int16, products
 
 pytestmark = pytest.mark.filterwarnings("ignore:Skipped")
 MAPS = {
@@ -118,12 +118,12 @@ def test_the_short_cut_for_small_numbers_changes_nothing(stray, rng, monkeypatch
     pixels[:, 0] = np.arange(5200) % 100 == 0
     features = dsk.sketch(pixels, kind="covariance").features
     assert features._small_units is not None
-    assert shorts.Gram(features.center).add(pixels.astype(float))
+    assert int16.Gram(features.center).add(pixels.astype(float))
     pixels = pixels.astype(float)
     pixels[5100, 0] = stray
-    monkeypatch.setattr(shorts, "are_quick", lambda: True)
+    monkeypatch.setattr(int16, "are_quick", lambda: True)
     quick = dsk.sketch(pixels, features=features)
-    monkeypatch.setattr(shorts, "are_quick", lambda: False)
+    monkeypatch.setattr(int16, "are_quick", lambda: False)
     assert dsk.sketch(pixels, features=features) == quick
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from dask_sketch.kernels import lanes
+from dask_sketch.kernels import simd
 from dask_sketch.kernels.draws import draw
 from dask_sketch.kernels.project import hadamard
 
@@ -20,9 +20,9 @@ def test_sincos_is_accurate_and_vectorised():
     @numba.njit
     def waves(turns, sines, cosines):
         for i in range(0, turns.size, 16):
-            sine, cosine = lanes.sincos(lanes.load(turns, i))
-            lanes.store(sines, i, sine)
-            lanes.store(cosines, i, cosine)
+            sine, cosine = simd.sincos(simd.load(turns, i))
+            simd.store(sines, i, sine)
+            simd.store(cosines, i, cosine)
 
     turns = np.linspace(-3, 3, 2**18, dtype=np.float32)
     sines, cosines = np.empty_like(turns), np.empty_like(turns)

@@ -1,6 +1,6 @@
 import numpy as np
 
-from dask_sketch.kernels.waves import correlate, superpose
+from dask_sketch.kernels.sincos import correlate, superpose
 
 
 def test_sums_and_correlations_match_complex_arithmetic(rng):

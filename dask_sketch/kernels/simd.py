@@ -1,4 +1,4 @@
-"""Vectors of 16 numbers for numba kernels.
+"""SIMD vectors of 16 numbers for numba kernels.
 
 LLVM maps each onto the host's widest registers, so loops written with them are vectorised by
 construction and not at an optimiser's discretion. `+`, `-` and `*` work between equal types.

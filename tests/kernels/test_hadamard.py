@@ -5,7 +5,7 @@ from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import Operator
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
-from dask_sketch.kernels.abreast import transpose
+from dask_sketch.kernels.hadamard import transpose
 
 
 @pytest.mark.parametrize("width", [16, 32, 128])

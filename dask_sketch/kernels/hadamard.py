@@ -1,4 +1,4 @@
-"""Hadamard blocks on 16 rows abreast, one in each lane, so that no step crosses the lanes.
+"""Hadamard blocks on 16 transposed rows, one in each SIMD lane, so that no step crosses lanes.
 
 This beats `project` when many rows meet the same block, as they do without subsampling.
 """
@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from dask_sketch.kernels.jit import as_int, inline, kernel
-from dask_sketch.kernels.lanes import LANES, evens, fma, load, odds, single, splat
 from dask_sketch.kernels.project import Blocks, across_vectors, butterfly, store_four
+from dask_sketch.kernels.simd import LANES, evens, fma, load, odds, single, splat
 
 WIDEST = 128  # 16 rows of a wider block, and their products, leave the first-level cache
 _TILE = LANES * LANES
 
 
 def suits(blocks: Blocks) -> bool:
-    """Whether `project_abreast` can apply these blocks."""
+    """Whether `project_transposed` can apply these blocks."""
     return blocks.stages > 0 and blocks.width <= WIDEST and blocks.shuffle.size == 0
 
 
@@ -64,7 +64,7 @@ def _load_scaled(source: np.ndarray, i: int, entries: np.ndarray, at: int) -> tu
 
 
 @kernel
-def project_abreast(
+def project_transposed(
     blocks: Blocks, block: int, columns: np.ndarray, length: int, work: np.ndarray, out: np.ndarray
 ) -> None:
     """Multiply rows by one block. `columns[:length]` is the rows after `transpose`.

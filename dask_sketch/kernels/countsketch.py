@@ -1,9 +1,9 @@
-"""A sparse sign embedding: each row is added, with random signs, to a few rows of a sketch."""
+"""CountSketch, a sparse sign embedding: each row is added, with random signs, to a few rows."""
 
 import numpy as np
 
+from dask_sketch.kernels.bits import ONE, below, probe
 from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.probes import ONE, below, probe
 
 COPIES = 4  # with one, two rows that each alone fix a coefficient could cancel
 

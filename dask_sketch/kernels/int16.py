@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite import binding
 
 from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.lanes import LANES, aligned, load, pair_products, splat, store, widen
+from dask_sketch.kernels.simd import LANES, aligned, load, pair_products, splat, store, widen
 
 BITS = 12  # of an entry
 
