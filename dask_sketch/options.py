@@ -7,11 +7,12 @@ import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count
-from dask_sketch.features.base import KINDS, FeatureMap, Request
+from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.operators import OPERATORS
 from dask_sketch.features.radii import RADII
 from dask_sketch.features.sampling import SCHEMES, Sampling
 from dask_sketch.sources.rows import Rows
+from dask_sketch.store import kinds
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -40,7 +41,7 @@ class Options:
 
     def __post_init__(self) -> None:
         request, features = self.request, self.features
-        check_choice("kind", request.kind, KINDS)
+        check_choice("kind", request.kind, kinds.members("features"))
         check_choice("operator", request.operator, OPERATORS)
         check_choice("radii", request.radii, RADII)
         check_choice("sampling", self.scheme, SCHEMES)

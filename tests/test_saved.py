@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import dask_sketch as dsk
-from dask_sketch import loading, store
-from dask_sketch.features.base import KINDS
-from dask_sketch.summaries.base import KINDS as SUMMARIES
+from dask_sketch import store
+from dask_sketch.store import kinds
 
 SAVED = Path(__file__).with_name("saved")
 ROWS = np.sin(np.arange(40 * 70.0).reshape(40, 70) ** 2) + np.arange(70)
@@ -57,8 +56,23 @@ def test_a_ledger(tmp_path):
 
 def test_every_kind_has_a_saved_file():
     records = [store.read(path) for path in SAVED.glob("*.zarr")]
-    kinds = {record.kind for record in records}
-    assert {kind.partition(":")[0] for kind in kinds} == set(loading._READERS)
-    assert kinds >= {f"summary:{name}" for name in SUMMARIES}
-    maps = {record.attrs["features"]["kind"] for record in records if record.kind == "sketch"}
-    assert maps == {f"features:{kind}" for kind in KINDS}
+    found = {record.kind for record in records}
+    assert {kind.partition(":")[0] for kind in found} == {k.partition(":")[0] for k in kinds.KINDS}
+    assert found >= {f"summary:{name}" for name in kinds.members("summary")}
+    sketches = [r.part("sketch") if r.kind == "model" else r for r in records]
+    maps = {record.attrs["features"]["kind"] for record in sketches if record.kind == "sketch"}
+    assert maps == {f"features:{kind}" for kind in kinds.members("features")}
+
+
+@pytest.mark.parametrize("kind", kinds.KINDS)
+def test_every_registered_kind_names_a_class_that_reads_records(kind):
+    assert callable(kinds.class_of(kind)._from_record)
+
+
+@pytest.mark.parametrize(
+    "record", [store.Record("summary:later"), store.Record("model", {"estimator": "Later"})]
+)
+def test_an_unknown_kind_asks_for_an_upgrade(record, tmp_path):
+    store.write(record, tmp_path / "new.zarr")
+    with pytest.raises(ValueError, match="[Ll]ater.*upgrade"):
+        dsk.load(tmp_path / "new.zarr")

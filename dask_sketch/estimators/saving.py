@@ -1,17 +1,15 @@
 """A fitted model as a saved file: its parameters, its fitted arrays and its sketch."""
 
 import numbers
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch.result import Sketch
-from dask_sketch.store import Record
+from dask_sketch.store import Record, kinds
 from dask_sketch.store.saveable import Saveable
 
-_MODULES = {"KMeans": "kmeans", "GaussianMixture": "mixture", "PCA": "pca"}
 # Labels are facts about rows, and the rest follow from the sketch.
 _NOT_SAVED = ("labels_", "sketch_", "n_features_in_", "feature_names_in_")
 
@@ -40,7 +38,7 @@ class SaveableModel(Saveable):
 
     def _to_record(self: Any) -> Record:
         kind = type(self).__name__
-        if kind not in _MODULES:
+        if kind not in kinds.members("model"):
             raise TypeError(
                 f"A {kind} cannot be saved. Save its sketches, and fit it again from them."
             )
@@ -57,12 +55,10 @@ class SaveableModel(Saveable):
         }
         return Record("model", attrs, arrays).with_part("sketch", self.sketch_._to_record())
 
-    @staticmethod
-    def _from_record(record: Record) -> Any:
-        kind = record.attrs["estimator"]
-        estimator = getattr(import_module(f"dask_sketch.estimators.{_MODULES[kind]}"), kind)
+    @classmethod
+    def _from_record(cls: Any, record: Record) -> Any:
         parameters = record.attrs["parameters"].items()
-        model = estimator(**{k: tuple(v) if isinstance(v, list) else v for k, v in parameters})
+        model = cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in parameters})
         model._keep(Sketch._from_record(record.part("sketch")))
         arrays = {k: v if v.ndim else v.item() for k, v in record.arrays.items() if "." not in k}
         fitted = record.attrs["fitted"] | arrays

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,22 +14,13 @@ from dask_sketch.features.layout import Layout
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
-from dask_sketch.store import Record
+from dask_sketch.store import Record, kinds
 from dask_sketch.store.saveable import Saveable
-
-# The module and class for each `kind` of sketch.
-KINDS = {
-    "fourier": ("fourier", "FourierFeatures"),
-    "quantized": ("fourier", "FourierFeatures"),
-    "quadratic": ("quadratic", "QuadraticFeatures"),
-    "covariance": ("covariance", "CovarianceFeatures"),
-}
 
 
 def class_of(kind: str) -> type[FeatureMap]:
     """The feature map that makes sketches of this kind."""
-    module, name = KINDS[kind]
-    return getattr(import_module(f"dask_sketch.features.{module}"), name)
+    return kinds.class_of(f"features:{kind}")
 
 
 @dataclass(frozen=True)

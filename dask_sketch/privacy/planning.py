@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count
-from dask_sketch.features.base import KINDS, FeatureMap, Request
+from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.layout import Layout
 from dask_sketch.features.operators import block_width
 from dask_sketch.features.sampling import Sampling
@@ -23,6 +23,7 @@ from dask_sketch.privacy.sensitivity import Mask
 from dask_sketch.privacy.statistics import Count
 from dask_sketch.privacy.terms import Privacy
 from dask_sketch.receipt import guarantee
+from dask_sketch.store import kinds
 
 _MOST_ROWS = 10**15
 _DOUBT = 2.0  # how much narrower than the guess from their bounds the rows may be
@@ -65,7 +66,7 @@ class Plan:
         The scale is a guess, so `bounds` or `norm` should be within a few times the data's range.
         `columns` names a table's columns, so that holders' tables are matched by name.
         """
-        check_choice("kind", kind, KINDS)
+        check_choice("kind", kind, kinds.members("features"))
         domain = Domain.of(Privacy(self.epsilon, bounds=bounds, norm=norm), self.d)
         if not domain.is_bounded:
             raise ValueError("A feature map needs public limits. Pass bounds=(low, high) or norm=.")

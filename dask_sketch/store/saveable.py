@@ -9,7 +9,7 @@ from dask_sketch.store.record import Record
 
 
 class Saveable(ABC):
-    """An object that `dask_sketch.load` can bring back. Its kind is listed in loading.py."""
+    """An object that `dask_sketch.load` can bring back. Its kind is listed in kinds.py."""
 
     @abstractmethod
     def _to_record(self) -> Record: ...

@@ -7,7 +7,6 @@ import inspect
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,22 +16,12 @@ from dask_sketch.errors import check_count
 from dask_sketch.features.layout import Layout
 from dask_sketch.kernels.hashing import seed_key
 from dask_sketch.sources.rows import Block, Rows, flatten
-from dask_sketch.store import Record
+from dask_sketch.store import Record, kinds
 from dask_sketch.store.saveable import Saveable
 from dask_sketch.summaries.items import Columns, as_collection, count_columns, is_single, open_items
 
 MAX_BYTES = 2**31  # of one summary
 _DIRECT_BYTES = 2**22  # a NumPy array up to this size is not worth a task graph
-
-# A summary's name, in saved files and as its module, and its class.
-KINDS = {
-    "bloom": "BloomFilter",
-    "cuckoo": "CuckooFilter",
-    "hamming": "HammingFilter",
-    "distinct": "DistinctCount",
-    "countmin": "CountMin",
-    "moment": "SecondMoment",
-}
 
 State = dict[str, np.ndarray]  # never changed in place, so copies and lazy queries can share one
 
@@ -234,11 +223,7 @@ class Summary(Saveable):
 
     @staticmethod
     def _from_record(record: Record) -> Summary:
-        name = record.kind.partition(":")[2]
-        if name not in KINDS:
-            raise ValueError(f"this release has no summary called {name!r}; a newer one may")
-        kind = getattr(import_module(f"{__package__}.{name}"), KINDS[name])
-        summary: Summary = kind(**record.attrs["parameters"])
+        summary: Summary = kinds.class_of(record.kind)(**record.attrs["parameters"])
         if record.attrs["n_columns"] is not None:
             layout = Layout.from_record(record.part("layout")) if "layout" in record.attrs else None
             summary._columns = Columns(check_count("n_columns", record.attrs["n_columns"]), layout)

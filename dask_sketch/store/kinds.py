@@ -1,0 +1,44 @@
+"""The registry of saved kinds: the class behind each name that a file may hold.
+
+Classes are named and not imported, so opening a file imports only what it needs, and a file can
+name nothing else. A kind that has been released keeps its name.
+"""
+
+from importlib import import_module
+from typing import Any
+
+KINDS = {
+    "sketch": "result.Sketch",
+    "index": "similarity.index.SimilarityIndex",
+    # What follows "features:" is the `kind` that `sketch` takes.
+    "features:fourier": "features.fourier.FourierFeatures",
+    "features:quantized": "features.fourier.FourierFeatures",
+    "features:quadratic": "features.quadratic.QuadraticFeatures",
+    "features:covariance": "features.covariance.CovarianceFeatures",
+    "summary:bloom": "summaries.bloom.BloomFilter",
+    "summary:cuckoo": "summaries.cuckoo.CuckooFilter",
+    "summary:hamming": "summaries.hamming.HammingFilter",
+    "summary:distinct": "summaries.distinct.DistinctCount",
+    "summary:countmin": "summaries.countmin.CountMin",
+    "summary:moment": "summaries.moment.SecondMoment",
+    "model:KMeans": "estimators.kmeans.KMeans",
+    "model:GaussianMixture": "estimators.mixture.GaussianMixture",
+    "model:PCA": "estimators.pca.PCA",
+}
+
+
+class UnknownKindError(ValueError):
+    """A kind that is not in the registry."""
+
+
+def class_of(kind: str) -> Any:
+    """The class whose `_from_record` reads a record of this kind."""
+    if kind not in KINDS:
+        raise UnknownKindError(kind)
+    module, _, name = KINDS[kind].rpartition(".")
+    return getattr(import_module(f"dask_sketch.{module}"), name)
+
+
+def members(family: str) -> list[str]:
+    """The names in a family: "features", "summary" or "model"."""
+    return [kind.partition(":")[2] for kind in KINDS if kind.startswith(f"{family}:")]
