@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import Any
 
@@ -162,15 +162,11 @@ class Source:
 
         If none were, the layout `like` chooses them.
         """
+        from dask_sketch.formats.base import ReadOptions
         from dask_sketch.formats.dialect import TextOptions
         from dask_sketch.formats.opening import is_table, open_path
 
-        text = TextOptions(**self.text)
-        options: dict[str, Any] = {
-            "storage_options": storage_options(),
-            "text": text,
-            "private": private,
-        }
+        options = ReadOptions(text=TextOptions(**self.text), private=private)
         extra = [name for name in also if name is not None]
         var, columns = self.var, self.columns
         if like is not None and not (var or columns):
@@ -180,9 +176,11 @@ class Source:
             elif not table and like.container == "dataset":
                 with suppress(ValueError):  # an array with another name may still fit
                     variables = [variable.name for variable in like.variables]
-                    return open_path(self.path, variables + extra, None, **options)
+                    return open_path(
+                        self.path, replace(options, var=variables + extra), storage_options()
+                    )
         var, columns = (chosen and list(dict.fromkeys(chosen + extra)) for chosen in (var, columns))
-        return open_path(self.path, var, columns, **options)
+        return open_path(self.path, replace(options, var=var, columns=columns), storage_options())
 
 
 def source_options(command: Command) -> Command:
@@ -232,8 +230,8 @@ def output_option(text: str, *, required: bool = True) -> Decorator:
 
 def check_apart(output: str, *others: str | None) -> None:
     """Refuse an output that is, or holds, one of the command's other paths."""
-    from dask_sketch.formats.location import Location
     from dask_sketch.formats.provenance import is_within
+    from dask_sketch.store.locations import Location
 
     target = Location.of(output, storage_options())
     for other in filter(None, others):
@@ -262,8 +260,7 @@ def write_result(result: Any, output: str, overwrite: bool, name: str | None = N
 def check_save_path(output: str, overwrite: bool, *inputs: str | None) -> None:
     """Refuse, before long work, a path that `save` cannot or must not write."""
     from dask_sketch import store
-    from dask_sketch.formats.drafts import check_writable
-    from dask_sketch.formats.location import Location
+    from dask_sketch.store.locations import Location, check_writable
 
     check_apart(output, *inputs)
     target = Location.of(output, storage_options())

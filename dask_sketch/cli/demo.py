@@ -17,8 +17,7 @@ _WORKERS = 2
 
 def _new_folder(wanted: str) -> Path:
     """`wanted`, or that with a number, so that an earlier run and its user's edits are kept."""
-    from dask_sketch.formats.drafts import check_writable
-    from dask_sketch.formats.location import Location
+    from dask_sketch.store.locations import Location, check_writable
 
     first = Path(wanted).expanduser()
     if first.is_dir() and not any(first.iterdir()):

@@ -11,10 +11,10 @@ from dask_sketch.cli.common import Source, storage_options
 from dask_sketch.errors import MissingPathError
 from dask_sketch.formats import texts
 from dask_sketch.formats.dialect import TextOptions
-from dask_sketch.formats.location import Location
 from dask_sketch.formats.opening import is_table
-from dask_sketch.formats.zarrs import find_nodes
+from dask_sketch.formats.zarr import find_nodes
 from dask_sketch.sources.frames import is_frame, listed
+from dask_sketch.store.locations import Location
 
 _TABLES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".parquet", ".pq")
 _WHOLE = "(?:0|[1-9][0-9]{0,14})"  # short enough for any reader of JSON
@@ -84,7 +84,7 @@ def _files(path: str) -> list[tuple[str, Location]]:
     """The path and place of each file in a plain folder. Anything else is itself."""
     place = Location.of(path, storage_options())
     with place.guarded():
-        if "http" in place.fs.protocol or not place.fs.isdir(place.path) or find_nodes(place):
+        if place.is_web or not place.fs.isdir(place.path) or find_nodes(place):
             return [(path, place)]
     files = texts.files_in(place)
     if not files:
@@ -109,7 +109,7 @@ def open_documents(
                     raise MissingPathError(f"{place} does not exist. Check the path.")
             return Documents(texts.open_files(places, encoding), "files", list(map(str, places)))
         with places[0].guarded():
-            is_folder = "http" not in places[0].fs.protocol and places[0].fs.isdir(places[0].path)
+            is_folder = not places[0].is_web and places[0].fs.isdir(places[0].path)
         if not is_folder and is_table(source.path, storage_options()):
             return Documents(texts.open_lines(places[0], encoding), "lines")
     text = source.text | {"id_column": id_column or "id"}

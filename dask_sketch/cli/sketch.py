@@ -79,13 +79,12 @@ def _file_name(label: Any) -> str:
 def _check_folder(output: str, overwrite: bool, *inputs: str | None) -> None:
     from dask_sketch import store
     from dask_sketch.errors import PathExistsError
-    from dask_sketch.formats.drafts import check_writable, is_free
-    from dask_sketch.formats.location import Location
+    from dask_sketch.store.locations import Location, check_writable
 
     common.check_apart(output, *inputs)
     folder = Location.of(output, common.storage_options())
     check_writable(folder)
-    if is_free(folder):
+    if folder.is_free():
         return
     if not overwrite:
         raise PathExistsError(f"{folder} exists. Choose another path, or pass --overwrite.")
@@ -98,15 +97,15 @@ def _check_folder(output: str, overwrite: bool, *inputs: str | None) -> None:
 
 
 def _save_groups(sketches: dict[Any, Any], output: str, overwrite: bool) -> dict[str, Any]:
-    from dask_sketch.formats.drafts import drafting
-    from dask_sketch.formats.location import Location
+    from dask_sketch.store.locations import Location
+    from dask_sketch.store.staging import staging
 
     folder = Location.of(output, common.storage_options())
     groups = {}
-    with drafting(folder, overwrite=overwrite) as scratch:
+    with staging(folder, overwrite=overwrite) as stage:
         for label, sketch in sketches.items():
             name = _file_name(label)
-            path = (scratch.draft / name).path
+            path = (stage.output / name).path
             common.save(
                 sketch, path if folder.is_local else folder.fs.unstrip_protocol(path), False
             )

@@ -1,1 +1,1 @@
-"""One module for each kind of file that `open_data` reads or `write` writes."""
+"""Reading and writing files. Each format is one module, and `registry` lists them."""

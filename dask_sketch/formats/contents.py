@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from dask_sketch.errors import warn
-from dask_sketch.formats.location import Location
 from dask_sketch.sources.cubes import data_variables
+from dask_sketch.store.locations import Location
 
 _MOST_LISTED = 20
 

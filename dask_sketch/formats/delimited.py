@@ -21,7 +21,7 @@ from dask_sketch.formats.dialect import (
     find_dialect,
     find_encoding,
 )
-from dask_sketch.formats.location import Location
+from dask_sketch.store.locations import Location
 
 _UNDECODABLE = "backslashreplace"  # keeps labels distinct, and can never make a number
 _STRAY_SHARE = 0.1  # a column with more text than this, in several spellings, is text

@@ -1,16 +1,23 @@
 """NetCDF 3 and 4."""
 
 import math
+import tempfile
 import uuid
-from collections.abc import Sequence
 from importlib.util import find_spec
 from typing import Any
 
+import dask
 import xarray as xr
 
+from dask_sketch.formats import parts
+from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.contents import choose, dataset_entries, decoded
-from dask_sketch.formats.location import Location
+from dask_sketch.formats.write_arrays import (
+    as_dataset,
+    unpacked,
+)
 from dask_sketch.sources.arrays import CHUNK_BYTES
+from dask_sketch.store.locations import Location
 
 # Each is turned off by name, as `open_groups` ignores `decode_cf=False` in xarray 2025.10.
 _DECODERS = (
@@ -42,7 +49,9 @@ def _lazy(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign(arrays)
 
 
-def _groups(place: Location, magic: bytes) -> dict[str, xr.Dataset]:
+def _groups(place: Location) -> dict[str, xr.Dataset]:
+    with place.fs.open(place.path, "rb") as file:
+        magic = file.read(4)
     source = place.path if place.is_local else place.fs.open(place.path, "rb")
     raw: dict[str, Any] = dict.fromkeys(("cache", *_DECODERS), False)
     if not magic.startswith(b"CDF"):
@@ -54,10 +63,10 @@ def _groups(place: Location, magic: bytes) -> dict[str, xr.Dataset]:
     return {"/": xr.open_dataset(source, engine="netcdf4", **raw)}
 
 
-def open_netcdf(place: Location, var: str | Sequence[str] | None, magic: bytes) -> Any:
-    """A lazy `Dataset`, or the `DataArray` that `var` names. `magic` is the file's first bytes."""
+def _read(place: Location, options: ReadOptions) -> Any:
+    """A lazy `Dataset`, or the `DataArray` that `var` names."""
     try:
-        groups = _groups(place, magic)
+        groups = _groups(place)
     except PermissionError:
         raise
     except (IndexError, KeyError, OSError, TypeError, ValueError) as error:
@@ -72,4 +81,29 @@ def open_netcdf(place: Location, var: str | Sequence[str] | None, magic: bytes) 
             if key not in raw.variables and raw.sizes.get(key) == coordinate.size
         }
         entries += dataset_entries(_lazy(decoded(raw.assign_coords(shared))), name.strip("/"))
-    return choose(entries, var, place)
+    return choose(entries, options.var, place)
+
+
+def _write(result: Any, output: Output) -> None:
+    """NetCDF 4. One process must write it, so lazy variables are first computed into parts."""
+    stage = output.stage
+    dataset = unpacked(as_dataset(stage, result, output.name))
+    for number, (name, array) in enumerate(list(dataset.data_vars.items()), 1):
+        if array.chunks is not None and array.ndim and array.dtype.kind in "biuf":
+            values = parts.measured(stage.section(number), array.data)
+            dataset[name] = array.copy(data=values)
+    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
+        path = stage.output.path if stage.output.is_local else f"{folder}/output.nc"
+        dataset.to_netcdf(path, engine="h5netcdf")
+        if not stage.output.is_local:
+            stage.output.fs.put_file(path, stage.output.path)
+
+
+FORMAT = Format(
+    "NetCDF",
+    (".nc", ".nc4"),
+    _read,
+    _write,
+    magic=(b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n"),
+    variables=True,
+)

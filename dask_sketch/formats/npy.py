@@ -1,14 +1,22 @@
 """.npy files, read a run of rows at a time."""
 
 import math
+import shutil
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
 from numpy.lib import format as npy
 
-from dask_sketch.formats.location import Location
+from dask_sketch.formats import parts
+from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.ranges import even_lengths, from_ranges
+from dask_sketch.formats.write_arrays import (
+    as_array,
+)
+from dask_sketch.store.locations import Location
 
 
 @dataclass(frozen=True)
@@ -35,8 +43,7 @@ class _Reader:
         return rows.astype(native, order="C")
 
 
-def open_npy(place: Location) -> da.Array:
-    """The array, lazily."""
+def _read(place: Location, options: ReadOptions) -> da.Array:
     with place.open() as file:
         first = npy.read_magic(file) == (1, 0)
         header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
@@ -53,3 +60,22 @@ def open_npy(place: Location) -> da.Array:
     meta = np.empty((0,) * len(shape), dtype.newbyteorder("="))
     read = _Reader(place, offset, shape, dtype, fortran)
     return from_ranges(read, lengths, shape[1:], meta, "read-npy")
+
+
+def _write(result: Any, output: Output) -> None:
+    """One .npy file, a chunk at a time."""
+    stage = output.stage
+    values = as_array(stage, result)
+    encode = partial(parts.encode_rows, values.dtype)
+    lengths = parts.save_parts(stage, parts.row_chunks(values), encode, output.local)
+    shape = (sum(lengths), *map(int, values.shape[1:]))
+    header = {"descr": npy.dtype_to_descr(values.dtype), "fortran_order": False, "shape": shape}
+    fs = stage.output.fs
+    with fs.open(stage.output.path, "wb") as file:
+        npy.write_array_header_1_0(file, header)
+        for index in range(len(lengths)):
+            with fs.open(stage.part(index).path, "rb") as part:
+                shutil.copyfileobj(part, file)
+
+
+FORMAT = Format("npy", (".npy",), _read, _write, magic=(b"\x93NUMPY",))

@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 
 from dask_sketch import engine
-from dask_sketch.formats.drafts import Scratch
 from dask_sketch.formats.ranges import from_ranges
 from dask_sketch.sources.arrays import whole_rows
+from dask_sketch.store.staging import Stage
 
 # From a chunk's index and content to its bytes and its number of rows.
 Encode = Callable[[int, Any], tuple[bytes, int]]
@@ -37,10 +37,10 @@ def row_chunks(array: da.Array) -> list[Any]:
     return whole_rows(array, 1).to_delayed().ravel().tolist()
 
 
-def _save(scratch: Scratch, encode: Encode, index: int, chunk: Any) -> tuple[int]:
+def _save(stage: Stage, encode: Encode, index: int, chunk: Any) -> tuple[int]:
     content, length = encode(index, chunk)
-    with scratch.writing():
-        scratch.folder.fs.pipe_file(scratch.part(index).path, content)
+    with stage.writing():
+        stage.folder.fs.pipe_file(stage.part(index).path, content)
     return (length,)
 
 
@@ -48,17 +48,17 @@ def _call(save: Callable[[int, Any], tuple[int]], index: int, chunk: Any) -> tup
     return save(index, chunk)
 
 
-def save_parts(scratch: Scratch, chunks: Sequence[Any], encode: Encode, local: bool) -> list[int]:
+def save_parts(stage: Stage, chunks: Sequence[Any], encode: Encode, local: bool) -> list[int]:
     """Compute and save each chunk, in one pass, and give their lengths."""
-    save = engine.shared(partial(_save, scratch, encode), name="write-plan")
+    save = engine.shared(partial(_save, stage, encode), name="write-plan")
     tasks = [engine.then(_call, save, i, chunk, name="write") for i, chunk in enumerate(chunks)]
     return list(engine.compute(engine.tree(tasks, name="write"), "writing", local=local))
 
 
-def read_part(scratch: Scratch, index: int) -> bytes:
+def read_part(stage: Stage, index: int) -> bytes:
     """What `save_parts` saved."""
-    with scratch.folder.guarded():
-        return scratch.folder.fs.cat_file(scratch.part(index).path)
+    with stage.folder.guarded():
+        return stage.folder.fs.cat_file(stage.part(index).path)
 
 
 def encode_rows(dtype: np.dtype, index: int, chunk: Any) -> tuple[bytes, int]:
@@ -67,15 +67,13 @@ def encode_rows(dtype: np.dtype, index: int, chunk: Any) -> tuple[bytes, int]:
     return rows.tobytes(), len(rows)
 
 
-def _load(
-    scratch: Scratch, indices: dict[int, int], like: np.ndarray, start: int, stop: int
-) -> Any:
-    content = io.BytesIO(read_part(scratch, indices[start]) if stop > start else b"")
+def _load(stage: Stage, indices: dict[int, int], like: np.ndarray, start: int, stop: int) -> Any:
+    content = io.BytesIO(read_part(stage, indices[start]) if stop > start else b"")
     return np.frombuffer(content.getbuffer(), like.dtype).reshape(stop - start, *like.shape[1:])
 
 
-def measured(scratch: Scratch, lazy: Any) -> da.Array:
-    """A dask array or frame computed into `scratch`, as an array with known chunk lengths."""
+def measured(stage: Stage, lazy: Any) -> da.Array:
+    """A dask array or frame computed into `stage`, as an array with known chunk lengths."""
     if isinstance(lazy, da.Array):
         chunks, like = row_chunks(lazy), np.empty((0, *lazy.shape[1:]), lazy.dtype)
     else:
@@ -83,9 +81,9 @@ def measured(scratch: Scratch, lazy: Any) -> da.Array:
 
         chunks, like = lazy.to_delayed(), make_meta(lazy).to_numpy()
     check_numbers(like.dtype)
-    lengths = save_parts(scratch, chunks, partial(encode_rows, like.dtype), False)
+    lengths = save_parts(stage, chunks, partial(encode_rows, like.dtype), False)
     starts = np.cumsum(lengths) - lengths
     indices = {int(start): index for index, start in enumerate(starts) if lengths[index]}
     meta = np.empty((0,) * like.ndim, like.dtype)
-    read = partial(_load, scratch, indices, like)
+    read = partial(_load, stage, indices, like)
     return from_ranges(read, [n for n in lengths if n] or [0], like.shape[1:], meta, "read-part")

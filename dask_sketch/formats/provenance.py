@@ -14,8 +14,8 @@ import xarray as xr
 import zarr
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from dask_sketch.formats.location import Location
 from dask_sketch.formats.tables import SOURCE
+from dask_sketch.store.locations import Location
 
 _LONGEST_PATH = 4096
 _OPAQUE = (np.ndarray, pd.DataFrame, pd.Series, pd.Index, type(threading.Lock()))

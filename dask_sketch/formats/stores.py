@@ -7,8 +7,8 @@ import zarr
 from fsspec.implementations.zip import ZipFileSystem
 from zarr.storage import FsspecStore, LocalStore
 
-from dask_sketch.formats.location import Location
 from dask_sketch.redaction import redacting
+from dask_sketch.store.locations import Location
 
 METADATA = ("zarr.json", ".zarray", ".zgroup")
 
@@ -30,7 +30,7 @@ class _Zip(ZipFileSystem):
             return file.read(end - start)
 
 
-class _DiscreetStore(FsspecStore):
+class _RedactingStore(FsspecStore):
     """Workers log the arguments and the error of a failed task, so neither may quote the URL."""
 
     label = "store"
@@ -69,7 +69,7 @@ def store_at(place: Location, *, read_only: bool = True) -> Any:
         from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
         fs = AsyncFileSystemWrapper(fs, asynchronous=True)
-    store = _DiscreetStore(fs, read_only=read_only, path=place.path)
+    store = _RedactingStore(fs, read_only=read_only, path=place.path)
     store.label, store.secrets = place.label, place.secrets
     return store
 
@@ -82,5 +82,4 @@ def open_node(place: Location) -> zarr.Array | zarr.Group:
     except (FileNotFoundError, zarr.errors.NodeTypeValidationError, zarr.errors.ContainsGroupError):
         pass
     # Consolidated metadata goes stale as an archive grows, so it serves only where nothing lists.
-    web = "http" in place.fs.protocol
-    return zarr.open_group(store, mode="r", use_consolidated=None if web else False)
+    return zarr.open_group(store, mode="r", use_consolidated=None if place.is_web else False)

@@ -1,22 +1,19 @@
-"""What the readers of tables share, and the tables that need no guessing: Parquet, JSON lines."""
+"""What the readers of tables share."""
 
 import atexit
-import io
-import itertools
-import json
 import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 from unicodedata import normalize
 
 import pandas as pd
 
-from dask_sketch.formats.location import Location
 from dask_sketch.sources.frames import listed
+from dask_sketch.store.locations import Location
 
 SOURCE = "dask_sketch_source"  # the key, in a loaded frame's attrs, of the path that it came from
 LOADED_BYTES = 2**25  # a table up to this size is loaded; a larger one is read in parts of it
@@ -84,65 +81,3 @@ def spooled(frames: Iterable[pd.DataFrame], source: Location | None = None) -> A
         paths.append(f"{folder}/{index}.parquet")
         frame.to_parquet(paths[-1])
     return lazy_frame(partial(_read_spooled, source), paths, frame.iloc[:0])
-
-
-def open_parquet(place: Location, columns: Sequence[str] | None) -> Any:
-    """A file, or a folder of them."""
-    import pyarrow.dataset
-
-    try:
-        files = pyarrow.dataset.dataset(place.path, filesystem=place.fs, partitioning="hive")
-    except pyarrow.ArrowInvalid as error:
-        raise ValueError(f"{place} cannot be read as Parquet: {error}") from error
-    names = match_columns(files.schema.names, columns, place)
-    wanted = None if columns is None else list(names)
-    small = len(files.files) == 1 and place.fs.size(files.files[0]) <= LOADED_BYTES
-    if small and 8 * files.count_rows() * len(names) <= LOADED_BYTES:
-        return files.to_table(columns=wanted).to_pandas().rename(columns=names)
-    import dask.dataframe as dd
-
-    return dd.read_parquet(place.path, columns=wanted, filesystem=place.fs).rename(columns=names)
-
-
-def _is_object(line: str) -> bool:
-    try:
-        return not line.strip() or isinstance(json.loads(line), dict)
-    except ValueError:
-        return False
-
-
-def _json_parts(place: Location, encoding: str, id_column: str | None) -> Iterator[pd.DataFrame]:
-    with place.open() as file:
-        text, n_before = io.TextIOWrapper(file, encoding, "replace"), 0
-        while lines := text.readlines(LOADED_BYTES):
-            try:
-                records = [json.loads(line) for line in lines if line.strip()]
-                if not all(isinstance(record, dict) for record in records):
-                    raise ValueError
-                frame = pd.DataFrame(records)
-                for name in named(frame.columns, id_column):
-                    frame[name] = pd.Series([r.get(name) for r in records], dtype=object)
-                yield frame
-            except (AttributeError, TypeError, ValueError) as error:
-                bad = (n for n, line in enumerate(lines, n_before + 1) if not _is_object(line))
-                cause = f"line {n} is not an object" if (n := next(bad, None)) else error
-                raise ValueError(
-                    f"{place} cannot be read as JSON lines: {cause}. Put one object on each line."
-                ) from error
-            n_before += len(lines)
-
-
-def open_json_lines(
-    place: Location, columns: Sequence[str] | None, encoding: str, id_column: str | None
-) -> Any:
-    """A file with a JSON object on each line. The first part of it sets the columns."""
-    parts = _json_parts(place, encoding, id_column)
-    if (first := next(parts, None)) is None:
-        raise ValueError(f"{place} is empty. Check the export.")
-    names = match_columns(list(first.columns), columns, place)
-    if (second := next(parts, None)) is None:
-        return first[list(names)].rename(columns=names)
-    dtypes = {name: float if first[name].dtype.kind in "biuf" else "string" for name in names}
-    every = itertools.chain([first, second], parts)
-    alike = (part.reindex(columns=list(names)).astype(dtypes) for part in every)
-    return spooled((part.rename(columns=names) for part in alike), place)

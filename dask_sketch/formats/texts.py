@@ -12,7 +12,7 @@ import pandas as pd
 from dask_sketch.errors import warn
 from dask_sketch.formats import tables
 from dask_sketch.formats.dialect import find_encoding
-from dask_sketch.formats.location import Location
+from dask_sketch.store.locations import Location
 
 _HEAD_BYTES = 2**20
 _FILES_IN_A_PART = 1000

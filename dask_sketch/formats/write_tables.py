@@ -1,6 +1,5 @@
-"""Writing CSV and Parquet."""
+"""What the writers of tables share: any result as a series of frames."""
 
-import io
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,13 +8,10 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
-from fsspec.compression import compr
 
 from dask_sketch import engine
 from dask_sketch.features.layout import COLUMN
 from dask_sketch.formats import parts
-from dask_sketch.formats.drafts import Scratch
-from dask_sketch.formats.location import Location
 from dask_sketch.sources.arrays import chunked, whole_rows
 
 _ACROSS = ("component", "cluster", COLUMN)  # a last dimension of these names becomes columns
@@ -69,7 +65,8 @@ def _of_cube(cube: xr.DataArray, name: str) -> tuple[list[Any], ToFrame]:
     return parts.row_chunks(values), to_frame
 
 
-def _chunks(result: Any, name: str) -> tuple[list[Any], ToFrame]:
+def frame_chunks(result: Any, name: str) -> tuple[list[Any], ToFrame]:
+    """The delayed chunks of `result`, and the function that makes a frame of each."""
     if isinstance(result, xr.Dataset):
         if len(result.data_vars) == 1:
             ((key, cube),) = result.data_vars.items()
@@ -81,49 +78,3 @@ def _chunks(result: Any, name: str) -> tuple[list[Any], ToFrame]:
     if isinstance(result, da.Array):
         return _of_array(result, name)
     return _of_frame(result.rename(name) if result.ndim == 1 else result)
-
-
-def _encode_csv(to_frame: ToFrame, separator: str, index: int, chunk: Any) -> tuple[bytes, int]:
-    frame = to_frame(index, chunk)
-    # An empty cell for NaN could make a blank line, and readers would lose that row.
-    text = frame.to_csv(sep=separator, index=False, header=not index, na_rep="NaN")
-    return text.encode(), len(frame)
-
-
-def write_csv(scratch: Scratch, result: Any, name: str, target: Location, local: bool) -> None:
-    """UTF-8 with a header, compressed if the name of `target` says so."""
-    chunks, to_frame = _chunks(result, name)
-    encode = partial(_encode_csv, to_frame, "\t" if target.suffix == ".tsv" else ",")
-    parts.save_parts(scratch, chunks, encode, local)
-    with (
-        target.fs.open(scratch.draft.path, "wb") as stored,
-        compr[target.compression](stored, mode="wb") as file,
-    ):
-        for index in range(len(chunks)):
-            file.write(parts.read_part(scratch, index))
-
-
-def _encode_parquet(to_frame: ToFrame, index: int, chunk: Any) -> tuple[bytes, int]:
-    frame = to_frame(index, chunk).rename(columns=str)
-    frame.attrs = {}
-    for key, column in list(frame.items()):
-        if len(column) and hasattr(column.iloc[0], "calendar"):  # Parquet has no 30 February
-            frame[key] = column.map(str)
-    return frame.to_parquet(index=False), len(frame)
-
-
-def write_parquet(scratch: Scratch, result: Any, name: str, local: bool) -> None:
-    """One file, with a row group for each chunk."""
-    import pyarrow.parquet as pq
-
-    chunks, to_frame = _chunks(result, name)
-    lengths = parts.save_parts(scratch, chunks, partial(_encode_parquet, to_frame), local)
-    indices = [index for index, length in enumerate(lengths) if length] or [0]
-    schema = pq.read_schema(io.BytesIO(parts.read_part(scratch, indices[0])))
-    with (
-        scratch.draft.fs.open(scratch.draft.path, "wb") as file,
-        pq.ParquetWriter(file, schema) as writer,
-    ):
-        for index in indices:
-            table = pq.ParquetFile(io.BytesIO(parts.read_part(scratch, index))).read()
-            writer.write_table(table.cast(schema))

@@ -11,8 +11,9 @@ import zarr
 
 from dask_sketch import limits
 from dask_sketch.errors import MissingPathError, PathExistsError
-from dask_sketch.store.locations import BACKUP, PathLike, discreet, is_local, resolve, shown, staged
+from dask_sketch.store.locations import Location, PathLike
 from dask_sketch.store.record import Record
+from dask_sketch.store.staging import backup_of, replacing, restore, staging
 
 FORMAT = "dask-sketch"
 FORMAT_VERSION = 1
@@ -22,40 +23,40 @@ class _RefusedError(ValueError):
     """A file that is whole, but not for us to read."""
 
 
-def _header(fs: Any, root: str) -> dict[str, Any] | None:
-    """The group's attributes, if `root` is one of our files."""
+def _header(place: Location) -> dict[str, Any] | None:
+    """The group's attributes, if `place` is one of our files."""
+    path = (place / ".zattrs").path
     try:
-        if fs.size(f"{root}/.zattrs") > limits.MAX_METADATA_BYTES:
+        if place.fs.size(path) > limits.MAX_METADATA_BYTES:
             return None
-        header = json.loads(fs.cat_file(f"{root}/.zattrs"))
+        header = json.loads(place.fs.cat_file(path))
     except (FileNotFoundError, NotADirectoryError, ValueError):
         return None
     return header if isinstance(header, dict) and header.get("format") == FORMAT else None
 
 
-def is_saved(path: PathLike, storage_options: dict[str, Any] | None = None) -> bool:
+def is_saved(path: PathLike | Location, storage_options: dict[str, Any] | None = None) -> bool:
     """Whether `path` is one of our files, as opposed to data."""
-    with discreet(path, storage_options):
-        fs, root = resolve(path, storage_options)
-        return any(_header(fs, place) is not None for place in (root, root + BACKUP))
+    place = Location.of(path, storage_options)
+    with place.guarded():
+        return not place.is_signed and bool(_header(place) or _header(backup_of(place)))
 
 
 def check_target(
-    path: PathLike, *, overwrite: bool, storage_options: dict[str, Any] | None = None
+    path: PathLike | Location, *, overwrite: bool, storage_options: dict[str, Any] | None = None
 ) -> None:
     """Refuse a path that `write` would refuse, so that callers can do so before long work."""
-    with discreet(path, storage_options):
-        fs, root = resolve(path, storage_options)
-        free = not fs.exists(root) or (fs.isdir(root) and not fs.ls(root))
-        if free and not _header(fs, root + BACKUP):
+    target = Location.of(path, storage_options)
+    with target.guarded():
+        if target.is_free() and not _header(backup_of(target)):
             return
         if not overwrite:
             raise PathExistsError(
-                f"{shown(path)} exists. Choose another path, or pass overwrite=True (--overwrite)."
+                f"{target} exists. Choose another path, or pass overwrite=True (--overwrite)."
             )
-        if not is_saved(path, storage_options):
+        if not is_saved(target):
             raise PathExistsError(
-                f"{shown(path)} holds something that dask-sketch did not save, so it is not "
+                f"{target} holds something that dask-sketch did not save, so it is not "
                 "overwritten. Choose another path, or remove it yourself."
             )
 
@@ -88,36 +89,36 @@ def _encode(record: Record) -> dict[str, bytes]:
     return {key: buffer.to_bytes() for key, buffer in buffers.items()}
 
 
-def _write_local(files: dict[str, bytes], root: str, overwrite: bool) -> None:
-    with staged(root, overwrite=overwrite or (os.path.isdir(root) and not os.listdir(root))) as to:
+def _write_local(files: dict[str, bytes], target: Location, overwrite: bool) -> None:
+    with staging(target, overwrite=overwrite) as stage:
         for key, content in files.items():
-            os.makedirs(os.path.dirname(f"{to}/{key}"), exist_ok=True)
-            with open(f"{to}/{key}", "wb") as file:
+            path = (stage.output / key).path
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            with open(path, "wb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
 
 
-def _put(fs: Any, files: dict[str, bytes], root: str) -> None:
-    """Write a group on an object store. Its header goes last, so it is never there in part."""
-    stale = set(fs.find(root)) - {f"{root}/{key}" for key in files}
-    fs.pipe({f"{root}/{key}": content for key, content in files.items() if key != ".zattrs"})
-    fs.pipe_file(f"{root}/.zattrs", files[".zattrs"])
-    if stale:
-        fs.rm(sorted(stale))
+def _write_remote(files: dict[str, bytes], target: Location) -> None:
+    """The header goes last, so the group is never there in part."""
+    with replacing(target):
+        target.fs.pipe({(target / key).path: v for key, v in files.items() if key != ".zattrs"})
+        target.fs.pipe_file((target / ".zattrs").path, files[".zattrs"])
 
 
-def _write_remote(fs: Any, files: dict[str, bytes], root: str) -> None:
-    # There is no rename, so a whole copy stands beside the group until the new one is whole.
+def _recover(target: Location) -> None:
+    """Finish a save that was killed: keep whichever of `target` and its backup `read` gives."""
+    backup = backup_of(target)
+    if not backup.exists() or (target.is_local and not _header(backup)):
+        return  # a disk renames, so a backup of ours is never there in part
     try:
-        old = _encode(_decode(fs, root))
-    except (KeyError, OSError, TypeError, ValueError):
-        old = None  # nothing there, or the remains of an interrupted save whose backup stands
-    if old:
-        _put(fs, old, root + BACKUP)
-    _put(fs, files, root)
-    if _header(fs, root + BACKUP):
-        fs.rm(root + BACKUP, recursive=True)
+        _decode(target)
+    except (FileNotFoundError, KeyError, TypeError, ValueError):
+        if _header(backup):
+            restore(target)
+    else:
+        backup.remove()
 
 
 def write(
@@ -128,25 +129,24 @@ def write(
     storage_options: dict[str, Any] | None = None,
 ) -> None:
     """Save `record`. If that fails or is interrupted, `read` gives what it gave before."""
-    with discreet(path, storage_options):
-        check_target(path, overwrite=overwrite, storage_options=storage_options)
-        size = sum(array.nbytes for array in record.arrays.values())
-        if size > limits.MAX_FILE_BYTES:
-            raise ValueError(
-                f"This would save {size:,} bytes, past the limit of {limits.MAX_FILE_BYTES:,} for "
-                "one file. Ask for a smaller sketch."
-            )
-        fs, root = resolve(path, storage_options)
-        if is_local(fs):
-            if _header(fs, root + BACKUP) and not fs.exists(root):  # an interrupted replacement
-                os.rename(root + BACKUP, root)
-            _write_local(_encode(record), root, overwrite)
+    target = Location.of(path, storage_options)
+    check_target(target, overwrite=overwrite)
+    size = sum(array.nbytes for array in record.arrays.values())
+    if size > limits.MAX_FILE_BYTES:
+        raise ValueError(
+            f"This would save {size:,} bytes, past the limit of {limits.MAX_FILE_BYTES:,} for "
+            "one file. Ask for a smaller sketch."
+        )
+    with target.guarded():
+        _recover(target)
+        if target.is_local:
+            _write_local(_encode(record), target, overwrite)
         else:
-            _write_remote(fs, _encode(record), root)
+            _write_remote(_encode(record), target)
 
 
-def _decode(fs: Any, root: str) -> Record:
-    header = _header(fs, root)
+def _decode(place: Location) -> Record:
+    fs, root, header = place.fs, place.path, _header(place)
     if header is None:
         raise KeyError("its header is missing or unreadable")
     if header["format_version"] > FORMAT_VERSION:
@@ -157,7 +157,7 @@ def _decode(fs: Any, root: str) -> Record:
     if header["format_version"] != FORMAT_VERSION or len(header["arrays"]) > limits.MAX_FILE_ARRAYS:
         raise KeyError("its header is impossible")
     store: Any = Path(root)
-    if not is_local(fs):
+    if not place.is_local:
         store = zarr.storage.FsspecStore.from_mapper(fs.get_mapper(root))
     group = zarr.open_group(store, mode="r", zarr_format=2, use_consolidated=False)
     arrays: dict[str, Any] = {name: group[name] for name in header["arrays"]}
@@ -185,24 +185,24 @@ def _decode(fs: Any, root: str) -> Record:
 
 def read(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Record:
     """The record saved at `path`, exactly, or an error."""
-    with discreet(path, storage_options):
-        fs, root = resolve(path, storage_options)
+    saved = Location.of(path, storage_options)
+    with saved.guarded():
         problem = None
-        for place in (root, root + BACKUP):
-            if not fs.exists(place):
+        for place in (saved, backup_of(saved)):
+            if not place.exists():
                 continue
             try:
-                return _decode(fs, place)
+                return _decode(place)
             except _RefusedError as error:
-                raise ValueError(f"{shown(path)} {error}") from None
+                raise ValueError(f"{saved} {error}") from None
             except PermissionError:
                 raise
             except Exception as error:  # zarr reports bad metadata in many ways
                 problem = problem or error
         if problem is None:
-            raise MissingPathError(f"{shown(path)} does not exist. Check the path.")
+            raise MissingPathError(f"{saved} does not exist. Check the path.")
         cause = problem.args[0] if isinstance(problem, KeyError) else problem
         raise ValueError(
-            f"{shown(path)} is damaged, or is not a saved sketch: {cause}. Get another copy, or "
+            f"{saved} is damaged, or is not a saved sketch: {cause}. Get another copy, or "
             "sketch the data again."
         ) from problem

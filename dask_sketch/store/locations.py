@@ -1,22 +1,23 @@
-"""Paths and URLs, and replacing what is there without losing it."""
+"""Paths and URLs. A `Location` is safe to print and to send to workers."""
 
-import ctypes
+from __future__ import annotations
+
 import os
+import posixpath
 import re
-import shutil
-import sys
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from typing import IO, Any
 
 import fsspec
+from fsspec.compression import compr
 from fsspec.implementations.local import LocalFileSystem
+from fsspec.utils import infer_compression
 
-from dask_sketch.redaction import redacting, secrets_in
+from dask_sketch.redaction import redact, redacting, secrets_in
 
 PathLike = str | os.PathLike[str]
-BACKUP = ".previous"  # suffix of the old content, while a replacement is in doubt
 
 
 def shown(path: PathLike) -> str:
@@ -25,11 +26,6 @@ def shown(path: PathLike) -> str:
     if "://" not in text:
         return text
     return re.sub(r"://[^/@:]*(:.*)?@", "://", text.split("?")[0])
-
-
-def discreet(path: PathLike, storage_options: dict[str, Any] | None) -> Any:
-    """A context that keeps credentials out of the errors of a storage library."""
-    return redacting(secrets_in(str(path), storage_options))
 
 
 def resolve(path: PathLike, storage_options: dict[str, Any] | None = None) -> tuple[Any, str]:
@@ -44,51 +40,107 @@ def resolve(path: PathLike, storage_options: dict[str, Any] | None = None) -> tu
     return fs, inner.rstrip("/")
 
 
-def is_local(fs: Any) -> bool:
-    """Whether `fs` is this machine's disk."""
-    return isinstance(fs, LocalFileSystem)
+@dataclass(frozen=True, repr=False)
+class Location:
+    """`path` on `fs`. Its text is `label`, which holds none of `secrets`."""
+
+    fs: Any
+    path: str
+    label: str
+    secrets: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, path: PathLike | Location, storage_options: dict[str, Any] | None = None
+    ) -> Location:
+        if isinstance(path, Location):
+            return path
+        secrets = secrets_in(str(path), storage_options)
+        with redacting(secrets):
+            fs, inner = resolve(path, storage_options)
+        return cls(fs, inner, redact(shown(path), secrets), secrets)
+
+    def __repr__(self) -> str:
+        return self.label
+
+    def __truediv__(self, name: str) -> Location:
+        path = f"{self.path}/{name}" if self.path else name
+        return replace(self, path=path, label=f"{self.label.rstrip('/')}/{name}")
+
+    @property
+    def parent(self) -> Location:
+        return replace(self, path=posixpath.dirname(self.path))
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.path if self.is_local else self.path.partition("?")[0])
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def is_web(self) -> bool:
+        """Whether it is on a web server, which cannot be relied on to list a folder."""
+        return "http" in self.fs.protocol
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether it is a URL with a query, which names one file and nothing under it."""
+        return not self.is_local and "?" in self.path
+
+    @property
+    def compression(self) -> str | None:
+        return infer_compression(self.name.lower())
+
+    @property
+    def suffix(self) -> str:
+        """The extension in lower case, before any that names a compression."""
+        name = self.name.lower()
+        return posixpath.splitext(posixpath.splitext(name)[0] if self.compression else name)[1]
+
+    def guarded(self) -> AbstractContextManager[None]:
+        """A context whose errors quote no credentials."""
+        return redacting(self.secrets)
+
+    def exists(self) -> bool:
+        self.fs.invalidate_cache()
+        return self.fs.exists(self.path)
+
+    def is_free(self) -> bool:
+        """Whether it is absent or an empty folder."""
+        return not self.exists() or (self.fs.isdir(self.path) and not self.fs.ls(self.path))
+
+    def read(self, start: int, stop: int) -> bytes:
+        """A range of the stored bytes."""
+        if stop <= start:
+            return b""
+        with self.guarded():
+            return self.fs.cat_file(self.path, start=start, end=stop)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The content, decompressed if the name says so."""
+        with (
+            self.guarded(),
+            self.fs.open(self.path, "rb") as stored,
+            compr[self.compression](stored, mode="rb") as content,
+        ):
+            yield content
+
+    def remove(self) -> None:
+        if self.exists():
+            self.fs.rm(self.path, recursive=True)
 
 
-def _exchange(first: str, second: str) -> bool:
-    """Swap two local paths in one step, where the system can."""
-    swap = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
-    here, exchange = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
-    return bool(swap) and not swap(here, os.fsencode(first), here, os.fsencode(second), exchange)  # type: ignore[misc]
-
-
-def _remove(path: str) -> None:
-    if os.path.isdir(path):
-        shutil.rmtree(path, ignore_errors=True)
-    elif os.path.exists(path):
-        os.remove(path)
-
-
-@contextmanager
-def staged(target: str, *, overwrite: bool) -> Iterator[str]:
-    """Give a free local path. The file or folder made there becomes `target` on success.
-
-    On any failure, `target` is as it was and nothing else is left.
-    """
-    folder, name = os.path.split(os.path.abspath(target))
-    os.makedirs(folder, exist_ok=True)
-    draft = os.path.join(folder, f".{name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        yield draft
-        if not os.path.exists(target):
-            os.rename(draft, target)
-        elif not overwrite:
-            raise FileExistsError(f"{target} appeared while it was being written, and is kept.")
-        elif os.path.isfile(draft) and os.path.isfile(target):
-            os.replace(draft, target)
-        elif not _exchange(draft, target):
-            if os.path.exists(target + BACKUP):
-                raise FileExistsError(f"{target + BACKUP} is in the way. Move or remove it.")
-            os.rename(target, target + BACKUP)
-            try:
-                os.rename(draft, target)
-            except BaseException:
-                os.rename(target + BACKUP, target)
-                raise
-            _remove(target + BACKUP)
-    finally:
-        _remove(draft)
+def check_writable(place: Location) -> None:
+    """Refuse a local path that cannot be created."""
+    if not place.is_local:
+        return
+    folder = os.path.dirname(place.path)
+    while not os.path.exists(folder):
+        folder = os.path.dirname(folder)
+    if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        raise ValueError(
+            f"Cannot write {place}: {folder} is not a writable folder. Choose another."
+        )

@@ -53,7 +53,7 @@ def bucket(s3):
     return f"s3://{name}"
 
 
-def discreet(text):
+def has_no_credentials(text):
     return KEY not in text and SECRET not in text
 
 
@@ -71,7 +71,7 @@ def test_each_format_is_written_and_read(bucket, s3, options, suffix, monkeypatc
     assert s3.ls(f"{bucket}/deep") == [url.removeprefix("s3://")]
     data = dsk.open_data(url, storage_options=options)
     np.testing.assert_array_equal(values_of(data), VALUES)
-    assert discreet(repr(data) + repr(list(data.__dask_graph__())))
+    assert has_no_credentials(repr(data) + repr(list(data.__dask_graph__())))
     with pytest.raises(ValueError, match="is read from"):
         dsk.write(data, url, overwrite=True, storage_options=options)
 
@@ -113,7 +113,7 @@ def test_a_sketch_goes_from_bucket_to_bucket_without_credentials(
     assert dsk.load(f"{bucket}/s.zarr", storage_options=options) == sketch
     local = dsk.sketch(VALUES, features=sketch.features, subsample=None)
     np.testing.assert_allclose(sketch.values, local.values, atol=1e-6)
-    assert discreet(repr(sketch) + caplog.text + repr(s3.cat(s3.find(bucket))))
+    assert has_no_credentials(repr(sketch) + caplog.text + repr(s3.cat(s3.find(bucket))))
 
 
 def test_the_command_line_takes_storage_options(bucket, options):
@@ -123,7 +123,7 @@ def test_the_command_line_takes_storage_options(bucket, options):
 
     def run(*arguments):
         result = CliRunner().invoke(main, [*arguments, *flags, "--json"])
-        assert result.exit_code == 0 and discreet(result.output), result.output
+        assert result.exit_code == 0 and has_no_credentials(result.output), result.output
         return json.loads(result.stdout)
 
     run("sketch", f"{bucket}/t.csv", "-k2", "--kind=covariance", "--by=group", "-o", f"{bucket}/g")
@@ -143,7 +143,7 @@ def test_errors_quote_no_credentials(options, action, place):
     }[action]
     with pytest.raises(Exception) as caught:
         call(f"{place}/x.zarr", storage_options=options)
-    assert discreet("".join(traceback.format_exception(caught.value)))
+    assert has_no_credentials("".join(traceback.format_exception(caught.value)))
 
 
 @pytest.fixture
@@ -171,8 +171,8 @@ def test_web_addresses_with_logins_and_signatures(web, tmp_path):
         dsk.write(da.from_array(VALUES, 30), tmp_path / f"{name}.zarr")
     np.testing.assert_array_equal(dsk.open_data(f"http://{KEY}:{SECRET}@{web}/whole.zarr"), VALUES)
     broken = dsk.open_data(f"http://{KEY}:{SECRET}@{web}/broken.zarr")
-    assert discreet(repr(dict(broken.dask)))
+    assert has_no_credentials(repr(dict(broken.dask)))
     for failing in (broken.compute, partial(dsk.open_data, f"http://{web}/no.csv?sig={SECRET}")):
         with pytest.raises(Exception, match=r"500|does not exist") as caught:
             failing()
-        assert discreet("".join(traceback.format_exception(caught.value)))
+        assert has_no_credentials("".join(traceback.format_exception(caught.value)))

@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 
 import dask_sketch as dsk
-from dask_sketch.store import locations
+from dask_sketch.store import locations, staging
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_a_failed_save_leaves_the_old_file(failure, sketches, saved, monkeypatch
 
 
 def test_replacing_without_an_atomic_swap(sketches, saved, monkeypatch):
-    monkeypatch.setattr(locations, "_exchange", lambda a, b: False)
+    monkeypatch.setattr(staging, "_exchange", lambda a, b: False)
     saved.rename(f"{saved}.previous")  # as a kill between the two renames leaves it
     assert dsk.load(saved) == sketches[0]
     for sketch in (sketches[1], sketches[0]):
@@ -87,6 +87,19 @@ def test_an_interrupted_save_on_an_object_store(sketches, monkeypatch):
     assert dsk.load(url) == sketches[0]
     sketches[1].save(url, overwrite=True)
     assert dsk.load(url) == sketches[1]
+
+
+@pytest.mark.parametrize("killed", ["backing up", "writing", "clearing up"])
+def test_a_killed_save_on_an_object_store(sketches, killed):
+    place = locations.Location.of(url := f"memory://bucket/{killed}.zarr")
+    backup = staging.backup_of(place)
+    sketches[0].save(url)
+    sketches[0].save(f"{url}.previous")
+    if killed != "clearing up":
+        ((backup if killed == "backing up" else place) / ".zattrs").remove()
+    assert dsk.load(url) == sketches[0]
+    sketches[1].save(url, overwrite=True)
+    assert dsk.load(url) == sketches[1] and not backup.exists()
 
 
 def test_newer_formats_and_huge_arrays_are_refused(saved):

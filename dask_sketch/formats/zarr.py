@@ -15,10 +15,12 @@ import zarr
 
 from dask_sketch.errors import warn
 from dask_sketch.formats import anndata
+from dask_sketch.formats.base import Format, ReadOptions
 from dask_sketch.formats.contents import Entry, choose, dataset_entries, decoded
-from dask_sketch.formats.location import Location
-from dask_sketch.formats.stores import is_node, open_node
+from dask_sketch.formats.stores import inside_zip, is_node, open_node
+from dask_sketch.formats.write_zarr import write_zarr
 from dask_sketch.sources.arrays import from_zarr
+from dask_sketch.store.locations import Location
 
 _PACKING = {"scale_factor", "add_offset"}
 _MASKS = {"_FillValue", "missing_value"}
@@ -103,7 +105,7 @@ def find_nodes(place: Location, depth: int = _DEPTH) -> dict[str, Location]:
     """The outermost arrays and groups at or just under `place`, by relative path."""
     if is_node(place):
         return {"": place}
-    if not depth or (place.path and not place.fs.isdir(place.path)):
+    if not depth or place.is_web or (place.path and not place.fs.isdir(place.path)):
         return {}
     listing = place.fs.ls(place.path, detail=True)
     folders = [item["name"].rstrip("/") for item in listing if item["type"] == "directory"]
@@ -147,14 +149,35 @@ def _open(place: Location, nodes: dict[str, Location], var: str | Sequence[str] 
     return choose(entries, var, place)
 
 
-def open_zarr(place: Location, nodes: dict[str, Location], var: str | Sequence[str] | None) -> Any:
-    """What `var` names among `nodes`, which `find_nodes` found at `place`."""
+def _in_zip(place: Location) -> bool:
+    inside = inside_zip(place)
+    if find_nodes(inside):
+        return True
+    if place.compression != "zip" or len(inside.fs.find("")) != 1:
+        raise ValueError(f"{place} is a zip file with no zarr data or lone table. Unpack it.")
+    return False
+
+
+def _read(place: Location, options: ReadOptions) -> Any:
+    nodes = ({} if place.is_signed else find_nodes(place)) or find_nodes(inside_zip(place))
     with warnings.catch_warnings():
         # Stray files in a group, and old codecs and dtypes, are no fault of the reader's.
         warnings.filterwarnings("ignore", module="zarr|numcodecs")
         try:
-            return _open(place, nodes, var)
+            return _open(place, nodes, options.var)
         except (KeyError, TypeError, ValueError) as error:
             if str(place) in str(error):
                 raise
             raise ValueError(f"{place} cannot be read as zarr: {error}") from error
+
+
+FORMAT = Format(
+    "zarr",
+    (".zarr",),
+    _read,
+    write_zarr,
+    magic=(b"PK\x03\x04",),
+    confirms=_in_zip,
+    in_folder=lambda place: bool(find_nodes(place)),
+    variables=True,
+)

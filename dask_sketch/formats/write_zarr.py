@@ -1,0 +1,146 @@
+"""The writing half of the zarr format. Workers fill whole chunks, so they need no locks."""
+
+import math
+import uuid
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+
+from dask_sketch import engine
+from dask_sketch.formats import parts
+from dask_sketch.formats.base import Output
+from dask_sketch.formats.stores import is_node, open_node, store_at
+from dask_sketch.formats.write_arrays import (
+    as_array,
+    as_dataset,
+    is_mixed,
+    unpacked,
+    with_known_length,
+)
+from dask_sketch.sources.frames import is_frame
+from dask_sketch.store.locations import Location
+from dask_sketch.store.staging import Stage
+
+_ARRAY_METADATA = ("zarr.json", ".zarray", ".zattrs")
+
+
+def cast(chunk: Any, dtype: np.dtype) -> np.ndarray:
+    """`chunk` as `dtype`, unless a whole number would change."""
+    values = parts.dense(chunk)
+    result = values.astype(dtype, copy=False)
+    if dtype.kind in "biu" and result is not values and not np.array_equal(result, values):
+        raise ValueError(
+            f"The target holds {dtype}, and the values run from {values.min()} to {values.max()}. "
+            "Give it a wider, signed dtype."
+        )
+    return result
+
+
+def _store_chunk(stage: Stage, target: zarr.Array, chunk: Any, block_id: Any = None) -> Any:
+    steps = zip(block_id, target.shards or target.chunks, strict=True)
+    region = tuple(slice(index * step, (index + 1) * step) for index, step in steps)
+    values = cast(chunk, target.dtype)
+    with stage.writing():
+        target[region] = values
+    return np.zeros((1,) * target.ndim, np.int8)
+
+
+def _store(stage: Stage, pairs: list[tuple[da.Array, zarr.Array]], local: bool) -> None:
+    """Fill each array. A task writes one whole chunk or shard, so no two tasks share a file."""
+    done = [
+        source.rechunk(target.shards or target.chunks).map_blocks(
+            partial(_store_chunk, stage, target),
+            name=f"write-{uuid.uuid4().hex}",
+            chunks=(1,) * source.ndim,
+            meta=np.empty((0,) * source.ndim, np.int8),
+        )
+        for source, target in pairs
+        if source.size
+    ]
+    if done:
+        engine.compute(sum(array.sum() for array in done), "writing", local=local)
+
+
+def _regular(array: da.Array) -> tuple[int, ...]:
+    return tuple(max(1, int(length)) for length in array.chunksize)
+
+
+def misfit(existing: zarr.Array, values: da.Array) -> str | None:
+    """Why `values` cannot go into `existing`, if they cannot. Lengths may be unknown."""
+    same = [math.isnan(a) or a == b for a, b in zip(values.shape, existing.shape, strict=False)]
+    if values.ndim != existing.ndim or not all(same):
+        return f"has shape {existing.shape}, and the result has {values.shape}"
+    if existing.dtype.kind not in ("biuf" if values.dtype.kind in "biu" else values.dtype.kind):
+        return f"holds {existing.dtype}, and the result holds {values.dtype}"
+    if "scale_factor" in existing.attrs or "add_offset" in existing.attrs:
+        return "is packed with scale_factor or add_offset"
+    return None
+
+
+def _write_array(stage: Stage, values: da.Array, version: Any, local: bool) -> None:
+    """A new array with the chunks of `values`."""
+    target = zarr.create_array(
+        store_at(stage.output, read_only=False),
+        shape=values.shape,
+        chunks=_regular(values),
+        dtype=values.dtype,
+        zarr_format=version,
+    )
+    _store(stage, [(values, target)], local)
+
+
+def _write_like(stage: Stage, values: da.Array, existing: Location, local: bool) -> None:
+    """An array with the chunks, shards, codecs and attributes of `existing`."""
+    existing.fs.makedirs(stage.output.path, exist_ok=True)
+    for name in _ARRAY_METADATA:
+        if (existing / name).exists():
+            existing.fs.cp_file((existing / name).path, (stage.output / name).path)
+    target = zarr.open_array(store_at(stage.output, read_only=False), mode="r+")
+    _store(stage, [(values, target)], local)
+
+
+def _write_group(stage: Stage, dataset: xr.Dataset, version: Any, local: bool) -> None:
+    """A group that `xarray.open_zarr` opens."""
+    dataset = unpacked(dataset)
+    lazy = {}
+    for name, array in list(dataset.data_vars.items()):
+        if array.chunks is not None and array.ndim and array.dtype.kind in "biuf":
+            lazy[str(name)] = array.data.rechunk(_regular(array.data))
+            dataset[name] = array.copy(data=lazy[str(name)])
+        elif array.chunks is not None:
+            dataset[name] = array.compute()
+    store = store_at(stage.output, read_only=False)
+    dataset.to_zarr(store, compute=False, zarr_format=version, consolidated=version == 2)
+    # Without a fill value, a chunk that is left out for being all zero would be undefined.
+    with zarr.config.set({"array.write_empty_chunks": True}):
+        pairs = [(a, zarr.open_array(store, path=name, mode="r+")) for name, a in lazy.items()]
+    _store(stage, pairs, local)
+
+
+def write_zarr(result: Any, output: Output) -> None:
+    """An array, or a group if `result` has labels. An array that is there lends its layout."""
+    stage, target, local = output.stage, output.target, output.local
+    existing = open_node(target) if is_node(target) else None
+    several = isinstance(result, xr.Dataset) or is_mixed(result)
+    if isinstance(existing, zarr.Array) and (output.must_fit or not several):
+        values = as_array(stage, result)
+        result = values if is_frame(result) else result  # a lazy frame is computed only once
+        if math.isnan(values.size) and not misfit(existing, values):
+            result = values = parts.measured(stage, values)
+        if not (reason := misfit(existing, values)):
+            _write_like(stage, values, target, local)
+            return
+        if output.must_fit:
+            raise ValueError(f"The target {reason}. Pass an array that fits, or a new path.")
+    # A member of a group takes the group's version. Version 2 has settled text and consolidation.
+    member = (target.parent / "zarr.json").exists()
+    if several or isinstance(result, xr.DataArray):
+        dataset = as_dataset(stage, result, output.name)
+        _write_group(stage, dataset, 3 if member else 2, local)
+    else:
+        version = 2 if (target.parent / ".zgroup").exists() else 3
+        _write_array(stage, with_known_length(stage, as_array(stage, result)), version, local)
