@@ -1,12 +1,17 @@
 """Whether a sketch can bear the model asked of it, and if not, what to do about it."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from dask_sketch.decoders.lloyd import Partition
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.errors import warn
 
 _MOST_EXCESS = 0.25  # the share that noise may add to the loss without a warning
 _WIDEST = 3e8  # the data's variance, in squared radians of phase, that float32 can take in
+# On real tables and images, the loss is 3 to 7% above Lloyd's at k = 100, and 15 to 25% at 256.
+_MANY_CLUSTERS, _TOO_MANY_CLUSTERS = 64, 128
+_FEW_CLUSTERS = 16  # these lie along the leading directions even in sentence embeddings
 
 
 def root_mean_square(values: np.ndarray) -> float:
@@ -26,10 +31,12 @@ def check_fit(
     *,
     unknowns: int,
     private: bool,
+    outgrown: bool = False,
 ) -> None:
     """Warn, at most once, if the sketch is unfit for these clusters.
 
     `spreads` are their mean squared radii, and `unknowns` counts the numbers to be learned.
+    `outgrown` is what `cells_do_better` found.
     """
     k, rank, size = len(weights), measurements.rank, measurements.size
     radii = np.linalg.norm(measurements.frequencies, axis=0)
@@ -65,11 +72,38 @@ def check_fit(
         warn(f"The sketch is at the wrong scale: its map was made for far wider data. {anew}")
     elif too_fine:
         warn(f"The sketch is at the wrong scale: its map was made for far narrower data. {anew}")
+    elif outgrown and not private:
+        warn(
+            f"A Fourier sketch places {k:,} clusters of such data poorly, and a cell sketch does "
+            'far better. Sketch the data with kind="cells", or fit KMeans to the data itself.'
+        )
     elif noisy:
         warn(
             f"The sketch is too noisy to place {k} clusters. Ask for fewer, or sketch the data "
             'with subsample=None and kind="fourier", or with a larger `size`.'
         )
+
+
+def cells_do_better(
+    measurements: Measurements, partition: Partition, residual: np.ndarray, rest: float
+) -> bool:
+    """Whether there are too many clusters, or too many directions that matter, for this sketch.
+
+    `residual` is what the density leaves, and `rest` the variance outside the sketch's basis.
+    """
+    k, spreads = len(partition.weights), partition.spreads
+    if k <= _FEW_CLUSTERS:
+        return False
+    unseen = rest / (rest + float(partition.weights @ spreads) or 1.0)
+    # Clusters that are Gaussians leave a residual well under the sampling noise.
+    gaussian = np.mean(np.abs(residual) ** 2 / measurements.noise) < 0.5
+    gaps = KDTree(partition.centers).query(partition.centers, [2])[0][:, 0]
+    overlapping = np.median(gaps**2) < 2 * np.median(spreads)
+    return bool(
+        k > (_TOO_MANY_CLUSTERS if gaussian else _MANY_CLUSTERS)
+        or (unseen > 0.2 and k > measurements.rank + 1)  # the centres span more than the basis
+        or (unseen > 0.5 and overlapping)  # as in embeddings, where every direction tells a little
+    )
 
 
 def _typical(weights: np.ndarray, spreads: np.ndarray) -> float:

@@ -18,6 +18,7 @@ from dask_sketch.decoders.gaussians import Mixture, Spherical
 from dask_sketch.decoders.lloyd import Cloud, Partition, best_partition
 from dask_sketch.decoders.measurements import Measurements, left_out_variance, to_data
 from dask_sketch.decoders.misfit import Misfit
+from dask_sketch.decoders.resolution import resolved_centers
 from dask_sketch.errors import SketchWarning, check_choice, check_count
 from dask_sketch.threads import one_blas_thread
 
@@ -98,8 +99,14 @@ def decode_kmeans(
             )
         else:
             partition = _as_decoded(measurements, density.mixture, rng, medians, rest)
-    _check(sketch, measurements, partition)
-    centers = _calmed(measurements, partition, partition.centers @ density.frame.T)
+        centers = resolved_centers(
+            measurements,
+            density,
+            partition.centers @ density.frame.T,
+            partition.weights,
+            float(partition.weights @ partition.spreads),
+        )
+    _check(sketch, measurements, density, partition)
     if k == 1 and not medians and measurements.mean is not None:
         centers = measurements.mean[None]
     order = np.argsort(-partition.weights, kind="stable")
@@ -140,9 +147,9 @@ def decode_losses(
         "n_rows": measurements.n_rows,
     }
     with one_blas_thread():
-        mixture = fit_density(measurements, max(ks), rng).mixture
-        found = {k: best_partition(mixture, k, rng, **options) for k in sorted(set(ks))}
-    _check(sketch, measurements, found[max(ks)])
+        density = fit_density(measurements, max(ks), rng)
+        found = {k: best_partition(density.mixture, k, rng, **options) for k in sorted(set(ks))}
+    _check(sketch, measurements, density, found[max(ks)])
     # More centres never cost more, though a search that missed may say so.
     losses = np.minimum.accumulate([partition.loss for partition in found.values()])
     return losses[np.searchsorted(list(found), ks)] * _unit(sketch) ** (1 if medians else 2)
@@ -159,7 +166,9 @@ def measurements_for(sketch: Sketch, k: int, task: str) -> Measurements:
     return measurements
 
 
-def _check(sketch: Sketch, measurements: Measurements, partition: Partition) -> None:
+def _check(
+    sketch: Sketch, measurements: Measurements, density: Density, partition: Partition
+) -> None:
     diagnostics.check_fit(
         measurements,
         partition.weights,
@@ -167,22 +176,10 @@ def _check(sketch: Sketch, measurements: Measurements, partition: Partition) -> 
         partition.spreads,
         unknowns=len(partition.weights) * (measurements.rank + 1),
         private=sketch.privacy is not None,
+        outgrown=diagnostics.cells_do_better(
+            measurements, partition, density.residual, _rest(sketch)
+        ),
     )
-
-
-def _calmed(measurements: Measurements, partition: Partition, centers: np.ndarray) -> np.ndarray:
-    """`centers`, drawn to the mean in columns too narrow for the sketch to see.
-
-    Centres cannot vary more than the rows do. Where they seem to, the excess is noise, which adds
-    next to nothing to the loss but could put a centre far outside its column's range.
-    """
-    mean, variance = measurements.mean, measurements.variance
-    if mean is None or variance is None:
-        return centers
-    between = partition.weights @ (centers - mean) ** 2
-    noisy = (between > variance) & (variance < 0.1 * partition.weights @ partition.spreads)
-    share = np.divide(variance, between, out=np.ones_like(between), where=noisy)
-    return mean + share * (centers - mean)
 
 
 def _unit(sketch: Sketch) -> float:

@@ -218,6 +218,18 @@ class Misfit:
         entries = max(1.0, len(self.products) / (2 * self.rank))
         return np.sqrt(entries / (information + 1e-300)) / spare
 
+    def information(self, mixture: Mixture) -> np.ndarray:
+        """The Fisher information (atoms, atoms) on the atoms' means along a typical direction.
+
+        An atom's own width is its prior, which keeps the matrix invertible.
+        """
+        squares = (self.frequencies**2).sum(axis=0, dtype=float) / (self.rank * self.knee)
+        atoms = self.atoms(mixture.means, mixture.roots)
+        atoms *= self._planar(*[np.sqrt(squares * self.precision)] * 2)
+        gram = (atoms @ atoms.T) * np.outer(mixture.weights, mixture.weights) * (2 * self.knee)
+        prior = 1 / (mixture.variances.mean(axis=1) + 0.1 / self.knee)
+        return gram + np.diag(prior + 1e-6 * np.diag(gram))
+
     def unknowns(self, mixture: Mixture) -> int:
         return len(mixture) * (1 + self.table.shape[1])
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dask_sketch.decoders import diagnostics
-from dask_sketch.decoders.density import fit_density
+from dask_sketch.decoders.density import Density, fit_density
 from dask_sketch.decoders.gaussians import Diagonal, Full, Mixture, Spherical
 from dask_sketch.decoders.growth import Effort, finish, grow
 from dask_sketch.decoders.kmeans import measurements_for
@@ -21,6 +21,7 @@ from dask_sketch.decoders.likelihood import Likelihood, expect_maximize, maximiz
 from dask_sketch.decoders.lloyd import Cloud
 from dask_sketch.decoders.measurements import Measurements, left_out_variance, off_basis, to_data
 from dask_sketch.decoders.misfit import Misfit
+from dask_sketch.decoders.resolution import resolved_centers
 from dask_sketch.errors import check_choice
 from dask_sketch.threads import one_blas_thread
 
@@ -71,7 +72,9 @@ def decode_mixture(
     working = 3 if space.basis is not None else max(dimensions, 1 + space.standardized)
     form = (Spherical(), Diagonal(), Full(rank))[working - 1]
     with one_blas_thread():
-        mixture, residual = _fit(measurements, k, form, working, rng)
+        density = fit_density(measurements, k, rng)
+        mixture, residual = _fit(measurements, density, k, form, working, rng)
+        mixture = _resolved(measurements, density, mixture)
     diagnostics.check_fit(
         measurements,
         mixture.weights,
@@ -90,11 +93,24 @@ def decode_mixture(
     )
 
 
+def _resolved(measurements: Measurements, density: Density, mixture: Mixture) -> Mixture:
+    """`mixture`, with differences between means that the sketch cannot resolve put into spread."""
+    weights = mixture.weights
+    within = float(weights @ mixture.variances.sum(axis=1))
+    means = resolved_centers(measurements, density, mixture.means, weights, within)
+    lost = np.diag(weights @ (mixture.means - means) ** 2)
+    return _in_form(weights, means, mixture.covariances + lost, mixture.form)
+
+
 def _fit(
-    measurements: Measurements, k: int, form: Diagonal, dimensions: int, rng: np.random.Generator
+    measurements: Measurements,
+    density: Density,
+    k: int,
+    form: Diagonal,
+    dimensions: int,
+    rng: np.random.Generator,
 ) -> tuple[Mixture, np.ndarray]:
     """The mixture in working coordinates, and the residual of the density that it came from."""
-    density = fit_density(measurements, k, rng)
     rotated = Misfit(measurements.rotated(density.frame), Diagonal())
     rotated.reweigh(density.mixture)
     likely = _most_likely(
