@@ -30,6 +30,13 @@ def warn(message: str) -> None:
     warnings.warn(message, SketchWarning, stacklevel=level)
 
 
+def warn_unused(names: Collection[str], reason: str) -> None:
+    """Say that the options in `names`, if there are any, have no effect, and why."""
+    if names:
+        verb, them = ("has", "it") if len(names) == 1 else ("have", "them")
+        warn(f"{', '.join(names)} {verb} no effect {reason}. Leave {them} out.")
+
+
 def check_count(name: str, value: Any, *, low: int = 1, high: int | None = None) -> int:
     """`value` as an int, if it is a whole number in range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

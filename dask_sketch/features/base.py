@@ -131,6 +131,7 @@ class FeatureMap(Frozen, Saveable):
         )
 
     def _check_rows(self, X: Any) -> np.ndarray:
+        X = X if self.layout is None else self.layout.in_order(X)
         rows = X.toarray() if hasattr(X, "toarray") else np.asarray(X)
         if rows.dtype.kind not in "biuf":
             raise TypeError(f"Rows must hold real numbers, not {rows.dtype}. Convert them first.")

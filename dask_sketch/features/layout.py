@@ -4,12 +4,41 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from dask_sketch.store import Record
 
 COLUMN = "feature"  # the dimension of a table's columns
+
+
+def names_of(labels: Any) -> list[str]:
+    """Labels as text, with times in one form whatever their unit."""
+    values = np.asarray(labels)
+    if values.dtype.kind == "M":
+        return np.datetime_as_string(values, unit="auto").tolist()
+    return [str(label) for label in (values if values.dtype.kind in "fm" else labels)]
+
+
+def are_places(names: list[str]) -> bool:
+    """Whether these are just 0, 1, 2…, which pandas gives to columns that have no names."""
+    return all(name == str(place) for place, name in enumerate(names))
+
+
+def order_by_name(found: list[str], wanted: list[str]) -> list[int] | None:
+    """The place in `found` of each of `wanted`; None if either side has only places."""
+    places = {name: place for place, name in enumerate(found)}
+    absent = [name for name in wanted if name not in places]
+    if found == wanted or (absent and (are_places(found) or are_places(wanted))):
+        return None
+    if absent or len(places) < len(found):
+        fault = f"lacks the column {absent[0]!r}" if absent else "repeats a column's name"
+        raise ValueError(
+            f"The data {fault}, so it cannot be matched with the columns that were fitted. Rename "
+            "them to match, or pass a plain array to take the columns in order."
+        )
+    return [places[name] for name in wanted]
 
 
 @dataclass(frozen=True)
@@ -66,6 +95,37 @@ class Layout:
     def kept_names(self) -> list[str]:
         """The names of a table's columns that are in use."""
         return [name for i, name in enumerate(self.names) if self.keep is None or self.keep[i]]
+
+    @property
+    def column_names(self) -> list[str] | None:
+        """A name for each column, masked ones included, if they have names and not just places.
+
+        Those are a table's columns, the variables of a dataset that has one value of each in a
+        row, or the coordinate of an array's only feature dimension.
+        """
+        first = self.variables[0]
+        if self.container == "dataset" and not any(variable.dims for variable in self.variables):
+            return [str(variable.name) for variable in self.variables]
+        if len(self.variables) > 1 or len(first.dims) != 1 or first.dims[0] not in self.coords:
+            return None
+        labels = self.coords[first.dims[0]]
+        values = labels.values
+        if labels.encoding and not labels.encoding.startswith("cftime"):
+            values = values.astype(labels.encoding)
+        return names_of(values)
+
+    def in_order(self, X: Any) -> Any:
+        """The columns in use of a frame or a 2-D `DataArray`, by name; anything else as it is."""
+        names = self.column_names if hasattr(X, "columns") or hasattr(X, "dims") else None
+        if names is None or getattr(X, "ndim", None) != 2:
+            return X
+        wanted = [name for i, name in enumerate(names) if self.keep is None or self.keep[i]]
+        if hasattr(X, "iloc"):
+            order = order_by_name(names_of(X.columns), wanted)
+            return X if order is None else X.iloc[:, order]
+        X = X.transpose(..., *(dim for dim in self.variables[0].dims if dim in X.dims))
+        order = order_by_name(names_of(X[X.dims[1]].values), wanted)
+        return X if order is None else X[:, order]
 
     def to_record(self) -> Record:
         attrs = {

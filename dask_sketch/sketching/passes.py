@@ -9,31 +9,48 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from dask.delayed import Delayed
 
 from dask_sketch import engine, limits
-from dask_sketch.engine.pilot import Sample, sample_share
+from dask_sketch.engine.pilot import Sample
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
+from dask_sketch.sketching import evidence
 from dask_sketch.sources.rows import Block, Rows, kept
+
+GAPS_ADVICE = (
+    'For scattered gaps, pass missing="available" (--missing available) to PCA or KMeans, which '
+    "then use the values that each row has."
+)
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Totals by group label (None without groups), and rows kept in case the pilot misled."""
+    """Totals by group label (None without groups), and the evidence to check the pilot by.
+
+    `sample` has rows with all their columns. `unmasked` has the columns that the feature map leaves
+    out as empty, and in which the pass found values.
+    """
 
     groups: dict[Any, Totals] = field(default_factory=dict)
     sample: Sample = field(default_factory=Sample)
     n_unlabelled: int = 0
+    unmasked: frozenset[int] = frozenset()
 
     def __add__(self, other: Tally) -> Tally:
         groups = dict(self.groups)
         for label, totals in other.groups.items():
             groups[label] = groups[label] + totals if label in groups else totals
         _check_groups(len(groups))
-        return Tally(groups, self.sample + other.sample, self.n_unlabelled + other.n_unlabelled)
+        return Tally(
+            groups,
+            self.sample + other.sample,
+            self.n_unlabelled + other.n_unlabelled,
+            self.unmasked | other.unmasked,
+        )
 
     @property
     def overall(self) -> Totals:
@@ -58,18 +75,34 @@ class Summarise:
     sample_share: float = 0.0
 
     def __call__(self, block: Block) -> Tally:
-        keep = self.features.layout.keep if self.features.layout else None
-        if keep is not None and block.values.shape[1] != self.features.n_columns:
-            # The block was read before the mask was known.
-            block = replace(block, values=kept(block.values, keep))
+        narrow = self.narrowed(block)
+        tally = self._grouped(narrow)
+        if narrow is not block:
+            tally = replace(tally, unmasked=evidence.unmasked_columns(block, self._keep))
+        if self.sample_share and tally.groups:
+            space = self.features.space
+            sample = evidence.draw(block, narrow, self.sample_share, space, tally.overall)
+            tally = replace(tally, sample=sample)
+        return tally
+
+    @property
+    def _keep(self) -> Any:
+        return self.features.layout.keep if self.features.layout else None
+
+    def narrowed(self, block: Block) -> Block:
+        """`block` without any columns that the feature map leaves out."""
+        if self._keep is None or block.values.shape[1] == self.features.n_columns:
+            return block
+        return replace(block, values=kept(block.values, self._keep))
+
+    def _grouped(self, block: Block) -> Tally:
         if (
             block.weights is not None
             and not (np.isfinite(block.weights) & (block.weights >= 0)).all()
         ):
             block = self._without_bad_weights(block)
-        sample = sample_share(block, self.sample_share) if self.sample_share else Sample()
         if block.groups is None:
-            return Tally({None: self._totals(block)}, sample)
+            return Tally({None: self._totals(block)})
         codes, labels = pd.factorize(block.groups)
         _check_groups(len(labels))
         order = np.argsort(codes, kind="stable")
@@ -77,7 +110,7 @@ class Summarise:
         self._check_missing(len(unlabelled))
         plain = pd.Index(labels).tolist()
         groups = {a: self._totals(block.take(b)) for a, b in zip(plain, members, strict=True)}
-        return Tally(groups, sample, len(unlabelled))
+        return Tally(groups, n_unlabelled=len(unlabelled))
 
     def _without_bad_weights(self, block: Block) -> Block:
         """Rows whose weight is NaN or infinite become missing rows."""
@@ -86,7 +119,7 @@ class Summarise:
         if (block.weights[~bad] < 0).any():
             raise ValueError("Some weights are negative. Weights must be zero or more.")
         values = block.values.astype(np.result_type(block.values.dtype, np.float32))
-        values[np.flatnonzero(bad), 0] = np.nan
+        values[np.flatnonzero(bad), 0 if scipy.sparse.issparse(values) else slice(None)] = np.nan
         return replace(block, values=values, weights=np.where(bad, 1.0, block.weights))
 
     def _totals(self, block: Block) -> Totals:
@@ -104,7 +137,7 @@ class Summarise:
         if count and self.missing == "raise":
             raise ValueError(
                 "The data has rows with missing values (NaN or infinity). Clean them, or pass "
-                'missing="skip" to leave those rows out.'
+                f'missing="skip" to leave those rows out. {GAPS_ADVICE}'
             )
 
 
@@ -112,7 +145,7 @@ def tallies(
     rows: Rows, summarise: Summarise, *, held: dict[int, Delayed] | None = None, fuse: bool = True
 ) -> list[Delayed]:
     """The lazy `Tally` of each chunk. `held` has chunks that are already in memory."""
-    parts = engine.per_chunk(rows, summarise, name="sketch", fuse=fuse)
+    parts = engine.per_chunk(rows.unmasked, summarise, name="sketch", fuse=fuse)
     if held:
         shared = engine.shared(summarise, name="sketch-plan")
         for index, block in held.items():
@@ -127,14 +160,26 @@ def report(result: Tally) -> None:
     if not used and skipped:
         raise ValueError(
             f"There are no rows to sketch: all {skipped:,} hold NaN or infinity. Fill the gaps, "
-            "or leave out the columns that have them."
+            f"or leave out the columns that have them. {GAPS_ADVICE}"
         )
     if not used:
         raise ValueError("There are no rows to sketch. Check the selection, and any weights.")
     warn_skipped(skipped, used)
+    warn_unmasked(result)
+
+
+def warn_unmasked(result: Tally) -> None:
+    """Tell of values in columns that the feature map leaves out."""
+    if result.unmasked:
+        warn(
+            f"Left out {len(result.unmasked):,} column(s) that hold values, because they were "
+            "empty in the rows that the feature map was made from. To use them, sketch all the "
+            "data anew, with compute=True and without features=."
+        )
 
 
 def warn_skipped(skipped: int, used: int) -> None:
     """The one warning about missing values."""
     if skipped:
-        warn(f"Skipped {skipped} of {used + skipped} rows, which hold NaN or infinity.")
+        advice = f" {GAPS_ADVICE}" if skipped > used / 20 else ""
+        warn(f"Skipped {skipped} of {used + skipped} rows, which hold NaN or infinity.{advice}")

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from dask_sketch.result import Sketch
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.passes import Summarise, Tally
 from dask_sketch.sources.origin import describe
-from dask_sketch.sources.rows import Rows
+from dask_sketch.sources.rows import Rows, kept
 
 _log = logging.getLogger("dask_sketch")
 
@@ -51,8 +52,13 @@ def _finish_lazily(summarise: Summarise, origin: Any, first: Pilot | None, resul
     return finish(features, origin, result)
 
 
-def sketch_plainly(rows: Rows, options: Options, run: Runner = run_pass) -> Any:
-    """The sketch of `rows`; lazy if `options` says so, though a pilot is read at once."""
+def sketch_plainly(
+    rows: Rows, options: Options, run: Runner = run_pass, *, rescale: bool = True
+) -> Any:
+    """The sketch of `rows`; lazy if `options` says so, though a pilot is read at once.
+
+    `run` is called again if the pilot misled. Without `rescale`, only a wrong mask counts as that.
+    """
     if rows.n_rows == 0:
         raise ValueError("There are no rows to sketch: the data is empty. Check the selection.")
     features, first, n_rows, held = options.features, None, float(rows.n_rows or 0), {}
@@ -75,9 +81,12 @@ def sketch_plainly(rows: Rows, options: Options, run: Runner = run_pass) -> Any:
             partial(_finish_lazily, summarise(features), origin, first), lazy, name="sketch-end"
         )
     share = pilot.sample_size(rows.n_columns) / max(n_rows, 1) if first else 0.0
-    result = run(rows, summarise(features, share), held)
-    if first and (better := adapting.better_pilot(features, rows, first, result)):
+    result = run(rows.unmasked, summarise(features, share), held)
+    if rows.keep is not None:
+        parts = [kept(part, rows.keep) for part in result.sample.rows]
+        result = replace(result, sample=replace(result.sample, rows=parts))
+    if rescale and first and (better := adapting.better_pilot(features, rows, first, result)):
         _log.info("The pilot was unlike the rest of the data. Sketching again at the right scale.")
         features = adapting.design(options.request, rows, better, options.rng)
-        result = run(rows, summarise(features), held)
+        result = run(rows.unmasked, summarise(features), held)
     return finish(features, origin, result)

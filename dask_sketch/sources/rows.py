@@ -133,3 +133,10 @@ class Rows:
         """Labelled rows with only the columns in `keep`."""
         assert self.layout is not None
         return replace(self, layout=replace(self.layout, keep=keep))
+
+    @property
+    def unmasked(self) -> Rows:
+        """The same rows with every column."""
+        if self.layout is None or self.layout.keep is None:
+            return self
+        return replace(self, layout=replace(self.layout, keep=None))
