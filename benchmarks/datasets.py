@@ -12,6 +12,8 @@ from benchmarks.harness import ROOT, WORK
 
 DATA = Path(os.environ.get("DASK_SKETCH_DATA", ROOT.parent / "shared" / "data"))
 FASHION = Path(os.environ.get("DASK_SKETCH_FASHION", "/usr/share/datasets/fashion-mnist"))
+WORDNET = Path(os.environ.get("DASK_SKETCH_WORDNET", "/usr/share/wordnet"))
+EMBEDDER = "Xenova/all-MiniLM-L6-v2"
 
 # The number of clusters asked of each real data set.
 CLUSTERS = {
@@ -31,6 +33,20 @@ def real(name: str) -> np.ndarray:
         from sklearn.datasets import load_sample_images
 
         return np.concatenate([i.reshape(-1, 3) for i in load_sample_images().images]).astype("f4")
+    if name == "patches":
+        from sklearn.datasets import load_sample_images
+        from sklearn.feature_extraction.image import extract_patches_2d
+
+        parts = [
+            extract_patches_2d(image, (6, 6), max_patches=100_000, random_state=0)
+            for image in load_sample_images().images
+        ]
+        return np.concatenate(parts).reshape(-1, 108).astype("f4")
+    if name == "glosses":
+        if not (path := WORK / "glosses.npy").exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.save(path, embeddings(definitions()))
+        return np.load(path)
     if name == "fashion":
         files = (FASHION / f"{part}-images-idx3-ubyte.gz" for part in ("train", "t10k"))
         pixels = b"".join(gzip.decompress(file.read_bytes())[16:] for file in files)
@@ -40,6 +56,33 @@ def real(name: str) -> np.ndarray:
     if name == "housing":
         return pd.read_csv(DATA / "housing.csv").select_dtypes("number").dropna().to_numpy()
     return pd.read_csv(DATA / f"{name}.csv.gz").iloc[:, :-1].to_numpy(float)
+
+
+def definitions() -> list[str]:
+    """WordNet's 117,659 definitions, each cut at its first semicolon."""
+    files = (WORDNET / f"data.{part}" for part in ("noun", "verb", "adj", "adv"))
+    lines = (line for file in files for line in file.read_text("latin-1").splitlines())
+    return [line.partition("|")[2].split(";")[0].strip() for line in lines if line[0] != " "]
+
+
+def embeddings(texts: list[str], batch: int = 128) -> np.ndarray:
+    """all-MiniLM-L6-v2's embedding of each text: the mean over tokens, at unit length."""
+    import onnxruntime
+    from huggingface_hub import hf_hub_download
+    from tokenizers import Tokenizer
+
+    tokenizer = Tokenizer.from_file(hf_hub_download(EMBEDDER, "tokenizer.json"))
+    tokenizer.padding = None
+    tokens = [encoding.ids for encoding in tokenizer.compile().encode_batch(texts)]
+    model = onnxruntime.InferenceSession(hf_hub_download(EMBEDDER, "onnx/model_quantized.onnx"))
+    lengths, result = np.array([len(ids) for ids in tokens]), np.empty((len(texts), 384), "f4")
+    for length in np.unique(lengths):  # texts of one length need no padding
+        alike = np.flatnonzero(lengths == length)
+        for chosen in np.split(alike, range(batch, len(alike), batch)):
+            ids = np.array([tokens[i] for i in chosen], np.int64)
+            inputs = {"input_ids": ids, "attention_mask": ids * 0 + 1, "token_type_ids": ids * 0}
+            result[chosen] = model.run(None, inputs)[0].mean(axis=1)
+    return result / np.linalg.norm(result, axis=1, keepdims=True)
 
 
 def stream(seed: int) -> np.random.Generator:
