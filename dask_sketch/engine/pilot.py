@@ -13,19 +13,22 @@ import scipy.sparse
 from dask.delayed import Delayed
 
 from dask_sketch.engine import graph, run
+from dask_sketch.kernels import csr
 from dask_sketch.sources.rows import Block, Rows
 
 _FEWEST_CHUNKS, _MOST_CHUNKS = 3, 16
 _VALUES = 2**19  # in a sample, unless that leaves fewer rows than the next line allows
 _FEWEST_ROWS, _MOST_ROWS = 2048, 16_384
 _MOST_VALUES = 2**24
+_NARROW = 64  # sparse rows with no more columns than this are as cheap when dense
+_FILLED = 1 / 4  # and so are those that store more than this share of their values
 
 
 @dataclass(frozen=True)
 class Sample:
     """Some rows, which may hold NaN, with weights that make them stand for `n_seen` rows."""
 
-    rows: list[np.ndarray] = field(default_factory=list)
+    rows: list[Any] = field(default_factory=list)
     weights: list[np.ndarray] = field(default_factory=list)
     n_seen: int = 0
 
@@ -34,9 +37,15 @@ class Sample:
             self.rows + other.rows, self.weights + other.weights, self.n_seen + other.n_seen
         )
 
-    def stacked(self, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
-        """The rows as float64 (n, `n_columns`), and their weights."""
-        rows = np.concatenate([np.empty((0, n_columns)), *self.rows])
+    def stacked(self, n_columns: int) -> tuple[Any, np.ndarray]:
+        """The rows as float64 (n, `n_columns`), and their weights. Wide sparse rows stay CSR."""
+        parts = [np.empty((0, n_columns)), *self.rows]
+        if any(map(scipy.sparse.issparse, parts)):
+            rows = csr.canonical(scipy.sparse.vstack([scipy.sparse.csr_array(p) for p in parts]))
+            if n_columns <= _NARROW or rows.nnz > _FILLED * math.prod(rows.shape):
+                rows = rows.toarray()
+        else:
+            rows = np.concatenate(parts)
         return rows, np.concatenate([np.empty(0), *self.weights])
 
 
@@ -47,9 +56,16 @@ def sample_size(n_columns: int) -> int:
 
 
 def sample_block(block: Block, count: float) -> Sample:
-    """About `count` rows of `block`: one from a random place in each of equal stretches."""
+    """About `count` rows of `block`: one from a random place in each of equal stretches.
+
+    Sparse rows are smaller, so more of them are taken.
+    """
     if not len(block):
         return Sample()
+    if scipy.sparse.issparse(block.values):
+        n_columns = block.values.shape[1]
+        stored = min(int(block.values.nnz / len(block) / _FILLED) + 1, n_columns)
+        count *= sample_size(stored) / sample_size(n_columns)
     rng = np.random.default_rng([int(offset[0]) for offset in block.offsets])
     taken = min(int(count + rng.random()), len(block))
     if not taken:
@@ -58,7 +74,6 @@ def sample_block(block: Block, count: float) -> Sample:
     rows = block.values[indices]
     weights = np.ones(taken) if block.weights is None else block.weights[indices]
     stands_for = len(block) / min(max(count, 1e-9), len(block))
-    rows = rows.toarray() if scipy.sparse.issparse(rows) else rows
     return Sample([rows], [weights * stands_for], len(block))
 
 
@@ -115,7 +130,9 @@ def sample_share(block: Block, share: float) -> Sample:
 
 def _sample_usable(block: Block, count: float) -> Sample:
     usable = np.ones(len(block), bool) if block.weights is None else block.weights > 0
-    if not scipy.sparse.issparse(block.values):
+    if scipy.sparse.issparse(block.values):
+        usable &= np.isfinite(csr.largest(block.values))
+    else:
         finite = np.isfinite(block.values)
         usable &= finite[:, finite.any(axis=0)].all(axis=1) & finite.any(axis=1)
     return sample_block(block.take(np.flatnonzero(usable)), count)

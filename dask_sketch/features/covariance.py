@@ -17,7 +17,7 @@ from dask_sketch.features.projected import LARGEST_VALUE, weight_classes
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
-from dask_sketch.kernels import int16, products
+from dask_sketch.kernels import csr, int16, products, sparse
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.store import Record
@@ -65,7 +65,8 @@ def _gridded(space: Space, pilot: Pilot) -> Space:
     spread = np.ldexp(0.5, np.frexp(space.spread)[1])
     step = np.ldexp(spread, -GRID_BITS)
     center = np.where(pilot.variance > 0, np.rint(space.center / step) * step, space.center)
-    if len(pilot.rows) > 2 and (np.abs(np.rint(center) - center) <= 2 * spread).all():
+    dense = not pilot.is_sparse and len(pilot.rows) > 2
+    if dense and (np.abs(np.rint(center) - center) <= 2 * spread).all():
         whole = all(np.array_equal(row, np.rint(row)) for row in pilot.rows[:64])
         center = np.rint(center) if whole else center  # so that `_small_units` applies
     return replace(space, center=center, spread=spread)
@@ -175,32 +176,59 @@ class CovarianceFeatures(FeatureMap):
         self, rows: Any, chosen: np.ndarray, weights: np.ndarray, exponent: int, shrink: int
     ) -> Iterator[Totals]:
         """Totals of `rows[chosen]`, with `weights` × 2^`exponent`, halved `shrink` times."""
-        most = self._step * products.MAX_PRODUCTS
+        skips_zeros = csr.stays_sparse(rows, self.center)
+        most = sparse.MAX_ROWS if skips_zeros else self._step * products.MAX_PRODUCTS
+        multiply = self._sparse_products if skips_zeros else self._dense_products
         for start in range(0, max(len(chosen), 1), most):
             part, factors = chosen[start : start + most], weights[start : start + most]
-            totals, levels = self._run(rows, part, factors, exponent, shrink)
-            yield totals
+            # A row is scaled by the root of its weight, which rides along as one more column.
+            roots = np.rint(np.sqrt(factors) * 2.0**GRID_BITS)
+            outer, diagonal, levels = multiply(rows, part, roots, shrink)
+            yield self._totals(outer, diagonal, factors, levels, exponent, shrink)
             for level in np.unique(levels[levels > 0]).tolist():
                 far = levels == level
                 yield from self._runs(rows, part[far], factors[far], exponent, level)
 
-    def _run(
-        self, rows: Any, chosen: np.ndarray, weights: np.ndarray, exponent: int, shrink: int
-    ) -> tuple[Totals, np.ndarray]:
-        """The totals of the rows that fit the grid, and `_halvings` for those that do not."""
+    def _sparse_products(
+        self, rows: Any, chosen: np.ndarray, roots: np.ndarray, shrink: int
+    ) -> tuple[Any, Any, np.ndarray]:
+        """As `_dense_products`, from the stored values alone."""
+        d, probes = self.n_columns, self.probes
+        factors = np.ldexp(1 / self.space.spread, -shrink)
+        outer = sparse.Products(d + 1, 1 + (d if probes is None else probes.count))
+        diagonal, levels = sparse.Products(d + 1), np.zeros(len(chosen), np.int64)
+        for part, offsets in csr.centred_slices(_taken(rows, chosen), self.center):
+            entries, root = csr.Entries.of(offsets), roots[part]
+            rounded, fits = np.empty(len(entries.values)), np.empty(len(root), bool)
+            sparse.round_rows(
+                entries, root, factors, self._limit, rounded, fits, diagonal.low, diagonal.rough
+            )
+            entries = entries._replace(values=rounded)
+            if probes is None:
+                sparse.add_outer(entries, root, fits, outer.low, outer.rough)
+            else:
+                sparse.add_probed(
+                    entries, root, fits, probes.entries, probes.gains, outer.low, outer.rough
+                )
+            if not fits.all():
+                levels[part][~fits] = self._halvings(offsets[~fits], shrink)
+        return outer, diagonal, levels
+
+    def _dense_products(
+        self, rows: Any, chosen: np.ndarray, roots: np.ndarray, shrink: int
+    ) -> tuple[Any, Any, np.ndarray]:
+        """The products and squares of the rows that fit the grid, and `_halvings` for the rest."""
         d, step = self.n_columns, self._step
-        # A row is scaled by the root of its weight, which rides along as one more column.
-        roots = np.rint(np.sqrt(weights) * 2.0**GRID_BITS)
         factors = np.ldexp(1 / self.space.spread, -shrink)
         outer = products.Accumulator(d + 1, 1 + (d if self.probes is None else self.probes.count))
         diagonal = products.Accumulator(d + 1)
         work = np.empty((min(step, len(chosen)), d + 1))
         fits, levels = np.empty(len(chosen), bool), np.zeros(len(chosen), np.int64)
-        units = self._small_units if not shrink and (weights == 1).all() else None
+        units = self._small_units if not shrink and (roots == 2.0**GRID_BITS).all() else None
         gram = int16.Gram(self.center) if units is not None and int16.are_quick() else None
         for start in range(0, max(len(chosen), 1), step):
             part = slice(start, start + step)
-            values = _dense(rows, chosen[part])
+            values = as_floats(_taken(rows, chosen[part]))
             if gram is not None and gram.add(values):
                 fits[part] = True
                 continue
@@ -213,16 +241,27 @@ class CovarianceFeatures(FeatureMap):
             outer.add_product(limbs, projected or limbs)
             diagonal.add_squares(limbs, squares)
             if not fits[part].all():
-                levels[part][~fits[part]] = self._halvings(values[~fits[part]], shrink)
+                offsets = self.space.offsets(values[~fits[part]])
+                levels[part][~fits[part]] = self._halvings(offsets, shrink)
         if units is not None and gram is not None and gram.n_rows:
             small = gram.upper() * np.outer(units, units)
             outer.add_whole(small)
             diagonal.add_whole(np.diagonal(small))
+        return outer, diagonal, levels
 
-        unit = exponent - 2 * GRID_BITS
+    def _totals(
+        self,
+        outer: Any,
+        diagonal: Any,
+        weights: np.ndarray,
+        levels: np.ndarray,
+        exponent: int,
+        shrink: int,
+    ) -> Totals:
+        d, fits, unit = self.n_columns, levels == 0, exponent - 2 * GRID_BITS
         mass = diagonal.exact(np.s_[d:], unit)
         weight_squares = np.rint(np.square(weights[fits]) * 2.0**30).astype(np.int64).sum()
-        totals = Totals(
+        return Totals(
             sums=outer.exact(self._kept(), unit + 2 * shrink),
             mass=mass,
             weight=_joined(mass, Exact.from_integers(weight_squares, 2 * exponent - 30)),
@@ -233,7 +272,6 @@ class CovarianceFeatures(FeatureMap):
             ),
             reduced=Exact.zeros(0),
         )
-        return totals, levels
 
     def _kept(self) -> Any:
         """Which entries of the product of the extended rows are features."""
@@ -243,12 +281,11 @@ class CovarianceFeatures(FeatureMap):
         upper[:, -1] = False
         return upper
 
-    def _halvings(self, rows: np.ndarray, shrink: int) -> np.ndarray:
-        """How often to halve each row so that it fits the grid; −1 if it is not finite."""
+    def _halvings(self, offsets: Any, shrink: int) -> np.ndarray:
+        """How often to halve each centred row so that it fits the grid; −1 if it is not finite."""
+        reach = csr.largest(offsets, self.space.spread)
         with np.errstate(over="ignore", invalid="ignore"):
-            offsets = np.abs(rows - self.center)
-            reach = (offsets / self.space.spread).max(axis=1)
-            finite = np.maximum(reach, offsets.max(axis=1)) < LARGEST_VALUE
+            finite = np.maximum(reach, csr.largest(offsets)) < LARGEST_VALUE
             steps = np.ceil(np.log2(reach * 2.0**GRID_BITS / self._limit) / _SHRINK_STEP)
         return np.where(finite, np.maximum(steps * _SHRINK_STEP, shrink + _SHRINK_STEP), -1)
 
@@ -263,10 +300,10 @@ class CovarianceFeatures(FeatureMap):
         return {"probes": Probes(arrays["probes"], arrays["gains"]) if "probes" in arrays else None}
 
 
-def _dense(rows: Any, indices: np.ndarray) -> np.ndarray:
-    """The rows at ascending `indices`, in the form that the kernel is compiled for."""
+def _taken(rows: Any, indices: np.ndarray) -> Any:
+    """The rows at ascending `indices`."""
     consecutive = len(indices) and indices[-1] - indices[0] == len(indices) - 1
-    return as_floats(rows[indices[0] : indices[-1] + 1] if consecutive else rows[indices])
+    return rows[indices[0] : indices[-1] + 1] if consecutive else rows[indices]
 
 
 def _joined(first: Exact, second: Exact) -> Exact:

@@ -1,6 +1,7 @@
 """Choosing Fourier features with no tuning: basis, radii, size and subsampling."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -28,13 +29,14 @@ _LOW_SHARES = 0.07, 0.2  # for light tails, and for heavy ones
 def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Space, np.ndarray]:
     """The working coordinates, and the length of each frequency in them."""
     space = Space.of(pilot, standardize=request.standardize)
-    points = space.to_working(pilot.rows).astype(np.float32)
+    points = space.scaled(pilot.rows).astype(np.float32)
     # The variance may be exact, and know of outliers that the rows lack.
-    shown = float(pilot.weights @ np.square(points, dtype=float).sum(axis=1))
+    shown = float(pilot.weights @ (points.astype(float) ** 2).sum(axis=1))
     hidden = max(float(np.sum(pilot.variance / space.scale**2)) / (shown or np.inf), 1.0)
     if (rank := working_rank(space.n_columns, request.k)) < space.n_columns:
         basis = _leading_directions(points, pilot.weights, rank, rng)
         space, points = replace(space, basis=basis), points @ basis
+        points -= space.to_working(pilot.mean)  # zero, unless sparse columns were left uncentred
     width = block_width(request.operator, space.rank)
     # Many clusters are decoded with fewer atoms each, and so need fewer features each.
     wanted = _FEATURES_PER_UNKNOWN * min(request.k, request.k / 2 + 25) * (space.rank + 1)
@@ -79,7 +81,7 @@ def working_rank(n_columns: int, k: int) -> int:
 
 
 def _leading_directions(
-    points: np.ndarray, weights: np.ndarray, rank: int, rng: np.random.Generator
+    points: Any, weights: np.ndarray, rank: int, rng: np.random.Generator
 ) -> np.ndarray:
     """An orthonormal basis (d, rank) of about the most variance, by subspace iteration."""
     scaled = points * np.sqrt(weights, dtype=np.float32)[:, None]
@@ -124,5 +126,6 @@ def basis_misled(space: Space, pilot: Pilot, totals: Totals) -> bool:
     if space.basis is None or moments is None or not moments.variance.any():
         return False
     found = moments.working_variance.sum() / np.sum(moments.variance / space.scale**2)
-    inside = pilot.weights @ np.square(space.to_working(pilot.rows)).sum(axis=1)
+    points = space.to_working(pilot.rows) - space.to_working(pilot.mean)
+    inside = pilot.weights @ np.square(points).sum(axis=1)
     return bool(found < inside / max(np.sum(pilot.variance / space.scale**2), 1e-30) - 0.15)

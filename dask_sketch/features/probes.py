@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -38,9 +39,9 @@ class Probes(Frozen):
     @classmethod
     def draw(cls, count: int, space: Space, pilot: Pilot, rng: np.random.Generator) -> Probes:
         """The pilot's leading directions, which are worth a further pass, and random ones."""
-        rows = np.empty(pilot.rows.shape, np.float32)
-        np.divide(pilot.rows - space.center, space.scale, out=rows, casting="unsafe")
-        rows *= np.sqrt(pilot.weights, dtype=np.float32)[:, None]
+        rows = space.scaled(pilot.rows).astype(np.float32)
+        rows = rows * np.sqrt(pilot.weights, dtype=np.float32)[:, None]
+        rows = rows.tocsr() if pilot.is_sparse else rows
         aimed = _leading(rows, int(_AIMED_SHARE * count), rng)
         random = rng.standard_normal((count - len(aimed), space.n_columns), np.float32)
         to_spreads = (space.spread / space.scale).astype(np.float32)
@@ -75,12 +76,13 @@ class Probes(Frozen):
         return products.Limbs.split(result, np.einsum("ij,ij->j", result, result))
 
 
-def _leading(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def _leading(rows: Any, count: int, rng: np.random.Generator) -> np.ndarray:
     """Up to `count` leading right singular vectors of `rows`, roughly, as rows of any length."""
-    if len(rows) <= 2 or not (count and rows.any()):  # two rows are a stand-in for private data
-        return rows[:0]
-    if len(rows) > 4 * count:
-        span = rng.standard_normal((len(rows), count + 8), np.float32)
+    n_rows, n_columns = rows.shape
+    if n_rows <= 2 or not (count and abs(rows).max()):  # two rows stand in for private data
+        return np.empty((0, n_columns), np.float32)
+    if n_rows > 4 * count or not isinstance(rows, np.ndarray):
+        span = rng.standard_normal((n_rows, count + 8), np.float32)
         for _ in range(3):
             span = np.linalg.qr(rows @ (rows.T @ span))[0]
         rows = span.T @ rows

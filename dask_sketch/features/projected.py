@@ -16,7 +16,7 @@ from dask_sketch.features.operators import Operator
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import accumulate as loop
-from dask_sketch.kernels import draws, hadamard
+from dask_sketch.kernels import csr, draws, hadamard, sparse
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.kernels.project import SPARE
@@ -135,10 +135,14 @@ class ProjectedFeatures(FeatureMap):
         scheme, per_row = sampling.resolve(self.size, blocks.width)
         seed = np.uint64(int(self.fingerprint[:16], 16))
         recipe = loop.Recipe(kind, self.size, gains, dither, scheme, per_row, seed)
-        scratch = _scratch(frame, self.operator, recipe)
+        skips_zeros = frame.basis.size and csr.stays_sparse(rows, self.center)
+        scratch = _scratch(_reduced(frame) if skips_zeros else frame, self.operator, recipe)
         whole = chosen is None and isinstance(rows, np.ndarray) and rows.flags.c_contiguous
         direct = whole and rows.dtype in (np.float32, np.float64)
-        step = loop.MAX_ROWS if direct else round_up(_COPY_VALUES // rows.shape[1] + 1, 4)
+        width = rows.shape[1]
+        if skips_zeros:
+            width = max(frame.reduced_stride, int(csr.stored_per_row(rows, self.center)))
+        step = loop.MAX_ROWS if direct else round_up(_COPY_VALUES // width + 1, 4)
         count = rows.shape[0] if chosen is None else len(chosen)
 
         parts, far, n_far = [], [], 0
@@ -146,15 +150,17 @@ class ProjectedFeatures(FeatureMap):
             sums, stop = _zero_sums(frame, self.operator), min(start + loop.MAX_ROWS, count)
             for first in range(start, stop, step):
                 part = slice(first, min(first + step, stop))
-                values = as_floats(rows[part if chosen is None else chosen[part]])
-                aside = np.empty(len(values), np.int64)
-                n_aside = loop.accumulate(
-                    values, weights[part], keys[part], frame, blocks, recipe, scratch, sums, aside
-                )
-                if n_aside:
-                    levels = self._halvings(values[aside[:n_aside]], shrink)
-                    far.append((first + aside[:n_aside][levels > 0], levels[levels > 0]))
-                    n_far += n_aside
+                values = rows[part if chosen is None else chosen[part]]
+                plan = frame, blocks, recipe, scratch, sums
+                if skips_zeros:
+                    offsets = self.space.offsets(values)
+                    aside = _add_sparse(offsets, weights[part], keys[part], *plan)
+                else:
+                    aside = _add_dense(as_floats(values), weights[part], keys[part], *plan)
+                if aside.size:
+                    levels = self._halvings(self.space.offsets(values[aside]), shrink)
+                    far.append((first + aside[levels > 0], levels[levels > 0]))
+                    n_far += aside.size
             n_finite = sum(len(indices) for indices, _ in far)
             counts = np.array([stop - start - n_far, n_far - n_finite])
             parts.append(self._totals(sums, recipe, counts, exponent, shrink))
@@ -170,19 +176,15 @@ class ProjectedFeatures(FeatureMap):
             parts, far, n_far = [reduce(add, parts)], [], 0
         return parts[0]
 
-    def _halvings(self, rows: np.ndarray, shrink: int) -> np.ndarray:
-        """How often to halve each row that was set aside so that it fits; 0 if it is not finite."""
-        levels = np.zeros(len(rows), np.int64)
-        finite = np.flatnonzero(np.isfinite(rows).all(axis=1))
-        space = self.space
-        with np.errstate(over="ignore"):
-            offsets = np.abs(rows[finite] - space.center)
-            reach = (offsets / np.minimum(space.spread, space.scale)).max(axis=1)
-        fits = np.maximum(reach, offsets.max(axis=1)) < LARGEST_VALUE
+    def _halvings(self, offsets: Any, shrink: int) -> np.ndarray:
+        """How often to halve each centred row so that it fits; 0 if it is not finite."""
+        levels = np.zeros(offsets.shape[0], np.int64)
+        reach = csr.largest(offsets, np.minimum(self.space.spread, self.space.scale))
+        fits = np.maximum(reach, csr.largest(offsets)) < LARGEST_VALUE
         excess = np.log2(reach[fits] * np.sqrt(2 / loop.MAX_SQUARED_NORM))
         # Still too long after this, it is set aside again and halved further.
         steps = np.maximum(np.ceil(excess / _SHRINK_STEP), shrink // _SHRINK_STEP + 1)
-        levels[finite[fits]] = steps * _SHRINK_STEP
+        levels[fits] = steps * _SHRINK_STEP
         return levels
 
     def _totals(
@@ -217,6 +219,32 @@ class ProjectedFeatures(FeatureMap):
             columns=moments(sums.moments, self.n_columns),
             reduced=moments(sums.reduced_moments, self.space.rank),
         )
+
+
+def _add_dense(rows: np.ndarray, weights: np.ndarray, keys: np.ndarray, *plan: Any) -> np.ndarray:
+    """Add `rows` to the sums in `plan`, and return the indices of those that were set aside."""
+    aside = np.empty(len(rows), np.int64)
+    return aside[: loop.accumulate(rows, weights, keys, *plan, aside)]
+
+
+def _add_sparse(offsets: Any, weights: np.ndarray, keys: np.ndarray, *plan: Any) -> np.ndarray:
+    """As `_add_dense`, for centred sparse rows. They are dense only once the basis reduces them."""
+    frame, blocks, recipe, scratch, sums = plan
+    fits = np.empty(offsets.shape[0], bool)
+    rows = np.zeros((len(fits), frame.basis.size // frame.stride), np.float32)
+    sparse.reduce_rows(csr.Entries.of(offsets), weights, frame, sums.moments, rows, fits)
+    if not fits.all():
+        rows, keys, weights = rows[fits], keys[fits], weights[fits] if weights.size else weights
+    sums = sums._replace(moments=sums.reduced_moments)
+    _add_dense(as_floats(rows), weights, keys, _reduced(frame), blocks, recipe, scratch, sums)
+    return np.flatnonzero(~fits)
+
+
+def _reduced(frame: loop.Frame) -> loop.Frame:
+    """The frame for rows that `frame` has already checked and taken to working coordinates."""
+    stride = frame.reduced_stride
+    ones = np.ones(stride)
+    return loop.Frame(stride, 0 * ones, ones, ones.astype(np.float32), aligned(0), 0, np.inf)
 
 
 def _zero_sums(frame: loop.Frame, operator: Operator) -> loop.Sums:

@@ -3,33 +3,62 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dask_sketch import limits
 from dask_sketch.errors import check_count
 from dask_sketch.features.frozen import Frozen
+from dask_sketch.kernels import csr
 from dask_sketch.store import Record
+
+# A sparse column that is stored in fewer rows than this is not centred, which would fill it. Its
+# mean is then within 0.6 standard deviations of zero.
+_CENTRED_SHARE = 1 / 4
 
 
 @dataclass(frozen=True)
 class Pilot:
     """Finite rows spread over the data, and the best known mean and variance of each column."""
 
-    rows: np.ndarray  # float64 (n, d)
+    rows: Any  # float64 (n, d): a NumPy array, or a CSR array of more than 64 columns
     weights: np.ndarray  # (n,), summing to one
     mean: np.ndarray
     variance: np.ndarray
 
     @classmethod
-    def of(cls, rows: np.ndarray, weights: np.ndarray | None = None) -> Pilot:
+    def of(cls, rows: Any, weights: np.ndarray | None = None) -> Pilot:
         """A pilot whose moments are those of its rows."""
-        weights = np.ones(len(rows)) if weights is None else weights / weights.max()
+        weights = np.ones(rows.shape[0]) if weights is None else weights / weights.max()
         weights = weights / weights.sum()
+        if scipy.sparse.issparse(rows):
+            rows = csr.canonical(rows)
+            return cls(rows, weights, *_sparse_moments(rows, weights))
         offsets = rows - rows[0]  # so that a constant column has exactly no variance
         shift = weights @ offsets
         offsets -= shift
         return cls(rows, weights, rows[0] + shift, weights @ np.square(offsets, out=offsets))
+
+    @property
+    def is_sparse(self) -> bool:
+        return scipy.sparse.issparse(self.rows)
+
+
+def _stored_sums(rows: Any, weights: np.ndarray, values: Any = 1.0) -> np.ndarray:
+    """For each column, the weighted sum of `values`, of which each stored entry has one."""
+    terms = np.repeat(weights, np.diff(rows.indptr)) * values
+    return np.bincount(rows.indices, terms, rows.shape[1]).astype(np.float64)
+
+
+def _sparse_moments(rows: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    full = np.bincount(rows.indices, minlength=rows.shape[1]) == rows.shape[0]
+    zeros = np.where(full, 0.0, np.maximum(1 - _stored_sums(rows, weights), 0.0))
+    origin = rows[[0]].toarray()[0] * full  # so that a constant column has exactly no variance
+    mean = origin + _stored_sums(rows, weights, rows.data - origin[rows.indices])
+    squares = _stored_sums(rows, weights, np.square(rows.data - mean[rows.indices]))
+    return mean, squares + zeros * mean**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +90,22 @@ class Space(Frozen):
 
     @classmethod
     def of(cls, pilot: Pilot, *, standardize: bool = False) -> Space:
-        """Centre on the pilot's mean, and divide by one overall standard deviation."""
+        """Centre on the pilot's mean, and divide by one overall standard deviation.
+
+        The columns of a sparse pilot that are mostly zero are centred on zero.
+        """
         overall = float(np.sqrt(pilot.variance.mean())) or 1.0
-        deviation = np.sqrt(pilot.variance)
+        center, deviation = pilot.mean, np.sqrt(pilot.variance)
+        if pilot.is_sparse:
+            stored = _stored_sums(pilot.rows, pilot.weights)
+            center = np.where(stored > _CENTRED_SHARE, center, 0.0)
         if standardize:
             spread = np.where(deviation > 0, deviation, 1.0)
-            return cls(pilot.mean, spread, spread, standardized=True)
+            return cls(center, spread, spread, standardized=True)
         spread = np.where(deviation > 1e-12 * overall, deviation, overall)
-        return cls(pilot.mean, np.full(len(spread), overall), spread)
+        if pilot.is_sparse:  # a rare column's values are far larger than its deviation
+            spread = np.clip(overall, spread, spread / np.sqrt(np.clip(stored, 1e-12, 1)))
+        return cls(center, np.full(len(spread), overall), spread)
 
     @property
     def n_columns(self) -> int:
@@ -79,10 +116,27 @@ class Space(Frozen):
         """The number of working coordinates."""
         return self.n_columns if self.basis is None else self.basis.shape[1]
 
-    def to_working(self, rows: np.ndarray) -> np.ndarray:
-        """(n, d) in the data's units to (n, rank)."""
-        scaled = (rows - self.center) / self.scale
-        return scaled if self.basis is None else scaled @ self.basis
+    def offsets(self, rows: Any) -> Any:
+        """x − center for each row. Sparse rows give a CSR array."""
+        if scipy.sparse.issparse(rows):
+            return csr.centred(rows, self.center)
+        with np.errstate(over="ignore"):
+            return rows - self.center
+
+    def scaled(self, rows: Any) -> Any:
+        """(x − center) / scale for each row. Sparse rows give a CSR array."""
+        offsets = self.offsets(rows)
+        if not scipy.sparse.issparse(offsets):
+            return offsets / self.scale
+        parts = offsets.data / self.scale[offsets.indices], offsets.indices, offsets.indptr
+        return scipy.sparse.csr_array(parts, shape=offsets.shape)
+
+    def to_working(self, rows: Any) -> np.ndarray:
+        """Dense or sparse (n, d) in the data's units to (n, rank)."""
+        scaled = self.scaled(rows)
+        if self.basis is not None:
+            return scaled @ self.basis
+        return scaled.toarray() if scipy.sparse.issparse(scaled) else scaled
 
     def to_data(self, points: np.ndarray, mean: np.ndarray | None = None) -> np.ndarray:
         """(n, rank) to (n, d). What the basis leaves out comes from `mean`, or from the centre."""

@@ -32,6 +32,7 @@ class Frame(NamedTuple):
     to_spreads: np.ndarray  # float32: scale / spread, as moments count in each column's spread
     basis: np.ndarray  # float32, as `reduce_rows` takes it; or empty
     reduced_stride: int
+    limit: float = MAX_SQUARED_NORM
 
 
 class Recipe(NamedTuple):
@@ -310,7 +311,7 @@ def accumulate(
                 spreads = value * load(to_spreads, i)
                 squares = squares + fma(value, value, spreads * spreads)
                 i += LANES
-            if simd.total(squares) < MAX_SQUARED_NORM:  # NaN fails this too
+            if simd.total(squares) < frame.limit:  # NaN fails this too
                 source, slot = np.uint64(row), np.uint64(count)
                 row_weights[slot] = weights[source] if weights.size else 1.0
                 row_keys[slot] = keys[source]

@@ -202,6 +202,12 @@ def first_of(_: Any, a: Any, count: Any) -> Any:
 
 
 @intrinsic
+def first(_: Any, a: Any) -> Any:
+    """The first lane. The compiler then drops the work of the others."""
+    return a.dtype(a), lambda context, builder, _, args: builder.extract_element(args[0], _I32(0))
+
+
+@intrinsic
 def total(_: Any, a: Any) -> Any:
     """The sum of the lanes of a float vector."""
 

@@ -9,6 +9,7 @@ from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap, Request, class_of
 from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.space import Pilot
+from dask_sketch.kernels import csr
 from dask_sketch.sketching.passes import Tally
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.rows import Rows, kept
@@ -20,12 +21,15 @@ def _usable(sample: pilot.Sample, rows: Rows, *, mask: bool) -> tuple[Pilot | No
     values, weights = sample.stacked(rows.n_columns)
     if (weights < 0).any():
         raise ValueError("Some weights are negative. Weights must be zero or more.")
-    finite = np.abs(values) < LARGEST_VALUE
-    keep = finite.any(axis=0) if mask else np.ones(rows.n_columns, bool)
-    if not keep.all():
-        values, finite = kept(values, keep), kept(finite, keep)
-    good = finite.all(axis=1) & (weights > 0) & np.isfinite(weights)
-    if not (keep.any() and good.any()):
+    keep = np.ones(rows.n_columns, bool)
+    if mask:
+        gaps = (abs(values) >= LARGEST_VALUE) + (values != values)
+        keep = gaps.sum(axis=0) < len(weights)
+    if not keep.any():
+        return None, keep
+    values = values if keep.all() else kept(values, keep)
+    good = (csr.largest(values) < LARGEST_VALUE) & (weights > 0) & np.isfinite(weights)
+    if not good.any():
         return None, keep
     return Pilot.of(values if good.all() else values[good], weights[good]), keep
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dask_sketch import engine, store
 from dask_sketch.engine.pilot import Sample
@@ -33,7 +34,11 @@ def _to_record(key: str, done: int, tally: Tally, n_columns: int) -> Record:
         "labels": list(tally.groups),
         "n_unlabelled": tally.n_unlabelled,
     }
-    record = Record("pass", attrs, {"rows": rows, "weights": weights})
+    arrays = {"rows": rows, "weights": weights}
+    if scipy.sparse.issparse(rows):
+        attrs["n_columns"] = n_columns
+        arrays |= {"rows": rows.data, "columns": rows.indices, "starts": rows.indptr}
+    record = Record("pass", attrs, arrays)
     for index, totals in enumerate(tally.groups.values()):
         record = record.with_part(f"group{index}", totals.to_record())
     return record
@@ -42,8 +47,11 @@ def _to_record(key: str, done: int, tally: Tally, n_columns: int) -> Record:
 def _to_tally(record: Record) -> Tally:
     labels = enumerate(record.attrs["labels"])
     groups = {label: Totals.from_record(record.part(f"group{index}")) for index, label in labels}
-    sample = Sample([record.arrays["rows"]], [record.arrays["weights"]])
-    return Tally(groups, sample, record.attrs["n_unlabelled"])
+    rows, weights = record.arrays["rows"], record.arrays["weights"]
+    if "starts" in record.arrays:
+        parts = rows, record.arrays["columns"], record.arrays["starts"]
+        rows = scipy.sparse.csr_array(parts, shape=(len(weights), record.attrs["n_columns"]))
+    return Tally(groups, Sample([rows], [weights]), record.attrs["n_unlabelled"])
 
 
 class _Checkpoint:
