@@ -21,6 +21,8 @@ _PUBLIC = {
     "KMeans": "estimators.kmeans",
     "GaussianMixture": "estimators.mixture",
     "PCA": "estimators.pca",
+    "ICA": "estimators.ica",
+    "KernelPCA": "estimators.kernel_pca",
     "SketchClassifier": "estimators.classifier",
     "loss_curve": "estimators.selection",
     "Privacy": "privacy.terms",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketch import limits
-from dask_sketch.errors import check_choice, check_count
+from dask_sketch.errors import check_choice, check_count, check_number
 from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.operators import OPERATORS
 from dask_sketch.features.radii import RADII
@@ -76,8 +76,20 @@ class Options:
         return Sampling(features._auto_subsample(n_rows) if auto else self.subsample, self.scheme)
 
 
-def request(kind: str, k: Any, size: Any, operator: str, radii: str, standardize: Any) -> Request:
+def request(
+    kind: str, k: Any, size: Any, operator: str, radii: str, standardize: Any, gamma: Any = "auto"
+) -> Request:
     """A `Request`, with its numbers checked."""
     k = check_count("k", k, high=limits.MAX_ORDER)
     size = None if size is None else check_count("size", size, high=limits.MAX_SIZE)
-    return Request(kind, k, size, operator, radii, bool(standardize))
+    gamma = checked_gamma(gamma)
+    if gamma is not None and kind != "kernel":
+        raise ValueError('gamma is the width of a new kernel sketch. Pass kind="kernel" with it.')
+    return Request(kind, k, size, operator, radii, bool(standardize), gamma)
+
+
+def checked_gamma(gamma: Any) -> float | None:
+    """A Gaussian kernel's `gamma`, or None for "auto"."""
+    if gamma is None or (isinstance(gamma, str) and gamma == "auto"):
+        return None
+    return check_number('gamma, unless "auto",', gamma, 0, np.inf)

@@ -33,6 +33,7 @@ def sketch(
     standardize: bool = False,
     operator: str = "auto",
     radii: str = "auto",
+    gamma: float | str = "auto",
     sampling: str = "block",
     storage_options: dict[str, Any] | None = None,
     checkpoint: PathLike | None = None,
@@ -43,7 +44,8 @@ def sketch(
     ----------
     data : NumPy, dask, zarr or sparse array; DataArray or Dataset; frame; path or URL
     k : the most clusters or components that will be asked of the sketch.
-    kind : "fourier" or "quantized" for k-means and mixtures; "covariance" or "quadratic" for PCA.
+    kind : "fourier" or "quantized" for k-means and mixtures; "covariance" or "quadratic" for PCA;
+        "quartic" for ICA; "kernel" for kernel PCA; "robust" for stable mixtures.
     features : another sketch's feature map, so that the two can be merged.
     size : m, the number of features. None chooses it.
     subsample : features computed for each row: "auto", a number, or None for all.
@@ -56,6 +58,7 @@ def sketch(
     standardize : give each column unit variance, for columns in different units.
     operator : "dense", or the structured "r3", "gr2" or "fastfood".
     radii : the lengths of frequencies: "multiscale", "gaussian" or "adapted".
+    gamma : for kind="kernel", the kernel is exp(−gamma ‖x − y‖²). "auto" is 1 / total variance.
     sampling : how features are subsampled: "block", "uniform" or "bernoulli".
     storage_options : for fsspec, when `data` is a URL.
     checkpoint : a path at which progress is saved. The same call resumes from it.
@@ -64,7 +67,7 @@ def sketch(
     -------
     A `Sketch`; with `by`, a dict from each label to its `Sketch`.
     """
-    wanted = request(kind, k, size, operator, radii, standardize)
+    wanted = request(kind, k, size, operator, radii, standardize, gamma)
     rng = generator(random_state)
     options = Options(wanted, features, subsample, sampling, missing, rng, lazy=not compute)
     if privacy is not None:
@@ -76,7 +79,7 @@ def sketch(
         data, sample_dims=sample_dims, weights=weights, by=by, like=like, counted=privacy is None
     )
     options.check(rows)
-    if (kind if features is None else features.kind) == "covariance":
+    if (kind if features is None else features.kind) in ("covariance", "quartic"):
         rows = coalesced(rows)
 
     if checkpoint is not None:

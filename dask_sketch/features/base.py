@@ -33,6 +33,7 @@ class Request:
     operator: str = "auto"
     radii: str = "auto"
     standardize: bool = False
+    gamma: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -52,6 +52,8 @@ def open_rows(
     Labelled data is matched by name to `like`. With `numeric=False`, any dtype passes, and a
     1-D array is one column. With `counted=False`, no error tells the number of rows.
     """
+    if isinstance(data, Rows) and weights is None and by is None:
+        return data
     if isinstance(data, str | os.PathLike):
         data = open_data(data)
     data, weights = _named(data, weights, "weights")

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.features.base import FeatureMap, Request, class_of
-from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import Operator, block_width
 from dask_sketch.features.radii import draw_radii
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.kernels.simd import round_up
 from dask_sketch.privacy.noise import Budget
-from dask_sketch.privacy.sensitivity import Mask, wave_bound
+from dask_sketch.privacy.sensitivity import Mask, check_provable, wave_bound
 from dask_sketch.threads import one_blas_thread
 
-WAVES = ("fourier", "quantized")
+WAVES = ("fourier", "quantized", "robust")
 TYPICAL_POWER = 0.25  # the mean of |value|² in a Fourier sketch at the right scale
 _BAND = 1.2, 3.5  # the lengths of most frequencies; the top rises with the number of clusters
 _LOWEST, _LOW_SHARE = 0.1, 0.18  # the others lie from here up to that band
@@ -84,6 +84,7 @@ def public_map(
 
     It has no basis, since principal directions would have to be paid for.
     """
+    check_provable(request.kind)
     deviation = np.sqrt(variance)
     pilot = Pilot(center + np.outer([-1, 1], deviation), np.full(2, 0.5), center, variance)
     if request.kind not in WAVES:
@@ -96,7 +97,8 @@ def public_map(
     if request.kind == "quantized":
         dither = rng.uniform(0, 2 * np.pi, request.size).astype(np.float32)
     space = replace(Space.of(pilot, standardize=request.standardize), public=True)
-    return FourierFeatures(space, None, request.k, operator, dither)
+    waves: Any = class_of(request.kind)
+    return waves(space, None, request.k, operator, dither)
 
 
 def _radii(request: Request, d: int, doubt: float, rng: np.random.Generator) -> np.ndarray:

@@ -88,6 +88,15 @@ class Mask:
         return cls(count / size, size, independent=True)
 
 
+def check_provable(kind: str) -> None:
+    """Refuse a kind of sketch for which no bound is derived."""
+    if kind == "quartic":
+        raise ValueError(
+            "ICA's sketch of fourth moments has no proven sensitivity, so it cannot be made "
+            "private. Leave privacy out, or use PCA, which can."
+        )
+
+
 def wave_bound(mask: Mask, quantized: bool = False) -> Bound:
     """For Fourier features, each a point on the unit circle; quantized, a corner (±1, ±1)."""
     length = math.sqrt(2) if quantized else _WAVE

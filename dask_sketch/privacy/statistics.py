@@ -107,12 +107,14 @@ def working_unit(features: FeatureMap) -> np.ndarray:
 class Features(Statistic):
     """The sums of a feature map, with a fresh secret mask for every row.
 
-    `domain` must be centred as `features` is, unless they are waves, which are bounded anywhere.
+    `domain` must be centred as `features` is, unless they are made of waves, which are bounded
+    anywhere.
     """
 
     name = FEATURE_SUMS
 
     def __init__(self, features: Any, sampling: Sampling, domain: Domain) -> None:
+        sensitivity.check_provable(features.kind)
         self.features, self.sampling = features, sampling
         self.doubled: np.ndarray | None = None  # entries that count twice; see `covariance_bound`
         mask = Mask(1.0, features.size)
@@ -123,6 +125,10 @@ class Features(Statistic):
         if isinstance(features, FourierFeatures):
             self.bound = sensitivity.wave_bound(mask, features.dither is not None)
             self.unit = 1.0 if features.dither is None else math.sqrt(0.5)
+            return
+        if features.kind == "kernel":
+            self.bound = sensitivity.covariance_bound(features.inner, features.reach)
+            self.doubled, self.unit = np.not_equal(*np.triu_indices(features.inner.n_columns)), 0.5
             return
         if not np.array_equal(domain.center, features.center):
             raise RuntimeError("The rows are clipped about a point that is not the map's centre.")

@@ -15,6 +15,8 @@ KINDS = {
     "features:quantized": "features.fourier.FourierFeatures",
     "features:quadratic": "features.quadratic.QuadraticFeatures",
     "features:covariance": "features.covariance.CovarianceFeatures",
+    "features:quartic": "features.quartic.QuarticFeatures",
+    "features:kernel": "features.kernel.KernelFeatures",
     "summary:bloom": "summaries.bloom.BloomFilter",
     "summary:cuckoo": "summaries.cuckoo.CuckooFilter",
     "summary:hamming": "summaries.hamming.HammingFilter",
@@ -24,6 +26,8 @@ KINDS = {
     "model:KMeans": "estimators.kmeans.KMeans",
     "model:GaussianMixture": "estimators.mixture.GaussianMixture",
     "model:PCA": "estimators.pca.PCA",
+    "model:ICA": "estimators.ica.ICA",
+    "model:KernelPCA": "estimators.kernel_pca.KernelPCA",
 }
 
 

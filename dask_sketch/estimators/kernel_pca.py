@@ -1,0 +1,133 @@
+"""Kernel principal component analysis from a sketch."""
+
+import math
+from functools import partial
+from typing import Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from dask_sketch import limits
+from dask_sketch.decoders.kernel_pca import decode_kernel_pca
+from dask_sketch.errors import check_count
+from dask_sketch.estimators.single_pass import SinglePassEstimator
+from dask_sketch.options import checked_gamma
+
+
+class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator):
+    """Principal components under a Gaussian kernel, from a sketch of random Fourier features.
+
+    Parameters
+    ----------
+    n_components : int, default 2
+        The number of components.
+    gamma : float or "auto", default "auto"
+        The kernel is exp(−gamma ‖x − y‖²). "auto" is one over the sum of the columns' variances,
+        or the gamma of the sketch that is fitted.
+    size : int, optional
+        The most values in the sketch.
+    standardize : bool, default False
+        Whether distances count each column in its own standard deviations.
+    sample_dims : str or sequence of str, optional
+        For xarray, the dimensions that index rows.
+    privacy : Privacy, optional
+        Makes the sketch, and so the model, differentially private.
+    random_state : int or Generator, optional
+        Seeds the feature map.
+
+    Attributes
+    ----------
+    gamma_ : float
+        The gamma in use.
+    explained_variance_ : ndarray of shape (n_components,)
+        The variance of each score, largest first.
+    eigenvalues_ : ndarray of shape (n_components,)
+        Those of the centred kernel matrix, as in scikit-learn: the variances times the rows.
+    axes_, offsets_ : ndarray of shape (n_components, p) and (n_components,)
+        The scores are a row's p features times `axes_`, less `offsets_`.
+    sketch_ : Sketch
+        The sketch, of kind "kernel".
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.random.default_rng(0).normal(size=(500, 3))
+    >>> dsk.KernelPCA(2, gamma=0.5, random_state=0).fit_transform(rows).shape
+    (500, 2)
+    """
+
+    axes_: np.ndarray
+    offsets_: np.ndarray
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        gamma: float | Literal["auto"] = "auto",
+        size: int | None = None,
+        standardize: bool = False,
+        sample_dims: Any = None,
+        privacy: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.gamma = gamma
+        self.size = size
+        self.standardize = standardize
+        self.sample_dims = sample_dims
+        self.privacy = privacy
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        weights: Any = None,
+        person: Any = None,
+    ) -> Self:
+        """Learn the components from data, or from a sketch of kind "kernel".
+
+        `sample_weight`, or `weights`, has a weight for each row or names the column that does.
+        `person` tells in the same way whose each row is, for `privacy`.
+        """
+        k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
+        gamma = checked_gamma(self.gamma)
+        source, options = self._source(X, sample_weight, weights, person)
+        options |= self._sketch_options(source, size=self.size, standardize=self.standardize)
+        result = self._get_sketch(
+            source, k, "n_components", kind="kernel", gamma=self.gamma, **options
+        )
+        mean, axes, variances = decode_kernel_pca(result, k)
+        features: Any = result.features
+        if gamma is not None and not math.isclose(gamma, features.gamma, rel_tol=1e-6):
+            raise ValueError(
+                f"The sketch was made with gamma={features.gamma:.6g}, not {gamma:.6g}. Leave "
+                f"gamma out, or sketch the data again with gamma={gamma:.6g}."
+            )
+        self._keep(result)
+        self.gamma_, self.axes_, self.offsets_ = gamma or features.gamma, axes, axes @ mean
+        self.explained_variance_, self.eigenvalues_ = variances, variances * result.n_samples
+        self._n_features_out = k
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Each row's scores; NaN for a row with NaN or infinity. It is lazy if `X` is."""
+        check_is_fitted(self)
+        project = partial(_project, self.sketch_.features, self.axes_, self.offsets_)
+        return self._map(X, project, "score", columns=self.get_feature_names_out())
+
+    def to_xarray(self) -> xr.Dataset:
+        """`explained_variance` and `eigenvalues`, along `component`."""
+        check_is_fitted(self)
+        values = {"explained_variance": self.explained_variance_, "eigenvalues": self.eigenvalues_}
+        return self._labelled({}, values, "component")
+
+
+def _project(features: Any, axes: np.ndarray, offsets: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    # Narrow rows come in tall slices, and their features are far longer than they are.
+    parts = np.array_split(rows, -(-len(rows) // 4096))
+    return np.vstack([features._lift(part)[:, :-1] @ axes.T for part in parts]) - offsets
