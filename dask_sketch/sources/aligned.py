@@ -4,12 +4,18 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 
 from dask_sketch.sources.arrays import chunked, from_zarr
-from dask_sketch.sources.frames import is_frame, lazy_values, listed
+from dask_sketch.sources.arrow import as_frame, is_arrow
+from dask_sketch.sources.columns import as_floats, listed
+from dask_sketch.sources.frames import is_frame, lazy_array, lazy_values
+from dask_sketch.sources.labels import label_array, label_dtype
 from dask_sketch.sources.rows import Rows
+
+_LABELS = ("by", "person")  # the arguments whose values are names, and not amounts
 
 
 def _broadcast(values: xr.DataArray, template: xr.DataArray, name: str) -> Any:
@@ -29,18 +35,55 @@ def _broadcast(values: xr.DataArray, template: xr.DataArray, name: str) -> Any:
     return values.variable.set_dims(dict(template.sizes)).transpose(*template.dims).data
 
 
-def per_row(values: Any, rows: Rows, name: str) -> da.Array:
-    """`values` as a lazy array chunked like `rows`."""
+def _of_series(series: Any, labels: bool, private: bool) -> Any:
+    dtype = series.dtype
+    amounts = dtype.kind in "biuf" or dtype.type.__name__ == "Decimal"
+    if labels:
+        convert, dtype = label_array, label_dtype(dtype)
+    elif amounts or (private and pd.api.types.is_object_dtype(dtype)):
+        convert, dtype = as_floats, np.dtype(np.float64)
+    else:
+        return series if isinstance(series, pd.Series) else lazy_values(series)
+    if isinstance(series, pd.Series):
+        return convert(series)
+    return lazy_array(series, convert, np.empty(0, dtype))
+
+
+def _as_series(values: Any, labels: bool, private: bool) -> Any:
+    """One column of any kind as a series, where NumPy would choose a dtype from its values."""
+    if is_arrow(values):
+        return as_frame(values, private)
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return values if isinstance(values, pd.MultiIndex) else pd.Series(values)
+    if isinstance(values, list | tuple) and (private or (labels and np.ndim(values) == 1)):
+        return pd.Series(np.fromiter(values, object, len(values)), dtype=object)
+    objects = isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1
+    return pd.Series(values, dtype=object) if objects and private else values
+
+
+def _unmasked(values: np.ma.MaskedArray, labels: bool) -> np.ndarray:
+    if values.dtype.kind in "mM":  # as objects, nanoseconds would be plain integers
+        return values.filled(np.array("NaT", values.dtype))
+    return values.astype(float if values.dtype.kind == "f" or not labels else object).filled(np.nan)
+
+
+def per_row(values: Any, rows: Rows, name: str, *, private: bool = False) -> da.Array:
+    """`values` as a lazy array chunked like `rows`. Under privacy, each is read alone."""
+    labels = name in _LABELS
+    nested = isinstance(values, list | tuple) and rows.n_sample_dims > 1
+    if not nested or len(values) == rows.n_rows:
+        values = _as_series(values, labels, private)
     if isinstance(values, xr.DataArray):
         labelled = rows.template is not None
         values = _broadcast(values, rows.template, name) if labelled else values.data
     elif isinstance(values, zarr.Array):
         values = from_zarr(values)
+    elif is_frame(values) and values.ndim == 1:
+        values = _of_series(values, labels, private)
     elif is_frame(values) and hasattr(values, "to_dask_array"):
         values = lazy_values(values)
     if np.ma.is_masked(values):
-        held = values.astype(float if values.dtype.kind == "f" or name != "by" else object)
-        values = held.filled(np.nan)
+        values = _unmasked(values, labels)
     if not isinstance(values, da.Array):
         values = np.asarray(values)
 

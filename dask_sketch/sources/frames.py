@@ -1,6 +1,6 @@
 """pandas and dask frames as rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,9 +9,16 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
-from dask_sketch.sources.arrays import check_real, chunked
+from dask_sketch.sources.arrays import chunked
+from dask_sketch.sources.columns import (
+    Columns,
+    feature_columns,
+    holds_vectors,
+    id_among,
+    listed,
+    matching_columns,
+)
 from dask_sketch.sources.rows import Rows
 
 
@@ -21,43 +28,21 @@ def is_frame(data: Any) -> bool:
     return lazy or isinstance(data, pd.DataFrame | pd.Series)
 
 
-def listed(names: Sequence[Any], most: int = 12) -> str:
-    """Names for a message."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(repr(str(name)) for name in names[:most]) + more
+def with_ids(data: Any) -> Any:
+    """A table of vectors indexed by its column of ids, so that results carry them."""
+    if not (is_frame(data) and data.ndim == 2) or any(getattr(data.index, "names", ())):
+        return data
+    name = id_among(data.columns)
+    if name is None or data.index.name is not None or not holds_vectors(data):
+        return data
+    return indexed_by(data, name)
 
 
-def _numeric_columns(frame: Any) -> list[Any]:
-    for name, dtype in frame.dtypes.items():
-        if dtype.kind == "c":
-            check_real(dtype, f"Column {name!r}")
-    kept = [name for name, dtype in frame.dtypes.items() if dtype.kind in "biuf"]
-    left = [name for name in frame.columns if name not in set(kept)]
-    if left and not kept:
-        raise ValueError(
-            f"No column holds numbers: {listed(left)} hold text or dates. Convert them first."
-        )
-    if left:
-        warn(f"Left out columns that do not hold numbers: {listed(left)}.")
-    return kept
-
-
-def _matching_columns(frame: Any, layout: Layout) -> list[Any]:
-    by_name = {str(name): name for name in frame.columns}
-    absent = [name for name in layout.names if name not in by_name]
-    if absent:
-        raise ValueError(
-            f"The table lacks columns that the sketch was made from: {listed(absent)}. It has "
-            f"{listed(list(by_name))}. Rename them to match."
-        )
-    columns = [by_name[name] for name in layout.names]
-    for name in columns:
-        check_real(frame.dtypes[name], f"Column {name!r}")
-    return columns
-
-
-def _to_floats(frame: pd.DataFrame, dtype: Any) -> np.ndarray:
-    return frame.to_numpy(dtype, na_value=np.nan)
+def indexed_by(frame: Any, name: Any) -> Any:
+    """`frame` with this column as its index, in the same order and partitions."""
+    if isinstance(frame, pd.DataFrame):
+        return frame.set_index(name)
+    return frame.set_index(name, sort=False)
 
 
 def _labelled(values: np.ndarray, index: Any, columns: Sequence[Any] | None, name: str) -> Any:
@@ -81,6 +66,23 @@ def lazy_values(frame: Any) -> da.Array:
         return frame.to_dask_array()
 
 
+def lazy_array(frame: Any, convert: Callable[[Any], np.ndarray], meta: np.ndarray) -> da.Array:
+    """`convert` of each partition, as an array whose chunks are like the empty `meta`."""
+    with _partitions_kept():
+        return frame.map_partitions(convert, meta=meta, enforce_metadata=False)
+
+
+class _Converted:
+    """A frame that looks like an array, so that only a chunk at a time is converted."""
+
+    def __init__(self, frame: pd.DataFrame, columns: Columns) -> None:
+        self.frame, self.columns = frame, columns
+        self.shape, self.dtype = (len(frame), len(columns.names)), np.dtype(columns.dtype)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
+        return self.columns.values(self.frame.iloc[key[0]])[:, key[1]]
+
+
 def _wrap(frame: Any, result: da.Array, columns: Sequence[Any] | None, name: str) -> Any:
     if isinstance(frame, pd.DataFrame | pd.Series):
         labelled = _labelled(result.compute(scheduler="threads"), frame.index, columns, name)
@@ -97,8 +99,8 @@ def _wrap(frame: Any, result: da.Array, columns: Sequence[Any] | None, name: str
     return dd.from_delayed(parts, meta, frame.divisions)
 
 
-def open_frame(frame: Any, *, numeric: bool, like: Layout | None) -> Rows:
-    """A frame's rows. With `numeric`, its number columns, or those that `like` names."""
+def open_frame(frame: Any, *, numeric: bool, like: Layout | None, private: bool = False) -> Rows:
+    """A frame's rows. With `numeric`, its numbers and vectors, or those that `like` names."""
     in_memory = isinstance(frame, pd.DataFrame | pd.Series)
     wrap = partial(_wrap, frame)
     if not numeric:
@@ -109,16 +111,16 @@ def open_frame(frame: Any, *, numeric: bool, like: Layout | None) -> Rows:
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})
         raise ValueError(f"The table has more than one column named {listed(twice)}. Rename them.")
-    if in_memory:
+    if in_memory and not private:
         table = table.infer_objects()
     if like is not None and like.container == "table":
-        columns, layout = _matching_columns(table, like), like
+        columns, layout = matching_columns(table, like, private), like
     else:
-        columns = _numeric_columns(table)
-        layout = Layout.of_table([str(name) for name in columns])
-    table = table[columns]
-    dtype = np.float32 if all(dtype == np.float32 for dtype in table.dtypes) else np.float64
+        columns = feature_columns(table, private)
+        layout = Layout.of_table(columns.names)
+    table = table[list(columns.widths)]
     if in_memory:
-        return Rows((chunked(_to_floats(table, dtype)),), 1, wrap, in_memory, layout)
-    array = lazy_values(table.astype(dtype))
+        array = chunked(columns.values(table) if columns.plain else _Converted(table, columns))
+    else:
+        array = lazy_array(table, columns.values, np.empty((0, layout.size), columns.dtype))
     return Rows((array,), 1, wrap, in_memory, layout)

@@ -1,0 +1,117 @@
+"""Arrow tables and polars frames as pandas frames, with no value changed on the way."""
+
+import json
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from dask_sketch.sources.vectors import is_number_type
+
+_MASKED = {
+    pa.bool_(): pd.BooleanDtype(),
+    **{
+        pa.type_for_alias(name.lower()): pd.api.types.pandas_dtype(name)
+        for bits in (8, 16, 32, 64)
+        for name in (f"Int{bits}", f"UInt{bits}")
+    },
+}
+
+
+def is_polars(data: Any, *kinds: str) -> bool:
+    """Whether `data` is of one of these polars classes. polars itself is not imported."""
+    return any(
+        kind.__name__ in kinds and kind.__module__.startswith("polars")
+        for kind in type(data).__mro__
+    )
+
+
+def is_arrow(data: Any) -> bool:
+    """Whether `data` is a table or a column of Arrow or polars that is in memory."""
+    in_arrow = isinstance(data, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray)
+    return in_arrow or is_polars(data, "DataFrame", "Series")
+
+
+def index_columns(schema: pa.Schema) -> dict[str, Any]:
+    """The columns that pandas wrote for an index, and the index's name for each."""
+    try:
+        saved = json.loads((schema.metadata or {})[b"pandas"])
+        stored = [name for name in saved["index_columns"] if name in schema.names]
+    except (KeyError, TypeError, ValueError):
+        stored = [name for name in schema.names if name.startswith("__index_level_")]
+    return {name: None if name.startswith("__index_level_") else name for name in stored}
+
+
+def counted_index(schema: pa.Schema, n_rows: int) -> pd.RangeIndex | None:
+    """An index that pandas wrote as its start and step alone, if it still fits the rows."""
+    try:
+        (saved,) = json.loads((schema.metadata or {})[b"pandas"])["index_columns"]
+        index = pd.RangeIndex(saved["start"], saved["stop"], saved["step"], name=saved["name"])
+    except (KeyError, TypeError, ValueError):
+        return None
+    return index if len(index) == n_rows else None
+
+
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """`kind` without the ways of storing it that pandas and Arrow's functions may lack."""
+    if pa.types.is_dictionary(kind):
+        return plain_type(kind.value_type)
+    if pa.types.is_string_view(kind):
+        return pa.large_string()
+    if pa.types.is_binary_view(kind):
+        return pa.large_binary()
+    return plain_type(kind.storage_type) if isinstance(kind, pa.BaseExtensionType) else kind
+
+
+def _column(values: Any, nullable: bool, fixed: bool) -> Any:
+    if pa.types.is_dictionary(values.type) and not fixed:
+        return values.to_pandas().array
+    if pa.types.is_dictionary(values.type) and is_number_type(values.type.value_type):
+        return pd.arrays.ArrowExtensionArray(values)  # categories are not amounts
+    kind = plain_type(values.type)
+    values = values if kind == values.type else values.cast(kind)
+    if kind in _MASKED:
+        return values.to_pandas(types_mapper=_MASKED.get if nullable else None).array
+    if kind in (pa.string(), pa.large_string()) and fixed:
+        return pd.arrays.ArrowStringArray(values.cast(pa.large_string()))
+    times = pa.types.is_timestamp(kind) or pa.types.is_duration(kind)
+    kept = pa.types.is_decimal(kind) or (pa.types.is_nested(kind) and not pa.types.is_struct(kind))
+    if kept or (fixed and not times and not pa.types.is_floating(kind)):
+        return pd.arrays.ArrowExtensionArray(values)
+    return values.to_pandas().array
+
+
+def to_frame(
+    table: pa.Table, nullable: Collection[str] | None = None, first_row: int = 0
+) -> pd.DataFrame:
+    """`table` as a frame. Whole numbers and booleans with gaps get pandas' nullable dtypes.
+
+    Given the columns that are `nullable`, the dtypes follow from the schema alone, and so are
+    the same for any rows. An index that pandas wrote is restored.
+    """
+    fixed = nullable is not None
+    columns = [
+        _column(values, values.null_count > 0 if nullable is None else name in nullable, fixed)
+        for name, values in zip(table.column_names, table.columns, strict=True)
+    ]
+    rows = pd.RangeIndex(first_row, first_row + table.num_rows)
+    frame = pd.DataFrame(dict(enumerate(columns)), rows, copy=False)
+    frame.columns = pd.Index(table.column_names, object)
+    if index := index_columns(table.schema):
+        frame = frame.set_index(list(index)).rename_axis(list(index.values()))
+    return frame
+
+
+def as_frame(data: Any, private: bool) -> pd.DataFrame | pd.Series:
+    """What `is_arrow` accepts, as a frame or a series."""
+    if is_polars(data, "DataFrame", "Series"):
+        name, data = getattr(data, "name", None), data.to_arrow()
+    else:
+        name = None
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        return as_frame(pa.table([data], [name or "value"]), private).iloc[:, 0]
+    table = pa.table(data)
+    frame = to_frame(table, table.column_names if private else None)
+    index = counted_index(table.schema, table.num_rows)
+    return frame if index is None else frame.set_axis(index)

@@ -1,0 +1,268 @@
+"""Which columns of a table are features, and their values as one array."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dask_sketch.errors import warn
+from dask_sketch.features.layout import Layout
+from dask_sketch.sources import vectors
+from dask_sketch.sources.arrays import check_real
+
+_ID = re.compile(r"(?i:(.*[\s_.-])?(id|uuid|guid)|key)|.*[a-z](Id|ID)")
+_NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+_SPELLED = re.compile(r"(?:[A-Z]{3} |\W{0,4})\d[\d.,' ]*\s?[^\d\s]{0,6}")  # $75.58, 12 kg
+_SPELLED_LIST = re.compile(r"\[[\s,eE.+-]*\d[\s\d,eE.+-]*\]")
+_LOOKED_AT = 1000  # cells that show what a column of objects or of lists holds
+_LOOKED_AT_PARTS = 8  # of a lazy frame, if the first ones have only gaps
+_SAME_LENGTH = 0.9  # lists that agree in length less often than this are tokens, not vectors
+
+
+def listed(names: Sequence[Any], most: int = 12) -> str:
+    """Names for a message."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(str(name)) for name in names[:most]) + more
+
+
+def is_id(name: Any) -> bool:
+    """Whether a column's name says that it identifies rows."""
+    return bool(_ID.fullmatch(str(name)))
+
+
+def id_among(names: Iterable[Any]) -> Any:
+    """The name that most plainly says that it identifies rows, or None."""
+    found = [name for name in names if is_id(name)]
+    return min(found, key=lambda name: str(name).lower().strip("_") != "id", default=None)
+
+
+def _is_decimal(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and pa.types.is_decimal(dtype.pyarrow_dtype)
+
+
+def _is_single_precision(dtype: Any) -> bool:
+    if vectors.is_vector_type(dtype):
+        return dtype.pyarrow_dtype.value_type in (pa.float32(), pa.float16())
+    return bool(dtype == np.float32)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns in use. Each has the length of its vectors, or None if it holds numbers."""
+
+    widths: dict[Any, int | None]
+    dtype: Any
+    plain: bool  # pandas can convert them all
+    private: bool
+
+    @classmethod
+    def of(cls, table: Any, widths: dict[Any, int | None], private: bool) -> "Columns":
+        dtypes = [dtype for name, dtype in table.dtypes.items() if name in widths]
+        dtype = np.float32 if all(map(_is_single_precision, dtypes)) else np.float64
+        return cls(widths, dtype, all(dtype.kind in "biuf" for dtype in dtypes), private)
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each feature."""
+        return [
+            feature
+            for name, width in self.widths.items()
+            for feature in ([str(name)] if width is None else vectors.element_names(name, width))
+        ]
+
+    def values(self, frame: pd.DataFrame) -> np.ndarray:
+        """The rows of a frame that has just these columns. A gap is NaN."""
+        if self.plain:
+            return frame.to_numpy(self.dtype, na_value=np.nan)
+        runs = [self._run(frame[name], width) for name, width in self.widths.items()]
+        return runs[0] if len(runs) == 1 else np.hstack(runs)
+
+    def _run(self, column: pd.Series, width: int | None) -> np.ndarray:
+        if width is not None:
+            return vectors.stack(column, width, self.dtype, private=self.private)
+        return as_floats(column).astype(self.dtype, copy=False)[:, None]
+
+
+def as_floats(column: pd.Series) -> np.ndarray:
+    """Numbers of any dtype as float64. Each object is read alone, and is NaN if it is no number."""
+    if _is_decimal(column.dtype):
+        return np.asarray(pa.array(column).cast(pa.float64(), safe=False))
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(np.float64, na_value=np.nan)
+    return np.fromiter(map(vectors.as_float, column), np.float64, len(column))
+
+
+def _some(table: Any, name: Any) -> pd.Series:
+    """Some cells of a column that are not gaps."""
+    if isinstance(table, pd.DataFrame):
+        column = table[name]
+        spread = column.iloc[:: max(1, len(column) // _LOOKED_AT)].dropna()
+        return spread if len(spread) else column.dropna().iloc[:_LOOKED_AT]
+    for part in range(min(table.npartitions, _LOOKED_AT_PARTS)):
+        if len(found := table[name].partitions[part].compute().dropna()):
+            break
+    return found.iloc[:_LOOKED_AT].copy()
+
+
+def usual_length(lengths: np.ndarray) -> tuple[int, float]:
+    """The commonest length other than 0, and the share of those that have it."""
+    counts = Counter(lengths[lengths > 0].tolist())
+    length, count = counts.most_common(1)[0] if counts else (0, 0)
+    return length, count / max(counts.total(), 1)
+
+
+def _width(table: Any, name: Any, dtype: Any, private: bool) -> int | None:
+    """None for a column of numbers, the length of its vectors, or 0 for anything else."""
+    if dtype.kind in "biuf" or _is_decimal(dtype):
+        return None
+    typed = vectors.is_vector_type(dtype)
+    if typed and pa.types.is_fixed_size_list(dtype.pyarrow_dtype):
+        return int(dtype.pyarrow_dtype.list_size)
+    if not typed and (private or not pd.api.types.is_object_dtype(dtype)):
+        return 0
+    if private:
+        if not pa.types.is_floating(dtype.pyarrow_dtype.value_type):
+            return 0
+        warn(
+            f"The length of the vectors in column {name!r} is guessed from the rows, without "
+            f"noise. Declare it with schema={{{name!r}: 'float[N]'}} (--schema), or use "
+            "fixed-size lists."
+        )
+    some = _some(table, name)
+    if not typed and pd.api.types.infer_dtype(some) in _NUMBER_OBJECTS:
+        whole = table[name] if isinstance(table, pd.DataFrame) else some
+        return None if pd.api.types.infer_dtype(whole) in _NUMBER_OBJECTS else 0
+    width, share = usual_length(vectors.lengths(some))
+    if width and not typed:
+        first = next(cell for cell in some if vectors.length_of(cell))
+        width *= any(isinstance(item, int | float | Decimal | np.number) for item in first)
+    return width if private or share >= _SAME_LENGTH else 0
+
+
+def _spelled(name: Any, cells: list[Any]) -> str:
+    """What to say of a column of text, if most of it is numbers with some decoration."""
+    texts = [cell.strip() for cell in cells if isinstance(cell, str)]
+    numbers = [text for text in texts if _SPELLED.fullmatch(text)]
+    lists = [text for text in texts if _SPELLED_LIST.fullmatch(text)]
+    if 2 * len(lists) > len(cells):
+        held, kind = (
+            "vectors as text",
+            repr(f"float[{len(re.split('[, ]+', lists[0][1:-1].strip()))}]"),
+        )
+    elif 2 * len(numbers) > len(cells):
+        held, kind = f"numbers as text, such as {numbers[0]!r}", "float"
+        if any(re.search(r"[^\W\d]", text) for text in numbers):
+            return f" {name!r} holds {held}. To use it, remove the letters."
+    else:
+        return ""
+    return (
+        f" {name!r} holds {held}. To use it, convert it, or open its file with "
+        f"schema={{{name!r}: {kind}}} (--schema)."
+    )
+
+
+def _cause(table: Any, left: list[Any]) -> str:
+    """Why columns that look like numbers are not, for the first few such."""
+    dtypes = dict(table.dtypes.items())
+    ragged = [name for name in left if vectors.is_vector_type(dtypes[name])]
+    texts = [name for name in left if dtypes[name].kind in "OU" and name not in ragged]
+    if texts and not isinstance(table, pd.DataFrame):
+        table = table[texts].partitions[0].compute()
+    causes = [f" The lists in {name!r} differ in length." for name in ragged]
+    causes += [_spelled(name, _some(table, name).iloc[:50].tolist()) for name in texts]
+    return "".join([cause for cause in causes if cause][:3])
+
+
+def holds_vectors(table: Any) -> bool:
+    """Whether some column holds lists of numbers. No lazy row is read."""
+    loaded = isinstance(table, pd.DataFrame) and table.columns.is_unique
+    return any(
+        vectors.is_vector_type(dtype)
+        or (loaded and pd.api.types.is_object_dtype(dtype) and _width(table, name, dtype, False))
+        for name, dtype in table.dtypes.items()
+    )
+
+
+def _is_whole(dtype: Any) -> bool:
+    return dtype.kind in "biu" or (_is_decimal(dtype) and dtype.pyarrow_dtype.scale == 0)
+
+
+def feature_columns(table: Any, private: bool) -> Columns:
+    """The columns of numbers and of vectors. Under privacy, the dtypes alone choose them."""
+    dtypes = dict(table.dtypes.items())
+    for name, dtype in dtypes.items():
+        if dtype.kind == "c":
+            check_real(dtype, f"Column {name!r}")
+    found = {name: _width(table, name, dtype, private) for name, dtype in dtypes.items()}
+    widths = {name: width for name, width in found.items() if width != 0}
+    left = [name for name in dtypes if name not in widths]
+    if left and not widths:
+        cause = " Under privacy only dtypes count." if private else _cause(table, left)
+        raise ValueError(
+            f"No column holds numbers: {listed(left)} hold text, dates or other objects."
+            + (cause or " Convert them first.")
+        )
+    if any(widths.values()):
+        # An id or a year beside an embedding would outweigh all of its coordinates together.
+        scalars = [name for name, width in widths.items() if width is None]
+        ids = [name for name in [*scalars, *left] if is_id(name)]
+        whole = [name for name in scalars if _is_whole(dtypes[name]) and name not in ids]
+        if whole:
+            warn(
+                f"Left out columns of whole numbers beside the vectors: {listed(whole)}. To use "
+                "them, make them floats, or name them in columns= (--columns)."
+            )
+        widths = {name: width for name, width in widths.items() if name not in ids + whole}
+        left = [name for name in left if name not in ids]
+    if left and private:
+        warn(f"Left out columns that are not typed as numbers: {listed(left)}.")
+    elif left:
+        warn(f"Left out columns that do not hold numbers: {listed(left)}.{_cause(table, left)}")
+    return Columns.of(table, widths, private)
+
+
+def matching_columns(table: Any, layout: Layout, private: bool) -> Columns:
+    """The columns that `layout` names, in its order."""
+    by_name = {str(name): name for name in table.columns}
+    widths: dict[Any, int | None] = {}
+    absent = []
+    for feature in layout.names:
+        source = vectors.column_of(feature)
+        if feature in by_name:
+            widths[by_name[feature]] = None
+        elif source in by_name:
+            widths[by_name[source]] = (widths.get(by_name[source]) or 0) + 1
+        else:
+            absent.append(source or feature)
+    if absent:
+        raise ValueError(
+            "The table lacks columns that the sketch was made from: "
+            f"{listed(list(dict.fromkeys(absent)))}. It has {listed(list(by_name))}. Rename them "
+            "to match."
+        )
+    dtypes = dict(table.dtypes.items())
+    for name, width in widths.items():
+        _check_match(table, name, dtypes[name], width, private)
+    return Columns.of(table, widths, private)
+
+
+def _check_match(table: Any, name: Any, dtype: Any, width: int | None, private: bool) -> None:
+    objects = pd.api.types.is_object_dtype(dtype)
+    if private and objects:
+        return  # each cell will be read alone
+    if width is None:
+        if _width(table, name, dtype, private) is not None:
+            check_real(dtype, f"Column {name!r}")
+        return
+    fits = objects or vectors.is_vector_type(dtype)
+    if not fits or getattr(getattr(dtype, "pyarrow_dtype", None), "list_size", width) != width:
+        raise ValueError(
+            f"Column {name!r} is {dtype}, and the sketch was made from vectors of {width} "
+            "numbers. Pass vectors like those."
+        )

@@ -1,0 +1,86 @@
+"""Labels of groups and persons, read so that one never changes how another is read."""
+
+from collections.abc import Sequence
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dask_sketch.sources.undeclared import UndeclaredArray
+
+_LONGEST_NUMBER = 64
+
+
+def label_dtype(dtype: Any) -> np.dtype:
+    """The dtype of `label_array` for a column of `dtype`."""
+    return dtype if isinstance(dtype, np.dtype) else np.dtype(object)
+
+
+def _value(scalar: pa.Scalar) -> Any:
+    try:
+        return scalar.as_py()
+    except (OverflowError, ValueError):  # a date past the year 9999, or text that is not UTF-8
+        return None
+
+
+def label_array(column: pd.Series | pd.Index) -> np.ndarray:
+    """A column as an array. pandas would make floats of whole numbers, if one were missing."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype):
+        return column.to_numpy()
+    if isinstance(column.array, UndeclaredArray):
+        return column.array.text.to_numpy(object, na_value=None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        known = np.append(dtype.categories.astype(object).to_numpy(), [None])
+        return known[column.array.codes]
+    try:
+        return column.to_numpy(object, na_value=None)
+    except (OverflowError, ValueError, pa.ArrowException):
+        return np.fromiter(map(_value, pa.array(column)), object, len(column))
+
+
+def _readings(text: str, with_dates: bool) -> list[Any]:
+    """What a cell of a text file may stand for, if the public labels are not text."""
+    if text.lower() in ("true", "false"):
+        return [text.lower() == "true"]
+    readings: list[Any] = []
+    if len(text) <= _LONGEST_NUMBER:
+        try:
+            number = Decimal(text)
+            if number.is_finite():  # a whole number must match exactly, however large
+                readings.append(number if number == number.to_integral_value() else float(number))
+        except InvalidOperation:
+            if with_dates and (time := pd.to_datetime(text, "coerce", format="ISO8601")) == time:
+                readings += [time, time.date()] if time == time.normalize() else [time]
+    return readings
+
+
+def places(labels: np.ndarray, public: Sequence[Any]) -> np.ndarray:
+    """Each label's place in `public`, or -1. Text also matches the number or date that it spells.
+
+    No type is inferred, and objects are looked up one by one: pandas may take two that differ
+    for the same.
+    """
+    known = {label: at for at, label in enumerate(public)}
+    spelled = not all(isinstance(label, str) for label in known)
+    with_dates = any(hasattr(label, "year") for label in known)
+    texts: dict[str, int] = {}
+
+    def place(label: Any) -> int:
+        try:
+            found = known.get(label, -1)
+            if found >= 0 or not spelled or not isinstance(label, str):
+                return found
+            if label not in texts:
+                readings = _readings(label, with_dates)
+                texts[label] = next((known[value] for value in readings if value in known), -1)
+            return texts[label]
+        except (ArithmeticError, TypeError, ValueError):  # such as a list, which is no label
+            return -1
+
+    if labels.dtype.kind not in "biufmM":
+        return np.fromiter(map(place, labels.tolist()), np.int64, len(labels))
+    codes, distinct = pd.factorize(pd.Index(labels) if labels.dtype.kind in "mM" else labels)
+    return np.array([*map(place, distinct), -1])[codes]

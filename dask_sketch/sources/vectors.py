@@ -1,0 +1,93 @@
+"""Columns that hold a list of numbers in each row, as embeddings are stored."""
+
+import numbers
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_ELEMENT = re.compile(r"(.*)\[(\d+)\]", re.DOTALL)
+_LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+
+
+def element_names(name: Any, width: int) -> list[str]:
+    """What the features of a vector column are called."""
+    return [f"{name}[{i}]" for i in range(width)]
+
+
+def column_of(feature: str) -> str | None:
+    """The vector column that a name from `element_names` stands for."""
+    found = _ELEMENT.fullmatch(feature)
+    return found[1] if found else None
+
+
+def is_number_type(kind: pa.DataType) -> bool:
+    """Whether an Arrow type holds real numbers."""
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean
+    return any(test(kind) for test in tests)
+
+
+def is_vector_type(kind: Any) -> bool:
+    """Whether an Arrow type, or a pandas dtype, holds lists of numbers."""
+    kind = getattr(kind, "pyarrow_dtype", kind)
+    return isinstance(kind, _LISTS) and is_number_type(kind.value_type)
+
+
+def as_float(cell: Any) -> float:
+    """A Python object as a number, or NaN. No object makes it fail."""
+    if isinstance(cell, numbers.Real | Decimal | np.bool_):
+        try:
+            return float(cell)
+        except (OverflowError, TypeError, ValueError):
+            pass
+    return np.nan
+
+
+def length_of(cell: Any) -> int:
+    """The length of a list, a tuple or a 1-D array, and 0 for anything else."""
+    is_row = isinstance(cell, list | tuple) or (isinstance(cell, np.ndarray) and cell.ndim == 1)
+    return len(cell) if is_row else 0
+
+
+def lengths(column: pd.Series) -> np.ndarray:
+    """Each cell's length, and 0 for a gap."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return np.asarray(pc.list_value_length(pa.array(column)).fill_null(0))
+    return np.fromiter(map(length_of, column), np.int64, len(column))
+
+
+def stack_objects(cells: Iterable[Any], count: int, width: int) -> np.ndarray:
+    """Python's lists as rows. One of another length gives NaN, and so does what is no number."""
+    rows = np.full((count, width), np.nan)
+    for row, cell in zip(rows, cells, strict=True):
+        if length_of(cell) == width:
+            typed = isinstance(cell, np.ndarray) and cell.dtype.kind in "biuf"
+            plain = typed or set(map(type, cell)) == {float}
+            row[:] = cell if plain else list(map(as_float, cell))
+    return rows
+
+
+def stack(column: pd.Series, width: int, dtype: Any, *, private: bool) -> np.ndarray:
+    """The vectors as rows, with NaN for a gap. Privacy takes any other length for a gap."""
+    found = lengths(column)
+    fits = found == width
+    if not private and (odd := found[~fits & (found > 0)]).size:
+        raise ValueError(
+            f"Column {column.name!r} holds vectors of {width} numbers, and one of {odd[0]}. Leave "
+            "out the rows of another length."
+        )
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return stack_objects(column, len(column), width).astype(dtype, copy=False)
+    lists = pa.array(column)
+    flat = pc.list_flatten(lists if fits.all() else lists.filter(fits))
+    values = np.asarray(flat.cast(pa.from_numpy_dtype(dtype), safe=False)).reshape(-1, width)
+    if fits.all():
+        return values
+    rows = np.full((len(column), width), np.nan, dtype)
+    rows[fits] = values
+    return rows
