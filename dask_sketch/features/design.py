@@ -24,6 +24,8 @@ _FEATURES_PER_UNKNOWN = 8
 _BAND = 0.5, 3.0  # radians of phase across one standard deviation of a cluster
 _MIDDLE_SHARE = 0.18
 _LOW_SHARES = 0.07, 0.2  # for light tails, and for heavy ones
+# A standardized column's variance, over one. Chance moves it by 3% in a pilot of normal rows.
+_WORST_UNIT, _TYPICAL_UNIT = 1.5, 1.15
 
 
 def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Space, np.ndarray]:
@@ -34,7 +36,7 @@ def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Sp
     shown = float(pilot.weights @ (points.astype(float) ** 2).sum(axis=1))
     hidden = max(float(np.sum(pilot.variance / space.scale**2)) / (shown or np.inf), 1.0)
     if (rank := working_rank(space.n_columns, request.k)) < space.n_columns:
-        basis = _leading_directions(points, pilot.weights, rank, rng)
+        basis = leading_directions(points, pilot.weights, rank, rng)
         space, points = replace(space, basis=basis), points @ basis
         points -= space.to_working(pilot.mean)  # zero, unless sparse columns were left uncentred
     width = block_width(request.operator, space.rank)
@@ -45,7 +47,7 @@ def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Sp
 
     squares = np.square(points, dtype=float).sum(axis=1)
     whole = float(pilot.weights @ squares) or float(space.rank)
-    within = _cluster_spread(points, pilot.weights, request.k, whole, rng)
+    within = cluster_spread(points, pilot.weights, request.k, whole, rng)
     band = tuple(edge * np.sqrt(space.rank / within) for edge in _BAND)
     if request.radii != "auto":
         return space, draw_radii(request.radii, size, space.rank, band, rng)
@@ -80,7 +82,7 @@ def working_rank(n_columns: int, k: int) -> int:
     return 32 if k <= 32 else _REDUCE_ABOVE
 
 
-def _leading_directions(
+def leading_directions(
     points: Any, weights: np.ndarray, rank: int, rng: np.random.Generator
 ) -> np.ndarray:
     """An orthonormal basis (d, rank) of about the most variance, by subspace iteration."""
@@ -91,7 +93,7 @@ def _leading_directions(
     return basis
 
 
-def _cluster_spread(
+def cluster_spread(
     points: np.ndarray, weights: np.ndarray, k: int, whole: float, rng: np.random.Generator
 ) -> float:
     """The mean squared radius of `k` clusters, where that of all the data is `whole`.
@@ -129,3 +131,12 @@ def basis_misled(space: Space, pilot: Pilot, totals: Totals) -> bool:
     points = space.to_working(pilot.rows) - space.to_working(pilot.mean)
     inside = pilot.weights @ np.square(points).sum(axis=1)
     return bool(found < inside / max(np.sum(pilot.variance / space.scale**2), 1e-30) - 0.15)
+
+
+def units_misled(space: Space, totals: Totals) -> bool:
+    """Whether standardized columns count unequally, because the pilot had their spreads wrong."""
+    moments = totals.moments(space)
+    if not space.standardized or moments is None or not moments.variance.any():
+        return False
+    errors = np.log((moments.variance / space.scale**2)[moments.variance > 0])
+    return bool(np.abs(errors).max() > np.log(_WORST_UNIT) or errors.std() > np.log(_TYPICAL_UNIT))

@@ -73,7 +73,11 @@ class FourierFeatures(ProjectedFeatures):
         return design.features_per_row(self.size, n_rows)
 
     def _misled(self, pilot: Pilot, totals: Totals) -> bool:
-        return super()._misled(pilot, totals) or design.basis_misled(self.space, pilot, totals)
+        return (
+            super()._misled(pilot, totals)
+            or design.basis_misled(self.space, pilot, totals)
+            or design.units_misled(self.space, totals)
+        )
 
     def _recipe(self, shrink: int) -> tuple[int, np.ndarray, np.ndarray]:
         length = self.operator.blocks.count * self.operator.width

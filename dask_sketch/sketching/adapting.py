@@ -1,56 +1,98 @@
 """Fitting a new feature map to the data: from a pilot, and again if the pilot misled."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dask_sketch.engine import pilot
 from dask_sketch.errors import warn
+from dask_sketch.features import suitability
 from dask_sketch.features.base import FeatureMap, Request, class_of
+from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.space import Pilot
 from dask_sketch.kernels import csr
-from dask_sketch.sketching.passes import Tally
+from dask_sketch.sketching.evidence import count_values
+from dask_sketch.sketching.passes import GAPS_ADVICE, Tally
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.rows import Rows, kept
 from dask_sketch.threads import one_blas_thread
 
 
-def _usable(sample: pilot.Sample, rows: Rows, *, mask: bool) -> tuple[Pilot | None, np.ndarray]:
-    """The finite rows of `sample`, and the columns that they keep."""
-    values, weights = sample.stacked(rows.n_columns)
+def _stacked(sample: pilot.Sample, n_columns: int) -> tuple[Any, np.ndarray]:
+    values, weights = sample.stacked(n_columns)
     if (weights < 0).any():
         raise ValueError("Some weights are negative. Weights must be zero or more.")
-    keep = np.ones(rows.n_columns, bool)
-    if mask:
-        gaps = (abs(values) >= LARGEST_VALUE) + (values != values)
-        keep = gaps.sum(axis=0) < len(weights)
-    if not keep.any():
-        return None, keep
-    values = values if keep.all() else kept(values, keep)
+    return values, weights
+
+
+def _usable(values: Any, weights: np.ndarray, keep: np.ndarray | None) -> Pilot | None:
+    """The rows that a pass would use, in the columns that `keep` marks."""
+    if keep is not None and not keep.all():
+        if not keep.any():
+            return None
+        values = kept(values, keep)
     good = (csr.largest(values) < LARGEST_VALUE) & (weights > 0) & np.isfinite(weights)
     if not good.any():
-        return None, keep
-    return Pilot.of(values if good.all() else values[good], weights[good]), keep
+        return None
+    return Pilot.of(values if good.all() else values[good], weights[good])
 
 
-def first_pilot(rows: Rows, sample: pilot.Sample, missing: str) -> tuple[Rows, Pilot]:
-    """The pilot, and `rows` without the labelled columns that are missing throughout."""
-    mask = rows.layout is not None and missing == "skip"
-    found, keep = _usable(sample, rows, mask=mask)
-    if found is None and (missing == "skip" or not sample.n_seen):
-        found, keep = _usable(pilot.search(rows), rows, mask=mask)
+def _masked(rows: Rows, keep: np.ndarray | None) -> Rows:
+    return rows.unmasked if keep is None or keep.all() else rows.masked(keep)
+
+
+def _no_rows() -> ValueError:
+    return ValueError(
+        "There are no rows to sketch: the data is empty, or its rows hold NaN or infinity, or have "
+        f"no weight. Check the selection, or leave out the columns with gaps. {GAPS_ADVICE}"
+    )
+
+
+def first_pilot(rows: Rows, sample: pilot.Sample, missing: str, mask: bool) -> tuple[Rows, Pilot]:
+    """The pilot; and with `mask`, `rows` less the labelled columns in which it found no value.
+
+    `sample` has all the columns, masked or not.
+    """
+    mask = mask and rows.layout is not None and missing != "raise"
+
+    def read(sample: pilot.Sample) -> tuple[Pilot | None, np.ndarray | None]:
+        values, weights = _stacked(sample, rows.unmasked.n_columns)
+        keep = count_values(values) > 0 if mask else rows.keep
+        return _usable(values, weights, keep), keep
+
+    found, keep = read(sample)
+    if found is None and (missing != "raise" or not sample.n_seen):
+        found, keep = read(pilot.search(rows.unmasked))
     if found is None:
-        raise ValueError(
-            "There are no rows to sketch: the data is empty, or its rows hold NaN or infinity, or "
-            "have no weight. Check the selection, or leave out the columns with gaps."
-        )
-    if keep.all():
-        return rows, found
-    if rows.layout is not None and rows.layout.container == "table":
-        empty = [name for name, used in zip(rows.layout.names, keep, strict=True) if not used]
-        warn(f"Left out columns that hold no values: {listed(empty)}.")
-    return rows.masked(keep), found
+        raise _no_rows()
+    return _masked(rows, keep), found
+
+
+def unmasked_pilot(rows: Rows, result: Tally) -> tuple[Rows, Pilot]:
+    """`rows` with every column in which the pass found a value, and a pilot of them."""
+    assert rows.keep is not None
+    keep = rows.keep.copy()
+    keep[list(result.unmasked)] = True
+    rows = _masked(rows, keep)
+    found = _usable(*_stacked(result.sample, keep.size), keep)
+    if found is None:
+        found = _usable(*_stacked(pilot.search(rows), rows.n_columns), None)
+    if found is None:
+        raise _no_rows()
+    return rows, found
+
+
+def warn_empty_columns(features: FeatureMap, result: Tally) -> None:
+    """Name the columns of a table that were left out, and in which the pass found nothing."""
+    layout = features.layout
+    if layout is not None and layout.container == "table" and layout.keep is not None:
+        empty = [at for at in np.flatnonzero(~layout.keep).tolist() if at not in result.unmasked]
+        if empty:
+            warn(
+                f"Left out columns that hold no values: {listed([layout.names[i] for i in empty])}."
+            )
 
 
 def design(request: Request, rows: Rows, found: Pilot, rng: np.random.Generator) -> FeatureMap:
@@ -60,10 +102,29 @@ def design(request: Request, rows: Rows, found: Pilot, rng: np.random.Generator)
     return replace(features, layout=rows.layout)
 
 
-def better_pilot(features: FeatureMap, rows: Rows, first: Pilot, result: Tally) -> Pilot | None:
-    """A pilot drawn from the whole pass, with exact moments, if `first` misled."""
-    moments = result.overall.moments(features.space) if result.groups else None
-    if moments is None or not features._misled(first, result.overall):
+def better_pilot(
+    features: FeatureMap, first: Pilot, result: Tally, *, closely: bool
+) -> Pilot | None:
+    """A pilot drawn from the whole pass, with exact moments, if `first` misled.
+
+    The moments tell of a gross error. `closely` also compares the rows of the two pilots.
+    """
+    totals = result.overall if result.groups else None
+    moments = None if totals is None else totals.moments(features.space)
+    if totals is None or moments is None:
         return None
-    found, _ = _usable(result.sample, rows, mask=False)
-    return replace(found or first, mean=moments.mean, variance=moments.variance)
+    keep = features.layout.keep if features.layout else None
+
+    def whole() -> Pilot:
+        width = features.n_columns if keep is None else keep.size
+        found = _usable(*_stacked(result.sample, width), keep)
+        return replace(found or first, mean=moments.mean, variance=moments.variance)
+
+    if features._misled(first, totals):
+        return whole()
+    partial = first.rows.shape[0] < totals.n_rows
+    if not (closely and partial and isinstance(features, FourierFeatures)):
+        return None
+    found = whole()
+    with one_blas_thread():
+        return found if suitability.falls_short(features.space, features.k, first, found) else None

@@ -33,6 +33,7 @@ def _to_record(key: str, done: int, tally: Tally, n_columns: int) -> Record:
         "done": done,
         "labels": list(tally.groups),
         "n_unlabelled": tally.n_unlabelled,
+        "unmasked": sorted(tally.unmasked),
     }
     arrays = {"rows": rows, "weights": weights}
     if scipy.sparse.issparse(rows):
@@ -51,7 +52,8 @@ def _to_tally(record: Record) -> Tally:
     if "starts" in record.arrays:
         parts = rows, record.arrays["columns"], record.arrays["starts"]
         rows = scipy.sparse.csr_array(parts, shape=(len(weights), record.attrs["n_columns"]))
-    return Tally(groups, Sample([rows], [weights]), record.attrs["n_unlabelled"])
+    unmasked = frozenset(record.attrs.get("unmasked", ()))
+    return Tally(groups, Sample([rows], [weights]), record.attrs["n_unlabelled"], unmasked)
 
 
 class _Checkpoint:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
@@ -32,29 +34,37 @@ class Tally:
     """Totals by group label (None without groups), and the evidence to check the pilot by.
 
     `sample` has rows with all their columns. `unmasked` has the columns that the feature map leaves
-    out as empty, and in which the pass found values.
+    out as empty, and in which the pass found values. `extra` is what a companion gathered.
     """
 
     groups: dict[Any, Totals] = field(default_factory=dict)
     sample: Sample = field(default_factory=Sample)
     n_unlabelled: int = 0
     unmasked: frozenset[int] = frozenset()
+    extra: Any = None
 
     def __add__(self, other: Tally) -> Tally:
         groups = dict(self.groups)
         for label, totals in other.groups.items():
             groups[label] = groups[label] + totals if label in groups else totals
         _check_groups(len(groups))
+        extras = [tally.extra for tally in (self, other) if tally.extra is not None]
         return Tally(
             groups,
             self.sample + other.sample,
             self.n_unlabelled + other.n_unlabelled,
             self.unmasked | other.unmasked,
+            reduce(add, extras) if extras else None,
         )
 
     @property
     def overall(self) -> Totals:
         return reduce(add, self.groups.values())
+
+    @property
+    def n_rows(self) -> int:
+        """The rows that were read, used or not."""
+        return sum(t.n_rows + t.n_skipped for t in self.groups.values()) + self.n_unlabelled
 
 
 def _check_groups(count: int) -> None:
@@ -73,15 +83,19 @@ class Summarise:
     sampling: Sampling
     missing: str = "skip"
     sample_share: float = 0.0
+    most_sampled: float = math.inf  # rows from one chunk
+    companion: Callable[[Block], Any] | None = None  # gathers more from the same rows
 
     def __call__(self, block: Block) -> Tally:
-        narrow = self.narrowed(block)
+        narrow = self._without_bad_weights(self.narrowed(block))
         tally = self._grouped(narrow)
-        if narrow is not block:
+        if self.companion is not None:
+            tally = replace(tally, extra=self.companion(narrow))
+        if narrow.values.shape != block.values.shape:
             tally = replace(tally, unmasked=evidence.unmasked_columns(block, self._keep))
         if self.sample_share and tally.groups:
-            space = self.features.space
-            sample = evidence.draw(block, narrow, self.sample_share, space, tally.overall)
+            share = min(self.sample_share, self.most_sampled / max(len(block), 1))
+            sample = evidence.draw(block, narrow, share, self.features.space, tally.overall)
             tally = replace(tally, sample=sample)
         return tally
 
@@ -96,11 +110,6 @@ class Summarise:
         return replace(block, values=kept(block.values, self._keep))
 
     def _grouped(self, block: Block) -> Tally:
-        if (
-            block.weights is not None
-            and not (np.isfinite(block.weights) & (block.weights >= 0)).all()
-        ):
-            block = self._without_bad_weights(block)
         if block.groups is None:
             return Tally({None: self._totals(block)})
         codes, labels = pd.factorize(block.groups)
@@ -114,7 +123,8 @@ class Summarise:
 
     def _without_bad_weights(self, block: Block) -> Block:
         """Rows whose weight is NaN or infinite become missing rows."""
-        assert block.weights is not None
+        if block.weights is None or (np.isfinite(block.weights) & (block.weights >= 0)).all():
+            return block
         bad = ~np.isfinite(block.weights)
         if (block.weights[~bad] < 0).any():
             raise ValueError("Some weights are negative. Weights must be zero or more.")

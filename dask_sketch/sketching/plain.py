@@ -1,27 +1,38 @@
 """Sketching without privacy: pilot, pass, and a second pass if the pilot misled."""
 
 import logging
+import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
 
 from dask_sketch import engine
 from dask_sketch.engine import pilot
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
 from dask_sketch.options import Options
 from dask_sketch.result import Sketch
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.passes import Summarise, Tally
 from dask_sketch.sources.origin import describe
-from dask_sketch.sources.rows import Rows, kept
+from dask_sketch.sources.rows import Block, Rows
 
 _log = logging.getLogger("dask_sketch")
 
+# Where chunk lengths are unknown, the pilot's count of the rows is a guess.
+_MOST_OVERCOUNT = 4  # past this, subsampling leaves twice the noise that it was chosen for
+_MOST_FROM_CHUNK = 8  # times a chunk's fair share of the sample, which an undercount would swell
+
 # Runs a pass to its end: (rows, what to do with each chunk, chunks that are already read).
 Runner = Callable[[Rows, Summarise, dict[int, Any]], Tally]
+# From (feature map, its pilot, about how many rows, about their total weight) to a function of
+# each chunk, whose results add up.
+Companion = Callable[[FeatureMap, Pilot, float, float], Callable[[Block], Any]]
 
 
 def run_pass(rows: Rows, summarise: Summarise, held: dict[int, Any]) -> Tally:
@@ -44,49 +55,124 @@ def finish(features: FeatureMap, origin: dict[str, Any] | None, result: Tally) -
 
 def _finish_lazily(summarise: Summarise, origin: Any, first: Pilot | None, result: Tally) -> Any:
     features, result = summarise.features, summarise.finished(result)
-    if first is not None and result.groups and features._misled(first, result.overall):
-        warn(
-            "The pilot was unlike the rest of the data, so this sketch is at the wrong scale. "
-            "Sketch with compute=True, which corrects that."
-        )
+    if first is not None:
+        adapting.warn_empty_columns(features, result)
+        if adapting.better_pilot(features, first, result, closely=True):
+            warn(
+                "The pilot was unlike the rest of the data, so this sketch is at the wrong scale. "
+                "Sketch with compute=True, which corrects that."
+            )
     return finish(features, origin, result)
 
 
-def sketch_plainly(
-    rows: Rows, options: Options, run: Runner = run_pass, *, rescale: bool = True
-) -> Any:
+@dataclass(frozen=True)
+class _Plan:
+    """What is known, or guessed, before a pass."""
+
+    rows: Rows
+    options: Options
+    features: FeatureMap
+    pilot: Pilot | None
+    n_rows: float
+    weight: float  # of all the rows
+    held: dict[int, Any]
+
+    @classmethod
+    def of(cls, rows: Rows, options: Options, *, piloted: bool = False) -> Self:
+        """Read a pilot, if a new feature map needs one or `piloted` asks for one."""
+        if rows.n_rows == 0:
+            raise ValueError("There are no rows to sketch: the data is empty. Check the selection.")
+        features, found = options.features, None
+        piloted = piloted or features is None
+        if not (piloted or (rows.n_rows is None and options.subsample == "auto")):
+            assert features is not None
+            return cls(rows, options, features, None, rows.n_rows or 0, rows.n_rows or 0, {})
+        look = pilot.look(rows.unmasked, keep_blocks=not options.lazy)
+        if piloted:
+            rows, found = adapting.first_pilot(rows, look.sample, options.missing, features is None)
+            features = features or adapting.design(options.request, rows, found, options.rng)
+        assert features is not None
+        seen = sum(weights[np.isfinite(weights)].sum() for weights in look.sample.weights)
+        weight = seen * look.n_rows / max(look.sample.n_seen, 1)
+        return cls(rows, options, features, found, look.n_rows, float(weight), look.blocks)
+
+    @property
+    def is_new(self) -> bool:
+        """Whether the feature map was made from the pilot, and so may be made again."""
+        return self.options.features is None
+
+    @property
+    def sampling(self) -> Sampling:
+        # Nothing tells how small the smallest group is, so "auto" computes every feature.
+        return self.options.sampling(self.features, self.n_rows if self.rows.groups is None else 0)
+
+    @property
+    def origin(self) -> dict[str, Any] | None:
+        return describe(self.rows, self.options.subsample, self.options.scheme)
+
+    def summarise(self, companion: Companion | None = None, *, checked: bool = True) -> Summarise:
+        """The pass. If it is to be `checked` against the pilot, it samples every chunk."""
+        size = pilot.sample_size(self.rows.unmasked.n_columns) * (checked and self.is_new)
+        most = math.inf if self.rows.n_rows else _MOST_FROM_CHUNK * size / self.rows.n_chunks
+        extra = None
+        if companion is not None and self.pilot is not None:
+            extra = companion(self.features, self.pilot, self.n_rows, self.weight or self.n_rows)
+        share = size / max(self.n_rows, 1)
+        return Summarise(self.features, self.sampling, self.options.missing, share, most, extra)
+
+    def counted(self, result: Tally) -> Self:
+        """With the count and the weight that a pass found."""
+        weight = sum(totals.weight.to_floats()[0] for totals in result.groups.values())
+        return replace(self, n_rows=result.n_rows, weight=float(weight))
+
+    def redesigned(self, rows: Rows, found: Pilot) -> Self:
+        features = adapting.design(self.options.request, rows, found, self.options.rng)
+        return replace(self, rows=rows, features=features, pilot=found)
+
+
+def _checked_pass(
+    plan: _Plan, run: Runner, companion: Companion | None, rescale: bool
+) -> tuple[Any, Any, Rows]:
+    """Run the pass, and run it again if it shows that the pilot misled."""
+    result = run(plan.rows.unmasked, plan.summarise(companion), plan.held)
+    if plan.is_new and result.unmasked:
+        _log.info("Columns that were empty in the pilot hold values. Sketching again with them.")
+        plan = plan.counted(result).redesigned(*adapting.unmasked_pilot(plan.rows, result))
+        result = run(plan.rows.unmasked, plan.summarise(companion), plan.held)
+
+    better, again = None, plan.counted(result)
+    if plan.is_new and plan.pilot is not None:
+        better = adapting.better_pilot(plan.features, plan.pilot, result, closely=rescale)
+    overcounted = plan.n_rows > _MOST_OVERCOUNT * again.n_rows and again.sampling != plan.sampling
+    if better is not None or (rescale and overcounted):
+        _log.info("The pilot was unlike the rest of the data. Sketching again at the right scale.")
+        plan = again if better is None else again.redesigned(plan.rows, better)
+        result = run(plan.rows.unmasked, plan.summarise(companion, checked=False), plan.held)
+    if plan.is_new:
+        adapting.warn_empty_columns(plan.features, result)
+    return finish(plan.features, plan.origin, result), result.extra, plan.rows
+
+
+def sketch_plainly(rows: Rows, options: Options, run: Runner = run_pass) -> Any:
     """The sketch of `rows`; lazy if `options` says so, though a pilot is read at once.
 
-    `run` is called again if the pilot misled. Without `rescale`, only a wrong mask counts as that.
+    `run` is called again if the pilot misled.
     """
-    if rows.n_rows == 0:
-        raise ValueError("There are no rows to sketch: the data is empty. Check the selection.")
-    features, first, n_rows, held = options.features, None, float(rows.n_rows or 0), {}
-    if features is None or (rows.n_rows is None and options.subsample == "auto"):
-        look = pilot.look(rows, keep_blocks=not options.lazy)
-        n_rows, held = look.n_rows, look.blocks
-    if features is None:
-        rows, first = adapting.first_pilot(rows, look.sample, options.missing)
-        features = adapting.design(options.request, rows, first, options.rng)
-    origin = describe(rows, options.subsample, options.scheme)
+    plan = _Plan.of(rows, options)
+    if not options.lazy:
+        return _checked_pass(plan, run, None, True)[0]
+    summarise = plan.summarise()
+    lazy = engine.tree(passes.tallies(plan.rows, summarise, fuse=False), name="sketch")
+    end = partial(_finish_lazily, summarise, plan.origin, plan.pilot)
+    return engine.then(end, lazy, name="sketch-end")
 
-    def summarise(features: FeatureMap, share: float = 0.0) -> Summarise:
-        # Nothing tells how small the smallest group is, so "auto" computes every feature.
-        sampling = options.sampling(features, n_rows if rows.groups is None else 0)
-        return Summarise(features, sampling, options.missing, share)
 
-    if options.lazy:
-        lazy = engine.tree(passes.tallies(rows, summarise(features), fuse=False), name="sketch")
-        return engine.then(
-            partial(_finish_lazily, summarise(features), origin, first), lazy, name="sketch-end"
-        )
-    share = pilot.sample_size(rows.n_columns) / max(n_rows, 1) if first else 0.0
-    result = run(rows.unmasked, summarise(features, share), held)
-    if rows.keep is not None:
-        parts = [kept(part, rows.keep) for part in result.sample.rows]
-        result = replace(result, sample=replace(result.sample, rows=parts))
-    if rescale and first and (better := adapting.better_pilot(features, rows, first, result)):
-        _log.info("The pilot was unlike the rest of the data. Sketching again at the right scale.")
-        features = adapting.design(options.request, rows, better, options.rng)
-        result = run(rows.unmasked, summarise(features), held)
-    return finish(features, origin, result)
+def sketch_along(
+    rows: Rows, options: Options, companion: Companion, *, rescale: bool = True
+) -> tuple[Any, Any, Rows]:
+    """The sketch of `rows`, what `companion` gathered in the same pass, and the rows as masked.
+
+    `companion` is called before each pass. Without `rescale`, there is a second one only for a
+    wrong mask, wrong units of standardized columns, or a feature map that is far off.
+    """
+    return _checked_pass(_Plan.of(rows, options, piloted=True), run_pass, companion, rescale)

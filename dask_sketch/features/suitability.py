@@ -1,0 +1,61 @@
+"""Whether Fourier features that were chosen from a pilot suit the whole data.
+
+`whole` is a sample that the pass drew from every chunk, with the exact moments. Each check allows
+for chance, so that rows in random order are not read twice.
+"""
+
+import numpy as np
+
+from dask_sketch.features import design
+from dask_sketch.features.space import Pilot, Space
+
+# On real tables, frequencies chosen for three times the clusters' variance add 0.01 to 0.02 to the
+# loss. Tight clusters are more delicate.
+_SPREAD_RATIO = 1.6
+_TRIALS = 3
+_LOST_SHARE = 0.01  # of the loss, that a better basis may have saved
+_FEWEST_ROWS = 64  # to compare two samples by
+
+
+def falls_short(space: Space, k: int, first: Pilot, whole: Pilot) -> bool:
+    """Whether features for `k` clusters, chosen from `first`, are at the wrong scale or aim."""
+    if whole.rows.shape[0] < _FEWEST_ROWS or not whole.variance.any():
+        return False
+    rng = np.random.default_rng(0)
+    old, new = (_points(space, pilot) for pilot in (first, whole))
+    expected, found = [], []
+    for _ in range(_TRIALS):  # a gap that chance could close is no gap
+        expected.append(_spread(old, first.weights, k, rng))
+        found.append(_spread(new, whole.weights, k, rng))
+        if max(min(found) / max(expected), min(expected) / max(found)) < _SPREAD_RATIO:
+            return space.basis is not None and _misses_directions(space, whole, found[0], rng)
+    return True
+
+
+def _points(space: Space, pilot: Pilot) -> np.ndarray:
+    return (space.to_working(pilot.rows) - space.to_working(pilot.mean)).astype(np.float32)
+
+
+def _spread(points: np.ndarray, weights: np.ndarray, k: int, rng: np.random.Generator) -> float:
+    variance = float(weights @ np.square(points, dtype=float).sum(axis=1)) or points.shape[1]
+    return design.cluster_spread(points, weights, k, variance, rng)
+
+
+def _misses_directions(space: Space, whole: Pilot, within: float, rng: np.random.Generator) -> bool:
+    """Whether a basis from half of the sample holds more of the other half than the one in use."""
+    assert space.basis is not None
+    rows = space.scaled(whole.rows).astype(np.float32)
+    shift = ((whole.mean - space.center) / space.scale).astype(np.float32)
+
+    def held(basis: np.ndarray, part: slice) -> np.ndarray:
+        points = rows[part] @ basis - shift @ basis
+        return np.square(points, dtype=float).sum(axis=1) * whole.weights[part]
+
+    # Alternate rows, so that a small batch reaches both halves.
+    halves, gains, inside = (slice(0, None, 2), slice(1, None, 2)), [], 0.0
+    for one, other in halves, halves[::-1]:
+        basis = design.leading_directions(rows[one], whole.weights[one], space.rank, rng)
+        gains.append(held(basis, other) - (old := held(space.basis, other)))
+        inside += old.sum()
+    loss = within + max(float(np.sum(whole.variance / space.scale**2)) - inside, 0.0)
+    return bool(np.concatenate(gains).sum() > _LOST_SHARE * loss)
