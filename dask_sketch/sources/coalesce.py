@@ -1,9 +1,6 @@
 """Fewer, taller chunks, for a summary that is larger than a chunk."""
 
 import math
-from dataclasses import replace
-
-import dask.array as da
 
 from dask_sketch.sources.rows import Rows
 
@@ -26,9 +23,4 @@ def coalesced(rows: Rows) -> Rows:
             joined[-1] += length
         else:
             joined.append(length)
-
-    def rechunked(array: da.Array) -> da.Array:
-        return array.rechunk({0: tuple(joined)}, method="tasks")
-
-    weights, groups = (None if a is None else rechunked(a) for a in (rows.weights, rows.groups))
-    return replace(rows, parts=tuple(map(rechunked, rows.parts)), weights=weights, groups=groups)
+    return rows.rechunked({0: tuple(joined)})

@@ -85,8 +85,8 @@ Wrap = Callable[[da.Array, Sequence[Any] | None, str], Any]
 class Rows:
     """Data as rows. Each of `parts` gives a run of columns.
 
-    The parts, `weights` and `groups` lead with the same sample dimensions, chunked alike. A
-    part's other dimensions are one chunk, and are flattened inside each task.
+    The parts, `weights`, `groups` and `persons` lead with the same sample dimensions, chunked
+    alike. A part's other dimensions are one chunk, and are flattened inside each task.
     """
 
     parts: tuple[da.Array, ...]
@@ -98,6 +98,7 @@ class Rows:
     groups: da.Array | None = None
     template: Any = None  # for xarray input, an object with the sample coordinates
     first_position: int = 0
+    persons: da.Array | None = None  # whose each row is, until a private release has capped them
 
     @property
     def chunks(self) -> tuple[tuple[Any, ...], ...]:
@@ -128,6 +129,15 @@ class Rows:
         if self.keep is not None:
             return int(self.keep.sum())
         return sum(math.prod(part.shape[self.n_sample_dims :]) for part in self.parts)
+
+    def rechunked(self, chunks: dict[int, Any]) -> Rows:
+        """The same rows, with these chunks along some sample dimensions."""
+
+        def moved(array: Any) -> Any:
+            return None if array is None else array.rechunk(chunks, method="tasks")
+
+        aligned = {name: moved(getattr(self, name)) for name in ("weights", "groups", "persons")}
+        return replace(self, parts=tuple(map(moved, self.parts)), **aligned)
 
     def masked(self, keep: np.ndarray) -> Rows:
         """Labelled rows with only the columns in `keep`."""

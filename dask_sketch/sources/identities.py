@@ -1,0 +1,50 @@
+"""Labels that say whose row it is, in a form that is the same in every chunk."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+
+def _identity(label: Any) -> bytes | None:
+    """One label as bytes. 7, 7.0 and "7" are one person, whichever type a chunk gave them."""
+    if isinstance(label, bytes):
+        return label
+    if not isinstance(label, str):
+        if pd.isna(label) is True or pd.isna(label) is np.True_:
+            return None
+        if isinstance(label, numbers.Real | np.bool_) and abs(label) < np.inf and label % 1 == 0:
+            label = int(label)
+    try:
+        return str(label).encode("utf-8", "surrogatepass")
+    except ValueError:  # a whole number with more digits than Python will print
+        return hex(label).encode()
+
+
+def _as_bytes(labels: np.ndarray) -> pa.Array:
+    """`_identity` of each label. The quick ways give the same bytes, so no row affects another."""
+    if labels.dtype.kind in "iu":
+        return pa.array(labels).cast(pa.large_string()).cast(pa.large_binary())
+    if labels.dtype.kind in "OUT":
+        labels = labels.astype(object, copy=False)
+        if pd.api.types.infer_dtype(labels, skipna=False) == "string":
+            try:
+                return pa.array(labels, pa.large_binary())
+            except (UnicodeError, pa.ArrowException):  # a lone surrogate
+                pass
+    return pa.array([_identity(label) for label in labels], pa.large_binary())
+
+
+def identities(labels: Any) -> tuple[np.ndarray, pa.Array]:
+    """Each row's code, and the distinct labels as bytes. A missing or empty label has code -1."""
+    labels = np.asarray(labels)
+    if labels.dtype.kind in "biufmM":  # convert each distinct value once
+        labels, places = np.unique(labels, return_inverse=True)
+    else:
+        places = np.arange(len(labels))
+    text = _as_bytes(labels)
+    encoded = pc.if_else(pc.equal(pc.binary_length(text), 0), None, text).dictionary_encode()
+    return encoded.indices.fill_null(-1).to_numpy()[places], encoded.dictionary
