@@ -1,17 +1,17 @@
 """Independent checks of the privacy claims, shared by the benchmark and the tests."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from unittest import mock
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import dask_sketch as dsk
 from benchmarks.datasets import gaussians
 from benchmarks.harness import publish
 from dask_sketch.privacy import noise
-from dask_sketch.privacy.accounting import gaussian_mu, total
+from dask_sketch.privacy.accounting import Cost, boundary, fits, gaussian_mu, total
 
 
 def true_epsilon(releases: Sequence[tuple[float, float]], delta: float) -> float:
@@ -40,23 +40,63 @@ def mixed_releases(seed: int, largest: float) -> list[tuple[float, float]]:
     return [(rng.uniform(0.1, 1) * largest, rng.choice([0.0, 1e-7])) for _ in range(20)]
 
 
+def gaussian_delta(epsilon: np.ndarray | float, mu: float) -> np.ndarray:
+    """The δ, at any real ε, of Gaussian noise whose standard deviation is the sensitivity / μ."""
+    near, far = mu / 2 - epsilon / mu, -mu / 2 - epsilon / mu
+    return stats.norm.cdf(near) - np.exp(epsilon + stats.norm.logcdf(far))
+
+
+def _ledger_accepts(costs: list[Cost], budget: tuple[float, float]) -> bool:
+    return fits(total(costs, budget), budget)
+
+
+def adaptive_delta(budget: tuple[float, float], accepts: Callable = _ledger_accepts) -> float:
+    """The δ, over the budget's, that an analyst reaches who chooses a release after seeing one.
+
+    The first is Gaussian. Knowing its privacy loss, they take the worse of the largest Gaussian
+    release and the largest pure one that the rule `accepts`.
+    """
+    epsilon, delta = budget
+
+    def reached(mu: float) -> float:
+        def largest(second: Callable[[float], Cost]) -> float:
+            first = Cost(epsilon, delta, mu)
+            return boundary(lambda size: accepts([first, second(size)], budget), 1e-6, 10)
+
+        steps = np.linspace(-9, 12, 20_001)
+        left = epsilon - (steps * mu + mu**2 / 2)
+        gaussian = gaussian_delta(left, largest(lambda size: Cost(epsilon, delta, size)))
+        size = largest(lambda size: Cost(size, 0.0))
+        pure = sum(
+            special.expit(loss) * -np.expm1(np.minimum(left - loss, 0)) for loss in (size, -size)
+        )
+        return float(stats.norm.pdf(steps) @ np.maximum(gaussian, pure) * (steps[1] - steps[0]))
+
+    return max(reached(part * gaussian_mu(*budget)) for part in (0.3, 0.5, 0.7, 0.9)) / delta
+
+
 def audit(privacy: dsk.Privacy, trials: int) -> float:
     """A lower bound on ε, with 99.9% confidence, from sketches of two neighbouring data sets.
 
     The differing row is the worst there is. The attack sees the released sketch and nothing else.
     `privacy` must list `trials` groups: each holds a copy of the data, and gets its own noise.
+    With `max_rows`, the differing person has that row four times as often as is allowed.
     """
     features = dsk.plan(10, 1, 1, 1.0, size=1).features(norm=1, random_state=0)
     row, opposite = np.array([[1], [5]]) * np.pi / 4 / features.matrix()
     common = [np.zeros(1)] * 3
-    neighbors = [*common, row], [*common, opposite] if privacy.neighbors == "replace" else common
+    copies = 4 * privacy.max_rows if privacy.max_rows else 1
+    others = [opposite] * copies * (privacy.neighbors == "replace")
+    neighbors = common + [row] * copies, common + others
 
     exact = [features.transform(np.array(rows)).sum(axis=0) for rows in neighbors]
     high, low = (np.r_[sums.real, sums.imag] for sums in exact)
 
     def scores(rows: list[np.ndarray]) -> np.ndarray:
         data, by = np.tile(rows, (trials, 1)), np.repeat(np.arange(trials), len(rows))
-        found = dsk.sketch(data, features=features, by=by, privacy=privacy)
+        person = 4 * by + np.tile(np.minimum(np.arange(len(rows)), 3), trials)
+        of_rows = {"by": by, "person": person if privacy.max_rows else None}
+        found = dsk.sketch(data, features=features, privacy=privacy, **of_rows)
         sums = np.array([one._totals.sums.to_floats() for one in found.values()])
         # This is the likelihood ratio, which for Laplace noise is flat outside the two true sums.
         return (sums if privacy.delta else np.clip(sums, low, high)).sum(axis=1)

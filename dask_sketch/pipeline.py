@@ -26,6 +26,7 @@ def sketch(
     sample_dims: str | Sequence[str] | None = None,
     weights: Any = None,
     by: Any = None,
+    person: Any = None,
     missing: str = "skip",
     privacy: Any = None,
     random_state: Any = None,
@@ -51,6 +52,7 @@ def sketch(
     subsample : features computed for each row: "auto", a number, or None for all.
     sample_dims : for xarray, the dimensions that index rows. The default is the first.
     weights, by : a weight or a group label for each row, or the name of a column that has them.
+    person : whose each row is, given as `by` is. With `Privacy(max_rows=)`, a person is hidden.
     missing : "skip" leaves out rows with NaN or infinity, with one warning; "raise" refuses them.
     privacy : a `Privacy`, for a differentially private sketch.
     random_state : seeds the feature map. It never seeds privacy noise.
@@ -72,11 +74,22 @@ def sketch(
     options = Options(wanted, features, subsample, sampling, missing, rng, lazy=not compute)
     if privacy is not None:
         check_affordable(privacy)
+    elif person is not None:
+        raise ValueError(
+            "person= says whom privacy should hide, and there is no privacy. Pass "
+            "privacy=Privacy(..., max_rows=...), or leave person out."
+        )
     if isinstance(data, str | os.PathLike):
         data = open_data(data, storage_options=storage_options, private=privacy is not None)
     like = None if features is None else features.layout
     rows = open_rows(
-        data, sample_dims=sample_dims, weights=weights, by=by, like=like, counted=privacy is None
+        data,
+        sample_dims=sample_dims,
+        weights=weights,
+        by=by,
+        person=person,
+        like=like,
+        counted=privacy is None,
     )
     options.check(rows)
     if (kind if features is None else features.kind) in ("covariance", "quartic"):

@@ -4,15 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
-from typing import Any
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_sketch.features.cost import MapCost
+
 Side = float | tuple[float, ...]  # one side of a box: the same for every column, or one for each
 
-UNITS = {"add-remove": "one row added or removed", "replace": "one row replaced"}
+NEIGHBORS = {"add-remove": "added or removed", "replace": "replaced"}
 FEATURE_SUMS = "feature sums"
+SURVEYED = "centre and scale estimated privately, within this budget"
+_LATER_FIELDS = {"max_rows", "map_cost", "own"}  # which older files lack
+
+
+class Unit(NamedTuple):
+    """The change to the data that a guarantee hides."""
+
+    neighbors: str
+    person: bool = False
+
+    def __str__(self) -> str:
+        return f"one {'person' if self.person else 'row'} {NEIGHBORS[self.neighbors]}"
 
 
 @dataclass(frozen=True)
@@ -34,7 +48,8 @@ class Step:
 class Receipt:
     """The (`epsilon`, `delta`) guarantee of a sketch, and of everything computed from it.
 
-    A merged sketch lists its releases in `parts`, and has no `steps` of its own.
+    A merged sketch lists its releases in `parts`, and has no `steps` of its own. If the feature
+    map came from another private release, `epsilon` and `delta` include its `map_cost`.
     """
 
     epsilon: float
@@ -52,15 +67,45 @@ class Receipt:
     group: int | None = None  # with `by`, the place in the public list of groups
     composition: str | None = None  # "sequential", "parallel", or "groups" of one release
     parts: tuple[Receipt, ...] = ()
+    max_rows: int | None = None  # of each person, where a person is the unit
+    map_cost: tuple[float, float] | None = None  # the (ε, δ) of a feature map made elsewhere
+    own: tuple[float, float] | None = None  # with `map_cost`, the (ε, δ) without it
 
     def __post_init__(self) -> None:
-        if not (0 < self.epsilon < math.inf and self.delta >= 0 and self.neighbors in UNITS):
+        if not (0 < self.epsilon < math.inf and self.delta >= 0 and self.neighbors in NEIGHBORS):
             raise ValueError("the receipt states no valid guarantee")
 
     @property
     def unit(self) -> str:
         """The change to the data that the guarantee hides."""
-        return UNITS[self.neighbors]
+        return str(self._unit)
+
+    @property
+    def _unit(self) -> Unit:
+        return Unit(self.neighbors, self.max_rows is not None)
+
+    @property
+    def _without_map(self) -> tuple[float, float]:
+        return self.own or (self.epsilon, self.delta)
+
+    def _covers(self, cost: MapCost | None) -> bool:
+        """Whether a feature map's cost, if it has one, can be stated in this receipt's unit."""
+        return cost is None or map_guarantee(cost, self._unit) is not None
+
+    def _with_map(self, cost: MapCost | None) -> Receipt:
+        """This receipt for the noisy sums, extended to a feature map that had this `cost`."""
+        if cost is None or any(part.release == cost.release for part in self._releases):
+            return self
+        extra = map_guarantee(cost, self._unit)
+        if extra is None:
+            return self
+        return replace(
+            self,
+            epsilon=self.epsilon + extra[0],
+            delta=min(self.delta + extra[1], 1.0),
+            map_cost=extra,
+            own=(self.epsilon, self.delta),
+        )
 
     @property
     def sensitivity(self) -> float | None:
@@ -90,7 +135,9 @@ class Receipt:
 
     @classmethod
     def _from_description(cls, facts: dict[str, Any]) -> Receipt:
+        facts = dict.fromkeys(_LATER_FIELDS) | facts
         own = {field.name: facts[field.name] for field in fields(cls)}
+        own |= {name: tuple(own[name]) for name in ("map_cost", "own") if own[name]}
         own["bounds"] = own["bounds"] and tuple(map(as_side, own["bounds"]))
         own["steps"] = tuple(Step(**step) for step in own["steps"])
         own["parts"] = tuple(map(cls._from_description, own["parts"]))
@@ -110,9 +157,13 @@ class Receipt:
             f"  noise: {self.mechanism}",
             f"  feature map: {self.feature_map}",
         ]
+        if self.max_rows is not None:
+            lines.append(f"  rows used of each person: at most {self.max_rows}")
+        if self.map_cost is not None:
+            lines.append(f"  included for the feature map: {guarantee(*self.map_cost)}")
         if self.parts:
             lines.append(f"  merged from {len(self.parts)} sketches ({self.composition}):")
-            lines += [f"    {guarantee(p.epsilon, p.delta)}, {p.mechanism}" for p in self.parts]
+            lines += [f"    {guarantee(*p._without_map)}, {p.mechanism}" for p in self.parts]
         lines += [
             f"  {step.name}: {step.share:.1%} of the budget, sensitivity {step.sensitivity:.5g}, "
             f"noise scale {step.noise_scale:.5g}"
@@ -132,8 +183,31 @@ def as_side(values: Any) -> Side:
     return float(array) if array.ndim == 0 else tuple(array.ravel().tolist())
 
 
-def combine(receipts: Sequence[Receipt], disjoint: bool) -> Receipt:
-    """The guarantee of these sketches together. With `disjoint`, no row is in two releases."""
+def map_guarantee(cost: MapCost, unit: Unit) -> tuple[float, float] | None:
+    """The (ε, δ) of a feature map for this `unit`, or None if its own guarantee implies none."""
+    if Unit(cost.neighbors, cost.person) == unit:
+        return cost.epsilon, cost.delta
+    if cost.person == unit.person and cost.neighbors == "add-remove":
+        # Replacing is removing and then adding: (2ε, (1 + e^ε) δ).
+        return 2 * cost.epsilon, min((1 + math.exp(min(cost.epsilon, 700))) * cost.delta, 1.0)
+    return None
+
+
+def earlier_map_cost(receipt: Receipt) -> MapCost | None:
+    """The cost of a sketch's own feature map, from a file or a pickle that did not record it."""
+    for part in receipt._releases:
+        if part.feature_map == SURVEYED and part.release is not None:
+            # Those surveys took at most a quarter of ε, or with a δ, no more than the whole.
+            epsilon = part.epsilon if part.delta else part.epsilon / 4
+            return MapCost(epsilon, part.delta, part.neighbors, False, part.release)
+    return None
+
+
+def combine(receipts: Sequence[Receipt], disjoint: bool, map_cost: MapCost | None) -> Receipt:
+    """The guarantee of these sketches together. With `disjoint`, no row is in two releases.
+
+    Their one feature map is counted once: in the release that made it, or else on top.
+    """
     if len(receipts) == 1:
         return receipts[0]
     parts = tuple(part for receipt in receipts for part in receipt._releases)
@@ -142,17 +216,17 @@ def combine(receipts: Sequence[Receipt], disjoint: bool) -> Receipt:
             "The same private release is in this merge twice, which would count its rows and "
             "its noise twice. Merge each sketch once."
         )
-    if len({part.neighbors for part in parts}) > 1:
+    if len(units := sorted({part.unit for part in parts})) > 1:
         raise ValueError(
-            'These sketches protect different things: neighbors="add-remove" and "replace". '
-            "All holders must choose the same."
+            f"These sketches protect different things: {' and '.join(units)}. All holders must "
+            "choose the same neighbors, and all or none pass person=."
         )
     # A receipt covers every group of its releases, so those groups cost nothing more.
     costs: dict[frozenset[Any], tuple[float, float]] = {}
     for receipt in receipts:
         names = frozenset(part.release for part in receipt._releases)
-        epsilon, delta = costs.get(names, (0.0, 0.0))
-        costs[names] = max(epsilon, receipt.epsilon), max(delta, receipt.delta)
+        known, own = costs.get(names, (0.0, 0.0)), receipt._without_map
+        costs[names] = max(known[0], own[0]), max(known[1], own[1])
     parallel = disjoint and sum(map(len, costs)) == len(frozenset().union(*costs))
     total: Any = max if parallel else math.fsum
     epsilons, deltas = zip(*costs.values(), strict=True)
@@ -168,7 +242,8 @@ def combine(receipts: Sequence[Receipt], disjoint: bool) -> Receipt:
         None if None in norms else max(norms),
         composition="groups" if len(costs) == 1 else "parallel" if parallel else "sequential",
         parts=parts,
-    )
+        max_rows=max(part.max_rows or 0 for part in parts) or None,
+    )._with_map(map_cost)
 
 
 def _enclosing(boxes: list[Any]) -> tuple[Side, Side] | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.totals import Moments, Totals
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.pooling import Noise, pool, subsampling_variance
-from dask_sketch.receipt import Receipt, combine, guarantee
+from dask_sketch.receipt import Receipt, Unit, combine, earlier_map_cost, guarantee
 from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
 
@@ -53,6 +53,16 @@ class Sketch(Frozen, Saveable):
     privacy: Receipt | None = None
     _origin: dict[str, Any] | None = field(default=None)  # what was read, for `update`
     _noise: Noise | None = None  # None if the totals are exact
+
+    def __post_init__(self) -> None:
+        unknown = self.features.cost is None and self.privacy
+        if unknown and (cost := earlier_map_cost(unknown)) is not None:
+            self.__dict__["features"] = replace(self.features, cost=cost)
+        super().__post_init__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.__post_init__()
 
     @property
     def n_samples(self) -> int:
@@ -180,14 +190,18 @@ class Sketch(Frozen, Saveable):
     def _status(self) -> str:
         if self.privacy is None:
             return "not private"
-        status = f"private with {guarantee(self.privacy.epsilon, self.privacy.delta)}"
-        return status if self.features.space.public else f"{status} apart from its feature map"
+        receipt = self.privacy
+        status = f"private with {guarantee(receipt.epsilon, receipt.delta)}"
+        status += " for each person" * receipt._unit.person
+        covered = self.features.space.public and receipt._covers(self.features.cost)
+        return status if covered else f"{status} apart from its feature map"
 
     @property
     def _count_is_noisy(self) -> bool:
         if self.privacy is None:
             return self._noise is not None
-        return any(p.neighbors != "replace" or p.group is not None for p in self.privacy._releases)
+        grouped = any(part.group is not None for part in self.privacy._releases)
+        return grouped or self.privacy._unit != Unit("replace")
 
     def __repr__(self) -> str:
         return (
@@ -256,14 +270,15 @@ def merge(*sketches: Sketch | Iterable[Sketch], disjoint: bool = False) -> Sketc
         raise ValueError("There is nothing to merge. Pass at least one sketch.")
     for part in parts:
         _check_same_map(parts[0], part)
-    features = parts[0].features
+    # Equal maps may differ in whether they know their cost, if one came from an older file.
+    features = next((p.features for p in parts if p.features.cost), parts[0].features)
     noisy = [part for part in parts if part._noise is not None]
     exact = [part._totals for part in parts if part._noise is None]
     if not noisy:
         return Sketch(features, sum(exact[1:], exact[0]))
 
     receipts = [part.privacy for part in parts if part.privacy is not None]
-    receipt = combine(receipts, disjoint) if len(receipts) == len(parts) else None
+    receipt = combine(receipts, disjoint, features.cost) if len(receipts) == len(parts) else None
     if receipts and receipt is None:
         warn("This merge is not private: it includes a sketch that was made without privacy.")
     if exact and (rest := Sketch(features, sum(exact[1:], exact[0])))._totals.effective_rows:

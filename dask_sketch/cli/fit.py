@@ -70,7 +70,11 @@ def _fit(
     private.check_budget()
     with common.scheduling(scheduler):
         saved = source.is_saved
-        data = _load_sketch(source, rows) if saved else source.open(weights, private=bool(private))
+        data = (
+            _load_sketch(source, rows)
+            if saved
+            else source.open(weights, private.person, private=bool(private))
+        )
         model = getattr(dask_sketch, estimator)(
             k,
             sample_dims=source.sample_dims,
@@ -78,7 +82,8 @@ def _fit(
             random_state=seed,
             **parameters,
         )
-        facts = model_facts(model.fit(data, weights=weights))
+        of_rows = {"person": private.person} if private.person else {}
+        facts = model_facts(model.fit(data, weights=weights, **of_rows))
         if output:
             facts["output"] = common.save(model, output, overwrite)
         if maps:

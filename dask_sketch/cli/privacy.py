@@ -51,8 +51,11 @@ class PrivacyFlags:
     norm: float | None
     neighbors: str | None
     max_weight: float | None
+    person: str | None
+    max_rows: int | None
     ledger: str | None
     budget: tuple[float, float] | None
+    rule: Any
 
     def __bool__(self) -> bool:
         return self.epsilon is not None
@@ -62,8 +65,14 @@ class PrivacyFlags:
         if given and not self:
             flag = given[0].replace("_", "-")
             raise click.UsageError(f"--{flag} does nothing without --epsilon. Add it for privacy.")
+        if (self.person is None) != (self.max_rows is None):
+            raise click.UsageError(
+                "--person and --max-rows go together. Give both, to hide a person."
+            )
         if self.budget and not self.ledger:
             raise click.UsageError("--budget is the total of a new ledger. Add --ledger PATH.")
+        if self.rule and not self.ledger:
+            raise click.UsageError("--rule is how a new ledger adds up. Add --ledger PATH.")
 
     def check_budget(self) -> None:
         """Refuse, before the data is opened, a release that an existing ledger cannot pay for."""
@@ -88,10 +97,11 @@ class PrivacyFlags:
             neighbors=self.neighbors or "add-remove",
             max_weight=self.max_weight,
             groups=groups,
+            max_rows=self.max_rows,
         )
         if self.ledger is None:
             return privacy
-        return replace(privacy, ledger=Ledger(self.ledger, *(self.budget or ())))
+        return replace(privacy, ledger=Ledger(self.ledger, *(self.budget or ()), rule=self.rule))
 
 
 def privacy_options(command: common.Command) -> common.Command:
@@ -103,12 +113,24 @@ def privacy_options(command: common.Command) -> common.Command:
         limit_options,
         neighbors_option,
         click.option("--max-weight", type=float, help="A public limit on --weights."),
+        click.option(
+            "--person",
+            metavar="NAME",
+            callback=common.name,
+            help="The column or variable that says whose each row is. It hides a whole person.",
+        ),
+        click.option("--max-rows", type=int, metavar="N", help="The most rows used of one person."),
         click.option("--ledger", metavar="PATH", help="A budget file to charge."),
         click.option(
             "--budget",
             type=(float, float),
             metavar="EPSILON DELTA",
             help="The ledger's total, needed when it is first made.",
+        ),
+        click.option(
+            "--rule",
+            type=click.Choice(["auto", "sum"]),
+            help="How a new ledger adds up releases. sum is the plain sum of epsilon and of delta.",
         ),
     )
     @wraps(command)

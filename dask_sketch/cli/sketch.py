@@ -1,6 +1,7 @@
 """`dask-sketch sketch`."""
 
 import hashlib
+import re
 from typing import Any
 from urllib.parse import quote
 
@@ -56,9 +57,13 @@ def _typed_groups(labels: list[str] | None, data: Any, by: str | None) -> list[A
     import numpy as np
 
     try:
-        kind = data[by].dtype.kind
+        dtype = data[by].dtype
     except (IndexError, KeyError, NotImplementedError, TypeError):
         return labels  # `sketch` says that there is no such column
+    kind = dtype.kind
+    if dtype.name == "undeclared":  # its cells are text, which matches whatever it spells
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]*", label) for label in labels)
+        kind = "b" if {*map(str.lower, labels)} <= {"true", "false"} else "i" if whole else "U"
     convert: Any = {"i": int, "u": int, "f": float, "M": np.datetime64}.get(kind, str)
     try:
         return [label.lower() == "true" if kind == "b" else convert(label) for label in labels]
@@ -178,12 +183,13 @@ def command(
     private.check_budget()
     with common.scheduling(scheduler):
         like = shared and shared.layout
-        data = source.open(options["weights"], by, like=like, private=bool(private))
+        data = source.open(options["weights"], by, private.person, like=like, private=bool(private))
         result = sketch(
             data,
             features=shared,
             sample_dims=source.sample_dims,
             privacy=private.terms(_typed_groups(groups, data, by)),
+            person=private.person,
             random_state=seed,
             storage_options=common.storage_options(),
             **options,

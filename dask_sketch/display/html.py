@@ -90,15 +90,17 @@ def sketch_html(sketch: Sketch) -> str:
 def _receipt_parts(receipt: Receipt) -> str:
     facts = {
         "Hides": receipt.unit,
+        "Most rows of a person": receipt.max_rows,
         "Noise": receipt.mechanism,
         "Centre and scale": receipt.feature_map,
+        "Included for the map": receipt.map_cost and guarantee(*receipt.map_cost),
         "Composition": receipt.composition,
     }
     steps = [
         [step.name, f"{step.share:.1%}", f"{step.sensitivity:.4g}", f"{step.noise_scale:.4g}"]
         for step in receipt.steps
     ]
-    parts = [[guarantee(part.epsilon, part.delta), part.mechanism] for part in receipt.parts]
+    parts = [[guarantee(*part._without_map), part.mechanism] for part in receipt.parts]
     return (
         _facts(facts)
         + _grid(["Statistic", "Budget", "Sensitivity", "Noise scale"], steps)
@@ -113,6 +115,7 @@ def receipt_html(receipt: Receipt) -> str:
 def ledger_html(facts: dict[str, Any]) -> str:
     table = {
         "File": facts["path"],
+        "Rule": facts["rule"],
         "Spent": guarantee(*facts["spent"]),
         "Remaining": guarantee(*facts["remaining"]),
     }

@@ -17,6 +17,7 @@ from dask_sketch.formats.opening import open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.loading import load
 from dask_sketch.pipeline import sketch
+from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.result import Sketch
 from dask_sketch.sketching.private import check_affordable
 from dask_sketch.sources.coordinates import unflatten
@@ -65,6 +66,10 @@ class SketchEstimator(SaveableModel, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._guard_privacy()
+
     def _opened(self, X: Any) -> Any:
         """What a path holds, be it data or a saved sketch; anything else as it is."""
         if not isinstance(X, str | os.PathLike):
@@ -97,6 +102,12 @@ class SketchEstimator(SaveableModel, BaseEstimator):
             )
         elif options.get("weights") is not None:
             raise ValueError("A sketch has no rows left to weigh. Pass weights to sketch().")
+        elif options.get("person") is not None:
+            raise ValueError("A sketch has no rows left to cap. Pass person to sketch().")
+        elif isinstance(self.privacy, NotSaved):
+            if X.privacy is None:
+                raise self.privacy.refusal()
+            result = X
         elif self.privacy is not None:
             raise ValueError(
                 "privacy= applies while sketching, and this is already a sketch. Pass it to "

@@ -1,6 +1,7 @@
 """Classification from one sketch for each class."""
 
 import numbers
+import os
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -17,9 +18,11 @@ from dask_sketch.decoders.mixture import COVARIANCE_TYPES, decode_mixture, size_
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.estimators.base import SketchEstimator, apply_to_finite
 from dask_sketch.features.design import working_rank
+from dask_sketch.formats.opening import open_data
 from dask_sketch.inputs.data import open_rows, peek
 from dask_sketch.options import generator
 from dask_sketch.pipeline import sketch
+from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.progress import progress
 from dask_sketch.result import Sketch, merge
 from dask_sketch.sources.rows import Block
@@ -95,10 +98,11 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, *, weights: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, weights: Any = None, person: Any = None) -> Self:
         """Learn from rows and their labels in one pass, or from a dict of sketches by label.
 
-        `y` holds a label for each row, or names the column that does.
+        `y` holds a label for each row, or names the column that does. So does `person`, which
+        says whose each row is, for a `Privacy` with `max_rows`.
         """
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         kind = check_choice("covariance_type", self.covariance_type, COVARIANCE_TYPES)
@@ -106,9 +110,9 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
             raise ValueError(f"smoothing must be a finite number ≥ 0, not {self.smoothing!r}.")
         X = self._opened(X)
         if isinstance(X, dict) and not scipy.sparse.issparse(X):  # the DOK format is a dict
-            sketches = self._checked(X, y, weights)
+            sketches = self._checked(X, y, weights, person)
         else:
-            sketches = self._sketched(X, y, weights, k)
+            sketches = self._sketched(X, y, weights, person, k)
         whole = merge(sketches.values())
         sketches = {label: s for label, s in sketches.items() if s.n_samples > 0}
         if not sketches:
@@ -140,19 +144,24 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
         self._rule = _Rule(likelihood, starts, _with_blank(classes))
         return self
 
-    def _checked(self, sketches: dict[Any, Any], y: Any, weights: Any) -> dict[Any, Sketch]:
-        if y is not None or weights is not None or self.privacy is not None:
+    def _checked(self, sketches: dict[Any, Any], *of_rows: Any) -> dict[Any, Sketch]:
+        forgotten = isinstance(self.privacy, NotSaved)
+        if any(each is not None for each in of_rows) or not (self.privacy is None or forgotten):
             raise ValueError(
-                "y, weights and privacy apply while sketching, and these are already sketches. "
-                "Pass them to sketch(), and leave them out here."
+                "y, weights, person and privacy apply while sketching, and these are already "
+                "sketches. Pass them to sketch(), and leave them out here."
             )
-        return {label: self._opened(each) for label, each in sketches.items()}
+        sketches = {label: self._opened(each) for label, each in sketches.items()}
+        if forgotten and any(getattr(each, "privacy", None) is None for each in sketches.values()):
+            raise self.privacy.refusal()
+        return sketches
 
-    def _sketched(self, X: Any, y: Any, weights: Any, k: int) -> dict[Any, Sketch]:
+    def _sketched(self, X: Any, y: Any, weights: Any, person: Any, k: int) -> dict[Any, Sketch]:
         if isinstance(X, Sketch):
             raise TypeError("Got one sketch, not one for each class. Make them with sketch(by=y).")
         y, clusters = self._target(y), max(k, _FEWEST_CLUSTERS)
         options: dict[str, Any] = {"sample_dims": self.sample_dims, "weights": weights, "by": y}
+        options["person"] = person
         if self.privacy is None:
             if self.covariance_type == "full":
                 rank = working_rank(peek(X, **options).n_columns, clusters)
@@ -169,6 +178,8 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
             )
         if isinstance(y, str | xr.DataArray) or hasattr(y, "chunks") or hasattr(y, "npartitions"):
             return y
+        if self.privacy is not None and not isinstance(y, np.ndarray) and not hasattr(y, "columns"):
+            return y  # NumPy would let one label choose the type of the rest
         y = np.asarray(y)
         y = column_or_1d(y, warn=True) if y.ndim == 2 and y.shape[1] == 1 else y
         if self.privacy is None and y.dtype.kind == "f":
@@ -199,7 +210,7 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
 
     def score(self, X: Any, y: Any, *, weights: Any = None) -> float:  # type: ignore[override]
         """The share of rows that are classed rightly, among the finite ones that have a label."""
-        X = self._opened(X)
+        X = open_data(X) if isinstance(X, str | os.PathLike) else X
         rows = self._rows(X, weights)
         dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
         labelled = open_rows(X, sample_dims=dims, by=self._target(y), like=self._layout)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.result import Sketch
 from dask_sketch.store import Record, kinds
 from dask_sketch.store.saveable import Saveable
@@ -36,6 +37,12 @@ def fitted_values(model: Any) -> dict[str, Any]:
 class SaveableModel(Saveable):
     """Gives an estimator `save`, for `dask_sketch.load` and `dask-sketch predict` to read."""
 
+    def _guard_privacy(self: Any) -> None:
+        """Keep a private model that has come back without its `Privacy` from an exact refit."""
+        receipt = getattr(vars(self).get("sketch_"), "privacy", None)
+        if receipt is not None and self.privacy is None:
+            self.privacy = NotSaved()
+
     def _to_record(self: Any) -> Record:
         kind = type(self).__name__
         if kind not in kinds.members("model"):
@@ -64,4 +71,5 @@ class SaveableModel(Saveable):
         fitted = record.attrs["fitted"] | arrays
         vars(model).update({name: value for name, value in fitted.items() if _is_fitted_name(name)})
         model.to_xarray()  # fails unless the arrays fit the sketch and each other
+        model._guard_privacy()
         return model

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dask_sketch.features.cost import MapCost
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.layout import Layout
 from dask_sketch.features.sampling import Sampling
@@ -43,6 +44,7 @@ class FeatureMap(Frozen, Saveable):
     space: Space
     layout: Layout | None
     k: int  # the largest model order that it was made for
+    cost: MapCost | None = field(default=None, kw_only=True)  # if a private release fitted it
 
     @classmethod
     @abstractmethod
@@ -117,7 +119,9 @@ class FeatureMap(Frozen, Saveable):
     @cached_property
     def fingerprint(self) -> str:
         """A hash of the map's arrays and labels."""
-        return self._to_record().digest()
+        record = self._to_record()
+        record.attrs.pop("cost", None)  # older files of the same map have none
+        return record.digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FeatureMap) and self.fingerprint == other.fingerprint
@@ -142,8 +146,9 @@ class FeatureMap(Frozen, Saveable):
 
     def _to_record(self) -> Record:
         own = self._own_record()
+        cost = {} if self.cost is None else {"cost": asdict(self.cost)}
         return (
-            Record(f"features:{self.kind}", {**own.attrs, "k": self.k}, own.arrays)
+            Record(f"features:{self.kind}", {**own.attrs, **cost, "k": self.k}, own.arrays)
             .with_part("space", self.space.to_record())
             .with_part("layout", self.layout.to_record() if self.layout else None)
         )
@@ -153,4 +158,5 @@ class FeatureMap(Frozen, Saveable):
         cls = class_of(record.kind.removeprefix("features:"))
         space = Space.from_record(record.part("space"))
         layout = Layout.from_record(record.part("layout")) if "layout" in record.attrs else None
-        return cls(space, layout, record.attrs["k"], **cls._own_fields(record))
+        cost = MapCost(**record.attrs["cost"]) if "cost" in record.attrs else None
+        return cls(space, layout, record.attrs["k"], cost=cost, **cls._own_fields(record))

@@ -43,6 +43,7 @@ def open_rows(
     sample_dims: Any = None,
     weights: Any = None,
     by: Any = None,
+    person: Any = None,
     like: Layout | None = None,
     numeric: bool = True,
     counted: bool = True,
@@ -52,12 +53,13 @@ def open_rows(
     Labelled data is matched by name to `like`. With `numeric=False`, any dtype passes, and a
     1-D array is one column. With `counted=False`, no error tells the number of rows.
     """
-    if isinstance(data, Rows) and weights is None and by is None:
+    if isinstance(data, Rows) and weights is None and by is None and person is None:
         return data
     if isinstance(data, str | os.PathLike):
         data = open_data(data)
     data, weights = _named(data, weights, "weights")
     data, by = _named(data, by, "by")
+    data, person = _named(data, person, "person")
     if isinstance(data, xr.DataArray | xr.Dataset):
         rows = open_cube(data, sample_dims, numeric=numeric, like=like)
     elif sample_dims is not None:
@@ -80,6 +82,8 @@ def open_rows(
     if weights is not None:
         weights = per_row(weights, rows, "weights")
         check_real(weights.dtype, "weights")
+    if person is not None:
+        rows = replace(rows, persons=per_row(person, rows, "person", private=True))
     return replace(rows, weights=weights, groups=None if by is None else per_row(by, rows, "by"))
 
 

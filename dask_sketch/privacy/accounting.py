@@ -6,24 +6,31 @@ run one after another are exactly one Gaussian mechanism, whose μ² is the sum 
 
 import math
 import numbers
-from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 _EPSILON_RANGE = 1e-12, 1e12  # outside it, noise scales leave floating point
-_MOST_LOSSES = 2**13  # distinct values of the privacy loss, before they are rounded up to a grid
 
 
 class Cost(NamedTuple):
-    """One release. `mu` is given if it is a Gaussian mechanism, and then says more than (ε, δ)."""
+    """One release. With `mu`, it is also no less private than a Gaussian mechanism of that μ."""
 
     epsilon: float
     delta: float
     mu: float | None = None
+
+    def part(self, share: float) -> "Cost":
+        """The cost of the steps that make up `share` of this release: of its ε, or of its μ²."""
+        if share >= 1:
+            return self
+        if self.mu is None:
+            return Cost(share * self.epsilon, self.delta)
+        mu = self.mu * math.sqrt(share)
+        return Cost(min(gaussian_epsilon(mu, self.delta), self.epsilon), self.delta, mu)
 
 
 def check_number(name: str, value: Any) -> float:
@@ -75,6 +82,14 @@ def gaussian_mu(epsilon: float, delta: float) -> float:
     return boundary(lambda mu: _log_gaussian_delta(epsilon, mu) <= limit, 1e-20, 1e20)
 
 
+def gaussian_epsilon(mu: float, delta: float) -> float:
+    """The least ε that Gaussian noise of this μ gives at `delta`; infinite if there is none."""
+    if not (delta > 0 and mu < 1e10):
+        return math.inf
+    limit = math.log(delta)
+    return boundary(lambda epsilon: _log_gaussian_delta(epsilon, mu) <= limit, 1e21, 1e-20)
+
+
 def before_sampling(epsilon: float, delta: float, share: float) -> tuple[float, float]:
     """What a mechanism may spend on a secret random `share` of the rows, to cost (ε, δ) in all."""
     # log(1 + (e^ε − 1) / share), in a form that cannot overflow.
@@ -82,47 +97,17 @@ def before_sampling(epsilon: float, delta: float, share: float) -> tuple[float, 
     return larger, min(delta / share, max(delta, 0.5))
 
 
-def _losses(epsilons: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-    """The privacy loss of randomized responses at these ε, as values and their chances.
-
-    No ε-private mechanism is worse than randomized response (Kairouz, Oh and Viswanath, 2015).
-    """
-    losses, chances = np.zeros(1), np.ones(1)
-    for epsilon, count in Counter(epsilons).items():
-        truthful = np.arange(count + 1)
-        losses = np.add.outer(losses, (2 * truthful - count) * epsilon).ravel()
-        chances = np.outer(
-            chances, stats.binom.pmf(truthful, count, special.expit(epsilon))
-        ).ravel()
-        if losses.size > _MOST_LOSSES:
-            losses, chances = _coarsened(losses, chances)
-    return losses, chances
-
-
-def _coarsened(losses: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fewer and larger losses, on a grid that is fine wherever the chances count."""
-    likely = losses[chances > 1e-30]
-    step = max(np.ptp(likely), np.ptp(losses) / 16) / (_MOST_LOSSES / 2)
-    places = np.ceil((np.maximum(losses, likely.min()) - likely.min()) / step).astype(np.int64)
-    chances = np.bincount(places, chances)
-    return likely.min() + step * np.arange(len(chances)), chances
-
-
-def _least_epsilon(costs: Sequence[Cost], delta: float) -> float:
-    """The least ε that the releases together meet at `delta`; infinite if there is none."""
-    general = [cost for cost in costs if cost.mu is None]
-    delta -= math.fsum(cost.delta for cost in general)
-    mu = math.hypot(*(cost.mu for cost in costs if cost.mu is not None))
-    if delta <= 0:
+def _mu(cost: Cost) -> float:
+    """The μ of the least private Gaussian mechanism that `cost` could be mistaken for."""
+    if cost.mu is not None:
+        return cost.mu
+    if cost.delta:  # with chance δ it may show everything, which no Gaussian mechanism does
         return math.inf
-    losses, chances = _losses([cost.epsilon for cost in general])
-
-    def holds(epsilon: float) -> bool:
-        if mu:
-            return bool(chances @ np.exp(_log_gaussian_delta(epsilon - losses, mu)) <= delta)
-        return bool(chances @ -np.expm1(np.minimum(epsilon - losses, 0)) <= delta)
-
-    return boundary(holds, 1e20, 1e-20) * (1 + 1e-9) if holds(1e20) else math.inf
+    # No ε-private mechanism is worse than randomized response, whose trade-off curve has one
+    # corner, at 1 / (1 + e^ε). The convex Gaussian curve through that corner lies below it.
+    if cost.epsilon < 1:  # μ = 2 Φ⁻¹(e^ε / (1 + e^ε)), in the form that keeps its digits
+        return math.sqrt(8) * float(special.erfinv(math.tanh(cost.epsilon / 2)))
+    return -2 * float(special.ndtri_exp(special.log_expit(-cost.epsilon)))
 
 
 def fits(cost: tuple[float, float], budget: tuple[float, float]) -> bool:
@@ -131,15 +116,33 @@ def fits(cost: tuple[float, float], budget: tuple[float, float]) -> bool:
     return all(used <= most * (1 + 1e-12) for used, most in zip(cost, budget, strict=True))
 
 
-def total(costs: Sequence[Cost], budget: tuple[float, float]) -> tuple[float, float]:
-    """A guarantee for all these releases together, using at most the δ of `budget` if it can.
+def plain_sum(costs: Sequence[Cost]) -> tuple[float, float]:
+    """The sums of ε and of δ, which hold however each release was chosen."""
+    return math.fsum(cost.epsilon for cost in costs), math.fsum(cost.delta for cost in costs)
 
-    It is the plain sum, unless composing their privacy losses is clearly better, or is needed.
+
+def total(costs: Sequence[Cost], budget: tuple[float, float]) -> tuple[float, float]:
+    """What these releases cost together. It `fits` the budget if they obey the ledger's rule.
+
+    The rule is Σμ² ≤ μ*², for the μ* of the budget; or else no release has a δ, and Σε fits.
+    docs/privacy-proofs.md shows that it holds when each release is chosen after seeing the last.
+    Accepting any other total that happens to fit, even the plain sum of a mix, does not.
     """
-    plain = math.fsum(c.epsilon for c in costs), math.fsum(c.delta for c in costs)
-    if len(costs) <= 1 and fits(plain, budget):
+    plain = plain_sum(costs)
+    if not costs:
         return plain
-    least = _least_epsilon(costs, budget[1])
-    if least == math.inf or (fits(plain, budget) and plain[0] <= 1.01 * least):
+    # The allowance is for the rounding of μ, and is far inside the margin on every noise scale.
+    least = gaussian_epsilon(math.hypot(*map(_mu, costs)) * (1 - 1e-9), budget[1])
+    obeyed = fits(plain, budget) and (not plain[1] or least <= budget[0])
+    if not budget[1] or (least == math.inf and not fits(plain, budget)):
+        return plain
+    if obeyed and (len(costs) == 1 or plain[0] <= 1.01 * least):
         return plain
     return least, budget[1]
+
+
+def needs_plain_sum(first: Cost, budget: tuple[float, float]) -> bool:
+    """Whether the plain sum serves better than `total`'s rule, after this first release."""
+    if first.delta:  # if it sampled rows, its μ takes no credit for that
+        return _mu(first) > gaussian_mu(first.epsilon, first.delta) * (1 + 1e-9)
+    return not budget[1] or _mu(first) > gaussian_mu(*budget)  # it leaves no room for a δ

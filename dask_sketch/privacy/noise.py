@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -62,18 +62,30 @@ class Budget:
     """Laplace noise if `delta` is zero, and Gaussian noise otherwise.
 
     Shares are of a whole release, and (`epsilon`, `delta`) pays for `portion` of it. A share may
-    be chosen from earlier noisy results: both ε and μ² add up under such choices.
+    be chosen from earlier noisy results: both ε and μ² add up under such choices. Neighbours
+    differ in up to `rows` rows. `pay` is told each share before its noise is drawn.
     """
 
-    def __init__(self, epsilon: float, delta: float, replace: bool, portion: float = 1.0) -> None:
-        self.gaussian, self.replace = delta > 0, replace
+    def __init__(
+        self,
+        epsilon: float,
+        delta: float,
+        replace: bool,
+        portion: float = 1.0,
+        *,
+        rows: int = 1,
+        pay: Callable[[float], None] | None = None,
+    ) -> None:
+        self.gaussian, self.replace, self.rows = delta > 0, replace, rows
         self.left = portion
         self.steps: list[Step] = []
         self._whole = (gaussian_mu(epsilon, delta) ** 2 if delta else epsilon) / portion
+        self._pay = pay
 
     def scale(self, bound: Bound, share: float) -> float:
         """The noise scale that makes a statistic with this `bound` cost `share`."""
-        allowed = self._whole * share
+        # Change the rows one at a time: their ε add up, and so do their μ, which is not μ².
+        allowed = self._whole * share / self.rows ** (2 if self.gaussian else 1)
         sensitivity = bound.sensitivity(self.gaussian, self.replace)
         if self.gaussian:
             needed = sensitivity / math.sqrt(allowed)
@@ -101,12 +113,17 @@ class Budget:
         """The noisy sums, one row for each group, and the standard deviation of the noise."""
         if not 0 < share <= self.left * (1 + 1e-12):
             raise RuntimeError("The shares of a release add up to more than its budget.")
+        if self._pay is not None:
+            self._pay(share)
         self.left -= share
         bound = statistic.bound.across(len(sums))
         scale = self.scale(bound, share)
         integers = np.concatenate([on_grid(part, bound.grid) for part in sums])
         noisy = perturb(integers, math.ldexp(scale, -bound.grid), self.gaussian)
-        sensitivity, unit = bound.sensitivity(self.gaussian, self.replace), statistic.unit
+        sensitivity, unit = (
+            self.rows * bound.sensitivity(self.gaussian, self.replace),
+            statistic.unit,
+        )
         self.steps.append(Step(statistic.name, share, sensitivity * unit, scale * unit))
         values = np.ldexp(noisy.astype(float), bound.grid).reshape(len(sums), -1)
         return values, self.deviation(bound, share)

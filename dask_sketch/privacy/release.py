@@ -3,48 +3,51 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dask_sketch.features.base import FeatureMap, Request
+from dask_sketch.features.cost import MapCost
 from dask_sketch.features.layout import Layout
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.pooling import Noise, estimated_totals, subsampling_variance
 from dask_sketch.privacy import design, survey
-from dask_sketch.privacy.accounting import before_sampling
+from dask_sketch.privacy.accounting import Cost, before_sampling
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.noise import Budget
 from dask_sketch.privacy.statistics import Count, Features, Offsets, Statistic, working_unit
 from dask_sketch.privacy.terms import Privacy
-from dask_sketch.receipt import Receipt
+from dask_sketch.receipt import SURVEYED, Receipt, Unit, guarantee, map_guarantee
 from dask_sketch.result import Sketch
 
 _MOMENT_SHARE = 0.04  # for each of the two column moments that PCA needs
-_ESTIMATED = "centre and scale estimated privately, within this budget"
-_PUBLIC = "given; made from public numbers, or covered by the release that made it"
+_PUBLIC = "given; made from public numbers"
+_PAID = "given; made by another private release, whose cost for it is included"
+_OTHER_UNIT = "given, and NOT COVERED: it was made with {} for {}, which says nothing of {}"
 _UNPAID = (
     "given, and NOT COVERED: it was fitted to some rows without noise, and shows their mean and "
     "scale, so those rows must be public"
 )
 
 
-def _budgets(privacy: Privacy, surveyed: bool) -> tuple[Budget, Budget]:
+def _budgets(
+    privacy: Privacy, surveyed: bool, pay: Callable[[float], None]
+) -> tuple[Budget, Budget]:
     """The budgets of the survey and of the last pass: one and the same, unless rows are sampled."""
     epsilon, delta, replaced = privacy.epsilon, privacy.delta, privacy.neighbors == "replace"
     if privacy.row_share == 1:
-        budget = Budget(epsilon, delta, replaced)
+        budget = Budget(epsilon, delta, replaced, rows=privacy.max_rows or 1, pay=pay)
         return budget, budget
     # The survey sees every row, so it gains nothing from sampling. The two parts' ε and δ add.
     first = survey.MOST
     last = 1 - first if surveyed else 1.0
     amplified = before_sampling(last * epsilon, last * delta, privacy.row_share)
-    return Budget(first * epsilon, first * delta, replaced, first), Budget(
-        *amplified, replaced, last
-    )
+    surveying = Budget(first * epsilon, first * delta, replaced, first, pay=pay)
+    return surveying, Budget(*amplified, replaced, last)
 
 
 class Release:
@@ -63,11 +66,35 @@ class Release:
                 "bounds=(0, 255)) or Privacy(1.0, 1e-6, norm=10). Loose ones will do."
                 + (" Or pass a public feature map as features=." if self._waves else "")
             )
-        self._first, self._budget = _budgets(privacy, self._surveyed)
+        self._first, self._budget = _budgets(privacy, self._surveyed, self._pay)
+        self._name, self._paid = secrets.token_hex(16), 0.0
         self._n_groups = len(privacy.groups or [None])
         self._rows: float | None = None  # in each group, if that is public or paid for
         self._finished = False
         self.statistics: dict[str, Statistic] = {}
+
+    def check_affordable(self) -> None:
+        """Refuse to go on if the ledger can no longer pay for the rest of this release."""
+        privacy = self.privacy
+        if privacy.ledger is not None:
+            privacy.ledger._check(privacy._cost, privacy._unit, self._name)
+
+    def _pay(self, share: float) -> None:
+        """Charge the ledger for a further `share` of the release."""
+        privacy, paid = self.privacy, min(self._paid + share, 1.0)
+        if privacy.ledger is not None and paid > self._paid:
+            privacy.ledger._charge(privacy._cost, privacy._unit, self._name, paid)
+        self._paid = paid
+
+    def _map_cost(self) -> MapCost:
+        """What the survey may spend. What it did spend depends on the rows, so is no guarantee."""
+        privacy, most = self.privacy, survey.MOST
+        if self._paid > most * (1 + 1e-9):
+            raise RuntimeError("The survey spent more than its share of the budget.")
+        cost = privacy._cost.part(most)
+        if privacy.row_share < 1:
+            cost = Cost(most * privacy.epsilon, most * privacy.delta)
+        return MapCost(cost.epsilon, cost.delta, *privacy._unit, self._name)
 
     def adapt(self, read: survey.Reader, layout: Layout | None, rng: np.random.Generator) -> None:
         """Settle `features` and `domain`, surveying the rows if they are not yet known."""
@@ -85,7 +112,7 @@ class Release:
             look.locate(reserve=2 * request.standardize)
             variance = look.variance(by_column=request.standardize)
             found = self._design(look.domain.center, variance, look.weight, rng)
-            self.features = replace(found, layout=layout)
+            self.features = replace(found, layout=layout, cost=self._map_cost())
         else:
             self.features = given
         center = self.features.center
@@ -130,16 +157,15 @@ class Release:
 
     @property
     def _count_is_public(self) -> bool:
-        return self.privacy.neighbors == "replace" and self.privacy.groups is None
+        privacy = self.privacy  # a person may be replaced by one with fewer rows
+        return privacy._unit == Unit("replace") and privacy.groups is None
 
     def finish(self, groups: Sequence[Sequence[Exact]], n_seen: int) -> list[Sketch]:
         """Charge the ledger, and only then add the noise. Gives a sketch for each group."""
         privacy, budget = self.privacy, self._budget
         if self._finished:
             raise RuntimeError("This release has spent its budget. Call sketch() again.")
-        name = secrets.token_hex(16)
-        if privacy.ledger is not None:
-            privacy.ledger._charge(privacy._cost, privacy.neighbors, name)
+        self._pay(1.0)
         self._finished = True
         counting = budget.left * design.count_share(self.features.size, budget.gaussian)
         shares = {
@@ -153,7 +179,7 @@ class Release:
             sums = [group[at] for group in groups]
             values, deviation = budget.release(statistic, sums, shares.get(key, budget.left))
             noisy[key], deviations[key] = values / privacy.row_share, deviation / privacy.row_share
-        receipt = self._receipt(name)
+        receipt = self._receipt()
         return [
             self._sketch(
                 {key: values[at] for key, values in noisy.items()},
@@ -164,25 +190,36 @@ class Release:
             for at in range(len(groups))
         ]
 
-    def _receipt(self, name: str) -> Receipt:
+    def _origin(self) -> str:
+        """Where the feature map came from, in the receipt's words."""
+        cost, unit = self.features.cost, self.privacy._unit
+        if self._given is None:
+            return SURVEYED
+        if cost is None:
+            return _PUBLIC if self.features.space.public else _UNPAID
+        if map_guarantee(cost, unit) is not None:
+            return _PAID
+        theirs = Unit(cost.neighbors, cost.person)
+        return _OTHER_UNIT.format(guarantee(cost.epsilon, cost.delta), theirs, unit)
+
+    def _receipt(self) -> Receipt:
         privacy, budget = self.privacy, self._budget
-        public = self.features.space.public
-        origin = _ESTIMATED if self._given is None else _PUBLIC if public else _UNPAID
         chance = self._sums.chance
         return Receipt(
             privacy.epsilon,
             privacy.delta,
             privacy.neighbors,
             "gaussian" if budget.gaussian else "laplace",
-            origin,
+            self._origin(),
             privacy.bounds,
             privacy.norm,
             tuple(budget.steps if budget is self._first else self._first.steps + budget.steps),
             subsample=chance * self.features.size if chance < 1 else None,
             row_share=privacy.row_share,
             max_weight=self._max_weight,
-            release=name,
-        )
+            release=self._name,
+            max_rows=privacy.max_rows,
+        )._with_map(self.features.cost)
 
     def _sketch(
         self,

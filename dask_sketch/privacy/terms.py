@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count
-from dask_sketch.privacy.accounting import Cost, check_budget, check_number, gaussian_mu
+from dask_sketch.privacy.accounting import (
+    Cost,
+    before_sampling,
+    check_budget,
+    check_number,
+    gaussian_mu,
+)
 from dask_sketch.privacy.ledger import Ledger
-from dask_sketch.receipt import UNITS, Side, as_side
+from dask_sketch.receipt import NEIGHBORS, Side, Unit, as_side
 
 _LARGEST = 1e50  # squares and products of public limits must stay inside floating point
+_MOST_ROWS = 10**6  # of one person; times their number of rows, it must fit in int64
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,17 +31,35 @@ class Privacy:
 
     Parameters
     ----------
-    epsilon : the privacy loss. Smaller is more private.
-    delta : 0 gives Laplace noise. Above 0 gives Gaussian noise, which is far weaker.
-    bounds : (low, high), each a number or one for each column. Rows are clipped to this box.
-        Loose bounds will do, but never compute them from the data.
-    norm : instead of `bounds`, a length to which longer rows are shortened.
-    neighbors : "add-remove" hides whether a row is there. "replace" hides only its values, and
-        makes the number of rows public.
-    ledger : a `Ledger` to charge.
-    max_weight : needed with `weights`. Larger weights are clipped to it.
-    groups : needed with `by`. The labels to release; rows with any other are left out.
-    row_share : sketch a secret random share of the rows. It saves time, and costs accuracy.
+    epsilon : float
+        The privacy loss. Smaller is more private.
+    delta : float, default 0
+        0 gives Laplace noise. Above 0 gives Gaussian noise, which is far weaker.
+    bounds : (low, high), optional
+        Each is a number, or one for each column. Rows are clipped to this box. Loose bounds will
+        do, but never compute them from the data.
+    norm : float, optional
+        Instead of `bounds`, a length to which longer rows are shortened.
+    neighbors : {"add-remove", "replace"}, default "add-remove"
+        The first hides whether a row, or a person, is there. The second hides only their values,
+        and without `max_rows` makes the number of rows public.
+    ledger : Ledger, optional
+        A budget to charge.
+    max_weight : float, optional
+        Needed with `weights`. Larger weights are clipped to it.
+    groups : list, optional
+        Needed with `by`. The labels to release; rows with any other are left out.
+    row_share : float, default 1
+        Sketch a secret random share of the rows. It saves time, and costs accuracy.
+    max_rows : int, optional
+        Needed with `person`, and makes a person the unit of privacy. At most this many rows of
+        each person are used, and the noise grows in proportion to it.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> dsk.Privacy(1.0, 1e-6, bounds=(0, 255), max_rows=5)
+    Privacy(epsilon=1.0, delta=1e-06, bounds=(0.0, 255.0), max_rows=5)
     """
 
     epsilon: float
@@ -41,15 +67,16 @@ class Privacy:
     _: KW_ONLY
     bounds: Any = None
     norm: float | None = None
-    neighbors: str = "add-remove"
+    neighbors: Literal["add-remove", "replace"] = "add-remove"
     ledger: Ledger | None = None
     max_weight: float | None = None
     groups: Any = None
     row_share: float = 1.0
+    max_rows: int | None = None
 
     def __post_init__(self) -> None:
         epsilon, delta = check_budget(self.epsilon, self.delta)
-        check_choice("neighbors", self.neighbors, UNITS)
+        check_choice("neighbors", self.neighbors, NEIGHBORS)
         if self.bounds is not None and self.norm is not None:
             raise ValueError("Pass bounds or norm, not both.")
         if self.ledger is not None and not isinstance(self.ledger, Ledger):
@@ -60,6 +87,13 @@ class Privacy:
         row_share = check_number("row_share", self.row_share)
         if not 1e-9 <= row_share <= 1:
             raise ValueError(f"row_share must be from 1e-9 to 1, not {row_share}.")
+        if self.max_rows is not None:
+            vars(self)["max_rows"] = check_count("max_rows", self.max_rows, high=_MOST_ROWS)
+            if row_share < 1:
+                raise ValueError(
+                    "row_share samples rows, which does not hide a person who has several. Leave "
+                    "it out, and lower max_rows to use fewer rows."
+                )
         vars(self).update(
             epsilon=epsilon,
             delta=delta,
@@ -71,15 +105,41 @@ class Privacy:
         )
 
     @property
+    def _unit(self) -> Unit:
+        return Unit(self.neighbors, self.max_rows is not None)
+
+    @property
     def _cost(self) -> Cost:
-        """What a ledger is charged. With rows sampled, the mechanism is no longer Gaussian."""
-        gaussian = self.delta > 0 and self.row_share == 1
-        mu = gaussian_mu(self.epsilon, self.delta) if gaussian else None
-        return Cost(self.epsilon, self.delta, mu)
+        """What a ledger is charged."""
+        if not self.delta:
+            return Cost(self.epsilon, 0.0)
+        if self.row_share == 1:
+            return Cost(self.epsilon, self.delta, gaussian_mu(self.epsilon, self.delta))
+        # Sampling lowers ε and δ, but by no known amount μ. So this μ takes no credit for it: it
+        # is that of a survey at up to the whole budget, and of the last pass on all the rows.
+        last = gaussian_mu(*before_sampling(self.epsilon, self.delta, self.row_share))
+        return Cost(
+            self.epsilon, self.delta, math.hypot(gaussian_mu(self.epsilon, self.delta), last)
+        )
 
     def __repr__(self) -> str:
         given = ((f.name, getattr(self, f.name), f.default) for f in fields(self))
         return f"Privacy({', '.join(f'{n}={v!r}' for n, v, default in given if v != default)})"
+
+
+@dataclass(frozen=True, repr=False)
+class NotSaved:
+    """What a loaded private model has as its `privacy`. A clone has it too, and cannot be fit."""
+
+    def refusal(self) -> ValueError:
+        return ValueError(
+            "This model is private, but its Privacy and ledger were not saved with it, so a new "
+            "fit would be exact and uncharged. Call set_params(privacy=Privacy(...)) first, or "
+            "set_params(privacy=None) to fit without privacy."
+        )
+
+    def __repr__(self) -> str:
+        return "<not saved: set a Privacy, or None, before fitting again>"
 
 
 def _check_limit(name: str, value: Any) -> float | None:

@@ -7,22 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
 
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.statistics import Clipped, Statistic, secret_integers
+from dask_sketch.sources.labels import places
 from dask_sketch.sources.rows import Block
 
 _SLICE_VALUES = 2**20  # rows are copied and clipped this much at a time
-
-
-def _place(known: dict[Any, int], label: Any) -> int:
-    try:
-        return known.get(label, -1)
-    except (TypeError, ValueError):  # such as a list, which is no label
-        return -1
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,13 +46,13 @@ class Gather:
     def __call__(self, block: Block) -> Gathered:
         result = Gathered({}, len(block))
         with np.errstate(all="ignore"):
-            places, weights = self._places(block), None
+            found, weights = self._places(block), None
             if block.weights is not None:
                 weights = np.minimum(block.weights / self.max_weight, 1.0)
-                places[~(np.isfinite(block.weights) & (weights > 0))] = -1
+                found[~(np.isfinite(block.weights) & (weights > 0))] = -1
             step = max(1, _SLICE_VALUES // block.values.shape[1])
-            for place in np.unique(places[places >= 0]).tolist():
-                members = np.flatnonzero(places == place)
+            for place in np.unique(found[found >= 0]).tolist():
+                members = np.flatnonzero(found == place)
                 for start in range(0, len(members), step):
                     at = members[start : start + step]
                     run = at[-1] - at[0] < len(at)  # a slice saves a copy
@@ -70,21 +63,14 @@ class Gather:
 
     def _places(self, block: Block) -> np.ndarray:
         """Each row's group, or -1 for a row that is left out."""
-        places = np.zeros(len(block), np.int64)
+        found = np.zeros(len(block), np.int64)
         if self.labels is not None:
-            known = {label: 0 if self.pooled else at for at, label in enumerate(self.labels)}
-            groups: Any = block.groups
-            # One row's label must not change how the others match, so no type is inferred, and
-            # objects are looked up one by one: pandas may take two that differ for the same.
-            if groups.dtype.kind in "biufmM":
-                times = groups.dtype.kind in "mM"
-                codes, labels = pd.factorize(pd.Index(groups) if times else groups)
-                places = np.array([*(known.get(label, -1) for label in labels), -1])[codes]
-            else:
-                places[:] = [_place(known, label) for label in groups.tolist()]
+            assert block.groups is not None
+            found = places(block.groups, self.labels)
+            found = np.minimum(found, 0) if self.pooled else found
         if self.row_share < 1:
-            places[secret_integers(len(block)) >= np.uint64(self.row_share * 2.0**64)] = -1
-        return places
+            found[secret_integers(len(block)) >= np.uint64(self.row_share * 2.0**64)] = -1
+        return found
 
     def sums(self, rows: Any, weights: np.ndarray | None = None) -> tuple[Exact, ...]:
         """Each statistic of `rows`, which have weights in (0, 1]."""

@@ -11,13 +11,15 @@ from typing import Any
 import dask
 
 from dask_sketch import engine
+from dask_sketch.engine.capping import UnstableOrderError
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.options import Options
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.release import Release
 from dask_sketch.privacy.statistics import Statistic
-from dask_sketch.privacy.terms import Privacy
+from dask_sketch.privacy.terms import NotSaved, Privacy
 from dask_sketch.sketching.gathering import Gather, Gathered
+from dask_sketch.sketching.persons import capped
 from dask_sketch.sources.rows import Rows
 
 
@@ -26,13 +28,15 @@ def sketch_privately(rows: Rows, options: Options, privacy: Privacy) -> Any:
     check_affordable(privacy)
     _check(rows, options, privacy)
     release = Release(privacy, options.request, options.features, rows.n_columns)
-    release.adapt(partial(_survey_pass, rows, privacy), rows.layout, options.rng)
-    release.prepare(
-        options.subsample, options.scheme, weighted=rows.weights is not None, n_rows=rows.n_rows
-    )
+    weighted = rows.weights is not None
+    max_weight = privacy.max_weight if weighted else 1.0
+    if privacy.max_rows is not None:
+        rows = _read(partial(capped, rows, privacy.max_rows, privacy.groups))
+    release.adapt(partial(_survey_pass, rows, max_weight, privacy), rows.layout, options.rng)
+    release.prepare(options.subsample, options.scheme, weighted=weighted, n_rows=rows.n_rows)
     statistics = list(release.statistics.values())
     gather = Gather(
-        release.domain, statistics, privacy.max_weight, privacy.groups, row_share=privacy.row_share
+        release.domain, statistics, max_weight, privacy.groups, row_share=privacy.row_share
     )
     sums = engine.reduce(rows, gather, name="sketch", fuse=not options.lazy)
     ticket = _Ticket(release, gather)
@@ -43,13 +47,15 @@ def sketch_privately(rows: Rows, options: Options, privacy: Privacy) -> Any:
 
 def check_affordable(privacy: Any) -> None:
     """Refuse terms that their ledger cannot pay for. Call it before a file of rows is opened."""
+    if isinstance(privacy, NotSaved):
+        raise privacy.refusal()
     if not isinstance(privacy, Privacy):
         raise TypeError(
             f"privacy must be a Privacy, not {type(privacy).__name__}. Pass, for example, "
             "Privacy(1.0, 1e-6, bounds=(0, 255))."
         )
     if privacy.ledger is not None:
-        privacy.ledger._check(privacy._cost, privacy.neighbors)
+        privacy.ledger._check(privacy._cost, privacy._unit)
 
 
 def _check(rows: Rows, options: Options, privacy: Privacy) -> None:
@@ -70,25 +76,42 @@ def _check(rows: Rows, options: Options, privacy: Privacy) -> None:
         )
     if rows.groups is None and privacy.groups is not None:
         raise ValueError("Privacy lists groups, but there is no `by`. Pass both, or neither.")
+    if rows.persons is not None and privacy.max_rows is None:
+        raise ValueError(
+            "To hide a person, their rows need a public limit. Pass Privacy(..., max_rows=...), "
+            "such as the number that a typical person has."
+        )
+    if rows.persons is None and privacy.max_rows is not None:
+        raise ValueError(
+            "Privacy has max_rows, but nothing says whose each row is. Pass person=, a column's "
+            "name or a label for each row."
+        )
 
 
-def _read(compute: Callable[[], Gathered]) -> Gathered:
+def _read(compute: Callable[[], Any]) -> Any:
     """Run a pass. A reader's own error may quote a row, so only its type gets out."""
     try:
         return compute()
+    except UnstableOrderError:
+        raise
     except Exception as error:
         name = type(error).__name__
         kind = next((k for k in (OSError, MemoryError) if isinstance(error, k)), ValueError)
     raise kind(  # outside the handler, so that the first error is not chained to it
-        f"Reading the data failed with {name}. Nothing was released or charged. The message is "
-        "withheld, as it may quote rows: to see it, sketch the data without privacy."
+        f"Reading the data failed with {name}. Nothing was released, and only a finished survey is "
+        "charged. The message is withheld, as it may quote rows: to see it, sketch the data "
+        "without privacy."
     )
 
 
 def _survey_pass(
-    rows: Rows, privacy: Privacy, domain: Domain, statistics: Sequence[Statistic]
+    rows: Rows,
+    max_weight: float | None,
+    privacy: Privacy,
+    domain: Domain,
+    statistics: Sequence[Statistic],
 ) -> Sequence[Exact]:
-    gather = Gather(domain, statistics, privacy.max_weight, privacy.groups, pooled=True)
+    gather = Gather(domain, statistics, max_weight, privacy.groups, pooled=True)
     sums = engine.reduce(rows, gather, name="survey")
     found = _read(partial(engine.compute, sums, "surveying", local=rows.in_memory))
     return gather.of_group(found, 0)
@@ -100,7 +123,7 @@ class _Ticket:
     def __init__(self, release: Release, gather: Gather) -> None:
         self.privacy = release.privacy
         self.sketches: list[Any] | None = None
-        self._release, self._gather, self._lock = release, gather, threading.Lock()
+        self.release, self._gather, self._lock = release, gather, threading.Lock()
 
     def redeem(self, gathered: Gathered) -> Any:
         """The sketch, or a dict of them by group. Every call gives the first call's."""
@@ -108,7 +131,7 @@ class _Ticket:
         with self._lock:
             if self.sketches is None:
                 groups = [self._gather.of_group(gathered, at) for at in range(len(labels or "1"))]
-                self.sketches = self._release.finish(groups, gathered.n_seen)
+                self.sketches = self.release.finish(groups, gathered.n_seen)
         return self.sketches[0] if labels is None else dict(zip(labels, self.sketches, strict=True))
 
     def __deepcopy__(self, memo: Any) -> _Ticket:
@@ -140,7 +163,7 @@ class PendingSketch:
         """The `Sketch`, or with `by` a dict of them. `options` are those of `dask.compute`."""
         if self._ticket.sketches is not None:
             return self._ticket.redeem(Gathered({}))
-        check_affordable(self._ticket.privacy)
+        self._ticket.release.check_affordable()
         return self._ticket.redeem(_read(lambda: dask.compute(self._sums, **options)[0]))
 
     def __repr__(self) -> str:

@@ -1,26 +1,32 @@
 import copy
+import itertools
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dp_accounting import get_sigma_gaussian
+from scipy.special import expit
 from sklearn.base import clone
 
 import dask_sketch as dsk
-from benchmarks.privacy_checks import mixed_releases, true_epsilon
-from dask_sketch.privacy.accounting import Cost, total
+from benchmarks.privacy_checks import adaptive_delta, gaussian_delta, mixed_releases, true_epsilon
+from dask_sketch.receipt import Unit
 
 FEATURES = dsk.plan(100, 2, 1, 1.0, size=16).features(norm=5, random_state=0)
 ROWS = np.random.default_rng(0).normal(size=(100, 2))
 
 # Charges until it is refused, and prints a line after each charge.
 SPENDER = """
-import sys
+import sys, uuid
+from dask_sketch.receipt import Unit
 from dask_sketch.privacy.accounting import Cost
 from dask_sketch.privacy.ledger import BudgetExceeded, Ledger
 ledger = Ledger(sys.argv[1], float(sys.argv[2]))
@@ -28,7 +34,7 @@ print("ready", flush=True)
 sys.stdin.readline()
 try:
     while True:
-        ledger._charge(Cost(1.0, 0.0), "add-remove", "a name")
+        ledger._charge(Cost(1.0, 0.0), Unit("add-remove"), uuid.uuid4().hex)
         print("released", flush=True)
 except BudgetExceeded:
     pass
@@ -93,13 +99,87 @@ def test_twenty_mixed_releases_against_dp_accounting(tmp_path, largest):
     for epsilon, delta in releases:
         release(ledger, epsilon, delta)
     epsilon, delta = ledger.spent
-    assert 1 <= epsilon / true_epsilon(releases, delta) <= 1.15
+    assert 1 <= epsilon / true_epsilon(releases, delta) <= 1.9
 
 
-def test_rounding_the_losses_to_a_grid_errs_upwards():
-    equal = total([Cost(0.1, 0.0)] * 60, (100, 1e-6))[0]
-    distinct = total([Cost(0.1 + 1e-12 * i, 0.0) for i in range(60)], (100, 1e-6))[0]
-    assert equal <= distinct <= 1.02 * equal
+@pytest.mark.parametrize("budget", [(1.0, 1e-6), (2.0, 1e-5)])
+def test_a_release_chosen_after_seeing_the_last_stays_within_the_budget(budget):
+    assert 0.9 < adaptive_delta(budget) <= 1.001
+
+
+def test_the_same_strategy_overspends_a_rule_for_fixed_sequences():
+    def fixed(costs, budget):
+        pure = sum(cost.epsilon for cost in costs if cost.mu is None)
+        mu = np.linalg.norm([cost.mu for cost in costs if cost.mu])
+        truthful = expit(pure)
+        return budget[1] >= truthful * gaussian_delta(budget[0] - pure, mu) + (
+            1 - truthful
+        ) * gaussian_delta(budget[0] + pure, mu)
+
+    assert adaptive_delta((1.0, 1e-6), fixed) > 1.5
+
+
+def count_that_fit(ledger, *costs):
+    for count, cost in enumerate(itertools.cycle(costs)):
+        try:
+            ledger._charge(dsk.Privacy(*cost)._cost, Unit("add-remove"), str(count))
+        except dsk.BudgetExceeded:
+            return count
+
+
+@pytest.mark.parametrize(
+    ("rule", "costs", "expected"),
+    [
+        (
+            None,
+            [(0.25, 1e-6)],
+            int((get_sigma_gaussian(0.25, 1e-6) / get_sigma_gaussian(2, 1e-5)) ** 2),
+        ),
+        (None, [(0.25, 0.0)], 8),
+        (None, [(1.0, 0.0), (1.0, 1e-6)], 2),
+        (None, [(1.0, 1e-6), (1.0, 0.0)], 1),
+        ("sum", [(1.0, 1e-6), (1.0, 0.0)], 2),
+        ("sum", [(0.25, 1e-6)], 8),
+        ("sum", [(0.01, 2e-6)], 5),
+    ],
+)
+def test_how_many_releases_fit(tmp_path, rule, costs, expected):
+    ledger = dsk.Ledger(tmp_path / "budget.json", 2.0, 1e-5, rule=rule)
+    assert count_that_fit(ledger, *costs) == expected
+
+
+def test_the_rule_is_fixed_with_the_file(tmp_path):
+    path = dsk.Ledger(tmp_path / "budget.json", 2.0, rule="sum").path
+    assert dsk.Ledger(path).rule == "sum"
+    with pytest.raises(ValueError, match="rule cannot be changed"):
+        dsk.Ledger(path, rule="auto")
+    with pytest.raises(ValueError, match="rule"):
+        dsk.Ledger(tmp_path / "other.json", 2.0, rule="tight")
+
+
+def test_a_ledger_from_the_first_release_keeps_its_charges(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "saved" / "ledger-mixed.json", tmp_path)
+    ledger = dsk.Ledger(path, 2.0, 1e-5)
+    assert ledger.spent == (1.5, 2e-6)
+    release(ledger, 0.5)
+    assert dsk.Ledger(path).spent == (2.0, 2e-6) and len(ledger._describe()["releases"]) == 4
+    with pytest.raises(dsk.BudgetExceeded):
+        release(ledger, 0.01, 1e-7)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_charge_keeps_the_files_mode(ledger, mode):
+    os.chmod(ledger.path, mode)
+    release(ledger, 0.1)
+    assert os.stat(ledger.path).st_mode & 0o777 == mode
+
+
+def test_a_survey_is_charged_before_its_result_can_be_seen(ledger):
+    lazy = dsk.sketch(ROWS, 1, privacy=dsk.Privacy(1.0, norm=5, ledger=ledger), compute=False)
+    surveyed = ledger.spent[0]
+    *survey, _, _ = lazy.compute().privacy.steps
+    assert surveyed == pytest.approx(sum(step.share for step in survey)) and surveyed > 0
+    assert ledger.spent == (1.0, 0.0) and len(ledger._describe()["releases"]) == 1
 
 
 def test_two_kinds_of_neighbour_do_not_share_a_ledger(ledger):

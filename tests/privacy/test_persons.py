@@ -1,0 +1,191 @@
+"""A person as the unit: the cap, the noise that goes with it, and the receipt."""
+
+import json
+from dataclasses import replace
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import xarray as xr
+from click.testing import CliRunner
+
+import dask_sketch as dsk
+from benchmarks.privacy_checks import audit
+from dask_sketch.cli import main
+from dask_sketch.inputs.data import open_rows
+from dask_sketch.privacy import noise
+from dask_sketch.sketching import private
+from dask_sketch.sketching.persons import capped
+
+FEATURES = dsk.plan(100, 2, 1, 1.0, size=16).features(norm=5, random_state=0)
+FAINT = 1e9
+
+
+def kept(data, person, most, groups=None, **options):
+    rows = capped(open_rows(data, person=person, **options), most, groups)
+    return np.isfinite(rows.weights.compute())
+
+
+@pytest.fixture
+def table(rng):
+    """Sixty persons with from 1 to 60 rows each, scattered."""
+    person = rng.permutation(np.repeat(np.arange(60), np.arange(1, 61)))
+    return rng.normal(size=(len(person), 2)), person
+
+
+@pytest.mark.parametrize("most", [1, 7])
+def test_each_person_keeps_the_same_rows_whoever_else_is_there(table, most):
+    rows, person = table
+    whole = kept(rows, person, most)
+    assert np.array_equal(np.bincount(person[whole]), np.minimum(np.arange(1, 61), most))
+    for chunk, absent in ((97, 59), (400, 0)):
+        rest = person != absent
+        found = kept(da.from_array(rows[rest], (chunk, 2)), person[rest], most)
+        assert np.array_equal(found, whole[rest])
+
+
+def test_the_cap_favours_neither_early_nor_late_rows():
+    person = np.tile(np.arange(2000), 10)
+    counts = kept(np.zeros((len(person), 1)), person, 2).reshape(10, -1).sum(axis=1)
+    assert np.abs(counts - 400).max() < 80
+
+
+def test_rows_that_would_be_left_out_use_up_no_place():
+    rows = np.array([[np.nan], [1], [1], [1], [np.inf], [1], [1]])
+    options = {"weights": [1, -1, 1, 1, 1, 2, 1], "by": list("aabaaaa")}
+    found = kept(scipy.sparse.csr_array(rows), ["p"] * 6 + [None], 2, ["a"], **options)
+    assert np.flatnonzero(found).tolist() == [3, 5]
+
+
+def test_ids_are_compared_whole_and_as_written():
+    ids = [2**63 + 1, 2**63 + 2, "007", "07", 7, "7", 7.0, "a\0b", "a\0c", "\ud800", "", np.nan]
+    found = kept(da.zeros((12, 1), chunks=(5, 1)), np.array(ids, object), 1)
+    assert found[[0, 1, 2, 3, 7, 8, 9]].all() and found[4:7].sum() == 1 and not found[10:].any()
+
+
+def test_a_cubes_chunks_do_not_change_the_choice(rng):
+    cube = xr.DataArray(rng.normal(size=(12, 9, 2)), dims=("time", "site", "x"))
+    cube = cube.assign_coords(home=("site", np.arange(9) // 3))
+    first, second = (
+        kept(cube.chunk(time=6, site=sites), "home", 5, sample_dims=("time", "site"))
+        for sites in (9, 2)
+    )
+    assert first.sum() == 15 and np.array_equal(first, second)
+
+
+def test_the_cap_on_a_cluster(table, client):
+    rows, person = table
+    with dask.config.set(scheduler="synchronous"):
+        expected = kept(rows, person, 3)
+    assert np.array_equal(kept(da.from_array(rows, (300, 2)), person, 3), expected)
+
+
+def test_rows_that_move_between_reads_are_refused(rng):
+    person = da.arange(40, chunks=20).map_blocks(lambda ids: rng.permutation(ids) % 7, dtype=int)
+    privacy = dsk.Privacy(1.0, max_rows=1)
+    with pytest.raises(ValueError, match="different order"):
+        dsk.sketch(da.ones((40, 2), chunks=20), features=FEATURES, person=person, privacy=privacy)
+
+
+@pytest.mark.parametrize("kind", ["fourier", "covariance"])
+@pytest.mark.parametrize("delta", [0.0, 1e-6])
+def test_a_prolific_person_moves_no_sum_past_its_sensitivity(table, monkeypatch, kind, delta):
+    """The second run is given the first's noisy results, so both ask the same questions."""
+    rows, person = table
+    asked, answers, perturb = [], [], noise.perturb
+
+    def run(rows, person, answer):
+        monkeypatch.setattr(noise, "perturb", lambda *a: asked.append(a[:2]) or answer(*a))
+        privacy = dsk.Privacy(20.0, delta, bounds=(-9, 9), max_rows=3)
+        data = da.from_array(rows, (500, 2))
+        return dsk.sketch(data, 2, kind=kind, person=person, privacy=privacy, random_state=0)
+
+    steps = run(rows, person, lambda *a: answers.append(perturb(*a)) or answers[-1]).privacy.steps
+    at = np.arange(0, len(rows), 4)
+    run(np.insert(rows, at, 1e6, axis=0), np.insert(person, at, -1), lambda *a: answers.pop(0))
+    moved = [
+        np.linalg.norm(second - first, 2 if delta else 1)
+        / scale
+        / (step.sensitivity / step.noise_scale)
+        for step, (first, scale), (second, _) in zip(
+            steps, asked, asked[len(steps) :], strict=False
+        )
+    ]
+    assert len(asked) == 2 * len(steps) and 0.99 < max(moved) <= 1
+
+
+def test_an_audit_passes_and_catches_a_cap_that_is_not_enforced(monkeypatch):
+    privacy = dsk.Privacy(1.0, max_rows=2, groups=range(1500))
+    assert audit(privacy, 1500) <= 1
+    monkeypatch.setattr(private, "capped", lambda rows, *_: replace(rows, persons=None))
+    assert audit(privacy, 1500) > 1
+
+
+def test_the_unit_is_on_the_receipt_and_is_not_mixed(table, tmp_path):
+    rows, person = table
+    ledger = dsk.Ledger(tmp_path / "budget.json", 5.0)
+    privacy = dsk.Privacy(1.0, neighbors="replace", max_rows=4, ledger=ledger)
+    found = dsk.sketch(rows, features=FEATURES, person=person, privacy=privacy)
+    by_row = dsk.sketch(rows, features=FEATURES, privacy=dsk.Privacy(1.0, neighbors="replace"))
+    assert found.privacy.unit == "one person replaced" and "for each person" in repr(found)
+    assert found.privacy.noise_scale == pytest.approx(4 * by_row.privacy.noise_scale)
+    assert "about" in repr(found) and found.n_samples != len(rows)
+    found.save(tmp_path / "s.zarr")
+    assert dsk.load(tmp_path / "s.zarr").privacy.max_rows == 4
+    with pytest.raises(ValueError, match="different things"):
+        found + by_row
+    with pytest.raises(ValueError, match="do not add up"):
+        dsk.sketch(rows, features=FEATURES, privacy=replace(privacy, max_rows=None))
+
+
+@pytest.mark.parametrize(
+    ("terms", "person", "message"),
+    [
+        (None, "id", "privacy="),
+        ({}, "id", "max_rows"),
+        ({"max_rows": 2}, None, "person="),
+        ({"max_rows": 2}, "name", "names no column"),
+        ({"max_rows": 0}, "id", "max_rows"),
+        ({"max_rows": 2, "row_share": 0.5}, "id", "row_share"),
+    ],
+)
+def test_half_a_request_is_refused(terms, person, message):
+    with pytest.raises(ValueError, match=message):
+        privacy = None if terms is None else dsk.Privacy(1.0, norm=1, **terms)
+        dsk.sketch(pd.DataFrame({"x": [1.0], "id": [1]}), person=person, privacy=privacy)
+
+
+@pytest.mark.filterwarnings("ignore::dask_sketch.SketchWarning")
+@pytest.mark.parametrize("name", ["SketchClassifier"])
+def test_estimators_take_a_persons_column(table, name):
+    rows, person = table
+    frame = pd.DataFrame(rows, columns=["x", "y"]).assign(who=person)
+    labelled = name == "SketchClassifier"
+    privacy = dsk.Privacy(FAINT, norm=9, max_rows=2, groups=[0, 1] if labelled else None)
+    data = dd.from_pandas(frame.assign(label=person % 2) if labelled else frame, npartitions=3)
+    model = getattr(dsk, name)(1, privacy=privacy)
+    model.fit(data, "label" if labelled else None, person="who")
+    assert model.sketch_.n_samples == 119 and model.feature_names_in_.tolist() == ["x", "y"]
+
+
+def test_the_command_line_takes_a_persons_column(table, tmp_path):
+    rows, person = table
+    pd.DataFrame({"x": rows[:, 0], "y": rows[:, 1], "who": person}).to_parquet(
+        tmp_path / "t.parquet"
+    )
+    flags = [
+        str(tmp_path / "t.parquet"),
+        *["-k", "1", "--epsilon", "1e9", "--norm", "9", "--columns", "x,y", "--json"],
+    ]
+    for command in (["sketch", "-o", str(tmp_path / "s.zarr")],):
+        result = CliRunner().invoke(main, [*command, *flags, "--person", "who", "--max-rows", "2"])
+        facts = json.loads(result.stdout)
+        assert (facts["n_samples"], facts["privacy"]["unit"]) == (
+            119,
+            "one person added or removed",
+        )
+    assert "go together" in CliRunner().invoke(main, [*command, *flags, "--person", "who"]).stderr
