@@ -140,8 +140,12 @@ def gmm(**options: Any) -> None:
     help="The default is exact where the covariance fits, and else nystrom.",
 )
 @click.option("--size", type=int, metavar="M", help="The number of values in the sketch.")
+@click.option("--whiten", is_flag=True, help="Give each score unit variance.")
+@click.option(
+    "--iterated-power", type=int, metavar="N", help="The most further passes, for nystrom."
+)
 @standardize_option
 @_shared_options
-def pca(**options: Any) -> None:
+def pca(iterated_power: int | None, **options: Any) -> None:
     """Principal components of SOURCE, which is data or a saved sketch."""
-    _fit("PCA", **options)
+    _fit("PCA", iterated_power="auto" if iterated_power is None else iterated_power, **options)

@@ -10,9 +10,9 @@ import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.decoders.pca_covariance import decode_nystrom, decode_whole
+from dask_sketch.decoders.pca_order import Order, check_method, choose_order
 from dask_sketch.decoders.pca_quadratic import decode_quadratic
 from dask_sketch.decoders.pca_spectrum import Observed, Spectrum
-from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.covariance import GRID_BITS, CovarianceFeatures, whole_size
 from dask_sketch.features.quadratic import QuadraticFeatures
@@ -39,6 +39,8 @@ class Components:
     method: str
     residual: float
     expected_residual: float
+    in_doubt: float  # the share of `variances` that a larger sketch might turn out of `directions`
+    warning: str | None  # what is wrong, if the sketch is unfit
 
 
 def method_of(sketch: Sketch, asked: str = "auto") -> str:
@@ -65,13 +67,13 @@ def method_of(sketch: Sketch, asked: str = "auto") -> str:
 
 
 def decode_pca(
-    sketch: Sketch, k: int, *, standardize: bool = False, rng: np.random.Generator
+    sketch: Sketch, order: Order, *, standardize: bool = False, rng: np.random.Generator
 ) -> Components:
-    """`k` components, each with its largest entry positive. Warns if the sketch is unfit."""
+    """The components that `order` asks for, each with its largest entry positive."""
     features, moments, method = sketch.features, sketch._moments, method_of(sketch)
     if moments is None:
         raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
-    _check_order(sketch, k)
+    k = _most_components(sketch, order)
     scale = _deviations(sketch) if standardize or features.space.standardized else None
     # Without standardizing, one common unit keeps the squares of any data within range.
     unit = 1.0 if scale is not None else float(np.sqrt(moments.variance.max())) or 1.0
@@ -87,9 +89,11 @@ def decode_pca(
     )
     with one_blas_thread() if features.size < _WORTH_THREADS else nullcontext():
         found = _spectrum(features, seen, k, rng)
-    _check_fit(sketch, method, found)
-    rows = sketch._totals.effective_rows
-    factor = unit**2 * (rows / (rows - 1) if rows > 1.001 else 1.0)  # as scikit-learn's n − 1
+        rows = sketch._totals.effective_rows
+        chosen, shortfall = choose_order(order, found.variances, seen.trace, rows)
+        if chosen < k:
+            found = _spectrum(features, seen, chosen, rng)
+    factor = unit**2 * unbiasing(rows)
     return Components(
         _signed(found.directions),
         found.variances * factor,
@@ -99,7 +103,14 @@ def decode_pca(
         method,
         found.residual,
         found.expected_residual,
+        _lost(found.variances, found.size_floor),
+        shortfall or _complaint(sketch, method, found),
     )
+
+
+def unbiasing(n_rows: float) -> float:
+    """The factor that makes a variance divide by n − 1, as scikit-learn's does."""
+    return n_rows / (n_rows - 1) if n_rows > 1.001 else 1.0
 
 
 def _spectrum(features: FeatureMap, seen: Observed, k: int, rng: np.random.Generator) -> Spectrum:
@@ -111,15 +122,28 @@ def _spectrum(features: FeatureMap, seen: Observed, k: int, rng: np.random.Gener
     return decode_nystrom(features, seen, k, rng)
 
 
-def _check_order(sketch: Sketch, k: int) -> None:
-    features = sketch.features
-    check_components(k, features.n_columns)
-    probes = getattr(features, "probes", None)
-    if probes is not None and k > probes.count:
+def _most_components(sketch: Sketch, order: Order) -> int:
+    """How many components to decode, so that `order` can choose among them."""
+    d, method = sketch.features.n_columns, method_of(sketch)
+    probes = getattr(sketch.features, "probes", None)
+    room = d if probes is None else probes.count
+    rank = d if sketch._noise is not None else min(d, sketch.n_samples)
+    check_method(order, method)
+    if order == "mle" and rank < d:
         raise ValueError(
-            f"The sketch has room for {probes.count} components, not {k}. Ask for fewer, or "
+            'n_components="mle" needs at least as many rows as columns. Pass a number, or a share '
+            "of the variance."
+        )
+    if isinstance(order, float):
+        return min(rank, room)
+    k = order if isinstance(order, int) else rank
+    check_components(k, d)
+    if k > room:
+        raise ValueError(
+            f"The sketch has room for {room} components, not {k}. Ask for fewer, or "
             f"sketch the data with k={k} and no `size`."
         )
+    return k
 
 
 def check_components(k: int, n_columns: int) -> None:
@@ -156,21 +180,24 @@ def _lost(variances: np.ndarray, floor: float) -> float:
     return float(variances @ (floor / np.maximum(variances, floor)) ** 2 / variances.sum())
 
 
-def _check_fit(sketch: Sketch, method: str, found: Spectrum) -> None:
+def _complaint(sketch: Sketch, method: str, found: Spectrum) -> str | None:
     k, d, size = len(found.variances), sketch.features.n_columns, sketch.features.size
     doubtful = _lost(found.variances, np.hypot(found.noise_floor, found.size_floor)) > _MOST_LOST
     # Noise in the mean adds to the misfit that the size is judged by, so noise is blamed first.
     drowned = sketch._noise is not None and sketch._noise.variance > np.mean(sketch.values**2) / 4
     if doubtful and (drowned or 4 * found.noise_floor > found.size_floor):
-        warn(
+        return (
             f"The sketch is too noisy to find {k} components. Ask for fewer, use more rows or "
             "tighter bounds, or raise epsilon (with delta above zero, for Gaussian noise)."
         )
-    elif doubtful or (method == "quadratic" and size < 2 * min(k * d, whole_size(d))):
+    if doubtful or (method == "quadratic" and size < 2 * min(k * d, whole_size(d))):
         larger = min(max(4 * size, 5 * k * d), limits.MAX_SIZE)
         remedy = "Ask for fewer"
         if larger > size:
             remedy += f", or sketch the data with a larger `size`, such as {larger}"
         if method == "quadratic":
             remedy += ', or use kind="covariance"'
-        warn(f"The sketch is too small to tell {k} components from the rest. {remedy}.")
+        elif sketch._noise is None:
+            remedy += ", or allow more passes over the rows with `iterated_power`"
+        return f"The sketch is too small to tell {k} components from the rest. {remedy}."
+    return None

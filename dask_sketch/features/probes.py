@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.space import Pilot, Space
@@ -45,14 +46,23 @@ class Probes(Frozen):
         aimed = _leading(rows, int(_AIMED_SHARE * count), rng)
         random = rng.standard_normal((count - len(aimed), space.n_columns), np.float32)
         to_spreads = (space.spread / space.scale).astype(np.float32)
-        entries = np.vstack([aimed, random]) * to_spreads
+        deviations = np.zeros(count)
+        deviations[: len(aimed)] = np.linalg.norm(rows @ aimed.T, axis=0)
+        return cls.along(np.vstack([aimed, random]), to_spreads, deviations)
+
+    @classmethod
+    def along(cls, directions: np.ndarray, spreads: np.ndarray, deviations: np.ndarray) -> Probes:
+        """Probes along `directions` (count, d), for columns whose spreads are `spreads`.
+
+        `deviations` has the standard deviation of the rows' products with each, or 0 if unknown.
+        """
+        entries = directions * spreads
         # Cutting towards zero keeps the length within its bound.
-        entries *= (0.999 * _LENGTH / np.abs(entries).sum(axis=1, dtype=np.float64))[:, None]
+        factors = 0.999 * _LENGTH / np.abs(entries).sum(axis=1, dtype=np.float64)
+        entries *= factors[:, None]
         np.trunc(entries, out=entries)
         # Gains leave each projection about as large as one column, so both are rounded alike.
-        typical = np.linalg.norm(entries, axis=1).astype(np.float64)
-        seen = np.linalg.norm(rows @ (entries[: len(aimed)] / to_spreads).T, axis=0)
-        typical[: len(aimed)] = np.maximum(typical[: len(aimed)], seen)
+        typical = np.maximum(np.linalg.norm(entries, axis=1), deviations * factors)
         gains = 1 / np.maximum(typical, 1 / _LARGEST_GAIN)
         return cls(np.ascontiguousarray(entries.T, np.int32), gains)
 
@@ -83,8 +93,9 @@ def _leading(rows: Any, count: int, rng: np.random.Generator) -> np.ndarray:
         return np.empty((0, n_columns), np.float32)
     if n_rows > 4 * count or not isinstance(rows, np.ndarray):
         span = rng.standard_normal((n_rows, count + 8), np.float32)
-        for _ in range(3):
-            span = np.linalg.qr(rows @ (rows.T @ span))[0]
+        for _ in range(2):  # LU keeps the columns apart, at a fraction of the cost of QR
+            span = scipy.linalg.lu(rows @ (rows.T @ span), permute_l=True, check_finite=False)[0]
+        span = scipy.linalg.qr(rows @ (rows.T @ span), mode="economic", check_finite=False)[0]
         rows = span.T @ rows
     values, vectors = np.linalg.eigh((rows @ rows.T).astype(np.float64))
     count = min(count, int(np.sum(values > 1e-10 * values[-1])))

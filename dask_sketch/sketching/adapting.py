@@ -46,7 +46,7 @@ def _masked(rows: Rows, keep: np.ndarray | None) -> Rows:
 def _no_rows() -> ValueError:
     return ValueError(
         "There are no rows to sketch: the data is empty, or its rows hold NaN or infinity, or have "
-        f"no weight. Check the selection, or leave out the columns with gaps. {GAPS_ADVICE}"
+        f"a weight of zero. Check the selection, or leave out columns with gaps. {GAPS_ADVICE}"
     )
 
 

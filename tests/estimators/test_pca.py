@@ -42,7 +42,9 @@ def assert_agrees(found, expected, tolerance):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("method", ["auto", "quadratic"])
 def test_scikit_learns_checks(method):
-    assert len(check_estimator(dsk.PCA(2, method=method))) > 40
+    names = (f"check_sample_weight_equivalence_on_{form}_data" for form in ("dense", "sparse"))
+    rounded = dict.fromkeys(names, "It asks for seven digits, and rows are rounded to 2^-19.")
+    assert len(check_estimator(dsk.PCA(2, method=method), expected_failed_checks=rounded)) > 40
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,0 +1,220 @@
+"""What fitted principal components say of rows: scores, and a Gaussian density."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.utils.validation import check_is_fitted
+
+from dask_sketch import engine
+from dask_sketch.decoders.pca import unbiasing
+from dask_sketch.estimators.base import apply_to_finite
+from dask_sketch.kernels import csr
+from dask_sketch.sources.rows import Block
+
+_LEAST_VARIANCE = np.finfo(np.float64).eps  # of the largest: an eigenvalue is no more precise
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Probabilistic PCA of y = (x − mean) / units. It goes to the workers, without the sketch."""
+
+    mean: np.ndarray
+    units: np.ndarray
+    directions: np.ndarray  # (k, d)
+    variances: np.ndarray  # along them
+    noise: float  # the variance along every other direction
+    whiten: bool
+
+    @cached_property
+    def _floored(self) -> tuple[np.ndarray, float]:
+        """The variances and the noise, made safe to divide by."""
+        least = _LEAST_VARIANCE * float(self.variances[0]) or 1.0
+        return np.maximum(self.variances, least), max(self.noise, least)
+
+    @cached_property
+    def _score_units(self) -> Any:
+        return np.sqrt(self._floored[0])[:, None] if self.whiten else 1.0
+
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        return np.ascontiguousarray((self.directions / self.units / self._score_units).T)
+
+    def _offsets(self, rows: Any) -> tuple[Any, np.ndarray]:
+        """x − mean as a difference whose first term is sparse if `rows` are."""
+        if not scipy.sparse.issparse(rows):
+            return rows - self.mean, np.zeros(0)
+        # Only a column that is nearly always stored can have a mean far beyond its deviation.
+        full = np.bincount(rows.indices, minlength=self.mean.size) > rows.shape[0] / 2
+        return csr.centred(rows, self.mean * full), self.mean * ~full
+
+    def project(self, rows: Any) -> np.ndarray:
+        """The scores of dense or sparse `rows`."""
+        offsets, rest = self._offsets(rows)
+        scores = offsets @ self._matrix
+        if rest.size:
+            scores -= rest @ self._matrix
+        return scores
+
+    def expand(self, scores: np.ndarray) -> np.ndarray:
+        """The rows that `scores` stand for."""
+        return scores @ (self.directions * self._score_units * self.units) + self.mean
+
+    def log_density(self, rows: Any) -> np.ndarray:
+        """Of dense or sparse `rows`, in the data's units."""
+        (k, d), (variances, noise) = self.directions.shape, self._floored
+        variances = np.maximum(variances, noise)
+        scores = self.project(rows) * np.ravel(self._score_units)
+        distances = np.square(scores) @ (1 / variances)
+        if k < d:
+            distances += self._squares_outside(rows, scores) / noise
+        volume = np.log(variances).sum() + (d - k) * np.log(noise) + 2 * np.log(self.units).sum()
+        return -(distances + volume + d * np.log(2 * np.pi)) / 2
+
+    def _squares_outside(self, rows: Any, scores: np.ndarray) -> np.ndarray:
+        offsets, rest = self._offsets(rows)
+        if not rest.size:
+            return np.square(offsets / self.units - scores @ self.directions).sum(axis=1)
+        inverse = self.units**-2.0
+        squares = offsets.power(2) @ inverse - offsets @ (2 * rest * inverse) + rest**2 @ inverse
+        return np.maximum(squares - np.square(scores).sum(axis=1), 0.0)
+
+    def covariance(self, power: int) -> np.ndarray:
+        """The model's covariance in the data's units if `power` is 1, and its inverse if −1."""
+        variances, noise = (self.variances, self.noise) if power > 0 else self._floored
+        k, d = self.directions.shape
+        outside = noise**power if k < d else 0.0
+        result = (self.directions.T * (np.maximum(variances, noise) ** power - outside)) @ (
+            self.directions
+        )
+        result.flat[:: d + 1] += outside
+        return result * np.outer(self.units, self.units) ** power
+
+
+def _of_block(function: Callable[[Any], np.ndarray], width: int | None, block: Block) -> np.ndarray:
+    """`function` of the finite rows of `block`, which stay sparse if they are. Others get NaN."""
+    if not scipy.sparse.issparse(block.values):
+        return apply_to_finite(function, width, np.float64, block)
+    rows = csr.canonical(block.values)
+    with np.errstate(invalid="ignore"):
+        result = function(rows)
+    result[~np.isfinite(csr.largest(rows))] = np.nan
+    return result
+
+
+def _weighted_sum(function: Callable[[Any], np.ndarray], block: Block) -> np.ndarray:
+    """The weighted sum of `function` over the finite rows of `block`, and their weight."""
+    values = _of_block(function, None, block)
+    weights = np.ones(len(block)) if block.weights is None else block.weights
+    used = ~np.isnan(values) & np.isfinite(weights)
+    return np.array([values[used] @ weights[used], weights[used].sum()])
+
+
+class SubspaceMixin:
+    """The methods and attributes of `PCA` that follow from its components and its sketch."""
+
+    @property
+    def n_samples_(self: Any) -> int:
+        """The number of rows; for a private model, the sketch's estimate of it."""
+        return self.sketch_.n_samples
+
+    n_samples_seen_ = n_samples_
+
+    @property
+    def var_(self: Any) -> np.ndarray:
+        """Each column's variance."""
+        return self.sketch_._moments.variance
+
+    @property
+    def singular_values_(self: Any) -> np.ndarray:
+        """Those of the centred rows, each times the root of its weight."""
+        totals = self.sketch_._totals
+        weight = max(totals.weight.to_floats()[0], 0.0)
+        return np.sqrt(self.explained_variance_ * weight / unbiasing(totals.effective_rows))
+
+    @property
+    def noise_variance_(self: Any) -> float:
+        """The mean variance along the directions that the components leave out."""
+        k, rank = self.components_.shape
+        if self.sketch_._noise is None:
+            rank = min(rank, self.n_samples_)
+        explained, share = self.explained_variance_.sum(), self.explained_variance_ratio_.sum()
+        return (
+            float(max(explained / share - explained, 0) / (rank - k)) if share and k < rank else 0.0
+        )
+
+    @property
+    def _subspace(self: Any) -> Subspace:
+        check_is_fitted(self)
+        units = np.ones(self.mean_.size) if self.scale_ is None else self.scale_
+        spectrum = self.components_, self.explained_variance_, self.noise_variance_
+        return Subspace(self.mean_, units, *spectrum, bool(self.whiten))
+
+    def _apply(self: Any, X: Any, function: Any, name: str, columns: Any = None) -> Any:
+        rows, width = self._rows(X), None if columns is None else len(columns)
+        task = partial(_of_block, function, width)
+        result = engine.map_rows(rows, task, name=name, dtype=np.float64, width=width)
+        return rows.wrap(result, columns, name)
+
+    def score_samples(self, X: Any) -> Any:
+        """Each row's log density under probabilistic PCA (Tipping and Bishop, 1999).
+
+        Parameters
+        ----------
+        X : array, sparse matrix, xarray object, frame or path
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array, xarray object or series
+            One value for each row, lazy if `X` is; NaN for a row with NaN or infinity.
+        """
+        return self._apply(X, self._subspace.log_density, "log_density")
+
+    def score(self: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean of `score_samples` over the finite rows.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, xarray object, frame or path
+            Rows with the fitted columns.
+        y : None
+            Ignored.
+        sample_weight : array or str, optional
+            A weight for each row, or the column that holds them.
+
+        Returns
+        -------
+        float
+            The mean log density.
+        """
+        task = partial(_weighted_sum, self._subspace.log_density)
+        rows = self._rows(X, sample_weight)
+        lazy = engine.reduce(rows, task, name="score")
+        total, weight = engine.compute(lazy, "scoring", local=rows.in_memory)
+        if not weight:
+            raise ValueError("There are no rows to score. Check the selection, and any weights.")
+        return float(total / weight)
+
+    def get_covariance(self) -> np.ndarray:
+        """The covariance that the components and `noise_variance_` imply.
+
+        Returns
+        -------
+        ndarray of shape (n_features_in_, n_features_in_)
+            In the data's units, whatever `whiten` and `standardize` are.
+        """
+        return self._subspace.covariance(1)
+
+    def get_precision(self) -> np.ndarray:
+        """The inverse of `get_covariance`.
+
+        Returns
+        -------
+        ndarray of shape (n_features_in_, n_features_in_)
+            The precision matrix.
+        """
+        return self._subspace.covariance(-1)
