@@ -1,6 +1,6 @@
 """`Format`: what a module declares so that `open_data` and `write` can use it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,12 @@ class ReadOptions:
     columns: Sequence[str] | None = None
     text: TextOptions = field(default_factory=TextOptions)
     private: bool = False
+    schema: Mapping[str, Any] = field(default_factory=dict)  # declared Arrow types, by column
+    id_column: str | None = None  # becomes the index
+    find_ids: bool = False  # a table of vectors is indexed by its column of ids
+    lazy_names: bool = False  # rows' names are only to be written out, so they need no index
+    # For the files that a file refers to.
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Output:
     name: str  # what to call the values
     local: bool  # the result is in memory, so no cluster is needed
     must_fit: bool = False  # the target is an array whose layout has to be kept
+    raw_cells: bool = False  # text that a spreadsheet would run is written as it is
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,8 @@ class Format:
     magic: tuple[bytes, ...] = ()
     confirms: Callable[[Location], bool] | None = None  # where formats share their first bytes
     in_folder: Callable[[Location], bool] | None = None  # whether a folder holds this format
+    holds: Callable[[Any], bool] | None = None  # whether an object is an open file of this format
+    read_object: Callable[[Any, ReadOptions], Any] | None = None
     table: bool = False  # `columns` chooses from it
     variables: bool = False  # `var` chooses from it
     compressible: bool = False  # a name such as x.csv.gz can be written
