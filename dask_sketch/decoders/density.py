@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_sketch.decoders.gaussians import Diagonal, Mixture
-from dask_sketch.decoders.growth import Effort, grow, single
+from dask_sketch.decoders.growth import Effort, grow, renew, single
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.decoders.misfit import Misfit
 from dask_sketch.features.design import check_decodable
@@ -18,6 +18,7 @@ _MOST_ENTRIES = 2**26  # atoms × features
 _VISIBLE = 5  # standard errors by which a light atom must show in a noisy sketch
 _HEAVY = 0.02  # more weight than an error in the count explains
 _STIFF = 1e5  # the variance of all the data over that which the frequencies look for
+_TIGHT = 500  # past this ratio, growth alone leaves enough blur to merge clusters
 
 
 @dataclass(frozen=True)
@@ -51,16 +52,18 @@ def fit_density(
         # Now that they are found, let it go.
         misfit = Misfit(replace(misfit.measurements, mean=None, variance=None), Diagonal())
         mixture = grow(misfit, mixture, int(most), replace(effort, candidates=0, renewals=6), rng)
+    if measurements.variance is not None and misfit.knee * measurements.variance.sum() > _TIGHT:
+        mixture = renew(misfit, mixture, effort, rng)
     # An atom far lighter than one row fits rounding errors, but if remote it would claim a centre.
     mixture = mixture.take(
         mixture.weights >= min(0.02 / measurements.n_rows, mixture.weights.max())
     )
     if measurements.mean is None:
-        mixture = _without_ghosts(misfit, mixture)
+        mixture = _drop_spurious_atoms(misfit, mixture)
     return Density(mixture, frame, misfit.residual(mixture))
 
 
-def _without_ghosts(misfit: Misfit, mixture: Mixture) -> Mixture:
+def _drop_spurious_atoms(misfit: Misfit, mixture: Mixture) -> Mixture:
     """A noisy count that is too high leaves spare weight, which hides in faint or remote atoms."""
     atoms = misfit.atoms(mixture.means, mixture.roots) * misfit.root_precision
     seen = mixture.weights * np.linalg.norm(atoms, axis=1) > _VISIBLE

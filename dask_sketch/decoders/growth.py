@@ -14,6 +14,12 @@ _INSERTED = 0.3  # the share of those that come from candidates, not from splitt
 _SPLIT_OFFSET = 0.7  # in standard deviations
 _TOLERANCE = 0.005
 _STEEP = 0.4
+_MOST_RENEWALS = 16
+_WORTH_RENEWING = 0.8  # a round that leaves more of the model's error than this was idle
+_MOST_IDLE = 2  # in a row; new atoms are placed by chance, so one idle round means little
+_WIDE = 25  # squared radians of phase across an atom, which only the lowest frequencies then see
+_LIGHT = 0.2  # of the mean weight
+_HAZE_MARGIN = 3  # the error grows by orders of magnitude if real outliers are dropped
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,43 @@ def grow(
                     break
             report(size / most * (3 + effort.renewals - renewals) / (8 + effort.renewals))
         return finish(misfit, mixture, effort.final_steps // (4 if settled else 1))
+
+
+def renew(misfit: Misfit, mixture: Mixture, effort: Effort, rng: np.random.Generator) -> Mixture:
+    """Move the least useful atoms to where they are missed, for as long as that pays.
+
+    Growth leaves some atoms across two tight clusters, while others share one.
+    """
+    size, idle = len(mixture), 0
+    for _ in range(_MOST_RENEWALS):
+        if misfit.reweigh(mixture) or not (before := misfit.level):
+            break
+        fewer = prune(misfit, mixture, size // 5)
+        trial = enlarge(misfit, fewer, size, effort.candidates, rng)
+        trial = finish(misfit, trial, effort.final_steps)
+        if misfit.level < before:
+            mixture = trial
+        idle = idle + 1 if misfit.level > _WORTH_RENEWING * before else 0
+        if idle == _MOST_IDLE:
+            break
+    return _without_haze(misfit, mixture, effort)
+
+
+def _without_haze(misfit: Misfit, mixture: Mixture, effort: Effort) -> Mixture:
+    """Drop light, wide atoms if the rest fit as well without them.
+
+    Such atoms soak up the others' errors, and would then claim centres.
+    """
+    misfit.reweigh(mixture)
+    allowed = _HAZE_MARGIN * (misfit.level + float(np.median(misfit.noise)))
+    wide = mixture.variances.max(axis=1) * misfit.knee > _WIDE
+    haze = wide & (mixture.weights < _LIGHT / len(mixture))
+    if haze.any():
+        trial = finish(misfit, mixture.take(~haze), 2 * effort.final_steps)
+        if misfit.level < allowed:
+            return trial
+        misfit.reweigh(mixture)
+    return mixture
 
 
 def finish(misfit: Misfit, mixture: Mixture, steps: int) -> Mixture:

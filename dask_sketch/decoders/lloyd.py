@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dask_sketch.decoders.gaussians import Mixture
 from dask_sketch.kernels.atoms import tiled
 from dask_sketch.kernels.nearest import lloyd, seed_centers
+
+_MOST_SWAPS = 40  # rounds
+_LEAST_GAIN = 1e-3  # of the loss; less is what further Lloyd steps would give anyway
 
 
 @dataclass(frozen=True)
@@ -75,4 +79,35 @@ def best_partition(
     found.sort(key=lambda partition: partition.loss)
     large = Cloud(mixture, 6 * len(small.points), rng)
     finished = [large.settle(partition.centers, 30, medians, rest) for partition in found[:3]]
-    return min(finished, key=lambda partition: partition.loss)
+    best = min(finished, key=lambda partition: partition.loss)
+
+    # Among many distinct clusters, every start leaves some with two centres and some with half.
+    count = k // 8
+    for _ in range(_MOST_SWAPS):
+        if not count:
+            break
+        trial = large.settle(_swapped(best, count, rng), 12, medians, rest)
+        if trial.loss > (1 - _LEAST_GAIN) * best.loss:
+            count //= 2
+        best = min(best, trial, key=lambda partition: partition.loss)
+    return best
+
+
+def _swapped(partition: Partition, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The centres, with up to `count` of the closest pairs merged and the costliest halved."""
+    centers, weights = partition.centers.copy(), np.maximum(partition.weights, 1e-300)
+    gaps, others = (part[:, 0] for part in KDTree(centers).query(centers, [2]))
+    shares = weights / (weights + weights[others])
+    costliest = np.argsort(-weights * partition.spreads, kind="stable")[:count].tolist()
+    taken = set(costliest)
+    for moved in np.argsort(shares * weights[others] * gaps**2, kind="stable").tolist():  # Ward's
+        if not costliest:
+            break
+        if {moved, other := others[moved]} & taken:
+            continue
+        taken |= {moved, other}
+        centers[other] += shares[moved] * (centers[moved] - centers[other])
+        halved = costliest.pop(0)
+        step = 0.1 * np.sqrt(partition.spreads[halved]) * rng.standard_normal(centers.shape[1])
+        centers[moved], centers[halved] = centers[halved] + step, centers[halved] - step
+    return centers

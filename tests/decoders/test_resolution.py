@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
 
 import dask_sketch as dsk
 from dask_sketch.decoders.kmeans import decode_kmeans
@@ -62,3 +63,13 @@ def test_flat_wide_data_calls_for_cells_and_separate_clusters_do_not(rng):
 def test_a_private_sketch_is_not_sent_to_cells(rng, recwarn):
     centers(rng.random((3000, 2)), 130, privacy=dsk.Privacy(1000.0, bounds=(0, 1)))
     assert not [w for w in recwarn if "cells" in str(w.message)]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_hundred_tight_clusters_along_a_curve_each_get_a_centre(seed, rng):
+    along = np.linspace(0, 1, 100)
+    truth = 2000 * np.column_stack([along, np.sin(5 * along) / 3])
+    rows = np.repeat(truth, 200, axis=0) + rng.normal(size=(20_000, 2))
+    sketch = dsk.sketch(rows, 100, random_state=seed)
+    found = decode_kmeans(sketch, 100, rng=rng).centers
+    assert cdist(truth, found).min(axis=1).max() < 1
