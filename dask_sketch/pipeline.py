@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from dask_sketch.features.base import FeatureMap
@@ -11,7 +12,6 @@ from dask_sketch.options import Options, generator, request
 from dask_sketch.sketching.checkpoints import sketch_resumably
 from dask_sketch.sketching.plain import sketch_plainly
 from dask_sketch.sketching.private import check_affordable, sketch_privately
-from dask_sketch.sources.coalesce import coalesced
 from dask_sketch.store.locations import PathLike
 
 
@@ -93,7 +93,7 @@ def sketch(
     )
     options.check(rows)
     if (kind if features is None else features.kind) in ("covariance", "quartic"):
-        rows = coalesced(rows)
+        rows = replace(rows, tall=True)
 
     if checkpoint is not None:
         return sketch_resumably(rows, options, checkpoint, privacy)

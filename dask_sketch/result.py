@@ -53,6 +53,7 @@ class Sketch(Frozen, Saveable):
     privacy: Receipt | None = None
     _origin: dict[str, Any] | None = field(default=None)  # what was read, for `update`
     _noise: Noise | None = None  # None if the totals are exact
+    _provisional: Totals | None = None  # the part of the totals that `update` will read again
 
     def __post_init__(self) -> None:
         unknown = self.features.cost is None and self.privacy
@@ -225,6 +226,7 @@ class Sketch(Frozen, Saveable):
             Record("sketch", attrs, {"values": self.values})
             .with_part("features", self.features._to_record())
             .with_part("totals", self._totals.to_record())
+            .with_part("provisional", self._provisional and self._provisional.to_record())
         )
 
     @staticmethod
@@ -234,7 +236,8 @@ class Sketch(Frozen, Saveable):
         attrs = record.attrs
         receipt = Receipt._from_description(attrs["privacy"]) if "privacy" in attrs else None
         noise = Noise(**attrs["noise"]) if receipt or "noise" in attrs else None
-        result = Sketch(features, totals, receipt, attrs["origin"], noise)
+        later = Totals.from_record(record.part("provisional")) if "provisional" in attrs else None
+        result = Sketch(features, totals, receipt, attrs["origin"], noise, later)
         if result.values.shape != (features.size,):
             raise ValueError("the sums do not fit the feature map")
         return result

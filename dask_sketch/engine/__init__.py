@@ -1,6 +1,18 @@
 """The code that builds and runs dask graphs. One reduction serves every summary."""
 
-from dask_sketch.engine.graph import call, map_rows, per_chunk, reduce, shared, then, tree
-from dask_sketch.engine.run import compute
+from dask_sketch.engine.graph import Reduction, map_rows, per_block, per_chunk, reduce
+from dask_sketch.engine.nodes import shared, then, tree
+from dask_sketch.engine.run import compute, count_threads
 
-__all__ = ["call", "compute", "map_rows", "per_chunk", "reduce", "shared", "then", "tree"]
+__all__ = [
+    "Reduction",
+    "compute",
+    "count_threads",
+    "map_rows",
+    "per_block",
+    "per_chunk",
+    "reduce",
+    "shared",
+    "then",
+    "tree",
+]

@@ -21,7 +21,8 @@ import dask.array as da
 import numpy as np
 import pyarrow as pa
 
-from dask_sketch.engine.graph import per_chunk, then, tree
+from dask_sketch.engine.graph import per_chunk
+from dask_sketch.engine.nodes import then, tree
 from dask_sketch.engine.run import cluster_client, compute
 from dask_sketch.engine.shuffle import shuffle
 from dask_sketch.engine.spill import restore, spill

@@ -1,202 +1,203 @@
-"""Graphs over `Rows`: a function of each chunk, and a tree of merges."""
+"""Graphs over `Rows`: a function of each block, and a tree of merges."""
 
-import functools
 import operator
-import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-import scipy.sparse
 from dask.delayed import Delayed
 
-from dask_sketch.sources.rows import UNKNOWN_STRIDE, Block, Rows, flatten, kept
-from dask_sketch.threads import one_blas_thread
+from dask_sketch.engine import run
+from dask_sketch.engine.jobs import Function, Held, Job, on_part
+from dask_sketch.engine.nodes import Merge, many, shared, tree
+from dask_sketch.engine.scheduled import Scheduled
+from dask_sketch.engine.streamed import Streamed
+from dask_sketch.engine.tiling import MOST_TASKS, NARROW, Tiling, tile
+from dask_sketch.sources.grid import Grid
+from dask_sketch.sources.rows import Rows
 
-_FAN_IN = 8
-
-
-@dataclass(frozen=True)
-class _Job:
-    """All that the tasks of one pass share. It is one node of the graph, so it is sent once."""
-
-    function: Callable[[Block], Any]
-    starts: tuple[np.ndarray, ...]  # along each sample dimension, the position of each chunk
-    strides: tuple[int, ...]
-    n_parts: int
-    keep: np.ndarray | None
-    weighted: bool
-    grouped: bool
-    tail: tuple[int, ...] | None  # the shape of a result for each row; None for a summary
-
-    def block(self, index: tuple[int, ...], chunks: Sequence[Any]) -> Block:
-        n = len(index)
-        shape = chunks[0].shape[:n]
-        flat = [flatten(chunk, n) for chunk in chunks]
-        parts, extras = flat[: self.n_parts], [extra.ravel() for extra in flat[self.n_parts :]]
-        if len(parts) == 1:
-            values = parts[0]
-        elif any(map(scipy.sparse.issparse, parts)):
-            values = scipy.sparse.hstack([scipy.sparse.csr_array(part) for part in parts], "csr")
-        else:
-            values = np.concatenate(parts, axis=1)
-        if self.keep is not None:
-            values = kept(values, self.keep)
-        offsets = tuple(
-            range(int(starts[at]), int(starts[at]) + length * stride, stride)
-            for starts, at, length, stride in zip(
-                self.starts, index, shape, self.strides, strict=True
-            )
-        )
-        if any(len(extra) != values.shape[0] for extra in extras):
-            raise ValueError("weights or by is chunked unlike the data. Pass one value a row.")
-        weights = extras[0].astype(np.float64) if self.weighted else None
-        return Block(values, shape, offsets, weights, extras[-1] if self.grouped else None)
+_CHEAP_CHUNKS = 256  # a result in this many chunks costs the scheduler under a second
 
 
-def _run(job: _Job, index: np.ndarray, *chunks: Any) -> Any:
-    block = job.block(index.item(), chunks)
-    with one_blas_thread():
-        result = job.function(block)
-    return result if job.tail is None else result.reshape(block.shape + job.tail)
+def _decoding_threads(rows: Rows, n_reads: int) -> int:
+    """Threads for each read, if there are too few reads to keep this machine's threads busy."""
+    if run.cluster_client() is not None:
+        return 1
+    return max(1, run.count_threads(local=rows.in_memory) // n_reads)
 
 
-def _index(block_id: Any = None) -> np.ndarray:
-    holder = np.empty((1,) * len(block_id), object)
-    holder.flat[0] = tuple(block_id)
-    return holder
+class Reduction:
+    """One pass, in units that can be run a range at a time. See `reduce` for the arguments.
 
-
-def _unique(name: str) -> str:
-    return f"{name}-{uuid.uuid4().hex}"
-
-
-def _blockwise(
-    rows: Rows, function: Callable[[Block], Any], name: str, dtype: Any, width: int | None
-) -> da.Array:
-    """`function` of each chunk: `width` values for each row, or if that is None, any object.
-
-    The result keeps every feature axis, because dask does not fuse a read with a task that drops
-    one. Unfused, workers read ahead while they wait for the job, and run out of memory.
+    `held` has blocks that a pilot has already read. A `quiet` one does not warn of slow chunks.
     """
-    n = rows.n_sample_dims
-    axes = tuple(range(max(n + 1, *(part.ndim for part in rows.parts))))
-    tail = (width or 1,) + (1,) * (len(axes) - n - 1)
-    lengths = [UNKNOWN_STRIDE if np.isnan(length) else max(int(length), 1) for length in rows.shape]
-    strides = tuple(int(np.prod(lengths[axis + 1 :])) for axis in range(n))
-    starts = []
-    for chunks, stride in zip(rows.chunks, strides, strict=True):
-        sizes = np.nan_to_num(np.array(chunks, float), nan=UNKNOWN_STRIDE).astype(np.int64)
-        starts.append((np.cumsum(sizes) - sizes) * stride)
-    starts[0] += rows.first_position
-    job = _Job(
-        function,
-        tuple(starts),
-        strides,
-        len(rows.parts),
-        rows.keep,
-        rows.weights is not None,
-        rows.groups is not None,
-        None if width is None else tail,
-    )
-    indices = da.map_blocks(
-        _index,
-        chunks=tuple((1,) * len(chunks) for chunks in rows.chunks),
-        meta=np.empty((0,) * n, object),
-        dtype=object,
-    )
-    arrays = [a for a in (indices, *rows.parts, rows.weights, rows.groups) if a is not None]
-    known = max(array.ndim for array in arrays)
-    return da.blockwise(
-        _run,
-        axes,
-        shared(job, name=f"{name}-plan"),
-        None,
-        *(item for array in arrays for item in (array, axes[: array.ndim])),
-        name=_unique(name),
-        new_axes=dict.fromkeys(axes[known:], 1),
-        adjust_chunks=dict(enumerate((*rows.chunks, *((length,) for length in tail)))),
-        align_arrays=False,
-        meta=np.empty((0,) * len(axes), dtype),
-    )
+
+    def __init__(
+        self,
+        rows: Rows,
+        summarise: Function,
+        *,
+        name: str,
+        merge: Merge = operator.add,
+        fuse: bool = True,
+        held: Held | None = None,
+        quiet: bool = False,
+    ) -> None:
+        self._rows, self._summarise, self._name, self._merge = rows, summarise, name, merge
+        self._fuse, self._held = fuse, held or {}
+        self._tiling = tiling = tile(rows)
+        # Lazy passes share whole blocks only where all of them are sure to choose the same ones.
+        shares_blocks = tiling and tiling.is_stored and rows.unmasked.n_columns <= NARROW
+        self._streamed = None
+        if tiling and (fuse or shares_blocks):
+            self._streamed = Streamed.of(rows, tiling.blocks)
+        self.units = tiling and (tiling.parts() if self._streamed else tiling.blocks)
+        if tiling and self._streamed:
+            tiling.check(quiet=quiet)
+
+    def __len__(self) -> int:
+        return self._rows.n_chunks if self.units is None else len(self.units)
+
+    @cached_property
+    def _scheduled(self) -> list[Delayed]:
+        scheduled = Scheduled(self._rows, self.units)
+        return scheduled.each(self._summarise, self._name, fuse=self._fuse, held=self._held)
+
+    def parts(self, units: range | None = None) -> list[Delayed]:
+        """A summary from each task that covers some of `units`, or of all."""
+        units = range(len(self)) if units is None else units
+        tiling, streamed, rows = self._tiling, self._streamed, self._rows
+        if tiling is None or streamed is None or self.units is None:
+            return self._scheduled[units.start : units.stop]
+        if self._fuse and len(self.units) == len(tiling.blocks):
+            step = tiling.blocks_per_task(len(units), run.count_threads(local=rows.in_memory))
+            runs = (units[start : start + step] for start in range(0, len(units), step))
+            return streamed.merged(self._summarise, runs, self._merge, self._held, self._name)
+        blocks = {tiling.blocks.number(self.units[unit]) for unit in units}
+        threads = _decoding_threads(rows, len(blocks)) if self._fuse else 1
+        reads = streamed.reads(sorted(blocks), threads, common=not self._fuse)
+        held = {**reads, **self._held}
+        return _within(rows, self._summarise, tiling.blocks, held, self.units, units, self._name)
+
+    def lazy(self, units: range | None = None) -> Delayed:
+        """The summary of `units`, or of all."""
+        return tree(self.parts(units), name=self._name, merge=self._merge)
+
+    def compute(self, label: str, units: range | None = None) -> Any:
+        """The summary, from as many graphs as it takes to keep each within bounds."""
+        streamed = self._tiling is not None and self._streamed is not None
+        step = self._tiling.blocks_per_wave() if self._tiling and streamed else MOST_TASKS
+        units = range(len(self)) if units is None else units
+        waves = [units[start : start + step] for start in range(0, len(units), step)]
+        total = None
+        for number, wave in enumerate(waves, 1):
+            title = label if len(waves) == 1 else f"{label} {number}/{len(waves)}"
+            part = run.compute(self.lazy(wave), title, local=self._rows.in_memory)
+            total = part if number == 1 else self._merge(total, part)
+        return total
 
 
-def map_rows(
+def _within(
     rows: Rows,
-    function: Callable[[Block], Any],
-    *,
+    function: Function,
+    blocks: Grid,
+    held: Held,
+    grid: Grid,
+    numbers: Sequence[int],
     name: str,
-    dtype: Any,
-    width: int | None = None,
-) -> da.Array:
-    """A lazy array of `function(block)`, which gives a value or `width` values for each row.
-
-    It has the shape and chunks of the sample dimensions, and then an axis of `width`.
-    """
-    result = _blockwise(rows, function, name, dtype, width or 1)
-    wanted = rows.n_sample_dims + (width is not None)
-    return result[(slice(None),) * wanted + (0,) * (result.ndim - wanted)]
-
-
-def per_chunk(
-    rows: Rows, function: Callable[[Block], Any], *, name: str, fuse: bool = True
 ) -> list[Delayed]:
-    """`function(block)` for each chunk, in C order.
-
-    `fuse` joins each read to its task. Without it, several graphs can share the reads.
-    """
-    results = _blockwise(rows, function, name, object, None)
-    return results.to_delayed(optimize_graph=fuse).ravel().tolist()
-
-
-def then(function: Callable[..., Any], *inputs: Any, name: str) -> Delayed:
-    """`function(*inputs)`, as a task with a readable name."""
-    return dask.delayed(function, name=name)(*inputs, dask_key_name=_unique(name))
-
-
-def shared(value: Any, *, name: str) -> Delayed:
-    """`value` as one node of the graph, however many tasks use it."""
-    return dask.delayed(value, name=_unique(name), traverse=False)
-
-
-def _call(function: Callable[[Block], Any], block: Block) -> Any:
-    with one_blas_thread():
-        return function(block)
-
-
-def call(function: Delayed, block: Delayed, *, name: str) -> Delayed:
-    """A `shared` function of a chunk that is already held."""
-    return then(_call, function, block, name=name)
-
-
-def _merge_all(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
-    return functools.reduce(merge, parts)
-
-
-def tree(
-    parts: Sequence[Delayed], *, name: str, merge: Callable[[Any, Any], Any] = operator.add
-) -> Delayed:
-    """Merge `parts` in order, a few at a time. `merge` must not change its arguments."""
-    function = functools.partial(_merge_all, merge)
-    while len(parts) > 1:
-        groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
-        parts = [then(function, *group, name=f"{name}-merge") for group in groups]
-    return parts[0]
+    """`function` of some boxes of `grid`, each of which lies within a block that is `held`."""
+    job = shared(Job.of(rows, function), name=f"{name}-plan")
+    inside = ((blocks.number(grid[number]), grid[number]) for number in numbers)
+    return many(((partial(on_part, blocks[n], b), job, *held[n]) for n, b in inside), name=name)
 
 
 def reduce(
-    rows: Rows,
-    summarise: Callable[[Block], Any],
-    *,
-    name: str,
-    merge: Callable[[Any, Any], Any] = operator.add,
-    fuse: bool = True,
+    rows: Rows, summarise: Function, *, name: str, merge: Merge = operator.add, fuse: bool = True
 ) -> Delayed:
-    """One pass: `summarise` each chunk, which may be empty, and `merge` the summaries.
+    """One pass: `summarise` each block, which may be empty, and `merge` the summaries in order.
 
-    `summarise` is sent to each worker once, so it may carry large arrays.
+    `summarise` is sent to each worker once, so it may carry large arrays. `fuse` joins each read
+    to its task. Without it, several graphs can share the reads.
     """
-    return tree(per_chunk(rows, summarise, name=name, fuse=fuse), name=name, merge=merge)
+    return Reduction(rows, summarise, name=name, merge=merge, fuse=fuse).lazy()
+
+
+def _each(
+    rows: Rows, function: Function, grid: Grid | None, numbers: Sequence[int] | None, name: str
+) -> list[Delayed]:
+    if grid is not None and (streamed := Streamed.of(rows, grid, numbers)):
+        runs = (range(n, n + 1) for n in (range(len(grid)) if numbers is None else numbers))
+        return streamed.merged(function, runs, operator.add, {}, name)
+    every = Scheduled(rows, grid).each(function, name, fuse=numbers is None)
+    return every if numbers is None else [every[number] for number in numbers]
+
+
+def per_chunk(rows: Rows, function: Function, *, name: str, fuse: bool = True) -> list[Delayed]:
+    """`function` of each chunk of whole rows, in C order. `fuse` is as in `reduce`."""
+    grid = tiling.chunks if (tiling := tile(rows)) else None
+    if not fuse:
+        return Scheduled(rows, grid).each(function, name, fuse=False)
+    return _each(rows, function, grid, None, name)
+
+
+def per_block(rows: Rows, function: Function, *, name: str) -> list[Delayed]:
+    """`function` of each block, in C order. The same rows always give the same blocks."""
+    return _each(rows, function, tiling.blocks if (tiling := tile(rows)) else None, None, name)
+
+
+def some_chunks(
+    rows: Rows, function: Function, tiling: Tiling | None, numbers: Sequence[int], *, hold: bool
+) -> tuple[list[Delayed], Held]:
+    """A pilot's `function` of some chunks, and with `hold` their blocks, for a `Reduction`."""
+    name, blocks = "pilot", tiling and tiling.blocks
+    inside = numbers
+    if tiling is not None:
+        inside = sorted({tiling.blocks.number(tiling.chunks[number]) for number in numbers})
+    streamed = blocks and Streamed.of(rows, blocks, inside)
+    if tiling and streamed:
+        tiling.check(quiet=True)
+    if not hold or (tiling and tiling.blocks.largest < tiling.chunks.largest):
+        return _each(rows, function, tiling and tiling.chunks, numbers, name), {}
+    if streamed:
+        reads = streamed.reads(inside, _decoding_threads(rows, len(inside)))
+    else:
+        reads = Scheduled(rows, blocks).reads(inside)
+    (held,) = dask.persist(reads)
+    if tiling is None:
+        return Scheduled(rows, None).on_held(function, held, name), held
+    return _within(rows, function, tiling.blocks, held, tiling.chunks, numbers, name), held
+
+
+def map_rows(
+    rows: Rows, function: Function, *, name: str, dtype: Any, width: int | None = None
+) -> da.Array:
+    """A lazy array of `function(block)`, which gives a value or `width` values for each row.
+
+    It has the shape of the sample dimensions, and then an axis of `width`. It has their chunks
+    too, unless there are very many and they are a file's, not those of the caller's dask array.
+    """
+    result_bytes = (width or 1) * max(np.dtype(dtype).itemsize, 1)
+    tiling = tile(rows, result_bytes)
+    if tiling is None:
+        return Scheduled(rows, None).mapped(function, name, dtype, width)
+    joined = len(tiling.blocks) < len(tiling.chunks)
+    # Left to the scheduler, the caller's own graph is shared with whatever else is computed.
+    gains = tiling.is_stored or joined or tiling.rereads > 1
+    if not (gains and (streamed := Streamed.of(rows, tiling.blocks))):
+        return Scheduled(rows, tiling.chunks).mapped(function, name, dtype, width)
+    tiling.check()
+    layers: Any = rows.parts[0].dask
+    from_file = any(str(key).startswith("read-") for key in layers.layers)
+    keeps_chunks = not rows.in_memory and (len(tiling.chunks) <= _CHEAP_CHUNKS or not from_file)
+    chunks = tiling.parts()
+    if len(chunks) == len(tiling.blocks) and (joined or not keeps_chunks):
+        chunks = tiling.results(result_bytes, run.count_threads(local=rows.in_memory))
+    result = streamed.mapped(function, chunks, name, dtype, () if width is None else (width,))
+    if not keeps_chunks:
+        return result
+    lengths = dict(enumerate(axis.lengths for axis in tiling.chunks.axes))
+    return result.rechunk(lengths, method="tasks")

@@ -7,16 +7,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import scipy.sparse
-from dask.delayed import Delayed
 
 from dask_sketch.engine import graph, run
+from dask_sketch.engine.nodes import tree
+from dask_sketch.engine.tiling import tile
 from dask_sketch.kernels import csr
 from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.sources.spots import FEWEST_CHUNKS, count_looks, spread
 
-_FEWEST_CHUNKS, _MOST_CHUNKS = 3, 16
 _VALUES = 2**19  # in a sample, unless that leaves fewer rows than the next line allows
 _FEWEST_ROWS, _MOST_ROWS = 2048, 16_384
 _MOST_VALUES = 2**24
@@ -77,48 +77,41 @@ def sample_block(block: Block, count: float) -> Sample:
     return Sample([rows], [weights * stands_for], len(block))
 
 
-def _same(block: Block) -> Block:
-    return block
-
-
-def _spread(rows: Rows) -> list[int]:
-    """Chunks from the first to the last, and across every sample dimension."""
-    grid = [np.flatnonzero(np.array(chunks, float) != 0) for chunks in rows.chunks]
-    total = math.prod(map(len, grid))
-    count = min(total, max(_FEWEST_CHUNKS, min(total // 32, _MOST_CHUNKS)))
-    steps = np.round(np.linspace(0, total - 1, count)).astype(int)
+def _spread(grid: list[Any], shape: tuple[int, ...]) -> list[int]:
+    """Chunks from the first to the last, and across every sample dimension, out of `grid`."""
+    every = range(math.prod(map(len, grid)))
+    steps = spread(every, count_looks(len(every)))
     at = np.unravel_index(steps, tuple(map(len, grid)))
-    places = tuple(axis[index] for axis, index in zip(grid, at, strict=True))
-    return np.ravel_multi_index(places, tuple(map(len, rows.chunks))).tolist()
+    places = tuple([axis[i] for i in index] for axis, index in zip(grid, at, strict=True))
+    return np.ravel_multi_index(places, shape).tolist()
 
 
 @dataclass(frozen=True)
 class Look:
-    """A pilot's sample, and the chunks that it read and kept, so that they are read only once."""
+    """A pilot's sample, and the blocks that it read and kept, so that they are read only once."""
 
     sample: Sample
     n_rows: float  # in all the data; an estimate where chunk lengths are unknown
-    blocks: dict[int, Delayed]
+    blocks: Any  # for the `held` of a `Reduction`
 
 
 def look(rows: Rows, *, keep_blocks: bool) -> Look:
     """Sample three chunks, or a thirty-second of them up to sixteen."""
     if rows.in_memory:
         share = sample_size(rows.n_columns) / (rows.n_rows or 1)
-        lazy = graph.reduce(rows, partial(sample_share, share=share), name="pilot")
-        return Look(run.compute(lazy, "pilot", local=True), rows.n_rows or 0, {})
-    chosen = _spread(rows)
-    count = math.ceil(sample_size(rows.n_columns) / len(chosen))
-    blocks: dict[int, Any] = {}
-    if keep_blocks and len(chosen) <= _FEWEST_CHUNKS:
-        every = graph.per_chunk(rows, _same, name="pilot-read", fuse=False)
-        blocks = dict(zip(chosen, dask.persist(*(every[i] for i in chosen)), strict=True))
-        take = partial(sample_block, count=count)
-        parts = [graph.then(take, block, name="pilot") for block in blocks.values()]
+        parts = graph.per_chunk(rows, partial(sample_share, share=share), name="pilot")
+        return Look(
+            run.compute(tree(parts, name="pilot"), "pilot", local=True), rows.n_rows or 0, {}
+        )
+    if tiling := tile(rows):
+        chosen = _spread(list(map(range, tiling.chunks.shape)), tiling.chunks.shape)
     else:
-        every = graph.per_chunk(rows, partial(sample_block, count=count), name="pilot", fuse=False)
-        parts = [every[index] for index in chosen]
-    sample = run.compute(graph.tree(parts, name="pilot"), "pilot")
+        filled = [np.flatnonzero(np.array(chunks, float) != 0) for chunks in rows.chunks]
+        chosen = _spread(filled, tuple(map(len, rows.chunks)))
+    take = partial(sample_block, count=math.ceil(sample_size(rows.n_columns) / len(chosen)))
+    hold = keep_blocks and len(chosen) <= FEWEST_CHUNKS
+    parts, blocks = graph.some_chunks(rows, take, tiling, chosen, hold=hold)
+    sample = run.compute(tree(parts, name="pilot"), "pilot")
     estimate = sample.n_seen * rows.n_chunks / len(chosen)
     return Look(sample, estimate if rows.n_rows is None else rows.n_rows, blocks)
 
@@ -140,5 +133,6 @@ def _sample_usable(block: Block, count: float) -> Sample:
 
 def search(rows: Rows) -> Sample:
     """Usable rows from every chunk: a whole pass, for when `look` met none."""
-    take = partial(_sample_usable, count=max(sample_size(rows.n_columns) / rows.n_chunks, 1))
-    return run.compute(graph.reduce(rows, take, name="pilot"), "pilot", local=rows.in_memory)
+    n_blocks = len(tiling.parts()) if (tiling := tile(rows)) else rows.n_chunks
+    take = partial(_sample_usable, count=max(sample_size(rows.n_columns) / n_blocks, 1))
+    return graph.Reduction(rows, take, name="pilot").compute("pilot")

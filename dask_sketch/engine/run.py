@@ -7,6 +7,7 @@ from typing import Any
 
 import dask
 from dask.callbacks import Callback
+from dask.system import CPU_COUNT
 
 from dask_sketch import progress
 from dask_sketch.threads import one_blas_thread
@@ -30,6 +31,16 @@ def cluster_client() -> Any:
         )
     except ValueError:
         return None
+
+
+def count_threads(*, local: bool = False) -> int:
+    """How many tasks `compute` would run at once."""
+    client = cluster_client()
+    if client is not None and not local:
+        return max(sum(client.nthreads().values()), 1)
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def _locally(lazy: Any, report: Callable[[float], None], **options: Any) -> Any:

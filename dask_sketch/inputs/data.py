@@ -69,6 +69,7 @@ def open_rows(
         )
     elif is_frame(data):
         rows = open_frame(data, numeric=numeric, like=like)
+        rows = replace(rows, index=getattr(data, "index", None) if rows.in_memory else None)
     else:
         rows = open_array(data, numeric=numeric)
     if like is not None and like.keep is not None and rows.n_columns == like.size:

@@ -134,7 +134,7 @@ def find_candidates(rows: Rows, banding: Banding, allowance: Allowance, groups: 
         check_count("The number of rows", rows.n_rows, low=0, high=MAX_ROWS)
         wanted = rows.n_rows * banding.bands // _TARGET_ENTRIES
     n_targets = min(max(wanted, 2), MAX_TARGETS)
-    mail = engine.per_chunk(rows, partial(_address, banding, n_targets), name="sign")
+    mail = engine.per_block(rows, partial(_address, banding, n_targets), name="sign")
     pair_up = partial(_pair_up, banding, allowance, groups)
     found = [
         engine.then(pair_up, pieces, name="pair-up")

@@ -76,7 +76,7 @@ def verify(
         for chunk, some in enumerate(np.split(needed, np.searchsorted(needed, ends[:-1]))):
             if len(some):
                 wanted.setdefault(chunk, {})[target] = (some - starts[chunk]).astype(np.int32)
-    blocks = engine.per_chunk(rows, _itself, name="reread")
+    blocks = engine.per_block(rows, _itself, name="reread")
     mail = [
         engine.then(
             partial(_send, metric, candidates.lengths[chunk], wanted[chunk]),

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from dataclasses import replace
+from dataclasses import astuple, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,24 +17,25 @@ from dask_sketch.options import Options
 from dask_sketch.sketching import passes
 from dask_sketch.sketching.passes import Summarise, Tally
 from dask_sketch.sketching.plain import sketch_plainly
+from dask_sketch.sources import spots
 from dask_sketch.sources.origin import describe
-from dask_sketch.sources.rows import Rows
+from dask_sketch.sources.rows import Block, ChunkCounts, Rows
 from dask_sketch.store import Record
 from dask_sketch.store.locations import PathLike, resolve, shown
 
-_FIRST_STAGE = 4  # chunks; stages then grow until one takes about `_STAGE_SECONDS`
+_FIRST_STAGE = 4  # blocks or more; stages then grow until one takes about `_STAGE_SECONDS`
 _STAGE_SECONDS = 60.0
 _FEWEST_STAGES = 16
 
 
-def _to_record(key: str, done: int, tally: Tally, n_columns: int) -> Record:
+def _to_record(tally: Tally, n_columns: int, **attrs: Any) -> Record:
     rows, weights = tally.sample.stacked(n_columns)
-    attrs = {
-        "key": key,
-        "done": done,
+    attrs |= {
         "labels": list(tally.groups),
         "n_unlabelled": tally.n_unlabelled,
         "unmasked": sorted(tally.unmasked),
+        "chunks": astuple(tally.chunks),
+        "hashes": [(spots.to_json(spot), str(n)) for spot, n in tally.hashes.of.items()],
     }
     arrays = {"rows": rows, "weights": weights}
     if scipy.sparse.issparse(rows):
@@ -53,7 +55,34 @@ def _to_tally(record: Record) -> Tally:
         parts = rows, record.arrays["columns"], record.arrays["starts"]
         rows = scipy.sparse.csr_array(parts, shape=(len(weights), record.attrs["n_columns"]))
     unmasked = frozenset(record.attrs.get("unmasked", ()))
-    return Tally(groups, Sample([rows], [weights]), record.attrs["n_unlabelled"], unmasked)
+    tally = Tally(groups, Sample([rows], [weights]), record.attrs["n_unlabelled"], unmasked)
+    hashes = spots.Hashes({spots.from_json(spot): int(n) for spot, n in record.attrs["hashes"]})
+    return replace(tally, chunks=ChunkCounts(*record.attrs["chunks"]), hashes=hashes)
+
+
+_Marked = tuple[Tally, int, int]  # with a hash of the first block that it covers, and of the last
+
+
+def _marked(summarise: Summarise, block: Block) -> _Marked:
+    mark = spots.hash_block(block)
+    return summarise(block), mark, mark
+
+
+def _merge(first: _Marked, second: _Marked) -> _Marked:
+    return first[0] + second[0], first[1], second[2]
+
+
+def _listed_hash(block: Block) -> list[str]:
+    return [str(spots.hash_block(block))]
+
+
+def _are_same(rows: Rows, marks: list[tuple[int, str]], held: dict[int, Any]) -> bool:
+    """Whether some of the blocks that `marks` numbers still have those hashes."""
+    marks = spots.spread(marks, max(spots.count_looks(marks[-1][0] + 1) - 1, 2))
+    hashing = engine.Reduction(rows, _listed_hash, name="spot-check", held=held, quiet=True)
+    parts = [hashing.lazy(range(number, number + 1)) for number, _ in marks]
+    found = engine.compute(engine.tree(parts, name="spot-check"), "checking", local=rows.in_memory)
+    return found == [mark for _, mark in marks]
 
 
 class _Checkpoint:
@@ -74,33 +103,39 @@ class _Checkpoint:
 
     def run(self, rows: Rows, summarise: Summarise, held: dict[int, Any]) -> Tally:
         name, self.passes_begun = f"pass{self.passes_begun}", self.passes_begun + 1
+        marked = partial(_marked, passes.spot_checked(rows, summarise))
+        whole = engine.Reduction(rows, marked, name="sketch", merge=_merge, held=held)
         facts = {
             "features": summarise.features.fingerprint,
             "sampling": repr(summarise.sampling),
             "missing": summarise.missing,
-            "chunks": [[str(length) for length in chunks] for chunks in rows.chunks],
+            "blocks": len(whole),
             "origin": describe(replace(rows, groups=None), None, ""),
             "grouped": rows.groups is not None,
         }
-        key, done, tally = Record("key", facts).digest(), 0, Tally()
+        lengths = {str(axis): np.array(chunks, float) for axis, chunks in enumerate(rows.chunks)}
+        key, done, marks, tally = Record("key", facts, lengths).digest(), 0, [], Tally()
         if name in self.record.attrs:
             saved = self.record.part(name)
-            if saved.attrs["key"] != key:
+            if saved.attrs["key"] != key or not _are_same(rows, saved.attrs["marks"], held):
                 raise ValueError(
                     f"The checkpoint {shown(self.path)} is from other data, chunks or settings. "
                     "Repeat the call that made it, or remove it to start again."
                 )
-            done, tally = saved.attrs["done"], _to_tally(saved)
-        parts, step = passes.tallies(rows, summarise, held=held), _FIRST_STAGE
-        while done < len(parts):
-            started, stop = time.monotonic(), min(done + step, len(parts))
-            label = f"sketching chunks {done + 1:,} to {stop:,} of {len(parts):,}"
-            stage = engine.tree(parts[done:stop], name="sketch")
-            tally, done = tally + engine.compute(stage, label, local=rows.in_memory), stop
-            self.record = self.record.with_part(name, _to_record(key, done, tally, rows.n_columns))
+            done, marks, tally = saved.attrs["done"], saved.attrs["marks"], _to_tally(saved)
+        threads = engine.count_threads(local=rows.in_memory)
+        first = step = max(min(threads, len(whole) // _FIRST_STAGE), _FIRST_STAGE)
+        while done < len(whole):
+            started, stage = time.monotonic(), range(len(whole))[done : done + step]
+            label = f"sketching blocks {done + 1:,} to {stage.stop:,} of {len(whole):,}"
+            added, head, tail = whole.compute(label, stage)
+            marks = [*(marks or [(0, str(head))]), (stage[-1], str(tail))]
+            tally, done = tally + added, stage.stop
+            record = _to_record(tally, rows.n_columns, key=key, done=done, marks=marks)
+            self.record = self.record.with_part(name, record)
             store.write(self.record, self.path, overwrite=True)
             if time.monotonic() - started < _STAGE_SECONDS / 2:
-                step = max(min(4 * step, len(parts) // _FEWEST_STAGES), _FIRST_STAGE)
+                step = max(min(4 * step, len(whole) // _FEWEST_STAGES), first)
         return summarise.finished(tally)
 
 

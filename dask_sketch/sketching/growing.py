@@ -1,8 +1,14 @@
 """`update`: bringing a sketch up to date with an archive that has grown."""
 
+import math
 import os
+from dataclasses import replace
+from functools import partial, reduce
+from itertools import pairwise
+from operator import add
 from typing import Any
 
+from dask_sketch import engine
 from dask_sketch.features.base import Request
 from dask_sketch.formats.opening import open_data
 from dask_sketch.inputs.data import open_rows
@@ -11,7 +17,8 @@ from dask_sketch.options import Options, generator
 from dask_sketch.result import Sketch
 from dask_sketch.sketching import passes
 from dask_sketch.sketching.plain import run_pass
-from dask_sketch.sources import origin
+from dask_sketch.sources import origin, spots
+from dask_sketch.sources.rows import ChunkCounts, Rows
 from dask_sketch.store.locations import PathLike
 
 
@@ -23,10 +30,38 @@ def update(
     missing: str = "skip",
     storage_options: dict[str, Any] | None = None,
 ) -> Sketch:
-    """The sketch of all of `data`, reading only the rows appended since `sketch` was made.
+    """Bring a sketch up to date with an archive that has grown, reading the new rows.
 
-    `data` and any `weights` cover the whole archive, old rows included. The old rows are not
-    read, so a change to their values goes unnoticed; a change of shape or coordinates is refused.
+    Parameters
+    ----------
+    sketch : Sketch or path
+        The sketch of the archive as it was.
+    data : array, DataArray, Dataset, frame or path
+        The whole archive, old rows included.
+    weights : array or str, optional
+        A weight for each row of the whole archive, if the sketch was made with weights.
+    missing : {"skip", "raise"}
+        What to do about rows with NaN or infinity.
+    storage_options : dict, optional
+        For fsspec, when `sketch` or `data` is a URL.
+
+    Returns
+    -------
+    Sketch
+        The sketch of all of `data`.
+
+    Raises
+    ------
+    ValueError
+        If the old rows have another shape or other labels, or differ in a spot check of a few
+        chunks. A change elsewhere in them goes unnoticed.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> x = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> dsk.update(dsk.sketch(x[:600], k=2), x).n_samples
+    1000
     """
     old = (
         load(sketch, storage_options=storage_options)
@@ -61,11 +96,66 @@ def update(
     dims = was["dims"] if hasattr(data, "dims") else None
     rows = open_rows(data, sample_dims=dims, weights=weights, like=features.layout)
     options.check(rows)
-    new = origin.appended(rows, was)
-    if new is None:
+    origin.check_covers(rows, was)
+    return _extended(old, rows.unmasked, options, _check_spots(rows.unmasked, was))
+
+
+def _check_spots(rows: Rows, was: dict[str, Any]) -> spots.Hashes:
+    """The hashes of the spots that `was` records, if they have not changed."""
+    chosen = list(map(spots.from_json, was.get("spots", ())))
+    if not chosen:
+        return spots.Hashes()
+    parts = []
+    for spot in chosen:
+        around = replace(rows, window=tuple(range(span[0], span[-1] + 1) for span in spot))
+        parts.append(engine.reduce(around, partial(spots.hash_spots, [spot]), name="spot-check"))
+    found = engine.compute(engine.tree(parts, name="spot-check"), "checking", local=rows.in_memory)
+    if found.digest(chosen) != was["digest"]:
+        raise ValueError(
+            "The data no longer begins with the rows that were sketched: some of them, or their "
+            f"weights, were changed or moved, or this is other data. {origin.AGAIN}"
+        )
+    return found
+
+
+def _extended(old: Sketch, rows: Rows, options: Options, hashes: spots.Hashes) -> Sketch:
+    """`old` with the rows that it lacks, and with its provisional ones read again.
+
+    An append resizes first and writes after. So rows that may not be written yet are provisional
+    until chunks have been written beyond them.
+    """
+    was, features = old._origin or {}, old.features
+    shapes = [*was.get("provisional", ()), was["shape"]]
+    if grown := list(rows.shape) != was["shape"]:
+        shapes.append(list(map(int, rows.shape)))
+    appends = []
+    for before, after in pairwise(shapes):
+        summarise = passes.Summarise(
+            features, options.sampling(features, math.prod(after)), options.missing
+        )
+        appends.append(run_pass(origin.between(rows, before, after), summarise, {}))
+    if not appends:
         return old
-    sampling = options.sampling(features, rows.n_rows or 0)
-    added = run_pass(new, passes.Summarise(features, sampling, missing), {}).overall
-    passes.warn_skipped(added.n_skipped, added.n_rows)
-    now = origin.describe(rows, was["subsample"], was["sampling"])
-    return Sketch(features, old._totals + added, _origin=now)
+
+    written = [at for at, tally in enumerate(appends) if tally.chunks.absent < tally.chunks.read]
+    in_doubt = (
+        at for at in range(max(written, default=0), len(appends)) if appends[at].chunks.padded
+    )
+    settled = next(in_doubt, len(appends))
+    chunks = sum((tally.chunks for tally in appends[settled:]), ChunkCounts())
+    passes.warn_unwritten(
+        chunks, "In case an append is under way, the next update reads them again."
+    )
+    every = reduce(add, appends)
+    passes.warn_unmasked(every)
+    if grown:
+        passes.warn_skipped(appends[-1].overall.n_skipped, appends[-1].overall.n_rows)
+
+    hashes = sum((tally.hashes for tally in appends[:settled]), hashes)
+    count = spots.MOST_CHUNKS if rows.in_memory else spots.count_looks(rows.n_chunks)
+    now = origin.describe(rows, was["subsample"], was["sampling"]) or {}
+    now = origin.with_spots(now, hashes, spots.spread(list(hashes.of), max(count, 2)))
+    totals = old._totals if old._provisional is None else old._totals - old._provisional
+    provisional = reduce(add, appends[settled:]).overall if appends[settled:] else None
+    now["provisional"] = shapes[settled:-1]
+    return Sketch(features, totals + every.overall, _origin=now, _provisional=provisional)

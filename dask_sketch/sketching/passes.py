@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from dask.delayed import Delayed
 
 from dask_sketch import engine, limits
 from dask_sketch.engine.pilot import Sample
+from dask_sketch.engine.tiling import tile
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
 from dask_sketch.sketching import evidence
-from dask_sketch.sources.rows import Block, Rows, kept
+from dask_sketch.sources import spots
+from dask_sketch.sources.grid import Box, Grid
+from dask_sketch.sources.rows import Block, ChunkCounts, Rows, kept
 
 GAPS_ADVICE = (
     'For scattered gaps, pass missing="available" (--missing available) to PCA or KMeans, which '
@@ -42,6 +44,8 @@ class Tally:
     n_unlabelled: int = 0
     unmasked: frozenset[int] = frozenset()
     extra: Any = None
+    chunks: ChunkCounts = field(default_factory=ChunkCounts)
+    hashes: spots.Hashes = field(default_factory=spots.Hashes)
 
     def __add__(self, other: Tally) -> Tally:
         groups = dict(self.groups)
@@ -55,6 +59,8 @@ class Tally:
             self.n_unlabelled + other.n_unlabelled,
             self.unmasked | other.unmasked,
             reduce(add, extras) if extras else None,
+            self.chunks + other.chunks,
+            self.hashes + other.hashes,
         )
 
     @property
@@ -85,10 +91,12 @@ class Summarise:
     sample_share: float = 0.0
     most_sampled: float = math.inf  # rows from one chunk
     companion: Callable[[Block], Any] | None = None  # gathers more from the same rows
+    spot_checks: tuple[Box, ...] = ()
 
     def __call__(self, block: Block) -> Tally:
         narrow = self._without_bad_weights(self.narrowed(block))
-        tally = self._grouped(narrow)
+        hashes = spots.hash_spots(self.spot_checks, block)
+        tally = replace(self._grouped(narrow), chunks=block.chunks, hashes=hashes)
         if self.companion is not None:
             tally = replace(tally, extra=self.companion(narrow))
         if narrow.values.shape != block.values.shape:
@@ -151,16 +159,23 @@ class Summarise:
             )
 
 
+def spot_checked(rows: Rows, summarise: Summarise) -> Summarise:
+    """`summarise`, which now also hashes a few of `rows` for a later `update` to know them by."""
+    if rows.n_rows is None or rows.groups is not None:
+        return summarise
+    tiling = tile(rows)
+    chunks = tiling.chunks if tiling else Grid.of([tuple(filter(None, c)) for c in rows.chunks])
+    if tiling is None and rows.window is not None:
+        chunks = chunks.within(rows.window)
+    return replace(summarise, spot_checks=spots.choose(rows, chunks))
+
+
 def tallies(
-    rows: Rows, summarise: Summarise, *, held: dict[int, Delayed] | None = None, fuse: bool = True
-) -> list[Delayed]:
-    """The lazy `Tally` of each chunk. `held` has chunks that are already in memory."""
-    parts = engine.per_chunk(rows.unmasked, summarise, name="sketch", fuse=fuse)
-    if held:
-        shared = engine.shared(summarise, name="sketch-plan")
-        for index, block in held.items():
-            parts[index] = engine.call(shared, block, name="sketch")
-    return parts
+    rows: Rows, summarise: Summarise, *, held: Any = None, fuse: bool = True
+) -> engine.Reduction:
+    """The pass that gives a `Tally`. `held` has blocks that the pilot has already read."""
+    summarise = spot_checked(rows, summarise)
+    return engine.Reduction(rows.unmasked, summarise, name="sketch", fuse=fuse, held=held)
 
 
 def report(result: Tally) -> None:
@@ -174,8 +189,19 @@ def report(result: Tally) -> None:
         )
     if not used:
         raise ValueError("There are no rows to sketch. Check the selection, and any weights.")
+    warn_unwritten(result.chunks)
     warn_skipped(skipped, used)
     warn_unmasked(result)
+
+
+def warn_unwritten(chunks: ChunkCounts, advice: str = "") -> None:
+    """Tell of chunks that the store does not have."""
+    if chunks.absent:
+        warn(
+            f"{chunks.absent:,} of {chunks.read:,} chunks were never written, and were read as the "
+            "fill value. That is right if they hold nothing else, as zarr does not store such "
+            f"chunks. {advice or 'If the array is unfinished, sketch it again when it is whole.'}"
+        )
 
 
 def warn_unmasked(result: Tally) -> None:

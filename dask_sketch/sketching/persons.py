@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 
 from dask_sketch.engine.capping import cap, rowwise
+from dask_sketch.engine.tiling import tile
 from dask_sketch.sources.labels import places
 from dask_sketch.sources.rows import Block, Rows
 
@@ -34,6 +35,8 @@ def _in_row_order(rows: Rows) -> Rows:
     The cap goes by the order of a person's rows. Were later sample dimensions chunked, that order
     would depend on where the chunks end, and so on who else is in the data.
     """
+    if (tiling := tile(rows)) and tiling.rereads > 1:  # the cap needs a mask for each chunk read
+        rows = rows.rechunked(dict(enumerate(axis.lengths for axis in tiling.chunks.axes)))
     across = math.prod(map(len, rows.chunks[1:]))
     if across == 1:
         return rows

@@ -19,7 +19,7 @@ from dask_sketch.options import Options
 from dask_sketch.result import Sketch
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.passes import Summarise, Tally
-from dask_sketch.sources.origin import describe
+from dask_sketch.sources.origin import describe, with_spots
 from dask_sketch.sources.rows import Block, Rows
 
 _log = logging.getLogger("dask_sketch")
@@ -36,15 +36,15 @@ Companion = Callable[[FeatureMap, Pilot, float, float], Callable[[Block], Any]]
 
 
 def run_pass(rows: Rows, summarise: Summarise, held: dict[int, Any]) -> Tally:
-    """The whole pass as one graph."""
-    lazy = engine.tree(passes.tallies(rows, summarise, held=held), name="sketch")
-    return summarise.finished(engine.compute(lazy, "sketching", local=rows.in_memory))
+    """The whole pass, with nothing saved on the way."""
+    return summarise.finished(passes.tallies(rows, summarise, held=held).compute("sketching"))
 
 
 def finish(features: FeatureMap, origin: dict[str, Any] | None, result: Tally) -> Any:
     """The sketch, or a dict of them by group label."""
     passes.report(result)
     if None in result.groups:
+        origin = origin and with_spots(origin, result.hashes, list(result.hashes.of))
         return Sketch(features, result.groups[None], _origin=origin)
     try:
         labels = sorted(result.groups)
@@ -162,7 +162,7 @@ def sketch_plainly(rows: Rows, options: Options, run: Runner = run_pass) -> Any:
     if not options.lazy:
         return _checked_pass(plan, run, None, True)[0]
     summarise = plan.summarise()
-    lazy = engine.tree(passes.tallies(plan.rows, summarise, fuse=False), name="sketch")
+    lazy = passes.tallies(plan.rows, summarise, fuse=False).lazy()
     end = partial(_finish_lazily, summarise, plan.origin, plan.pilot)
     return engine.then(end, lazy, name="sketch-end")
 

@@ -1,6 +1,7 @@
 """Unlabelled arrays as rows: NumPy, dask, zarr and sparse."""
 
 import math
+import uuid
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,22 +11,12 @@ import scipy.sparse
 import zarr
 from dask.base import tokenize
 
-from dask_sketch.sources.chunks import read_region
+from dask_sketch.sources.chunks import ZarrReader, is_numeric, stored_chunks
+from dask_sketch.sources.graphs import View
 from dask_sketch.sources.rows import Rows
 
 CHUNK_BYTES = 2**24  # for data that comes with no chunks
-_LARGEST_CHUNK_BYTES = 2**28  # joining a row's columns may not make chunks larger than this
-
-
-class _View:
-    """Lets dask slice an array without first copying or hashing it."""
-
-    def __init__(self, array: Any) -> None:
-        self.array = array
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, len(array.shape)
-
-    def __getitem__(self, key: Any) -> Any:
-        return self.array[key]
+LARGEST_CHUNK_BYTES = 2**28  # joining a row's columns may not make chunks larger than this
 
 
 def check_real(dtype: Any, what: str = "The data") -> None:
@@ -52,42 +43,38 @@ def chunked(array: Any, n_sample_dims: int = 1, chunks: Any = None) -> da.Array:
         chunks = (max(1, CHUNK_BYTES // max(row_bytes, 8)),) + (-1,) * (n_sample_dims - 1)
     chunks = (*chunks, *array.shape[n_sample_dims:])
     meta = np.empty((0,) * len(array.shape), array.dtype)
-    return da.from_array(_View(array), chunks, name=False, asarray=False, meta=meta)
+    name = f"read-memory-{uuid.uuid4().hex}"
+    return da.from_array(View(array), chunks, name, asarray=False, meta=meta)
 
 
 def from_zarr(array: zarr.Array, chunks: Any = None) -> da.Array:
     """A zarr array, read a whole chunk or shard at a time unless `chunks` says otherwise."""
-    chunks = chunks or array.shards or array.chunks
-    if array.dtype.kind not in "biuf" or not (array.ndim and array.size):
+    chunks = chunks or stored_chunks(array)
+    if not is_numeric(array):
         return da.from_zarr(array, chunks=chunks)
     name, meta = f"read-zarr-{tokenize(array, chunks)}", np.empty((0,) * array.ndim, array.dtype)
-    return da.from_array(array, chunks, name, getitem=read_region, meta=meta)
-
-
-def _read_directly(array: da.Array) -> da.Array:
-    """`array`, on the faster reader if it is just what `dask.array.from_zarr` returned."""
-    layers, source = array.dask.layers, f"original-{array.name}"
-    untouched = array.name.startswith("from-zarr-") and layers.keys() == {source, array.name}
-    if untouched and not any(layer.annotations for layer in layers.values()):
-        stored = layers[source].get(source)
-        if isinstance(stored, zarr.Array) and stored.shape == array.shape:
-            return from_zarr(stored, array.chunks)
-    return array
+    return da.from_array(ZarrReader(array), chunks, name, meta=meta)
 
 
 def whole_rows(array: da.Array, n_sample_dims: int) -> da.Array:
     """`array` with every dimension after the sample ones in a single chunk."""
+    check_width(array, n_sample_dims)
     split = [axis for axis in range(n_sample_dims, array.ndim) if array.numblocks[axis] > 1]
-    if any(math.isnan(length) for length in array.shape[n_sample_dims:]):
-        raise ValueError("The number of columns is unknown. Call compute_chunk_sizes() first.")
     if not split:
         return array
     chunks: dict[int, Any] = dict.fromkeys(split, -1)
     joined = math.prod(array.chunksize[:n_sample_dims] + array.shape[n_sample_dims:])
-    limit = max(_LARGEST_CHUNK_BYTES // array.itemsize, math.prod(array.chunksize))
+    limit = max(LARGEST_CHUNK_BYTES // array.itemsize, math.prod(array.chunksize))
     if joined > limit:
         chunks[0] = max(1, array.chunksize[0] * limit // joined)
     return array.rechunk(chunks)
+
+
+def check_width(array: da.Array, n_sample_dims: int) -> da.Array:
+    """`array`, if the number of its columns is known."""
+    if any(math.isnan(length) for length in array.shape[n_sample_dims:]):
+        raise ValueError("The number of columns is unknown. Call compute_chunk_sizes() first.")
+    return array
 
 
 def _in_memory(data: Any, numeric: bool) -> Any:
@@ -115,7 +102,7 @@ def open_array(data: Any, *, numeric: bool) -> Rows:
     if in_memory:
         array = chunked(_in_memory(data, numeric))
     else:
-        array = _read_directly(data) if isinstance(data, da.Array) else from_zarr(data)
+        array = data if isinstance(data, da.Array) else from_zarr(data)
     if numeric:
         check_real(array.dtype)
     if array.ndim == 0 or (numeric and array.ndim == 1):
@@ -127,4 +114,4 @@ def open_array(data: Any, *, numeric: bool) -> Rows:
     def wrap(result: da.Array, columns: Sequence[Any] | None, name: str) -> Any:
         return result.compute(scheduler="threads") if in_memory else result
 
-    return Rows((whole_rows(array, 1),), 1, wrap, in_memory)
+    return Rows((check_width(array, 1),), 1, wrap, in_memory)

@@ -11,7 +11,7 @@ import xarray as xr
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout, Variable
 from dask_sketch.sources import coordinates
-from dask_sketch.sources.arrays import check_real, chunked, whole_rows
+from dask_sketch.sources.arrays import check_real, check_width, chunked
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.rows import Rows
 
@@ -135,7 +135,7 @@ def _like(arrays: dict[Any, xr.DataArray], like: Layout, dims: tuple[str, ...]) 
 
 def _lazy(array: xr.DataArray, n_sample_dims: int) -> da.Array:
     if isinstance(array.data, da.Array):
-        return whole_rows(array.data, n_sample_dims)
+        return check_width(array.data, n_sample_dims)
     return chunked(array.data, n_sample_dims)
 
 

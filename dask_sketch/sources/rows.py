@@ -1,10 +1,10 @@
-"""`Rows`, a lazy chunked table, and `Block`, one chunk of it in memory."""
+"""`Rows`, a lazy chunked table, and `Block`, some of it in memory."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
@@ -12,20 +12,37 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch.features.layout import Layout
+from dask_sketch.sources.grid import Box
 
 _DENSE_VALUES = 2**20  # a sparse chunk is made dense this much at a time
 UNKNOWN_STRIDE = 2**40  # between the positions of chunks whose lengths are not known
 
 
 @dataclass(frozen=True)
+class ChunkCounts:
+    """How many chunks of a zarr array were read, and how many of those may be unfinished."""
+
+    read: int = 0
+    absent: int = 0
+    padded: int = 0  # they end in fill values, as absent ones do
+
+    def __add__(self, other: ChunkCounts) -> ChunkCounts:
+        return ChunkCounts(
+            self.read + other.read, self.absent + other.absent, self.padded + other.padded
+        )
+
+
+@dataclass(frozen=True)
 class Block:
-    """One chunk's rows: `values` is a 2-D NumPy array or a CSR array."""
+    """The rows that a kernel gets at once: `values` is a 2-D NumPy array or a CSR array."""
 
     values: Any
-    shape: tuple[int, ...]  # of the chunk's sample dimensions
+    shape: tuple[int, ...]  # of the block's sample dimensions
     offsets: tuple[range | np.ndarray, ...]  # for each of them; a row's position is their sum
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
+    box: Box = ()  # its indices along the sample dimensions, until rows are taken from it
+    chunks: ChunkCounts = field(default_factory=ChunkCounts)
 
     def __len__(self) -> int:
         return self.values.shape[0]
@@ -86,7 +103,7 @@ class Rows:
     """Data as rows. Each of `parts` gives a run of columns.
 
     The parts, `weights`, `groups` and `persons` lead with the same sample dimensions, chunked
-    alike. A part's other dimensions are one chunk, and are flattened inside each task.
+    alike. A part's other dimensions are gathered and flattened inside each task.
     """
 
     parts: tuple[da.Array, ...]
@@ -99,6 +116,9 @@ class Rows:
     template: Any = None  # for xarray input, an object with the sample coordinates
     first_position: int = 0
     persons: da.Array | None = None  # whose each row is, until a private release has capped them
+    index: Any = None  # for pandas input
+    window: Box | None = None  # if given, a pass covers only these rows
+    tall: bool = False  # the summary has about d × d numbers, so wide rows need tall blocks
 
     @property
     def chunks(self) -> tuple[tuple[Any, ...], ...]:

@@ -42,13 +42,13 @@ def test_each_chunk_is_read_once_beyond_a_small_pilot(blobs, tmp_path, chunks):
     np.testing.assert_array_equal(labels, model.predict(blobs[0]))
 
 
-def test_update_reads_only_chunks_with_new_rows(blobs, tmp_path):
+def test_update_reads_the_new_rows_and_checks_three_old_chunks(blobs, tmp_path):
     array = counted(tmp_path, blobs[0][:4500], (1000, 5))
     sketch = dsk.sketch(array, 4, subsample=16)
     array.append(blobs[0][4500:])
     READS.clear()
     updated = dsk.update(sketch, array)
-    assert dict(READS) == {"c/4/0": 1, "c/5/0": 1}
+    assert dict(READS) == {"c/0/0": 1, "c/2/0": 1, "c/4/0": 2, "c/5/0": 1}
     assert updated == dsk.sketch(blobs[0], features=sketch.features, subsample=16)
 
 

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pytest
 
@@ -66,3 +67,22 @@ def test_a_checkpoint_never_replaces_another_file(blobs, tmp_path):
     dsk.sketch(blobs[0], 2).save(tmp_path / "s.zarr")
     with pytest.raises(FileExistsError):
         dsk.sketch(blobs[0], 2, checkpoint=tmp_path / "s.zarr")
+
+
+@pytest.mark.parametrize("container", ["array", "frame"])
+@pytest.mark.parametrize("changed", [np.s_[:], np.s_[:150], np.s_[1500:]])
+def test_a_checkpoint_refuses_other_rows_of_the_same_shape(container, changed, blobs, tmp_path):
+    def held(rows, fail_at=None):
+        lazy = watched(rows, [fail_at], fail_at)
+        return lazy if container == "array" else dd.from_dask_array(lazy, list("abcde"))
+
+    features = dsk.sketch(blobs[0], 4).features
+    options = {"features": features, "subsample": None, "checkpoint": tmp_path / "c"}
+    with pytest.raises(OSError, match="went away"):
+        dsk.sketch(held(blobs[0], fail_at=30), **options)
+    other = blobs[0].copy()
+    other[changed] += 1
+    with pytest.raises(ValueError, match="other data"):
+        dsk.sketch(held(other), **options)
+    resumed = dsk.sketch(held(blobs[0]), **options)
+    assert resumed == dsk.sketch(blobs[0], features=features, subsample=None)

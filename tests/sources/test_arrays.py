@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import zarr
 
+from dask_sketch import engine
+from dask_sketch.sources import graphs
 from dask_sketch.sources.arrays import open_array
 
 
@@ -12,26 +14,41 @@ def stored(tmp_path, rng):
     return zarr.create_array(tmp_path / "x.zarr", data=rng.random((50, 4)), chunks=(8, 4))
 
 
-def opened(array):
-    return open_array(array, numeric=True).parts[0]
+def is_direct(array):
+    return graphs.stored(graphs.guarded(array)[0]) is not None
+
+
+def read(array):
+    rows = open_array(array, numeric=True)
+    return np.concatenate(engine.reduce(rows, lambda block: [block.values], name="test").compute())
 
 
 @pytest.mark.parametrize("chunks", [None, (5, 4), (16, 4), (50, 4)])
-def test_a_plain_view_of_zarr_takes_the_direct_reader_and_keeps_its_chunks(chunks, stored):
+def test_a_plain_view_of_zarr_is_read_directly(chunks, stored):
     lazy = da.from_zarr(stored, chunks=chunks)
-    assert opened(lazy).name.startswith("read-zarr-")
-    assert opened(lazy).chunks == lazy.chunks
-    np.testing.assert_array_equal(opened(lazy), stored[:])
+    for view, expected in [(lazy, stored[:]), (lazy.T, stored[:].T)]:
+        assert is_direct(view)
+        np.testing.assert_array_equal(read(view), expected)
 
 
 def test_a_view_that_was_changed_is_read_as_given(stored):
+    def transpose(chunk):
+        return -chunk.T
+
     edited = da.from_zarr(stored)
     edited[3] = 0
     with dask.annotate(retries=2):
         annotated = da.from_zarr(stored)
     stale = da.from_zarr(stored)
-    others = [stale + 1, stale[1:], stale.persist(), da.from_zarr(stored, inline_array=True)]
+    others = [
+        stale + 1,
+        stale[1:],
+        stale.persist(),
+        da.blockwise(transpose, "ji", stale, "ij", dtype=float),
+        da.from_array(stored, (8, 4), getitem=lambda array, key: -array[key]),
+    ]
     for lazy in [edited, annotated, *others]:
-        assert opened(lazy).name == lazy.name
+        assert not is_direct(lazy)
+        np.testing.assert_array_equal(read(lazy), lazy)
     stored.append(np.ones((5, 4)))
-    assert opened(stale).shape == (50, 4)
+    np.testing.assert_array_equal(read(stale), stored[:50])

@@ -8,7 +8,7 @@ import zarr
 from zarr import codecs
 
 import dask_sketch as dsk
-from dask_sketch.sources.chunks import read_region
+from dask_sketch.sources.chunks import ZarrReader
 
 WHOLE, EDGE, INSIDE = np.s_[8:16, 0:4], np.s_[48:50, 4:6], np.s_[9:12, 1:3]
 OTHERS = [np.s_[4:20, :], np.s_[8:16:2, 0:4], np.s_[8:8, 0:4], np.s_[:, :]]
@@ -47,7 +47,7 @@ def test_every_encoding_gives_the_values_that_were_stored(options, dtype, tmp_pa
     values = (rng.integers(0, 3, (50, 6)) * rng.uniform(1, 100, (50, 6))).astype(dtype)
     array = stored(tmp_path, values, **options)
     for region in [WHOLE, EDGE, INSIDE, *OTHERS]:
-        found = read_region(array, region)
+        found = ZarrReader(array)[region]
         assert found.dtype == array.dtype
         np.testing.assert_array_equal(found, values[region])
 
@@ -58,15 +58,15 @@ def test_a_plain_local_chunk_needs_no_event_loop(options, tmp_path, rng, monkeyp
     array = stored(tmp_path, values, **options)
     through_fsspec = zarr.storage.FsspecStore.from_url(str(tmp_path), read_only=True)
     arrays = [array, zarr.open_array(through_fsspec, path=array.path, mode="r")]
-    monkeypatch.delattr(zarr.Array, "get_basic_selection")
+    monkeypatch.delattr(zarr.storage.StorePath, "get")
     for each in arrays:
         for region in (WHOLE, EDGE, INSIDE):
-            np.testing.assert_array_equal(read_region(each, region), values[region])
+            np.testing.assert_array_equal(ZarrReader(each)[region], values[region])
 
 
 def test_an_absent_chunk_holds_the_fill_value(tmp_path):
     array = zarr.create_array(tmp_path, shape=(50, 6), chunks=(8, 4), dtype="f4", fill_value=7)
-    np.testing.assert_array_equal(read_region(array, WHOLE), np.full((8, 4), 7))
+    np.testing.assert_array_equal(ZarrReader(array)[WHOLE], np.full((8, 4), 7))
 
 
 def test_any_last_byte_is_data(tmp_path):
@@ -74,7 +74,7 @@ def test_any_last_byte_is_data(tmp_path):
     array = stored(tmp_path, values)
     for start in range(0, len(values), 8):
         region = np.s_[start : start + 8, :]
-        np.testing.assert_array_equal(read_region(array, region), values[region])
+        np.testing.assert_array_equal(ZarrReader(array)[region], values[region])
 
 
 @pytest.mark.parametrize("damage", ["cut", "empty", "short", "long", "flipped"])
@@ -97,7 +97,7 @@ def test_a_damaged_chunk_fails_as_it_does_in_zarr(damage, codec, tmp_path, rng):
     with pytest.raises((EOFError, OSError, RuntimeError, ValueError, zlib.error)) as expected:
         array[WHOLE]
     with pytest.raises(expected.type):
-        read_region(array, WHOLE)
+        ZarrReader(array)[WHOLE]
 
 
 @pytest.mark.parametrize("length", [8 * 32 - 1, 8 * 33])
@@ -106,7 +106,7 @@ def test_a_chunk_of_the_wrong_length_is_refused(codec, length, tmp_path, rng):
     array = stored(tmp_path, rng.random((50, 6)), compressors=codec, zarr_format=2)
     (tmp_path / "1.0").write_bytes(codec.encode(bytes(length)))
     with pytest.raises(ValueError):
-        read_region(array, WHOLE)
+        ZarrReader(array)[WHOLE]
 
 
 def test_a_computed_array_can_be_written_to(tmp_path, rng):

@@ -1,0 +1,104 @@
+"""A pass as a worker sees it: from the values that were read to a `Block`, and on to a result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+from dask.delayed import Delayed
+
+from dask_sketch.sources.grid import Box, common
+from dask_sketch.sources.rows import UNKNOWN_STRIDE, Block, ChunkCounts, Rows, flatten, kept
+from dask_sketch.threads import one_blas_thread
+
+Function = Callable[[Block], Any]
+Read = tuple[Any, ChunkCounts]  # one array's values in a box
+Held = Mapping[int, Sequence[Delayed]]  # for some blocks, each array's `Read`
+
+
+def arrays_of(rows: Rows) -> list[da.Array]:
+    """What has to be read for a block of `rows`."""
+    return [array for array in (*rows.parts, rows.weights, rows.groups) if array is not None]
+
+
+def _side_by_side(parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    if any(map(scipy.sparse.issparse, parts)):
+        return scipy.sparse.hstack([scipy.sparse.csr_array(part) for part in parts], "csr")
+    if all(part.flags.f_contiguous for part in parts):  # interleaving bands is several times slower
+        return np.concatenate([part.T for part in parts]).T
+    return np.concatenate(parts, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that the tasks of one pass share. It is one node of the graph, so it is sent once."""
+
+    function: Function
+    corner: tuple[int, ...]  # the index of the first row along each sample dimension
+    strides: tuple[int, ...]
+    first_position: int
+    n_parts: int
+    keep: np.ndarray | None
+    weighted: bool
+    grouped: bool
+
+    @classmethod
+    def of(cls, rows: Rows, function: Function) -> Job:
+        box = rows.window or tuple(range(UNKNOWN_STRIDE if n != n else n) for n in rows.shape)
+        lengths = [max(len(span), 1) for span in box]
+        return cls(
+            function,
+            tuple(span.start for span in box),
+            tuple(math.prod(lengths[axis + 1 :]) for axis in range(len(box))),
+            rows.first_position,
+            len(rows.parts),
+            rows.keep,
+            rows.weights is not None,
+            rows.groups is not None,
+        )
+
+    def block(self, starts: Sequence[int], reads: Sequence[Read]) -> Block:
+        """The block of `reads`, whose first row has the index `starts`."""
+        n = len(starts)
+        shape = reads[0][0].shape[:n]
+        flat = [flatten(chunk, n) for chunk, _ in reads]
+        values = _side_by_side(flat[: self.n_parts])
+        extras = [extra.ravel() for extra in flat[self.n_parts :]]
+        if self.keep is not None:
+            values = kept(values, self.keep)
+        if any(len(extra) != values.shape[0] for extra in extras):
+            raise ValueError("weights or by is chunked unlike the data. Pass one value a row.")
+        box = tuple(range(at, at + length) for at, length in zip(starts, shape, strict=True))
+        offsets, first = [], self.first_position
+        for span, corner, stride in zip(box, self.corner, self.strides, strict=True):
+            first += (span.start - corner) * stride
+            offsets.append(range(first, first + len(span) * stride, stride))
+            first = 0
+        weights = extras[0].astype(np.float64) if self.weighted else None
+        groups = extras[-1] if self.grouped else None
+        counts = sum((counts for _, counts in reads), ChunkCounts())
+        return Block(values, shape, tuple(offsets), weights, groups, box=box, chunks=counts)
+
+    def run(self, block: Block) -> Any:
+        with one_blas_thread():
+            return self.function(block)
+
+    def on(self, box: Box, reads: Sequence[Read]) -> Any:
+        """The function of the block in `box`."""
+        return self.run(self.block([span.start for span in box], reads))
+
+
+def on_part(whole: Box, box: Box, job: Job, *reads: Read) -> Any:
+    """The job's function of the rows in `box`, from `reads` of the larger box `whole`."""
+    if box != whole:
+        index = tuple(map(common, whole, box))
+        first = not any(part.start for part in index)
+        reads = tuple((chunk[index], n if first else ChunkCounts()) for chunk, n in reads)
+    return job.on(box, reads)

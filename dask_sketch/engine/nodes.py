@@ -1,0 +1,74 @@
+"""Small pieces of graphs: a task, a shared value, and a tree of merges."""
+
+import operator
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+
+_FAN_IN = 8  # a power of two, for the sake of `pairwise`
+
+Merge = Callable[[Any, Any], Any]
+
+
+def unique(name: str) -> str:
+    """`name`, as a key that no other graph has."""
+    return f"{name}-{uuid.uuid4().hex}"
+
+
+def then(function: Callable[..., Any], *inputs: Any, name: str) -> Delayed:
+    """`function(*inputs)`, as a task with a readable name."""
+    return dask.delayed(function, name=name)(*inputs, dask_key_name=unique(name))
+
+
+def shared(value: Any, *, name: str) -> Delayed:
+    """`value` as one node of the graph, however many tasks use it."""
+    return dask.delayed(value, name=unique(name), traverse=False)
+
+
+def layer(label: str, tasks: dict[Any, Sequence[Any]]) -> HighLevelGraph:
+    """A graph of `tasks`, each a function and then its `Delayed` inputs."""
+    # Inputs from one graph bring the same layers, and there may be thousands of them.
+    inputs = {(id(i.dask), *i.__dask_layers__()): i for task in tasks.values() for i in task[1:]}
+    spelt = {key: (task[0], *(i.key for i in task[1:])) for key, task in tasks.items()}
+    return HighLevelGraph.from_collections(label, spelt, list(inputs.values()))  # type: ignore[arg-type]
+
+
+def many(tasks: Iterable[Sequence[Any]], *, name: str) -> list[Delayed]:
+    """The result of each task, which is a function and then its `Delayed` inputs."""
+    label = unique(name)
+    keyed = {(label, number): task for number, task in enumerate(tasks)}
+    graph = layer(label, keyed)
+    return [Delayed(key, graph, layer=label) for key in keyed]
+
+
+def pairwise(merge: Merge, parts: Iterable[Any]) -> Any:
+    """Merge neighbours, then neighbouring pairs, and so on, holding few results at once.
+
+    So even sums of floats come out the same, however a tree of tasks shares out the work.
+    """
+    stack: list[Any] = []
+    for count, part in enumerate(parts, 1):
+        stack.append(part)
+        while count % 2 == 0:
+            stack[-2:], count = [merge(*stack[-2:])], count // 2
+    while len(stack) > 1:
+        stack[-2:] = [merge(*stack[-2:])]
+    return stack[0]
+
+
+def _merge_all(merge: Merge, *parts: Any) -> Any:
+    return pairwise(merge, parts)
+
+
+def tree(parts: Sequence[Delayed], *, name: str, merge: Merge = operator.add) -> Delayed:
+    """Merge `parts` in order, a few at a time. `merge` must not change its arguments."""
+    function = partial(_merge_all, merge)
+    while len(parts) > 1:
+        groups = (parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN))
+        parts = many(((function, *group) for group in groups), name=f"{name}-merge")
+    return parts[0]

@@ -1,0 +1,137 @@
+"""How many rows a kernel gets at once, and how many a task does. Both go by bytes.
+
+Blocks depend on the data alone, so that results do not depend on the cluster.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import scipy.sparse
+
+from dask_sketch.engine.jobs import arrays_of
+from dask_sketch.engine.readers import has_known_chunks
+from dask_sketch.errors import warn
+from dask_sketch.sources.arrays import LARGEST_CHUNK_BYTES
+from dask_sketch.sources.graphs import View, guarded, stored
+from dask_sketch.sources.grid import Grid
+from dask_sketch.sources.rows import Rows
+
+_BLOCK_BYTES = 2**24  # hides the fixed cost of a summary, and malloc still reuses the memory
+_SMALLEST_SPLIT = 2**21  # rows in memory are not split into blocks smaller than this
+_FEWEST_BLOCKS = 32  # so that even a small array is spread over the workers
+_FEWEST_COMPUTED = 64  # the same, where a chunk may cost far more than its bytes suggest
+_TALL_ROWS, _TALL_BYTES = 8192, 2**27  # for a summary that is larger than an ordinary block
+NARROW = 128  # with this few columns, no summary is that large
+
+_QUIET_REREADS, _MOST_REREADS = 4, 64  # past the second, a copy in other chunks is far quicker
+
+_FEW_BLOCKS, _PARTS = 8, 16  # fewer blocks than the first are shared out in about this many parts
+_SMALLEST_PART = 2**23
+
+# A task costs the scheduler a few milliseconds, and the last ones leave workers idle for as long
+# as a task takes. The sum of the two is least when their number goes as the root of the bytes.
+_ROOT_BYTES = 2**20
+_TASKS_PER_THREAD = 4
+MOST_TASKS = 2**15  # in one graph, which then takes about 300 MB of the scheduler's memory
+_LARGEST_TASK_BYTES = 2**33  # so a lost task costs half a minute
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """The rows in boxes: as they are stored, and as they are summarised."""
+
+    chunks: Grid  # split, if whole rows would make one too large
+    blocks: Grid
+    row_bytes: float
+    rereads: int  # how many blocks need each chunk
+    tall: bool
+    is_stored: bool  # as opposed to computed by some graph
+
+    @property
+    def n_bytes(self) -> float:
+        return self.row_bytes * math.prod(len(axis.span) for axis in self.blocks.axes)
+
+    def parts(self) -> Grid:
+        """The blocks, split if they are too few to go round. Each is still read only once."""
+        if len(self.blocks) >= _FEW_BLOCKS or self.rereads > 1:
+            return self.blocks
+        most = max(self.n_bytes / _PARTS, _SMALLEST_PART) / self.row_bytes
+        return self.blocks.split(max(most, 2 * _TALL_ROWS * self.tall))
+
+    def blocks_per_task(self, n_blocks: int, threads: int) -> int:
+        """A power of two, so that merges pair up alike whatever it is."""
+        block_bytes = self.blocks.largest * self.row_bytes
+        n_tasks = max(math.sqrt(n_blocks * block_bytes / _ROOT_BYTES), _TASKS_PER_THREAD * threads)
+        count = max(min(n_blocks / n_tasks, _LARGEST_TASK_BYTES / block_bytes), 1)
+        return 2 ** max(int(math.log2(count)), math.ceil(math.log2(n_blocks / MOST_TASKS)))
+
+    def blocks_per_wave(self) -> int:
+        """The most that one graph holds before its tasks grow too long."""
+        count = max(_LARGEST_TASK_BYTES / (self.blocks.largest * self.row_bytes), 1)
+        return MOST_TASKS * 2 ** int(math.log2(count))
+
+    def results(self, result_bytes: float, threads: int) -> Grid:
+        """The chunks of a result that has `result_bytes` for each row."""
+        count = self.blocks_per_task(len(self.blocks), threads) * self.blocks.largest
+        return self.blocks.joined(min(count, _TALL_BYTES / result_bytes))
+
+    def check(self, *, quiet: bool = False) -> None:
+        """Speak up if the chunks run so far across the rows that each is read many times."""
+        if self.rereads <= _QUIET_REREADS:
+            return
+        remedy = (
+            "Write a copy in chunks of whole rows, under a cluster, which does that in bounded "
+            "memory. After `distributed.Client()`, run `x.rechunk({0: 'auto', 1: -1}).to_zarr("
+            "'rows.zarr')` for an array, or `cube.drop_encoding().chunk({ROW_DIM: 'auto', "
+            "FEATURE_DIM: -1}).to_zarr('rows.zarr')` for xarray."
+        )
+        cause = "Each chunk holds few columns of very many rows"
+        if self.rereads > _MOST_REREADS:
+            raise ValueError(
+                f"{cause}, so it would have to be read over {_MOST_REREADS} times. {remedy}"
+            )
+        if not quiet:
+            warn(f"{cause}, so it is read several times, to keep memory bounded. {remedy}")
+
+
+def _is_sparse(source: Any) -> bool:
+    return isinstance(source, View) and scipy.sparse.issparse(source.array)
+
+
+def _row_bytes(array: da.Array, n_sample_dims: int, source: Any) -> float:
+    if _is_sparse(source):
+        return 8 + 12 * source.array.nnz / array.shape[0]
+    return math.prod(array.shape[n_sample_dims:]) * array.itemsize
+
+
+def tile(rows: Rows, result_bytes: float = 0) -> Tiling | None:
+    """The tiling of `rows`, or None if the sizes of their chunks are not known.
+
+    `result_bytes` is what a block's function makes of each row.
+    """
+    if not all(map(has_known_chunks, arrays_of(rows))) or any(
+        part.dtype.kind in "OT" for part in rows.parts
+    ):
+        return None
+    n = rows.n_sample_dims
+    sources = [(stored(guarded(part)[0]) or (None,))[0] for part in rows.parts]
+    row_bytes = sum(map(_row_bytes, rows.parts, [n] * len(sources), sources))
+    given = Grid.of(rows.chunks)
+    given = chunks = given if rows.window is None else given.within(rows.window)
+    if any(part.npartitions > rows.n_chunks for part in rows.parts):
+        one = max(math.prod(part.chunksize) * part.itemsize for part in rows.parts)
+        chunks = given.split(max(LARGEST_CHUNK_BYTES, one) / row_bytes)
+    rereads = math.ceil(given.largest / chunks.largest)
+
+    n_rows = math.prod(len(axis.span) for axis in given.axes)
+    held = row_bytes + result_bytes
+    most = min(_BLOCK_BYTES / held, n_rows / (_FEWEST_BLOCKS if all(sources) else _FEWEST_COMPUTED))
+    is_tall = rows.tall and rows.unmasked.n_columns > NARROW
+    tall = min(_TALL_ROWS, _TALL_BYTES / held) * is_tall
+    blocks = chunks
+    if all(isinstance(source, View) and not _is_sparse(source) for source in sources):
+        blocks = chunks.split(max(most, _SMALLEST_SPLIT / held, 2 * tall))
+    blocks = blocks.joined(max(most, tall))
+    return Tiling(chunks, blocks, row_bytes, rereads, is_tall, all(sources))

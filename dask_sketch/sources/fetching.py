@@ -1,0 +1,68 @@
+"""Requests that run ahead of the code that needs their answers."""
+
+import asyncio
+import os
+from collections import deque
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from itertools import islice
+from typing import Any, TypeVar
+
+import zarr
+
+_Item = TypeVar("_Item")
+
+_REQUESTS = 32  # at 30 ms each, that many chunks of 256 kB about keep a core busy
+_ZARR_DEFAULT = 10
+_AHEAD_BYTES = 2**25
+
+
+def request_limit(chunk_bytes: int) -> int:
+    """How many chunks of this size one task may have on their way."""
+    asked = zarr.config.get("async.concurrency")
+    most = _REQUESTS if asked in (None, _ZARR_DEFAULT) else asked
+    return max(1, min(most, _AHEAD_BYTES // max(chunk_bytes, 1)))
+
+
+def ahead(start: Callable[[_Item], Future], items: Iterable[_Item], limit: int) -> Iterator[Any]:
+    """The result of `start` for each item, in order, with `limit` of them begun beforehand."""
+    begun = map(start, items)
+    pending = deque(islice(begun, limit))
+    try:
+        while pending:
+            pending[0].result()
+            pending.extend(islice(begun, 1))
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def on_threads(function: Callable[[_Item], Any], items: Iterable[_Item], limit: int) -> Iterator:
+    """`map`, with up to `limit` calls at once."""
+    if limit == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(limit, "dask-sketch-read") as pool:
+        yield from ahead(lambda item: pool.submit(function, item), items, limit)
+
+
+@cache
+def _zarr_loop(process: int) -> asyncio.AbstractEventLoop:
+    """The loop on which zarr calls its stores. Their connections work on no other."""
+    found = []
+
+    class Witness(zarr.storage.MemoryStore):
+        async def get(self, *arguments: Any, **options: Any) -> None:
+            found.append(asyncio.get_running_loop())
+
+    with suppress(FileNotFoundError):
+        zarr.open_array(Witness(read_only=True), mode="r", zarr_format=3)
+    return found[0]
+
+
+def request(coroutine: Coroutine) -> Future:
+    """Begin a call to a zarr store."""
+    return asyncio.run_coroutine_threadsafe(coroutine, _zarr_loop(os.getpid()))
