@@ -47,6 +47,11 @@ def decode_ica(sketch: Sketch, n: int) -> Sources:
         )
     if moments is None:
         raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
+    if n > features.n_columns:
+        raise ValueError(
+            f"n_components={n} is more than the number of columns, n_features="
+            f"{features.n_columns}. Ask for fewer."
+        )
     if n > features.rank:
         raise ValueError(
             f"The sketch is too small for {n} components: it has {features.rank} directions. "

@@ -1,7 +1,7 @@
 """Independent component analysis from a sketch."""
 
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import xarray as xr
@@ -11,10 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import limits
 from dask_sketch.decoders.ica import decode_ica
 from dask_sketch.errors import check_count
-from dask_sketch.estimators.single_pass import SinglePassEstimator
+from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
 from dask_sketch.privacy.sensitivity import check_provable
 from dask_sketch.sources.restore import restore
-from dask_sketch.sources.rows import Rows
 
 
 class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator):
@@ -80,15 +79,7 @@ class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(
-        self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        *,
-        weights: Any = None,
-        person: Any = None,
-    ) -> Self:
+    def fit(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
         """Learn the components from data, or from a sketch of kind "quartic".
 
         `sample_weight`, or `weights`, has a weight for each row or names the column that does.
@@ -96,12 +87,7 @@ class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         if self.privacy is not None:
             check_provable("quartic")
-        source, options = self._source(X, sample_weight, weights, person)
-        if isinstance(source, Rows) and k > source.n_columns:
-            raise ValueError(
-                f"n_components={k} is more than the number of columns, n_features="
-                f"{source.n_columns}. Ask for fewer."
-            )
+        source, options = self._opened(X), self._per_row(per_row)
         options |= self._sketch_options(source, size=self.size, standardize=self.standardize)
         result = self._get_sketch(source, k, "n_components", kind="quartic", **options)
         found = decode_ica(result, k)

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, Unpack
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import limits
 from dask_sketch.decoders.kernel_pca import decode_kernel_pca
 from dask_sketch.errors import check_count
-from dask_sketch.estimators.single_pass import SinglePassEstimator
+from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
 from dask_sketch.options import checked_gamma
 
 
@@ -80,15 +80,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEst
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(
-        self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        *,
-        weights: Any = None,
-        person: Any = None,
-    ) -> Self:
+    def fit(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
         """Learn the components from data, or from a sketch of kind "kernel".
 
         `sample_weight`, or `weights`, has a weight for each row or names the column that does.
@@ -96,7 +88,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEst
         """
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         gamma = checked_gamma(self.gamma)
-        source, options = self._source(X, sample_weight, weights, person)
+        source, options = self._opened(X), self._per_row(per_row)
         options |= self._sketch_options(source, size=self.size, standardize=self.standardize)
         result = self._get_sketch(
             source, k, "n_components", kind="kernel", gamma=self.gamma, **options

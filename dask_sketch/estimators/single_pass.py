@@ -1,33 +1,46 @@
 """How the estimators that only ever need one sketch take their input."""
 
-from typing import Any
+from typing import Any, TypedDict
 
-from dask_sketch.errors import warn_unused
-from dask_sketch.estimators.base import SketchEstimator
-from dask_sketch.estimators.repeats import in_canonical_order
+import numpy as np
+
+from dask_sketch.errors import warn, warn_unused
+from dask_sketch.estimators.base import SketchEstimator, _check_order
 from dask_sketch.inputs.data import open_rows
+from dask_sketch.options import Options, generator, request
 from dask_sketch.result import Sketch
+from dask_sketch.sketching.private import check_affordable
+from dask_sketch.sketching.sampled import sketch_and_draw
+from dask_sketch.sources.rows import Rows
+
+_ROWS_PER_CLUSTER = 10  # of a sample, below which its fit is the sample's accident
+
+
+class PerRow(TypedDict, total=False):
+    """Keywords that hold a value for each row, or name the column that does."""
+
+    weights: Any
+    sample_weight: Any  # scikit-learn's name for `weights`
+    person: Any
 
 
 class SinglePassEstimator(SketchEstimator):
-    """An estimator whose `fit` takes `sample_weight`, `weights` and `person`."""
+    """An estimator whose `fit` takes the keywords of `PerRow`.
 
-    def _source(
-        self, X: Any, sample_weight: Any, weights: Any, person: Any
-    ) -> tuple[Any, dict[str, Any]]:
-        """For `_get_sketch`: plain data as `Rows`, and anything else with its options."""
-        if sample_weight is not None and weights is not None:
+    `sample_weight` is not named in the signatures. To scikit-learn that would promise the very
+    same model from weights as from repeated rows, and a random map gives that only on average.
+    """
+
+    @staticmethod
+    def _per_row(given: PerRow) -> dict[str, Any]:
+        """The keywords as `sketch` takes them."""
+        for name in given.keys() - PerRow.__annotations__.keys():
+            raise TypeError(f"Got an unexpected keyword argument {name!r}.")
+        weights, other = given.get("weights"), given.get("sample_weight")
+        if weights is not None and other is not None:
             raise ValueError("sample_weight and weights are the same thing. Pass one of them.")
-        weights = sample_weight if weights is None else weights
-        X = self._opened(X)
-        if (
-            isinstance(X, Sketch)
-            or type(X) is dict
-            or self.privacy is not None
-            or person is not None
-        ):
-            return X, {"weights": weights} | ({} if person is None else {"person": person})
-        return in_canonical_order(open_rows(X, sample_dims=self.sample_dims, weights=weights)), {}
+        person = {} if given.get("person") is None else {"person": given["person"]}
+        return {"weights": other if weights is None else weights, **person}
 
     @staticmethod
     def _sketch_options(source: Any, size: int | None, standardize: bool) -> dict[str, Any]:
@@ -40,3 +53,52 @@ class SinglePassEstimator(SketchEstimator):
             }
             warn_unused([name for name in clashes if clashes[name]], "on an existing sketch")
         return {"size": size, "standardize": standardize}
+
+    def _source(self, X: Any, k: int, name: str, options: dict[str, Any]) -> Sketch | Rows:
+        """A sketch, once it is checked, or else the data as rows, of which none is read yet."""
+        X = self._opened(X)
+        if isinstance(X, Sketch) or (type(X) is dict and Sketch in map(type, X.values())):
+            return self._get_sketch(X, k, name, **options)
+        if self.privacy is not None:
+            check_affordable(self.privacy)
+        elif "person" in options:
+            raise ValueError(
+                "person= says whom privacy should hide, and there is no privacy. Pass "
+                "privacy=Privacy(..., max_rows=...), or leave person out."
+            )
+        return open_rows(X, sample_dims=self.sample_dims, counted=self.privacy is None, **options)
+
+    def _summarise(
+        self,
+        source: Sketch | Rows,
+        k: int,
+        name: str,
+        order: int,
+        size: int | None,
+        standardize: bool,
+    ) -> tuple[Sketch, tuple[np.ndarray, np.ndarray] | None]:
+        """A Fourier sketch for `order` clusters; and if rows may be kept, a weighted sample."""
+        if isinstance(source, Sketch):
+            return source, None
+        if self.privacy is not None:
+            return self._get_sketch(source, order, name, size=size, standardize=standardize), None
+        _check_order(k, name, source.n_rows)
+        wanted = request("fourier", order, size, "auto", "auto", standardize)
+        options = Options(
+            wanted, None, "auto", "block", "skip", generator(self.random_state), False
+        )
+        options.check(source)
+        result, rows, weights = sketch_and_draw(source, options)
+        _check_order(k, name, result.n_samples)
+        if len(rows) < min(_ROWS_PER_CLUSTER * order, result._totals.effective_rows / 2):
+            warn(
+                f"The sample has only {len(rows):,} usable rows, too few for {name}={k}. Fit fewer "
+                "columns, or leave out those with many gaps."
+            )
+        return result, (rows, weights) if len(rows) else None
+
+
+def layout_and_width(source: Sketch | Rows) -> tuple[Any, int]:
+    """The labels of the columns, and how many are in use."""
+    holder = source.features if isinstance(source, Sketch) else source
+    return holder.layout, holder.n_columns

@@ -23,6 +23,7 @@ WAVES = ("fourier", "quantized", "robust")
 TYPICAL_POWER = 0.25  # the mean of |value|² in a Fourier sketch at the right scale
 _BAND = 1.2, 3.5  # the lengths of most frequencies; the top rises with the number of clusters
 _LOWEST, _LOW_SHARE = 0.1, 0.18  # the others lie from here up to that band
+_ROBUST_BAND = 0.3, 15.0
 _QUIET = 2e-4  # the variance of each value up to which a larger sketch is worth more Laplace noise
 _NEGLIGIBLE = 1e-5  # a variance from subsampling that no decoder notices
 
@@ -109,6 +110,14 @@ def _radii(request: Request, d: int, doubt: float, rng: np.random.Generator) -> 
     """
     assert request.size is not None
     narrowing = request.k ** (1 / d)
+    if request.kind == "robust":  # heavy tails swell the variance, so the laws are far narrower
+        return draw_radii(
+            "multiscale",
+            request.size,
+            d,
+            (_ROBUST_BAND[0], _ROBUST_BAND[1] * doubt * narrowing),
+            rng,
+        )
     band = _BAND[0], _BAND[1] * doubt * narrowing
     low = int(_LOW_SHARE * request.size) * (request.radii == "auto")
     main = draw_radii(request.radii, request.size - low, d, band, rng)

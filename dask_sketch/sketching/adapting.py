@@ -123,7 +123,7 @@ def better_pilot(
     if features._misled(first, totals):
         return whole()
     partial = first.rows.shape[0] < totals.n_rows
-    if not (closely and partial and isinstance(features, FourierFeatures)):
+    if not (closely and partial and type(features) is FourierFeatures):
         return None
     found = whole()
     with one_blas_thread():

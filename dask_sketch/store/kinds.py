@@ -17,6 +17,7 @@ KINDS = {
     "features:covariance": "features.covariance.CovarianceFeatures",
     "features:quartic": "features.quartic.QuarticFeatures",
     "features:kernel": "features.kernel.KernelFeatures",
+    "features:robust": "features.robust.RobustFeatures",
     "summary:bloom": "summaries.bloom.BloomFilter",
     "summary:cuckoo": "summaries.cuckoo.CuckooFilter",
     "summary:hamming": "summaries.hamming.HammingFilter",
@@ -28,6 +29,9 @@ KINDS = {
     "model:PCA": "estimators.pca.PCA",
     "model:ICA": "estimators.ica.ICA",
     "model:KernelPCA": "estimators.kernel_pca.KernelPCA",
+    "model:StableMixture": "estimators.stable.StableMixture",
+    "model:MixtureRegressor": "estimators.regressor.MixtureRegressor",
+    "model:SubspaceClustering": "estimators.subspaces.SubspaceClustering",
 }
 
 
