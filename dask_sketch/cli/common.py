@@ -1,6 +1,7 @@
 """The arguments and options that commands share."""
 
 import json
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -14,6 +15,7 @@ from dask_sketch.cli.terminal import STORAGE
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
 _CONNECT_SECONDS = 10
+_RAW_CELLS = "dask_sketch.raw_cells"
 _LOCAL_SCHEDULERS = ("threads", "synchronous")
 
 
@@ -101,6 +103,42 @@ missing_option = click.option(
     default="skip",
     help="What to do about rows with NaN or infinity. The default is to skip them.",
 )
+
+
+def _keep_raw_cells(ctx: click.Context, param: Any, value: bool) -> None:
+    ctx.meta[_RAW_CELLS] = value
+
+
+def _schema(ctx: click.Context, param: Any, values: Sequence[str]) -> dict[str, Any]:
+    pairs = [re.fullmatch(r"(.+?)\s*[=:]\s*([^=:]+)", x) for x in names(ctx, param, values) or ()]
+    if not pairs:
+        return {}
+    from dask_sketch.formats.schema import declared_types
+
+    if not all(pairs):
+        raise click.BadParameter("expected NAME=TYPE, as in age=float,site=str.")
+    try:
+        return declared_types({pair[1]: pair[2] for pair in pairs if pair})
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+raw_cells_option = click.option(
+    "--raw-cells",
+    is_flag=True,
+    expose_value=False,
+    callback=_keep_raw_cells,
+    help="In CSV, put no apostrophe before text that a spreadsheet would run as a formula.",
+)
+row_options = together(  # of a command that writes a result for each row
+    click.option(
+        "--id-column",
+        metavar="NAME",
+        callback=name,
+        help="A column to write beside each row's result. Beside vectors, the default is 'id'.",
+    ),
+    raw_cells_option,
+)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace output that exists.")
 
 
@@ -149,6 +187,12 @@ class Source:
     columns: list[str] | None = None
     sample_dims: list[str] | None = None
     text: dict[str, Any] = field(default_factory=dict)
+    schema: dict[str, Any] = field(default_factory=dict)
+    ids: dict[str, Any] = field(default_factory=dict)
+
+    def with_ids(self, id_column: str | None) -> "Source":
+        """The same data, indexed by this column or by the ids beside its vectors."""
+        return replace(self, ids={"id_column": id_column, "find_ids": True})
 
     @property
     def is_saved(self) -> bool:
@@ -166,7 +210,9 @@ class Source:
         from dask_sketch.formats.dialect import TextOptions
         from dask_sketch.formats.opening import is_table, open_path
 
-        options = ReadOptions(text=TextOptions(**self.text), private=private)
+        options = ReadOptions(
+            text=TextOptions(**self.text), private=private, schema=self.schema, **self.ids
+        )
         extra = [name for name in also if name is not None]
         var, columns = self.var, self.columns
         if like is not None and not (var or columns):
@@ -199,6 +245,13 @@ def source_options(command: Command) -> Command:
             "--columns", multiple=True, callback=names, metavar="NAMES", help="A table's columns."
         ),
         click.option(
+            "--schema",
+            multiple=True,
+            callback=_schema,
+            metavar="NAME=TYPE",
+            help="Declared types of a table's columns: float, int, bool, str or float[N].",
+        ),
+        click.option(
             "--sample-dims",
             multiple=True,
             callback=names,
@@ -217,7 +270,8 @@ def source_options(command: Command) -> Command:
     def with_source(source: str, var: Any, columns: Any, sample_dims: Any, **rest: Any) -> Any:
         text = {key: rest.pop(key) for key in ("encoding", "separator", "decimal", "header")}
         text["separator"] = "\t" if text["separator"] in ("\\t", "tab") else text["separator"]
-        return command(source=Source(source, var, columns, sample_dims, text), **rest)
+        schema = rest.pop("schema")
+        return command(source=Source(source, var, columns, sample_dims, text, schema), **rest)
 
     return with_source
 
@@ -253,7 +307,9 @@ def write_result(result: Any, output: str, overwrite: bool, name: str | None = N
     from dask_sketch.formats.writing import write
     from dask_sketch.store.locations import shown
 
-    write(result, output, overwrite=overwrite, storage_options=storage_options(), name=name)
+    raw = click.get_current_context().meta.get(_RAW_CELLS, False)
+    options = {"overwrite": overwrite, "storage_options": storage_options(), "raw_cells": raw}
+    write(result, output, name=name, **options)
     return shown(output)
 
 

@@ -13,10 +13,11 @@ from dask_sketch.formats import texts
 from dask_sketch.formats.dialect import TextOptions
 from dask_sketch.formats.opening import is_table
 from dask_sketch.formats.zarr import find_nodes
-from dask_sketch.sources.frames import is_frame, listed
+from dask_sketch.sources.columns import holds_vectors, listed
+from dask_sketch.sources.frames import is_frame
 from dask_sketch.store.locations import Location
 
-_TABLES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".parquet", ".pq")
+_TABLES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".parquet", ".pq", ".arrow", ".feather")
 _WHOLE = "(?:0|[1-9][0-9]{0,14})"  # short enough for any reader of JSON
 
 
@@ -55,6 +56,8 @@ def _of_table(frame: Any, text_column: str | None, id_column: str | None) -> Doc
     text = _column(frame, text_column, "text", "--text-column")
     ids = None if label is None or label == text else frame[label]
     rest = [column for column in frame.columns if column != label]
+    if text is None and (lists := [c for c in rest if holds_vectors(frame[[c]])]) and len(rest) > 1:
+        rest = lists if len(lists) == 1 else rest
     if text is None and rest and all(frame.dtypes[column].kind in "biuf" for column in rest):
         return Documents(frame[rest], f"rows of {len(rest):,} numbers", ids, numeric=True)
     if text is None and len(rest) != 1:
@@ -101,7 +104,8 @@ def open_documents(
     encoding = TextOptions(**source.text).encoding
     given = [source.path, *more]
     paths, places = zip(*(file for path in given for file in _files(path)), strict=True)
-    as_table = text_column or id_column or source.columns or source.var or source.text["separator"]
+    as_table = text_column or id_column or source.columns or source.var or source.schema
+    as_table = as_table or source.text["separator"]
     if not as_table and not all(place.suffix in _TABLES for place in places):
         if len(given) > 1 or list(paths) != given:
             for place in places if more else ():

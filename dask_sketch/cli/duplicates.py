@@ -45,6 +45,7 @@ from dask_sketch.cli.terminal import report, say, say_table
 @click.option("--text-column", metavar="NAME", help="The default is 'text', or the only one.")
 @click.option("--id-column", metavar="NAME", help="Names the rows. The default is 'id', if any.")
 @common.output_option("A .csv, .parquet or .zarr path. The default is to print.", required=False)
+@common.raw_cells_option
 @common.source_options
 @click.argument("more", nargs=-1)
 @common.seed_option

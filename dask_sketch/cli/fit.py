@@ -16,6 +16,7 @@ _shared_options = common.together(
     click.option(
         "--labels", "--scores", "rows", metavar="PATH", help="Write each row's label or scores."
     ),
+    common.row_options,
     common.weights_option,
     common.source_options,
     privacy_options,
@@ -28,10 +29,11 @@ _shared_options = common.together(
 def _load_sketch(source: common.Source, rows: str | None) -> Any:
     from dask_sketch.result import Sketch
 
-    if rows or source.var or source.columns or source.sample_dims:
+    if rows or source.var or source.columns or source.sample_dims or source.schema or source.ids:
         raise ValueError(
             "SOURCE is a sketch, which has no rows or columns left to choose or label. Leave out "
-            "--var, --columns, --sample-dims and --labels; `predict` labels data with a model."
+            "--var, --columns, --schema, --id-column, --sample-dims and --labels; `predict` labels "
+            "data with a model."
         )
     return common.load(source.path, Sketch, "data or a sketch")
 
@@ -44,6 +46,7 @@ def _fit(
     overwrite: bool,
     maps: str | None,
     rows: str | None,
+    id_column: str | None,
     weights: str | None,
     private: PrivacyFlags,
     seed: int | None,
@@ -55,6 +58,8 @@ def _fit(
 
     if rows and private:
         raise click.UsageError("Rows' labels are not private. Save the model, then run `predict`.")
+    if rows or id_column:
+        source = source.with_ids(id_column)
     inputs = (source.path, private.ledger)
     if output:
         common.check_save_path(output, overwrite, *inputs, maps, rows)

@@ -37,12 +37,13 @@ def write_rows(model: Any, data: Any, what: str | None, output: str, overwrite: 
 
 @click.command("predict")
 @click.argument("model")
-@common.output_option("A .zarr, .nc, .npy, .parquet or .csv path.")
+@common.output_option("A .zarr, .nc, .npy, .parquet, .arrow or .csv path.")
 @click.option(
     "--what",
     type=click.Choice(list({name: None for results in _RESULTS.values() for name in results})),
     help="The default is the label, or for PCA the scores.",
 )
+@common.row_options
 @common.source_options
 @common.scheduler_option
 @common.json_option
@@ -52,6 +53,7 @@ def command(
     output: str,
     overwrite: bool,
     what: str | None,
+    id_column: str | None,
     scheduler: str | None,
     as_json: bool,
 ) -> None:
@@ -69,5 +71,6 @@ def command(
         raise ValueError("The model's features fix the sample dimensions. Leave --sample-dims out.")
     fitted.set_params(sample_dims=source.sample_dims)
     with common.scheduling(scheduler):
-        written = write_rows(fitted, source.open(like=layout), what, output, overwrite)
+        data = source.with_ids(id_column).open(like=layout)
+        written = write_rows(fitted, data, what, output, overwrite)
     report({"model": type(fitted).__name__, "result": name, "output": written}, as_json)

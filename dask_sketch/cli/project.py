@@ -18,11 +18,13 @@ def _filled(data: Any, value: float) -> Any:
         return np.where(np.isnan(data), value, data)
     if not hasattr(data, "columns"):
         return data.fillna(value)
-    return data.fillna({name: value for name, dtype in data.dtypes.items() if dtype.kind == "f"})
+    from dask_sketch.sources.frames import filled
+
+    return filled(data, value)
 
 
 @click.command("project")
-@common.output_option("A .zarr, .nc, .npy, .parquet or .csv path.")
+@common.output_option("A .zarr, .nc, .npy, .parquet, .arrow or .csv path.")
 @click.option(
     "-k",
     "--n-components",
@@ -40,6 +42,7 @@ def _filled(data: Any, value: float) -> Any:
 @click.option("--method", type=click.Choice(_METHODS), default="auto", show_default=True)
 @click.option("--fill", type=float, metavar="VALUE", help="Use this in place of missing values.")
 @click.option("--distortion", is_flag=True, help="Measure it on sampled pairs, in one more read.")
+@common.row_options
 @common.source_options
 @common.seed_option
 @common.scheduler_option
@@ -53,6 +56,7 @@ def command(
     method: str,
     fill: float | None,
     distortion: bool,
+    id_column: str | None,
     seed: int | None,
     scheduler: str | None,
     as_json: bool,
@@ -74,7 +78,8 @@ def command(
         random_state=seed,
     )
     with common.scheduling(scheduler):
-        data = source.open() if fill is None else _filled(source.open(), fill)
+        data = source.with_ids(id_column).open()
+        data = data if fill is None else _filled(data, fill)
         model.fit(data)
         facts = {
             "n_features": model.n_features_in_,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from unicodedata import normalize
+from unicodedata import category, normalize
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,27 @@ def to_number(cell: str, decimal: str) -> float | None:
     if not _NUMBER[decimal].fullmatch(text):
         return None
     return sign * float(re.sub(rf"[^\de+\-{decimal}]", "", text).replace(",", "."))
+
+
+def without_symbol(cell: str) -> str:
+    """`cell` without its currency or percent sign, if it has just one."""
+    symbols = [sign for sign in cell if sign == "%" or category(sign) == "Sc"]
+    return re.sub(rf"\s*{re.escape(symbols[0])}\s*", "", cell) if len(symbols) == 1 else cell
+
+
+def to_amount(cell: str, decimal: str | None) -> float | None:
+    """A cell that is declared a number, as in $5. With no `decimal`, either mark is one."""
+    cell = without_symbol(cell) if len(cell) <= _LONGEST else cell
+    marks = decimal or (",." if cell.rfind(",") > cell.rfind(".") else ".,")
+    return next((value for m in marks if (value := to_number(cell, m)) is not None), None)
+
+
+def to_whole(cell: str, decimal: str | None) -> int | None:
+    """The exact value of a cell that is declared a whole number, if 64 bits hold it."""
+    if digits := re.fullmatch(r"\s*([+-]?\d{1,30})(?:\.0{0,2})?\s*", cell, re.ASCII):
+        return value if -(2**63) <= (value := int(digits[1])) < 2**63 else None
+    amount = to_amount(cell, decimal)
+    return int(amount) if amount is not None and amount % 1 == 0 and abs(amount) < 2**53 else None
 
 
 def is_number(cell: str) -> bool:

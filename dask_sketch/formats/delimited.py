@@ -2,8 +2,10 @@
 
 import codecs
 import io
+import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,20 +15,15 @@ import pandas as pd
 
 from dask_sketch.errors import warn
 from dask_sketch.formats import tables
-from dask_sketch.formats.cells import MISSING, decimal_mark, is_number, to_numbers
-from dask_sketch.formats.dialect import (
-    WHITESPACE,
-    Dialect,
-    TextOptions,
-    find_dialect,
-    find_encoding,
-)
+from dask_sketch.formats.base import ReadOptions
+from dask_sketch.formats.cells import MISSING
+from dask_sketch.formats.dialect import UNNAMED, WHITESPACE, Dialect, TextOptions, find_dialect
+from dask_sketch.formats.inference import Say, Types, exactly, is_large
+from dask_sketch.formats.tables import MARK_BAD_BYTES, Encoding
 from dask_sketch.store.locations import Location
 
-_UNDECODABLE = "backslashreplace"  # keeps labels distinct, and can never make a number
-_STRAY_SHARE = 0.1  # a column with more text than this, in several spellings, is text
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\b", re.IGNORECASE)
-_GLANCE = 2000  # cells that are enough to tell that a column is text
+_PROBES, _PROBE_BYTES = 8, 2**20  # looks further on, for a column that is empty at first
 
 
 class _OpenQuoteError(ValueError):
@@ -36,18 +33,33 @@ class _OpenQuoteError(ValueError):
 @dataclass(frozen=True)
 class _Table:
     place: Location
-    encoding: str
+    encoding: Encoding
     dialect: Dialect
     names: dict[str, str]  # from each column that is read to its name in the result
-    numeric: frozenset[str] = frozenset()
-    private: bool = False  # every row counts then, as dropping one would show in the exact count
-    warns: bool = False  # of text among numbers, in parts that were not seen when it was opened
+    types: Types
+    unused: frozenset[str] = frozenset()  # columns with no name, and so far with no values
 
     def parse(self, text: str, first_line: int | None = None) -> tuple[pd.DataFrame, int]:
         """Whole lines as a frame, and the number of empty rows that were dropped between others."""
+        frame, n_empty = self._parse(text, first_line, self.dialect.text)
+        large = [n for n in self.names if frame[n].dtype.kind not in "iu" and is_large(frame[n])]
+        rounded = {name for name in large if frame[name].dtype.kind == "f"}
+        cells = self._parse(text, first_line, self.dialect.text, rounded)[0] if rounded else frame
+        for name in large:
+            if (exact := exactly(cells[name])) is not None:
+                frame[name] = exact
+        return frame, n_empty
+
+    def _parse(
+        self,
+        text: str,
+        first_line: int | None,
+        texts: Collection[str],
+        digits: Collection[str] = (),
+    ) -> tuple[pd.DataFrame, int]:
         dialect = self.dialect
         columns = [*dialect.names, ""]  # a spare one catches a cell too many
-        words = [name for name in columns if not name or name in dialect.text]
+        words = [name for name in columns if not name or name in texts]
         try:
             frame = pd.read_csv(
                 # A first line of full width stops pandas from making an index of surplus cells.
@@ -55,7 +67,7 @@ class _Table:
                 sep=r"\s+" if dialect.separator == WHITESPACE else dialect.separator,
                 header=0,
                 names=columns,
-                dtype=dict.fromkeys(words, "string"),
+                dtype=dict.fromkeys([*words, *digits], "string"),
                 na_values=dict.fromkeys(columns, MISSING) | {name: [""] for name in words},
                 keep_default_na=False,
                 decimal=dialect.decimal or ".",
@@ -68,10 +80,8 @@ class _Table:
             raise self._unparsed("", first_line)
         gaps, n_inner = frame.isna().all(axis=1).to_numpy(), 0
         separator = re.escape(dialect.separator)
-        if (
-            not self.private
-            and gaps.any()
-            and re.search(rf'(?<![^\r\n])[ "]*{separator}[ "{separator}]*(?![^\r\n])', text)
+        if gaps.any() and re.search(
+            rf'(?<![^\r\n])[ "]*{separator}[ "{separator}]*(?![^\r\n])', text
         ):
             n_inner = int(np.trim_zeros(gaps - 1, "b").size - (~gaps).sum())
             frame = frame[~gaps].reset_index(drop=True)
@@ -93,64 +103,40 @@ class _Table:
             "separator= (--separator)."
         )
 
-    def numbers(self, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        values, stray = to_numbers(column, self.dialect.decimal or ".")
-        if self.dialect.decimal is None and any(
-            decimal_mark(cell for cell in map(str, column.unique()) if "," in cell)
-        ):
-            raise ValueError(
-                f"{self.place}: column {column.name!r} has commas in its numbers, and the first "
-                "lines do not show what they mean. Pass decimal='.' or decimal=',' (--decimal)."
-            )
-        return values, stray
-
-    def typed(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def typed(self, frame: pd.DataFrame, say: Say) -> pd.DataFrame:
         """The chosen columns of a part, with the same dtypes in every part."""
-        columns = {}
-        for name, shown in self.names.items():
-            column = frame[name]
-            if name not in self.numeric:
-                columns[shown] = column.astype("string").str.strip()
-            elif column.dtype.kind in "biuf":
-                columns[shown] = column.astype(np.float64)
-            else:
-                values, stray = self.numbers(column)
-                columns[shown] = pd.Series(values, frame.index)
-                if self.warns and stray.any():
-                    warn(
-                        f"{self.place}: column {name!r} has text among its numbers, such as "
-                        f"{str(column[stray].iloc[0])[:40]!r}, which is read as missing."
-                    )
-        return pd.DataFrame(columns)
+        try:
+            found = {
+                as_: self.types.converted(frame[name], say) for name, as_ in self.names.items()
+            }
+        except ValueError as error:
+            raise ValueError(f"{self.place}: {error}") from None
+        return pd.DataFrame(found, frame.index)
 
-
-def _classify(table: _Table, column: pd.Series) -> tuple[bool, str | None]:
-    """Whether `column` holds numbers, and what to say of cells that do not fit."""
-    if column.dtype.kind in "biuf":
-        return bool(column.notna().any() or not len(column)), None
-    glance = column.dropna()
-    glance = glance.iloc[:: max(1, len(glance) // _GLANCE)]
-    values, stray = to_numbers(glance, table.dialect.decimal or ".")
-    if stray.mean() > 0.75 if len(glance) else len(column):
-        return False, None
-    values, stray = table.numbers(column)
-    n_numbers, n_stray = int(np.sum(~np.isnan(values))), int(stray.sum())
-    if not n_stray or n_numbers < n_stray:
-        return n_numbers > n_stray or not len(column), None
-    row = int(stray.argmax())
-    found = (
-        f"column {column.name!r} has {n_stray:,} cell(s) of text among its numbers, the first "
-        f"being {str(column.iloc[row])[:40]!r} in row {row + 1:,} of the data."
-    )
-    if n_stray <= _STRAY_SHARE * (n_stray + n_numbers) or column[stray].nunique() == 1:
-        return True, f"{found} They are read as missing. Mend them to use those rows."
-    return False, f"{found} The column is read as text. Mend them to use it."
+    def part(self, text: str, first_line: int | None, last: bool) -> pd.DataFrame:
+        """Some lines of a large table, checked against what was decided from its first ones."""
+        say = partial(tables.report, self.place)
+        frame, n_empty = self.parse(self.encoding.checked(text, escape=True), first_line)
+        if n_empty:
+            say("it has rows of bare separators, which are not counted.")
+        for name in self.unused:
+            if frame[name].notna().any():
+                say(
+                    f"column {name!r} has no name, and no values at first, so it is left out. It "
+                    "has values later: to use them, name it in columns= (--columns)."
+                )
+        if last and _ends_with_totals(frame, whole=False):
+            say("it ends with a row of totals, which is left out.")
+            frame = frame.iloc[:-1]
+        elif last and len(frame) < 3 and _is_called_total(frame):
+            say("its last row is called a total, and is read as data. If it is one, remove it.")
+        return self.typed(frame, say)
 
 
 def _lines(table: _Table) -> Iterator[str]:
     """The data, in runs of whole lines."""
     with table.place.open() as file:
-        text = io.TextIOWrapper(file, table.encoding, _UNDECODABLE)
+        text = io.TextIOWrapper(file, table.encoding.name, MARK_BAD_BYTES)
         for _ in range(table.dialect.skipped):
             text.readline()
         while run := text.read(tables.LOADED_BYTES):
@@ -159,53 +145,74 @@ def _lines(table: _Table) -> Iterator[str]:
 
 def _in_order(table: _Table) -> Iterator[pd.DataFrame]:
     held, line = "", table.dialect.skipped
-    for run in _lines(table):
+    for run, following in itertools.pairwise(itertools.chain(_lines(table), [""])):
         try:
-            frame = table.parse(held := held + run, line)[0]
+            frame = table.part(held := held + run, line, last=not following)
         except _OpenQuoteError:
-            if len(held) > 8 * tables.LOADED_BYTES:
+            if len(held) > 8 * tables.LOADED_BYTES or not following:
                 raise
             continue  # the run ends inside a cell
         held, line = "", line + held.count("\n")
-        yield table.typed(frame)
-    if held:
-        table.parse(held, line)
+        yield frame
 
 
 def _read_range(table: _Table, size: int, span: tuple[int, int]) -> pd.DataFrame:
-    """The lines that start within `span`."""
-    place, (start, stop) = table.place, span
-    with place.guarded(), place.fs.open(place.path, "rb") as file:
-        if start:
-            file.seek(start - 1)
-            file.readline()
-        content = file.read(max(0, min(stop, size) - file.tell()))
-        if content and not content.endswith(b"\n"):
-            content += file.readline()
-    return table.typed(table.parse(content.decode(table.encoding, _UNDECODABLE))[0])
+    content = tables.lines_within(table.place, size, span)
+    last = span[1] >= size or (
+        size - span[1] < _PROBE_BYTES
+        and not tables.lines_within(table.place, size, (span[1], size)).strip()
+    )
+    return table.part(content.decode(table.encoding.name, MARK_BAD_BYTES), None, last)
 
 
-def _lazily(table: _Table, head: bytes, meta: pd.DataFrame) -> Any:
-    place, dialect = table.place, table.dialect
-    wide = "\n".encode(table.encoding.removesuffix("-sig")) != b"\n"
-    if (
-        place.compression
-        or wide
-        or dialect.multiline
-        or head.count(b"\r") > head.count(b"\r\n") + 1
-    ):
-        return tables.spooled(_in_order(table), place)
-    size, step = place.fs.size(place.path), tables.LOADED_BYTES
-    first = sum(map(len, head.splitlines(keepends=True)[: dialect.skipped]))
-    spans = [(start, start + step) for start in range(first, size, step)]
-    return tables.lazy_frame(partial(_read_range, table, size), spans, meta)
+def _can_split(table: _Table, head: bytes) -> bool:
+    """Whether each line feed in the stored bytes ends a row."""
+    wide = "\n".encode(table.encoding.name.removesuffix("-sig")) != b"\n"
+    old_mac = head.count(b"\r") > head.count(b"\r\n") + 1
+    return not (table.place.compression or wide or table.dialect.multiline or old_mac)
+
+
+def _probed(table: _Table, empty: list[str]) -> Types:
+    """The types, with those of columns that are `empty` at first told from further on."""
+    types, size = table.types, table.place.fs.size(table.place.path)
+    length = min(_PROBE_BYTES, tables.LOADED_BYTES)
+    for stop in np.linspace(tables.LOADED_BYTES + length, size, _PROBES).astype(int).tolist():
+        with suppress(ValueError):  # the pass will tell of it
+            content = tables.lines_within(table.place, size, (stop - length, stop))
+            frame = table.parse(content.decode(table.encoding.name, "replace"))[0]
+            for name in [name for name in empty if frame[name].notna().any()]:
+                types = types.learned(frame[name], False, _unsaid)
+                empty.remove(name)
+    return types
+
+
+def _unsaid(note: str) -> None:
+    """For what has been said already, or will be."""
+
+
+def _lazily(table: _Table, head: bytes, first: pd.DataFrame) -> Any:
+    """A dask frame. `first` is what `head` holds."""
+    words = first.select_dtypes(["string", "object"])
+    if any(words[name].astype("string").str.contains("\n", regex=False).any() for name in words):
+        table = replace(table, dialect=replace(table.dialect, multiline=True))
+    empty = [n for n in table.names if n in table.types.guessed_text and first[n].isna().all()]
+    if empty and _can_split(table, head):
+        table = replace(table, types=_probed(table, empty))
+    texts = frozenset(table.dialect.names).difference(table.types.numeric)
+    table = replace(table, dialect=replace(table.dialect, text=texts))
+    if not _can_split(table, head):
+        return tables.spooled(_in_order(table), table.place)
+    size = table.place.fs.size(table.place.path)
+    start = sum(map(len, head.splitlines(keepends=True)[: table.dialect.skipped]))
+    meta = table.typed(first.iloc[:0], _unsaid)
+    return tables.lazy_frame(partial(_read_range, table, size), tables.spans(start, size), meta)
 
 
 def _first_part(
     place: Location, head: bytes, whole: bool, encoding: str, options: TextOptions
 ) -> tuple[Dialect, str]:
     """The dialect, and the lines of data in `head`."""
-    text = codecs.getincrementaldecoder(encoding)(_UNDECODABLE).decode(head, whole)
+    text = codecs.getincrementaldecoder(encoding)("backslashreplace").decode(head, whole)
     text = text.removeprefix("\ufeff").removesuffix("\x1a")
     if re.search(r"[\x01-\x08\x0e-\x19]", text[:2000]) and "\0" in text[:2000]:
         raise ValueError(
@@ -232,71 +239,65 @@ def _parse_head(table: _Table, text: str, whole: bool) -> tuple[pd.DataFrame, in
             text = text[: text.rfind("\n", 0, text.rfind('"')) + 1]  # before the cut cell
 
 
-def _ends_with_totals(frame: pd.DataFrame) -> bool:
-    """Whether the last row is called a total, and holds the sum of some column."""
-    if len(frame) < 3 or not any(_TOTAL.match(str(cell)) for cell in frame.iloc[-1, :3]):
+def _is_called_total(frame: pd.DataFrame) -> bool:
+    return bool(len(frame)) and any(_TOTAL.match(str(cell)) for cell in frame.iloc[-1, :3])
+
+
+def _ends_with_totals(frame: pd.DataFrame, whole: bool) -> bool:
+    """Whether the last row is called a total, and holds the sum of some column.
+
+    If the rows are not the `whole` table, it holds more than their sum.
+    """
+    if len(frame) < 3 or not _is_called_total(frame):
         return False
-    numbers = frame.select_dtypes("number")
-    last, sums = numbers.iloc[-1].to_numpy(float), numbers.iloc[:-1].sum().to_numpy(float)
-    return bool((np.isclose(last, sums, rtol=1e-3) & (sums != 0)).any())
+    numbers = frame.select_dtypes("number").astype(float)
+    last, sums = numbers.iloc[-1].to_numpy(), numbers.iloc[:-1].sum().to_numpy()
+    if whole:
+        return bool((np.isclose(last, sums, rtol=1e-3) & (sums != 0)).any())
+    return bool(((np.abs(last) > 2 * np.abs(sums)) & (sums != 0)).any())
 
 
-def chosen_encoding(place: Location, head: bytes, options: TextOptions) -> str:
-    """The encoding that was given, or that `head` shows. A guess is warned of."""
-    encoding, guessed = (options.encoding, False) if options.encoding else find_encoding(head)
-    if guessed:
-        warn(
-            f"{place} is not valid UTF-8, and is read as {encoding}. If its text looks wrong, "
-            "pass encoding= (--encoding)."
-        )
-    return encoding
-
-
-def open_delimited(
-    place: Location, columns: Sequence[str] | None, options: TextOptions, private: bool
-) -> Any:
+def open_delimited(place: Location, options: ReadOptions) -> Any:
     """A pandas frame or, for a large file, a dask frame whose first part sets the dtypes."""
     with place.open() as file:
         head = file.read(tables.LOADED_BYTES)
         whole = not file.read(1)
-    encoding = chosen_encoding(place, head, options)
-    dialect, text = _first_part(place, head, whole, encoding, options)
-    if private and options.header is None and any(map(is_number, dialect.names)):
-        raise ValueError(
-            f"{place} has numbers in the line that looks like its header, and a private sketch "
-            "saves the names. Pass header=True or False to open_data (--header, --no-header)."
-        )
-    chosen = tables.match_columns(dialect.names, columns, place)
-    ids = tables.named(dialect.names, options.id_column)
-    dialect = replace(dialect, text=dialect.text | ids)
-    table = _Table(place, encoding, dialect, chosen, private=private)
+    encoding = Encoding.of(place, head, options.text.encoding)
+    dialect, text = _first_part(place, head, whole, encoding.name, options.text)
+    positional = options.text.header is False and len(options.schema) == len(dialect.names)
+    if positional and not any(map(UNNAMED.fullmatch, options.schema)):
+        dialect = replace(dialect, names=tuple(options.schema), text=frozenset())
+    chosen = tables.match_columns(dialect.names, options.columns, place)
+    declared = tables.match_schema(dialect.names, options.schema, place)
+    literal = set(tables.named(dialect.names, options.text.id_column)).difference(declared)
+    dialect = replace(dialect, text=dialect.text.union(literal, declared))
+    types = Types(dialect.decimal, options.text.decimal is not None, declared)
+    table = _Table(place, encoding, dialect, chosen, types)
     frame, n_empty = _parse_head(table, text, whole)
 
     notes = [f"{place} {note}" for note in dialect.notes]
-    if n_empty:
+    if n_empty and whole:
         notes.append(f"{place} has {n_empty:,} row(s) of bare separators, which are not counted.")
-    if whole and not private and _ends_with_totals(frame):
+    if whole and _ends_with_totals(frame, whole):
         frame = frame.iloc[:-1]
         notes.append(f"{place} ends with a row of totals, which is left out.")
-    names, numeric = dict(table.names), set()
-    for name in table.names:
-        if columns is None and re.fullmatch(r"column_\d+", name) and frame[name].isna().all():
-            del names[name]  # from a separator at the end of each line
-            continue
-        if name in ids or (columns is None and dialect.row_labels and name == dialect.names[0]):
-            continue
-        is_numeric, note = _classify(table, frame[name])
-        numeric |= {name} if is_numeric else set()
-        notes += [f"{place}: {note}"] if note and not private else []
+    unused: set[str] = set()
+    if options.columns is None:  # a separator at the end of each line makes an empty column
+        unused = {n for n in chosen if UNNAMED.fullmatch(n) and frame[n].isna().all()}
+        literal |= {dialect.names[0]} if dialect.row_labels else set()
+    names = {name: shown for name, shown in chosen.items() if name not in unused}
+
+    def say(note: str) -> None:
+        notes.append(f"{place}: {note}")
+
+    try:
+        for name in names:
+            types = types if name in literal else types.learned(frame[name], whole, say)
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+    table = replace(table, names=names, types=types, unused=frozenset(unused))
+    if whole:  # only the declared columns have not been looked at yet
+        replace(table, names={name: name for name in names if name in declared}).typed(frame, say)
     for note in notes:
         warn(note)
-
-    table = replace(table, names=names, numeric=frozenset(numeric))
-    if not whole:
-        words = frozenset(dialect.names) - numeric
-        table = replace(table, dialect=replace(dialect, text=words), warns=not private)
-        return _lazily(table, head, table.typed(frame.iloc[:0]))
-    result = table.typed(frame)
-    # Whole numbers stay whole, for group labels and identifiers.
-    exact = {names[name]: frame[name] for name in numeric if frame[name].dtype.kind in "biu"}
-    return result.assign(**exact) if exact else result
+    return table.typed(frame, _unsaid) if whole else _lazily(table, head, frame)

@@ -13,7 +13,8 @@ from unicodedata import normalize
 from dask_sketch.formats.cells import decimal_mark, is_missing, is_number
 
 WHITESPACE = " "
-_SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)  # a tie goes to the earlier
+SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)  # a tie goes to the earlier
+UNNAMED = re.compile(r"column_([1-9]\d{0,5})")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -68,6 +69,12 @@ class _Row:
     cells: list[str]
     start: int  # line numbers, from 0
     stop: int
+
+
+def declared_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a file starts with the byte order mark of one."""
+    found = next((encoding for mark, encoding in _MARKS.items() if head.startswith(mark)), None)
+    return None if found == "utf-8-sig" else found
 
 
 def find_encoding(head: bytes) -> tuple[str, bool]:
@@ -140,7 +147,7 @@ def _split(text: str, separator: str | None) -> tuple[str, list[_Row]]:
         return separator, _rows(text, separator)[1:]
     if separator:
         return separator, _rows(text, separator)
-    tried = {candidate: _rows(text, candidate) for candidate in _SEPARATORS}
+    tried = {candidate: _rows(text, candidate) for candidate in SEPARATORS}
     merits = {candidate: _merit(rows, candidate) for candidate, rows in tried.items()}
     best = max(merits, key=merits.__getitem__) if any(merits.values()) else ","
     rows = tried[best]
@@ -208,7 +215,8 @@ def _find_header(rows: list[_Row], width: int, header: bool | None) -> tuple[int
     return names, start
 
 
-def _names(cells: list[str], width: int) -> tuple[str, ...]:
+def column_names(cells: list[str], width: int) -> tuple[str, ...]:
+    """A distinct name for each of `width` columns, from the cells of the header."""
     names: dict[str, None] = {}
     for i, cell in enumerate(cells + [""] * (width - len(cells))):
         cell = normalize("NFC", cell.removeprefix("# ") if i == 0 else cell) or f"column_{i + 1}"
@@ -249,7 +257,7 @@ def find_dialect(text: str, options: TextOptions) -> Dialect:
         cells.insert(0, "")  # R leaves its row names out of the header
     while len(cells) > width and not cells[-1]:
         cells.pop()
-    names = _names(cells, width)
+    names = column_names(cells, width)
 
     notes = []
     if header is None and options.header is None:

@@ -3,59 +3,200 @@
 import io
 import itertools
 import json
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from dask_sketch.formats import tables
+from dask_sketch.formats import schema, tables
 from dask_sketch.formats.base import Format, ReadOptions
-from dask_sketch.formats.delimited import chosen_encoding
+from dask_sketch.formats.inference import exactly, is_large
+from dask_sketch.formats.records import DECLARE_COLUMNS, Lines, Records, open_records, warn_guessed
+from dask_sketch.formats.tables import MARK_BAD_BYTES, Encoding
+from dask_sketch.sources.arrow import to_frame
+from dask_sketch.sources.columns import id_among
 from dask_sketch.store.locations import Location
 
+_NUMBERS = {bool, int, float}
 
-def _is_object(line: str) -> bool:
+
+def _object(line: str, **options: Any) -> dict[str, Any] | None:
     try:
-        return not line.strip() or isinstance(json.loads(line), dict)
-    except ValueError:
-        return False
+        record = json.loads(line, **options)
+    except (RecursionError, ValueError):
+        return None
+    return record if isinstance(record, dict) else None
 
 
-def _json_parts(place: Location, encoding: str, id_column: str | None) -> Iterator[pd.DataFrame]:
+def _text(value: Any) -> str | None:
+    """A value as a cell of a text table would spell it."""
+    if isinstance(value, list):
+        value = ",".join(
+            str(item) if isinstance(item, str | int | float) else "?" for item in value
+        )
+    elif isinstance(value, bool | int | float):
+        value = json.dumps(value)
+    # JSON can spell half of a surrogate pair, which UTF-8 cannot.
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else None
+
+
+def _value(record: dict[str, Any], name: str) -> Any:
+    if name in record:
+        return record[name]
+    return next((record[key] for key in record if tables.named([key], name)), None)
+
+
+def _cells(names: Sequence[str], lines: pa.Array) -> list[pa.Array]:
+    """The text of each named value. A line that is no object has only gaps."""
+    filled = lines.filter(pc.not_equal(lines, "")).to_pylist()
+    literal = dict.fromkeys(("parse_int", "parse_float", "parse_constant"), str)
+    records = [_object(line, **literal) or {} for line in filled]
+    return [pa.array([_text(_value(r, name)) for r in records], schema.TEXT) for name in names]
+
+
+def _usual_type(values: list[Any]) -> pa.DataType | None:
+    def kind(value: Any) -> pa.DataType | None:
+        if isinstance(value, list) and value and float in set(map(type, value)):
+            return pa.list_(schema.FLOAT, len(value))
+        return None if type(value) in _NUMBERS else schema.TEXT
+
+    counts = Counter(kind(value) for value in values if value is not None)
+    usual, count = counts.most_common(1)[0] if counts else (None, 0)
+    return usual if count > 1 else schema.TEXT  # one value in an empty column does not decide
+
+
+def _read_privately(place: Location, options: ReadOptions) -> Any:
+    lines = Lines.of(place, options.text.encoding)
+    types = {name: options.schema.get(name) for name in options.columns or options.schema}
+    if not types:
+        warn_guessed(place, "its columns and their types", DECLARE_COLUMNS)
+        records = [record for line in lines.first[:1000] if (record := _object(line))]
+        keys = Counter(map(tuple, records)).most_common(1)
+        if not keys:
+            raise ValueError(f"{place} cannot be read as JSON lines. Put one object on each line.")
+        types = {name: _usual_type([r.get(name) for r in records]) for name in keys[0][0]}
+    return open_records(lines, 0, Records(partial(_cells, list(types)), types, "."))
+
+
+def _parts(place: Location, encoding: Encoding) -> Iterator[pd.DataFrame]:
+    """The values as Python's own objects, with None or NaN for a gap."""
     with place.open() as file:
-        text, n_before = io.TextIOWrapper(file, encoding, "replace"), 0
+        text, n_before = io.TextIOWrapper(file, encoding.name, MARK_BAD_BYTES), 0
         while lines := text.readlines(tables.LOADED_BYTES):
-            try:
-                records = [json.loads(line) for line in lines if line.strip()]
-                if not all(isinstance(record, dict) for record in records):
-                    raise ValueError
-                frame = pd.DataFrame(records)
-                for name in tables.named(frame.columns, id_column):
-                    frame[name] = pd.Series([r.get(name) for r in records], dtype=object)
-                yield frame
-            except (AttributeError, TypeError, ValueError) as error:
-                bad = (n for n, line in enumerate(lines, n_before + 1) if not _is_object(line))
-                cause = f"line {n} is not an object" if (n := next(bad, None)) else error
+            records = [_object(encoding.checked(line)) if line.strip() else () for line in lines]
+            if None in records:
+                number = n_before + records.index(None) + 1
                 raise ValueError(
-                    f"{place} cannot be read as JSON lines: {cause}. Put one object on each line."
-                ) from error
+                    f"{place} cannot be read as JSON lines: line {number} is not an object. Put "
+                    "one object on each line."
+                )
+            yield pd.DataFrame([record for record in records if record != ()], dtype=object)
             n_before += len(lines)
 
 
+@dataclass
+class _Seen:
+    """What a column holds, in all the parts so far."""
+
+    kinds: set[type] = field(default_factory=set)
+    items: set[type] = field(default_factory=set)  # within its lists
+    low: int = 0  # the range of its whole numbers
+    high: int = 0
+
+    def add(self, column: pd.Series) -> None:
+        values = column.dropna().tolist()
+        self.kinds.update(map(type, values))
+        if list in self.kinds:
+            lists = (value for value in values if isinstance(value, list))
+            self.items.update(map(type, itertools.chain.from_iterable(lists)))
+        if self.kinds == {int}:
+            self.low, self.high = min(self.low, *values, 0), max(self.high, *values, 0)
+
+    def dtype(self, is_id: bool) -> Any:
+        """One that holds every value of the column."""
+        if self.kinds == {int} and (is_id or max(-self.low, self.high) >= 2**53):
+            exact = exactly(pd.Series([self.low, self.high, None], dtype=object))
+            return "string" if exact is None else exact.dtype
+        if self.kinds and self.kinds <= _NUMBERS:
+            return float
+        items = self.items - {type(None)}
+        if self.kinds == {list} and float in items and items <= {int, float}:
+            return pd.ArrowDtype(pa.list_(schema.FLOAT))
+        return object if self.kinds & {list, dict} else "string"
+
+
+def _as_declared(place: Location, column: pd.Series, kind: pa.DataType) -> Any:
+    text = pa.array(map(_text, column.to_numpy(object, na_value=None)), schema.TEXT)
+    values = schema.from_text(text, kind)
+    if (lost := schema.first_lost(text, values)) is not None:
+        tables.report(place, schema.misfit(str(column.name), kind, lost))
+    return to_frame(pa.table({"value": values}), ["value"])["value"].array
+
+
+def _loaded(column: pd.Series, is_id: bool) -> Any:
+    inferred = column if is_id else pd.Series(column.tolist())
+    rounded = inferred.dtype.kind not in "iu" and is_large(inferred) and not is_id
+    numbers = rounded and set(map(type, column.dropna())) == {int}
+    return exact if numbers and (exact := exactly(column)) is not None else inferred.to_numpy()
+
+
+@dataclass
+class _Table:
+    """The columns are those of the whole file, which is read through when it is opened."""
+
+    place: Location
+    options: ReadOptions
+    seen: dict[str, _Seen] = field(default_factory=lambda: defaultdict(_Seen))
+    names: dict[str, str] | None = None
+    whole: bool = False
+
+    def noted(self, part: pd.DataFrame) -> pd.DataFrame:
+        for name, column in part.items():
+            self.seen[str(name)].add(column)
+        return part
+
+    def _chosen(self) -> dict[str, str]:
+        names = tables.match_columns(list(self.seen), self.options.columns, self.place)
+        vectors = any(float in self.seen[name].items for name in names)
+        label = id_among(self.seen) if self.options.find_ids and vectors else None
+        return names if label is None else {label: label} | names
+
+    def typed(self, part: pd.DataFrame) -> pd.DataFrame:
+        known, options = list(self.seen), self.options
+        self.names = self.names or self._chosen()
+        declared = tables.match_schema(known, options.schema, self.place)
+        ids = tables.named(known, options.text.id_column)
+        part, columns = part.reindex(columns=list(self.names)), {}
+        for name, shown in self.names.items():
+            if name in declared:
+                columns[shown] = _as_declared(self.place, part[name], declared[name])
+            elif self.whole:
+                columns[shown] = _loaded(part[name], name in ids)
+            else:
+                dtype = self.seen[name].dtype(name in ids)
+                cells = part[name].to_numpy(object, na_value=None)
+                columns[shown] = pd.Series(cells, dtype=object if dtype is float else dtype).astype(
+                    dtype
+                )
+        return pd.DataFrame(columns)
+
+
 def _read(place: Location, options: ReadOptions) -> Any:
-    """The first part of the file sets the columns."""
+    if options.private:
+        return _read_privately(place, options)
     with place.open() as file:
-        encoding = chosen_encoding(place, file.read(tables.LOADED_BYTES), options.text)
-    parts = _json_parts(place, encoding, options.text.id_column)
-    if (first := next(parts, None)) is None:
+        encoding = Encoding.of(place, file.read(tables.LOADED_BYTES), options.text.encoding)
+    parts = _parts(place, encoding)
+    if not (first := list(itertools.islice(parts, 2))):
         raise ValueError(f"{place} is empty. Check the export.")
-    names = tables.match_columns(list(first.columns), options.columns, place)
-    if (second := next(parts, None)) is None:
-        return first[list(names)].rename(columns=names)
-    dtypes = {name: float if first[name].dtype.kind in "biuf" else "string" for name in names}
-    every = itertools.chain([first, second], parts)
-    alike = (part.reindex(columns=list(names)).astype(dtypes) for part in every)
-    return tables.spooled((part.rename(columns=names) for part in alike), place)
+    table = _Table(place, options, whole=len(first) == 1)
+    every = map(table.noted, itertools.chain(first, parts))
+    return table.typed(next(every)) if table.whole else tables.spooled(every, place, table.typed)
 
 
 FORMAT = Format("JSON lines", (".jsonl", ".ndjson", ".json"), _read, table=True)

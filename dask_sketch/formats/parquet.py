@@ -1,66 +1,221 @@
-"""Parquet files, and folders of them."""
+"""Parquet files, and folders and lists of them."""
 
-import io
+import re
+import sys
+import uuid
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
+from urllib.parse import unquote
 
-from dask_sketch.formats import parts, tables
+import pandas as pd
+import pyarrow as pa
+from dask.utils import natural_sort_key
+
+from dask_sketch.formats import columnar, spill, tables
 from dask_sketch.formats.base import Format, Output, ReadOptions
-from dask_sketch.formats.write_tables import ToFrame, frame_chunks
+from dask_sketch.formats.columnar import Piece, Selection
+from dask_sketch.formats.write_tables import arrow_tables
 from dask_sketch.store.locations import Location
 
 _SUFFIXES = (".parquet", ".pq")
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_BUFFER_BYTES = 2**20  # a row group that is sliced is fetched this much at a time
+_LISTING_THREADS = 16  # footers on an object store wait on the network
+
+
+def _is_hidden(relative: str) -> bool:
+    """pyarrow's rule, which leaves out Spark's `_temporary` and `_SUCCESS`, and checksums."""
+    return any(name.startswith((".", "_")) for name in relative.split("/"))
+
+
+def _files_in(folder: Location, maxdepth: int | None = None) -> list[str]:
+    """The paths within `folder`, with part.2 before part.10."""
+    found = folder.fs.find(folder.path, maxdepth=maxdepth)
+    names = [path.removeprefix(folder.path).lstrip("/") for path in found]
+    return sorted((n for n in names if n and not _is_hidden(n)), key=natural_sort_key)
 
 
 def _in_folder(place: Location) -> bool:
-    return any(name.endswith(_SUFFIXES) for name in place.fs.find(place.path, maxdepth=4))
+    names = _files_in(place, maxdepth=8)
+    if any(name.endswith(_SUFFIXES) for name in names):
+        return True
+    return bool(names) and (place / names[0]).read(0, 4) == b"PAR1"  # Hive gives no suffix
+
+
+@dataclass(frozen=True)
+class _File:
+    place: Location
+    keys: dict[str, str | None]  # from folders such as year=2024
+    token: str  # of this opening: the file may have changed since the last
+
+    @classmethod
+    def of(cls, place: Location, relative: str) -> "_File":
+        pairs = [unquote(name).partition("=") for name in relative.split("/")[:-1]]
+        keys = {key: None if value == _NO_KEY else value for key, sign, value in pairs if sign}
+        return cls(place, keys, uuid.uuid4().hex)
+
+    @contextmanager
+    def open(self, **options: Any) -> Iterator[Any]:
+        import pyarrow.parquet as pq
+
+        place = self.place
+        with (
+            place.guarded(),
+            pa.OSFile(place.path) if place.is_local else place.fs.open(place.path, "rb") as file,
+        ):
+            try:
+                yield pq.ParquetFile(file, **options)
+            except pa.ArrowInvalid as error:
+                raise ValueError(f"{place} cannot be read as Parquet: {error}") from error
+
+    def footer(self) -> tuple[pa.Schema, Any]:
+        with self.open() as file:
+            return file.schema_arrow, file.metadata
+
+    def _with_keys(self, table: pa.Table, n_rows: int, columns: list[str]) -> pa.Table:
+        found = dict(zip(table.column_names, table.columns, strict=True))
+        for key in set(self.keys).intersection(columns).difference(found):
+            found[key] = pa.repeat(pa.scalar(self.keys[key], pa.string()), n_rows)
+        return pa.table(found or {"": pa.nulls(n_rows)})
+
+    def read(self, groups: Sequence[int], columns: list[str]) -> pa.Table:
+        with self.open(pre_buffer=not self.place.is_local) as file:
+            stored = [name for name in columns if name in file.schema_arrow.names]
+            n_rows = sum(file.metadata.row_group(group).num_rows for group in groups)
+            table = file.read_row_groups(groups, stored, use_threads=False)
+        return self._with_keys(table, n_rows, columns)
+
+    def read_slice(self, group: int, rows: range, step: int, columns: list[str]) -> pa.Table:
+        def decode() -> Iterator[pa.RecordBatch]:
+            with self.open(pre_buffer=False, buffer_size=_BUFFER_BYTES) as file:
+                yield from file.iter_batches(step, [group], stored, use_threads=False)
+
+        stored = [name for name in columns if name not in self.keys]
+        key = self.token, group, tuple(stored)
+        table = spill.slice_of(key, decode, rows) if stored else pa.table({})
+        return self._with_keys(table, len(rows), columns)
+
+
+def _on_a_cluster() -> bool:
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            return bool(distributed.get_client())
+    return False
+
+
+def _leaves(metadata: Any, names: Sequence[str]) -> list[tuple[int, str]]:
+    """The stored columns that make up those named, and the name of each."""
+    paths, known = [metadata.schema.column(i).path for i in range(metadata.num_columns)], set(names)
+    owners = [
+        path if path in known else re.sub(r"\.(list|array|bag)\b.*", "", path) for path in paths
+    ]
+    return [(at, name) for at, name in enumerate(owners) if name in known]
+
+
+def _pieces(file: _File, metadata: Any, names: Sequence[str], gaps: set[str]) -> Iterator[Piece]:
+    """Runs of small row groups, and slices of large ones. Adds to the columns with `gaps`."""
+    leaves, held, n_rows, size = _leaves(metadata, names), [], 0, 0.0
+    gaps.update(set(names).difference(name for _, name in leaves))
+    for index in range(metadata.num_row_groups):
+        group, n_bytes = metadata.row_group(index), 0.0
+        for at, name in leaves:
+            column = group.column(at)
+            width = 4 if column.physical_type in ("FLOAT", "INT32") else 8
+            n_bytes += max(column.total_uncompressed_size, width * column.num_values)
+            if not (column.is_stats_set and column.statistics.null_count == 0):
+                gaps.add(name)
+        if held and size + n_bytes > columnar.part_bytes():
+            yield Piece(partial(file.read, held), n_rows, size)
+            held, n_rows, size = [], 0, 0.0
+        # On a cluster, every worker that was given a slice would decode the whole row group.
+        runs = columnar.slices(group.num_rows, 0 if _on_a_cluster() else n_bytes)
+        if len(runs) == 1:
+            held, n_rows, size = [*held, index], n_rows + group.num_rows, size + n_bytes
+            continue
+        for rows in runs:
+            read = partial(file.read_slice, index, rows, len(runs[0]))
+            yield Piece(read, len(rows), n_bytes / len(runs))
+    if held:
+        yield Piece(partial(file.read, held), n_rows, size)
+
+
+def _key_fields(files: Sequence[_File], private: bool) -> dict[str, pd.CategoricalDtype]:
+    """The values of each folder key. They are whole numbers if all are, but text under privacy."""
+    found = {}
+    for key in dict.fromkeys(key for file in files for key in file.keys):
+        values = {value for file in files if (value := file.keys.get(key)) is not None}
+        whole = not private and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", v) for v in values)
+        found[key] = pd.CategoricalDtype(sorted(map(int, values)) if whole else sorted(values))
+    return found
+
+
+def _open(files: Sequence[_File], place: Location, options: ReadOptions, alone: bool) -> Any:
+    with ThreadPoolExecutor(1 if place.is_local else _LISTING_THREADS) as pool:
+        schemas, footers = zip(*pool.map(_File.footer, files), strict=True)
+    labelled = {str(file.place): schema for file, schema in zip(files, schemas, strict=True)}
+    schema = columnar.unified(labelled, options, place)
+    keys = {k: v for k, v in _key_fields(files, options.private).items() if k not in schema.names}
+    for key, dtype in keys.items():
+        whole = dtype.categories.dtype.kind == "i"
+        schema = schema.append(pa.field(key, pa.int64() if whole else pa.string()))
+    chosen = Selection.of(place, schema, options)
+    gaps: set[str] = set()
+    pieces = [
+        piece
+        for file, footer in zip(files, footers, strict=True)
+        for piece in _pieces(
+            replace(file, keys={k: v for k, v in file.keys.items() if k in keys}),
+            footer,
+            chosen.read_names,
+            gaps,
+        )
+    ]
+    if not alone or sum(piece.n_bytes for piece in pieces) > tables.LOADED_BYTES:
+        return replace(chosen, categories={} if options.private else keys).lazy(pieces, gaps)
+    return chosen.loaded(partial(files[0].read, range(footers[0].num_row_groups)))
+
+
+def _listed(place: Location, relative: str) -> list[_File]:
+    if place.is_web or place.is_signed or not place.fs.isdir(place.path):
+        return [_File.of(place, relative)]
+    return [_File.of(place / name, f"{relative}/{name}") for name in _files_in(place)]
 
 
 def _read(place: Location, options: ReadOptions) -> Any:
-    """A file, or a folder of them."""
-    import pyarrow.dataset
-
-    try:
-        files = pyarrow.dataset.dataset(place.path, filesystem=place.fs, partitioning="hive")
-    except pyarrow.ArrowInvalid as error:
-        raise ValueError(f"{place} cannot be read as Parquet: {error}") from error
-    names = tables.match_columns(files.schema.names, options.columns, place)
-    wanted = None if options.columns is None else list(names)
-    small = len(files.files) == 1 and place.fs.size(files.files[0]) <= tables.LOADED_BYTES
-    if small and 8 * files.count_rows() * len(names) <= tables.LOADED_BYTES:
-        return files.to_table(columns=wanted).to_pandas().rename(columns=names)
-    import dask.dataframe as dd
-
-    return dd.read_parquet(place.path, columns=wanted, filesystem=place.fs).rename(columns=names)
+    """A file, or a folder of them, which is listed once."""
+    files = _listed(place, "")
+    return _open(files, place, options, alone=len(files) == 1 and not files[0].keys)
 
 
-def _encode(to_frame: ToFrame, index: int, chunk: Any) -> tuple[bytes, int]:
-    frame = to_frame(index, chunk).rename(columns=str)
-    frame.attrs = {}
-    for key, column in list(frame.items()):
-        if len(column) and hasattr(column.iloc[0], "calendar"):  # Parquet has no 30 February
-            frame[key] = column.map(str)
-    return frame.to_parquet(index=False), len(frame)
+def _read_many(places: Sequence[Location], options: ReadOptions) -> Any:
+    files = [file for place in places for file in _listed(place, place.path.partition("?")[0])]
+    return _open(files, places[0], options, alone=False)
 
 
 def _write(result: Any, output: Output) -> None:
     """One file, with a row group for each chunk."""
     import pyarrow.parquet as pq
 
-    stage = output.stage
-    chunks, to_frame = frame_chunks(result, output.name)
-    lengths = parts.save_parts(stage, chunks, partial(_encode, to_frame), output.local)
-    indices = [index for index, length in enumerate(lengths) if length] or [0]
-    schema = pq.read_schema(io.BytesIO(parts.read_part(stage, indices[0])))
+    schema, chunks = arrow_tables(result, output)
     with (
-        stage.output.fs.open(stage.output.path, "wb") as file,
+        output.stage.output.fs.open(output.stage.output.path, "wb") as file,
         pq.ParquetWriter(file, schema) as writer,
     ):
-        for index in indices:
-            table = pq.ParquetFile(io.BytesIO(parts.read_part(stage, index))).read()
-            writer.write_table(table.cast(schema))
+        for table in chunks:
+            writer.write_table(table)
 
 
 FORMAT = Format(
-    "Parquet", _SUFFIXES, _read, _write, magic=(b"PAR1\x15",), in_folder=_in_folder, table=True
+    "Parquet",
+    _SUFFIXES,
+    _read,
+    _write,
+    _read_many,
+    magic=(b"PAR1\x15",),
+    in_folder=_in_folder,
+    table=True,
 )

@@ -11,36 +11,26 @@ import pandas as pd
 
 from dask_sketch.errors import warn
 from dask_sketch.formats import tables
-from dask_sketch.formats.dialect import find_encoding
+from dask_sketch.formats.tables import MARK_BAD_BYTES, Encoding
 from dask_sketch.store.locations import Location
 
 _HEAD_BYTES = 2**20
 _FILES_IN_A_PART = 1000
 
 
-def _encoding(place: Location, head: bytes, given: str | None) -> str:
-    encoding, guessed = (given, False) if given else find_encoding(head)
-    if guessed and "\0" not in head[:2000].decode(encoding, "replace"):
-        warn(
-            f"{place} is not valid UTF-8, and is read as {encoding}. If that is wrong, pass "
-            "encoding= (--encoding)."
-        )
-    return encoding
-
-
-def _runs(place: Location, encoding: str) -> Iterator[pd.DataFrame]:
+def _runs(place: Location, encoding: Encoding) -> Iterator[pd.DataFrame]:
     with place.open() as file:
-        text = io.TextIOWrapper(file, encoding, "replace")
+        text = io.TextIOWrapper(file, encoding.name, MARK_BAD_BYTES)
         while lines := text.readlines(tables.LOADED_BYTES):
             if "\0" in lines[0]:
                 raise ValueError(f"{place} is not text. Check the path, and --encoding.")
-            yield pd.DataFrame({"text": lines}, dtype="string")
+            yield pd.DataFrame({"text": list(map(encoding.checked, lines))}, dtype="string")
 
 
 def open_lines(place: Location, encoding: str | None = None) -> Any:
     """Every line, blank ones too, as a series: pandas for a small file, and else dask."""
     with place.open() as file:
-        runs = _runs(place, _encoding(place, file.read(_HEAD_BYTES), encoding))
+        runs = _runs(place, Encoding.of(place, file.read(_HEAD_BYTES), encoding))
     first = list(itertools.islice(runs, 2))
     if not first:
         raise ValueError(f"{place} is empty. Check the export.")
@@ -59,11 +49,12 @@ def files_in(folder: Location) -> list[Location]:
 def _content(encoding: str | None, place: Location) -> str:
     with place.open() as file:
         content = file.read()
-    text = content.decode(_encoding(place, content[:_HEAD_BYTES], encoding), "replace")
+    found = Encoding.of(place, content[:_HEAD_BYTES], encoding)
+    text = content.decode(found.name, MARK_BAD_BYTES)
     if "\0" in text:
         warn(f"{place} is not text, and is left out.")
         return ""
-    return text
+    return found.checked(text)
 
 
 def open_files(places: Sequence[Location], encoding: str | None = None) -> dask.bag.Bag:

@@ -1,17 +1,21 @@
 """What the writers of tables share: any result as a series of frames."""
 
-from collections.abc import Callable
+import io
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 
 from dask_sketch import engine
 from dask_sketch.features.layout import COLUMN
 from dask_sketch.formats import parts
+from dask_sketch.formats.base import Output
 from dask_sketch.sources.arrays import chunked, whole_rows
 
 _ACROSS = ("component", "cluster", COLUMN)  # a last dimension of these names becomes columns
@@ -47,7 +51,12 @@ def _of_array(array: da.Array, name: str) -> tuple[list[Any], ToFrame]:
 def _cube_chunk(
     labels: xr.Dataset, dims: list[Any], stops: Any, columns: list[str], index: int, chunk: Any
 ) -> pd.DataFrame:
-    own = labels.isel({dims[0]: slice(stops[index] - chunk.shape[0], stops[index])})
+    chunk, lazy = chunk if isinstance(chunk, tuple) else (chunk, {})
+    start = stops[index] - chunk.shape[0]
+    own = labels.isel({dims[0]: slice(start, stops[index])}, missing_dims="ignore")
+    own = own.assign_coords({key: (dims[0], values) for key, values in lazy.items()})
+    if dims[0] not in own.coords:
+        own = own.assign_coords({dims[0]: np.arange(start, stops[index])})
     keys = own.reset_coords().to_dataframe(dims).reset_index()
     return pd.concat([keys, _array_chunk(columns, index, chunk)], axis=1)
 
@@ -57,12 +66,21 @@ def _of_cube(cube: xr.DataArray, name: str) -> tuple[list[Any], ToFrame]:
     if cube.ndim > 1 and str(dims[-1]).rstrip("_") in _ACROSS:
         across = cube[dims.pop()].values.tolist()
         columns = [label if isinstance(label, str) else f"{name}{label}" for label in across]
-    coords: dict[Any, Any] = {dim: np.arange(cube.sizes[dim]) for dim in dims}
+    coords: dict[Any, Any] = {dim: np.arange(cube.sizes[dim]) for dim in dims[1:]}
     coords |= {k: c.variable for k, c in cube.coords.items() if c.ndim and set(c.dims) <= set(dims)}
     values = whole_rows(cube.data if cube.chunks else chunked(cube.values), 1)
+    # A name for each row may be too much to hold, so a lazy one is read a chunk at a time.
+    along = [k for k, c in coords.items() if getattr(c, "chunks", None) and c.dims == (dims[0],)]
+    lazy = {key: coords.pop(key).data.rechunk(values.chunks[:1]).to_delayed() for key in along}
     labels = xr.Dataset(coords=coords).compute()
     to_frame = partial(_cube_chunk, labels, dims, np.cumsum(values.chunks[0]), columns)
-    return parts.row_chunks(values), to_frame
+    chunks = parts.row_chunks(values)
+    if lazy:
+        chunks = [
+            dask.delayed((chunk, {key: names[at] for key, names in lazy.items()}))
+            for at, chunk in enumerate(chunks)
+        ]
+    return chunks, to_frame
 
 
 def frame_chunks(result: Any, name: str) -> tuple[list[Any], ToFrame]:
@@ -78,3 +96,33 @@ def frame_chunks(result: Any, name: str) -> tuple[list[Any], ToFrame]:
     if isinstance(result, da.Array):
         return _of_array(result, name)
     return _of_frame(result.rename(name) if result.ndim == 1 else result)
+
+
+def _encode(to_frame: ToFrame, index: int, chunk: Any) -> tuple[bytes, int]:
+    frame = to_frame(index, chunk).rename(columns=str)
+    frame.attrs = {}
+    for key, column in list(frame.items()):
+        if len(column) and hasattr(column.iloc[0], "calendar"):  # Arrow has no 30 February
+            frame[key] = column.map(str)
+    table, sink = pa.Table.from_pandas(frame, preserve_index=False), io.BytesIO()
+    if any(isinstance(dtype, pd.ArrowDtype) for dtype in frame.dtypes):
+        table = table.replace_schema_metadata()  # pandas cannot read back all their names
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue(), len(frame)
+
+
+def arrow_tables(result: Any, output: Output) -> tuple[pa.Schema, Iterator[pa.Table]]:
+    """Compute `result`, and give one schema that fits every chunk, and the chunks in order."""
+    chunks, to_frame = frame_chunks(result, output.name)
+    lengths = parts.save_parts(output.stage, chunks, partial(_encode, to_frame), output.local)
+    indices = [index for index, length in enumerate(lengths) if length] or [0]
+
+    def opened(index: int) -> Any:
+        return pa.ipc.open_stream(parts.read_part(output.stage, index))
+
+    schemas = [opened(index).schema for index in indices]
+    schema = schemas[0]
+    if not all(map(schema.equals, schemas)):  # as when a chunk's ids are all missing
+        schema = pa.unify_schemas(schemas, promote_options="permissive").remove_metadata()
+    return schema, (opened(index).read_all().cast(schema) for index in indices)

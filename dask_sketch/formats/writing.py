@@ -115,17 +115,19 @@ def write(
     overwrite: bool = False,
     storage_options: dict[str, Any] | None = None,
     name: str | None = None,
+    raw_cells: bool = False,
 ) -> None:
     """Compute `result` a chunk at a time and write it. On any failure, `path` is as it was.
 
     Parameters
     ----------
     result : an array, an xarray object or a frame, lazy or not.
-    path : a path or URL that ends with .zarr, .nc, .npy, .parquet, .csv or .tsv; or a zarr array.
-        A zarr array that is there and fits keeps its chunks, shards, codecs and attributes.
+    path : a path or URL that ends with .zarr, .nc, .npy, .parquet, .arrow, .csv or .tsv; or a zarr
+        array. A zarr array that is there and fits keeps its chunks, shards, codecs and attributes.
     overwrite : replace what is there. What `result` is read from is never replaced.
     storage_options : for fsspec, when `path` is a URL.
     name : what to call the values, where the format has names.
+    raw_cells : in CSV, put no apostrophe before text that a spreadsheet would run as a formula.
     """
     given, local = result, not (dask.is_dask_collection(result) or isinstance(result, zarr.Array))
     result = _accepted(result)
@@ -148,4 +150,5 @@ def write(
     with target.guarded(), staging(target, overwrite=overwrite) as stage:
         writer = format_for(target).write
         assert writer is not None
-        writer(result, Output(target, stage, name, local, must_fit=isinstance(path, zarr.Array)))
+        must_fit = isinstance(path, zarr.Array)
+        writer(result, Output(target, stage, name, local, must_fit, raw_cells))

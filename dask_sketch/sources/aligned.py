@@ -9,7 +9,7 @@ import xarray as xr
 import zarr
 
 from dask_sketch.sources.arrays import chunked, from_zarr
-from dask_sketch.sources.arrow import as_frame, is_arrow
+from dask_sketch.sources.arrow import as_series, is_arrow
 from dask_sketch.sources.columns import as_floats, listed
 from dask_sketch.sources.frames import is_frame, lazy_array, lazy_values
 from dask_sketch.sources.labels import label_array, label_dtype
@@ -52,7 +52,7 @@ def _of_series(series: Any, labels: bool, private: bool) -> Any:
 def _as_series(values: Any, labels: bool, private: bool) -> Any:
     """One column of any kind as a series, where NumPy would choose a dtype from its values."""
     if is_arrow(values):
-        return as_frame(values, private)
+        return as_series(values, private)
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         return values if isinstance(values, pd.MultiIndex) else pd.Series(values)
     if isinstance(values, list | tuple) and (private or (labels and np.ndim(values) == 1)):

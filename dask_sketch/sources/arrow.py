@@ -88,7 +88,7 @@ def to_frame(
     """`table` as a frame. Whole numbers and booleans with gaps get pandas' nullable dtypes.
 
     Given the columns that are `nullable`, the dtypes follow from the schema alone, and so are
-    the same for any rows. An index that pandas wrote is restored.
+    the same for any rows.
     """
     fixed = nullable is not None
     columns = [
@@ -98,20 +98,15 @@ def to_frame(
     rows = pd.RangeIndex(first_row, first_row + table.num_rows)
     frame = pd.DataFrame(dict(enumerate(columns)), rows, copy=False)
     frame.columns = pd.Index(table.column_names, object)
-    if index := index_columns(table.schema):
-        frame = frame.set_index(list(index)).rename_axis(list(index.values()))
     return frame
 
 
-def as_frame(data: Any, private: bool) -> pd.DataFrame | pd.Series:
-    """What `is_arrow` accepts, as a frame or a series."""
-    if is_polars(data, "DataFrame", "Series"):
-        name, data = getattr(data, "name", None), data.to_arrow()
-    else:
-        name = None
-    if isinstance(data, pa.Array | pa.ChunkedArray):
-        return as_frame(pa.table([data], [name or "value"]), private).iloc[:, 0]
-    table = pa.table(data)
-    frame = to_frame(table, table.column_names if private else None)
-    index = counted_index(table.schema, table.num_rows)
-    return frame if index is None else frame.set_axis(index)
+def as_series(column: Any, private: bool) -> pd.Series:
+    """A column of Arrow or polars, or a table that has only one, as a series."""
+    name = getattr(column, "name", None) or "value"
+    column = column.to_arrow() if is_polars(column, "DataFrame", "Series") else column
+    if isinstance(column, pa.Table | pa.RecordBatch):
+        if column.num_columns != 1:
+            raise ValueError(f"Expected one column, and got {column.num_columns}. Choose one.")
+        name, column = column.column_names[0], column.column(0)
+    return to_frame(pa.table([column], [name]), [name] if private else None)[name]

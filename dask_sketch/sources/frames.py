@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
+from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.sources.columns import (
@@ -20,6 +21,9 @@ from dask_sketch.sources.columns import (
     matching_columns,
 )
 from dask_sketch.sources.rows import Rows
+
+GUESSED = "dask_sketch_guessed"  # in the attrs of a frame whose dtypes were told from its rows
+POSITIONAL = "dask_sketch_positional"  # and of one that stands for a table with no index
 
 
 def is_frame(data: Any) -> bool:
@@ -43,6 +47,22 @@ def indexed_by(frame: Any, name: Any) -> Any:
     if isinstance(frame, pd.DataFrame):
         return frame.set_index(name)
     return frame.set_index(name, sort=False)
+
+
+def _filled(columns: Columns, value: float, part: pd.DataFrame) -> pd.DataFrame:
+    values = columns.values(part)
+    return pd.DataFrame(np.where(np.isnan(values), value, values), part.index, columns.names)
+
+
+def filled(frame: Any, value: float) -> Any:
+    """The features of a frame, each as a column, with `value` in their gaps."""
+    columns = feature_columns(frame, False)
+    frame, fill = frame[list(columns.widths)], partial(_filled, columns, value)
+    if isinstance(frame, pd.DataFrame):
+        return fill(frame)
+    from dask.dataframe.utils import make_meta
+
+    return frame.map_partitions(fill, meta=fill(make_meta(frame)), enforce_metadata=False)
 
 
 def _labelled(values: np.ndarray, index: Any, columns: Sequence[Any] | None, name: str) -> Any:
@@ -85,6 +105,8 @@ class _Converted:
 
 def _wrap(frame: Any, result: da.Array, columns: Sequence[Any] | None, name: str) -> Any:
     if isinstance(frame, pd.DataFrame | pd.Series):
+        if frame.attrs.get(POSITIONAL):
+            return result.compute(scheduler="threads")
         labelled = _labelled(result.compute(scheduler="threads"), frame.index, columns, name)
         labelled.attrs = dict(frame.attrs)  # they name the source file, which `write` protects
         return labelled
@@ -111,6 +133,11 @@ def open_frame(frame: Any, *, numeric: bool, like: Layout | None, private: bool 
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})
         raise ValueError(f"The table has more than one column named {listed(twice)}. Rename them.")
+    if private and in_memory and frame.attrs.get(GUESSED):
+        warn(
+            "This table was opened without private=True, so one row may have changed how others "
+            "were read. Open it with open_data(path, schema={...}, private=True)."
+        )
     if in_memory and not private:
         table = table.infer_objects()
     if like is not None and like.container == "table":

@@ -125,7 +125,7 @@ def test_a_stray_cell_is_named_and_the_column_kept(opened):
     frame, said = opened(text)
     np.testing.assert_array_equal(frame["b"], [2, 4, np.nan, np.nan, 10])
     assert "'b'" in said and "'about 6' in row 3" in said
-    assert opened(text, private=True)[1] == ""
+    assert opened(text, private=True, columns=["a", "b"])[1] == ""
 
 
 def test_a_column_of_codes_stays_text_and_says_why(opened):

@@ -13,7 +13,8 @@ def table(tmp_path, text):
 
 def test_a_blank_row_does_not_show_in_a_public_count(tmp_path):
     privacy = dsk.Privacy(1.0, bounds=(0, 9), neighbors="replace")
-    assert dsk.sketch(table(tmp_path, "a,b\n1,2\n,\n3,4\n"), 1, privacy=privacy).n_samples == 3
+    data = dsk.open_data(table(tmp_path, "a,b\n1,2\n,\n3,4\n"), columns=["a", "b"], private=True)
+    assert dsk.sketch(data, 1, privacy=privacy).n_samples == 3
 
 
 def test_a_row_never_becomes_the_names(tmp_path):
