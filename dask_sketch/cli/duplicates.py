@@ -32,7 +32,14 @@ from dask_sketch.cli.terminal import report, say, say_table
     type=click.IntRange(min=1),
     default=5,
     show_default=True,
-    help="Words in each of a text's tokens.",
+    help="Words, or characters, in each of a text's tokens.",
+)
+@click.option(
+    "--shingle-unit",
+    type=click.Choice(["word", "character", "alphanumeric"]),
+    default="word",
+    show_default=True,
+    help="Use character for scripts without spaces, such as Chinese, Japanese and Thai.",
 )
 @click.option("--groups", is_flag=True, help="List groups of rows, and not pairs.")
 @click.option(

@@ -14,11 +14,11 @@ from dask_sketch.engine.shaping import map_sparse
 from dask_sketch.errors import check_count
 from dask_sketch.inputs.documents import holds_documents, open_documents
 from dask_sketch.sources.rows import Block
-from dask_sketch.sources.sets import of_items
+from dask_sketch.sources.sets import UNSTATED_UNIT, Unit, check_unit, of_items
 
 
-def _hash_block(seed: int, size: int, shingle: int, signed: bool, block: Block) -> Any:
-    sets = of_items(block.values[:, 0].tolist(), shingle)
+def _hash_block(seed: int, size: int, shingle: int, unit: Unit, signed: bool, block: Block) -> Any:
+    sets = of_items(block.values[:, 0].tolist(), shingle, unit)
     return hash_entries(seed, size, sets.starts, sets.members, sets.values, signed)
 
 
@@ -32,23 +32,29 @@ class TokenHasher(TransformerMixin, BaseEstimator):
     ----------
     n_components : int
     shingle : int
-        A text's tokens are its runs of this many words.
+        A text's tokens are its runs of this many words, or characters.
+    shingle_unit : "word" or "character"
+        Characters suit scripts without spaces, such as Chinese, Japanese and Thai.
     signed : bool
         Give each token a random sign, so that dot products are unbiased. Turn it off for models
         that need counts.
     random_state : int
     """
 
+    shingle_unit: Unit = UNSTATED_UNIT
+
     def __init__(
         self,
         n_components: int = 2**20,
         *,
         shingle: int = 1,
+        shingle_unit: Unit = "word",
         signed: bool = True,
         random_state: int = 0,
     ) -> None:
         self.n_components = n_components
         self.shingle = shingle
+        self.shingle_unit = shingle_unit
         self.signed = signed
         self.random_state = random_state
 
@@ -62,7 +68,8 @@ class TokenHasher(TransformerMixin, BaseEstimator):
     def _task(self) -> partial[scipy.sparse.csr_array]:
         size = check_count("n_components", self.n_components, high=2**31 - 1)
         seed = draw_seed(check_count("random_state", self.random_state, low=0))
-        return partial(_hash_block, seed, size, check_count("shingle", self.shingle), self.signed)
+        shingle, unit = check_count("shingle", self.shingle), check_unit(self.shingle_unit)
+        return partial(_hash_block, seed, size, shingle, unit, self.signed)
 
     def fit(self, X: Any = None, y: Any = None) -> TokenHasher:
         """Check the parameters."""

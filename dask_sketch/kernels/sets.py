@@ -6,6 +6,8 @@ from dask_sketch.kernels.draws import GOLDEN, mix
 from dask_sketch.kernels.hashing import _word, hash_span
 from dask_sketch.kernels.jit import inline, kernel
 
+LETTER, MARK = 1, 2  # a mark belongs to the word before it, if any. Any other role parts words
+
 
 @inline
 def _character(text: np.ndarray, at: int) -> tuple[int, int]:
@@ -22,24 +24,34 @@ def _character(text: np.ndarray, at: int) -> tuple[int, int]:
 
 @kernel
 def shingle_texts(
-    text: np.ndarray, offsets: np.ndarray, in_word: np.ndarray, key: np.uint64, size: int
+    text: np.ndarray,
+    offsets: np.ndarray,
+    roles: np.ndarray,
+    key: np.uint64,
+    size: int,
+    single: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`(starts, members)`: a hash of each run of `size` words, in each UTF-8 text.
 
     A text with fewer words has one shingle, and a shingle of one word is that word's hash.
+    `roles` has one for each code point. With `single`, each letter and its marks are a word.
     """
     starts = np.zeros(len(offsets), np.int64)
-    out = np.empty((offsets[-1] - offsets[0] + len(offsets)) // 2 + 1, np.uint64)
+    out = np.empty((offsets[-1] - offsets[0] + len(offsets)) // (1 if single else 2) + 1, np.uint64)
     for row in range(len(offsets) - 1):
         first = count = starts[row]
         at, end, begin = offsets[row], offsets[row + 1], offsets[row]
         while at < end:
             code, length = _character(text, at)
-            if not in_word[np.uint64(code)]:
+            role = roles[np.uint64(code)]
+            if role == MARK:
+                if begin == at:
+                    begin += length
+            elif role != LETTER or single:
                 if begin < at:
                     out[count] = hash_span(text, begin, at, key)
                     count += 1
-                begin = at + length
+                begin = at if role == LETTER else at + length
             at += length
         if begin < end:
             out[count] = hash_span(text, begin, end, key)

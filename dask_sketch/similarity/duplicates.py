@@ -13,6 +13,7 @@ from dask_sketch.similarity.banding import Banding
 from dask_sketch.similarity.candidates import MAX_PAIRS, Allowance, find_candidates, unpack
 from dask_sketch.similarity.metrics import metric_named
 from dask_sketch.similarity.verification import verify
+from dask_sketch.sources.sets import Unit
 
 _RAISE = "the threshold, or max_pairs (--max-pairs) if there is memory for it."
 
@@ -24,6 +25,7 @@ def near_duplicates(
     metric: str = "jaccard",
     recall: float = 0.999,
     shingle: int = 5,
+    shingle_unit: Unit = "word",
     groups: bool = False,
     max_pairs: int = MAX_PAIRS,
     random_state: Any = 0,
@@ -44,7 +46,9 @@ def near_duplicates(
     recall : float in (0, 1)
         The least chance of finding a pair that is just at the threshold. Closer pairs have more.
     shingle : int
-        A text's tokens are its runs of this many lower-cased words.
+        A text's tokens are its runs of this many lower-cased words, or characters.
+    shingle_unit : "word" or "character"
+        Characters suit scripts without spaces, such as Chinese, Japanese and Thai.
     groups : bool
         Give the groups that the pairs connect. Many copies of a row are then cheap.
     max_pairs : int
@@ -57,7 +61,7 @@ def near_duplicates(
     `groups`, a frame of `row` and `group` (the first row of its group), for each row that has a
     near duplicate. Its `attrs` hold `n_rows`, `metric`, `threshold`, `bands` and `rows`.
     """
-    measure = metric_named(metric, draw_seed(random_state), shingle)
+    measure = metric_named(metric, draw_seed(random_state), shingle, shingle_unit)
     banding = Banding.plan(measure, threshold, recall)
     remedy = "Raise " if groups else "Ask for groups=True (--groups), or raise "
     allowance = Allowance(check_count("max_pairs", max_pairs), remedy + _RAISE)

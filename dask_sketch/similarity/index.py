@@ -21,7 +21,7 @@ from dask_sketch.similarity.candidates import BUFFER_PAIRS, MAX_PAIRS, MAX_ROWS,
 from dask_sketch.similarity.metrics import ROUNDING, Table, join, metric_named
 from dask_sketch.similarity.signatures import MAX_HASHES
 from dask_sketch.sources.rows import Block
-from dask_sketch.sources.sets import Sets
+from dask_sketch.sources.sets import UNSTATED_UNIT, Sets, Unit
 from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
 
@@ -98,9 +98,10 @@ class SimilarityIndex(Saveable):
         metric: str = "jaccard",
         recall: float = 0.999,
         shingle: int = 5,
+        shingle_unit: Unit = "word",
         random_state: Any = 0,
     ) -> None:
-        measure = metric_named(metric, draw_seed(random_state), shingle)
+        measure = metric_named(metric, draw_seed(random_state), shingle, shingle_unit)
         self._banding = Banding.plan(measure, threshold, recall)
         self._content: _Content | None = None
         self._columns: int | None = None
@@ -113,6 +114,11 @@ class SimilarityIndex(Saveable):
     @property
     def metric(self) -> str:
         return self._banding.metric.name
+
+    @property
+    def shingle_unit(self) -> Unit:
+        """What the shingles of its texts are runs of. Queries are read by the same rule."""
+        return self._banding.metric.unit
 
     @property
     def bands(self) -> int:
@@ -193,6 +199,7 @@ class SimilarityIndex(Saveable):
             "metric": self.metric,
             "seed": f"{banding.metric.seed:016x}",  # many JSON readers would round a number
             "shingle": banding.metric.shingle,
+            "shingle_unit": banding.metric.unit,
             "columns": self._columns,
         }
         table = content.table
@@ -209,8 +216,9 @@ class SimilarityIndex(Saveable):
     def _from_record(record: Record) -> SimilarityIndex:
         attrs, arrays = record.attrs, record.arrays
         bands = check_count("bands", attrs["bands"], high=BAND_LIMIT)
+        seed, unit = int(attrs["seed"], 16) % 2**64, attrs.get("shingle_unit", UNSTATED_UNIT)
         banding = Banding(
-            metric_named(attrs["metric"], int(attrs["seed"], 16) % 2**64, attrs["shingle"]),
+            metric_named(attrs["metric"], seed, attrs["shingle"], unit),
             check_number("threshold", attrs["threshold"], 0, 1, "(]"),
             bands,
             check_count("rows", attrs["rows"], high=MAX_HASHES // bands),

@@ -18,7 +18,15 @@ from dask_sketch.kernels import sets as loops
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.kernels.simd import round_up
 from dask_sketch.sources.rows import Rows
-from dask_sketch.sources.sets import Sets, is_missing, of_array, of_items
+from dask_sketch.sources.sets import (
+    UNSTATED_UNIT,
+    Sets,
+    Unit,
+    check_unit,
+    is_missing,
+    of_array,
+    of_items,
+)
 
 Table = Sets | np.ndarray  # some rows, as a metric reads them
 ROUNDING = 1e-12  # a similarity this close to the threshold reaches it
@@ -68,6 +76,7 @@ class Metric(ABC):
 
     seed: int = 0
     shingle: int = 5
+    unit: Unit = UNSTATED_UNIT
 
     name: ClassVar[str]
     whole_numbers: ClassVar[bool]  # whether a list of whole numbers is a vector, or else tokens
@@ -85,7 +94,7 @@ class Metric(ABC):
         first = next((item for item in items if not is_missing(item)), None)
         if is_vector(first, whole_numbers=self.whole_numbers):
             return self._ready(_stacked(items))
-        return self._ready(of_items(items, self.shingle))
+        return self._ready(of_items(items, self.shingle, self.unit))
 
     def read_exactly(self, values: Any) -> Table:
         """A chunk's values, ready for `exact` too."""
@@ -203,6 +212,7 @@ class Cosine(Metric):
 METRICS: dict[str, type[Metric]] = {"jaccard": Jaccard, "cosine": Cosine}
 
 
-def metric_named(name: Any, seed: int = 0, shingle: Any = 5) -> Metric:
+def metric_named(name: Any, seed: int = 0, shingle: Any = 5, unit: Any = "word") -> Metric:
     """The metric called `name`, with its arguments checked."""
-    return METRICS[check_choice("metric", name, METRICS)](seed, check_count("shingle", shingle))
+    kind = METRICS[check_choice("metric", name, METRICS)]
+    return kind(seed, check_count("shingle", shingle), check_unit(unit))

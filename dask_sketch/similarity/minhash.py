@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_sketch.errors import check_count
 from dask_sketch.similarity.signatures import Signer, agreement
+from dask_sketch.sources.sets import Unit
 
 _BITS = (1, 2, 4, 8, 16, 32)
 
@@ -22,17 +23,26 @@ class MinHash(Signer):
     bits : 1, 2, 4, 8, 16 or 32
         Kept of each hash. For similar sets, many short hashes beat a few long ones.
     shingle : int
-        A text's set is its runs of this many lower-cased words.
+        A text's set is its runs of this many lower-cased words, or characters.
+    shingle_unit : "word" or "character"
+        Characters suit scripts without spaces, such as Chinese, Japanese and Thai.
     random_state : int, None or generator
         Only signatures with the same parameters and seed can be compared.
     """
 
     def __init__(
-        self, n_hashes: int = 128, *, bits: int = 32, shingle: int = 5, random_state: Any = 0
+        self,
+        n_hashes: int = 128,
+        *,
+        bits: int = 32,
+        shingle: int = 5,
+        shingle_unit: Unit = "word",
+        random_state: Any = 0,
     ) -> None:
         self.n_hashes = n_hashes
         self.bits = bits
         self.shingle = shingle
+        self.shingle_unit = shingle_unit
         self.random_state = random_state
 
     def fit(self, X: Any = None, y: Any = None) -> MinHash:

@@ -2,7 +2,7 @@
 
 A signature is uint32 words. From its lowest bit, the first holds: whether the row was empty (1
 bit), log₂ of the bits in a hash (3), the unused hashes in the last word (5), whether it is a
-SimHash (1), and a digest of the seed and shingle size (22). The hashes follow, lowest bits first.
+SimHash (1), and a digest of the seed and the shingles (22). The hashes follow, lowest bits first.
 """
 
 from __future__ import annotations
@@ -20,13 +20,15 @@ from dask_sketch.errors import check_count
 from dask_sketch.inputs.documents import holds_documents
 from dask_sketch.similarity.metrics import Metric, metric_named
 from dask_sketch.sources.rows import Block
+from dask_sketch.sources.sets import UNSTATED_UNIT, Unit
 
 MAX_HASHES = 2**16
 _COSINE = 1 << 9
 
 
 def _header(metric: Metric, count: int, bits: int) -> int:
-    digest = int(random_words(metric.seed ^ metric.shingle, 1)[0]) >> 42
+    shingles = metric.shingle ^ (metric.unit == "character") << 63
+    digest = int(random_words(metric.seed ^ shingles, 1)[0]) >> 42
     layout = (bits.bit_length() - 1) << 1 | (-count % (32 // bits)) << 4
     return digest << 10 | _COSINE * (metric.name == "cosine") | layout
 
@@ -60,7 +62,7 @@ def agreement(first: Any, second: Any, metric: str) -> tuple[np.ndarray, int, np
     headers = np.union1d(a[..., 0] >> 1, b[..., 0] >> 1) << 1
     if len(headers) > 1 or a.shape[-1] != b.shape[-1]:
         raise ValueError(
-            "The signatures come from different seeds, sizes or shingle lengths, so comparing "
+            "The signatures come from different seeds, sizes or shingles, so comparing "
             "them means nothing. Make them all with the same parameters and random_state."
         )
     header = int(headers[0]) if len(headers) else _COSINE * (metric == "cosine")
@@ -83,6 +85,7 @@ class Signer(RowTransformer):
     """A transformer from texts, sets or array rows to packed signatures."""
 
     shingle: int
+    shingle_unit: Unit = UNSTATED_UNIT
     random_state: Any
     _result_name = "signature"
 
@@ -93,7 +96,9 @@ class Signer(RowTransformer):
 
     def _fit(self, X: Any, metric: str, name: str, count: Any, bits: int) -> Self:
         count = check_count(name, count, high=MAX_HASHES)
-        self._metric = metric_named(metric, draw_seed(self.random_state), self.shingle)
+        self._metric = metric_named(
+            metric, draw_seed(self.random_state), self.shingle, self.shingle_unit
+        )
         # An iterator can be read only once, and that is for `transform`.
         rows = None if X is None or isinstance(X, Iterator) else self._metric.open(X)
         self._remember(None if rows is None or holds_documents(rows) else rows)

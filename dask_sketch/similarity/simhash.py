@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketch.similarity.signatures import Signer, agreement
+from dask_sketch.sources.sets import Unit
 
 
 class SimHash(Signer):
@@ -19,14 +20,24 @@ class SimHash(Signer):
     n_bits : int
         An estimate of the angle θ has variance θ (π − θ) / `n_bits`.
     shingle : int
-        A text's tokens are its runs of this many lower-cased words.
+        A text's tokens are its runs of this many lower-cased words, or characters.
+    shingle_unit : "word" or "character"
+        Characters suit scripts without spaces, such as Chinese, Japanese and Thai.
     random_state : int, None or generator
         Only signatures with the same parameters and seed can be compared.
     """
 
-    def __init__(self, n_bits: int = 256, *, shingle: int = 5, random_state: Any = 0) -> None:
+    def __init__(
+        self,
+        n_bits: int = 256,
+        *,
+        shingle: int = 5,
+        shingle_unit: Unit = "word",
+        random_state: Any = 0,
+    ) -> None:
         self.n_bits = n_bits
         self.shingle = shingle
+        self.shingle_unit = shingle_unit
         self.random_state = random_state
 
     def fit(self, X: Any = None, y: Any = None) -> SimHash:

@@ -4,22 +4,38 @@ from __future__ import annotations
 
 import itertools
 import numbers
+import re
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
-from unicodedata import normalize
+from typing import Any, Literal, cast, get_args
+from unicodedata import category, normalize
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from dask_sketch.errors import check_choice, warn
 from dask_sketch.kernels.hashing import hash_strings, seed_key
 from dask_sketch.kernels.jit import read_only
-from dask_sketch.kernels.sets import hash_ended, shingle_texts
+from dask_sketch.kernels.sets import LETTER, MARK, hash_ended, shingle_texts
 
 _BATCH_TOKENS = 2**13  # their bytes stay in the cache from joining to hashing
+_MARKS_END = 0x20000  # past the first two planes, the only marks are variation selectors
+_JOINERS = [0x200C, 0x200D]  # they come within words of Persian and the Indic scripts
+_VARIATION_SELECTORS = slice(0xFE00, 0xFE10)  # marks that only choose a glyph
+# Thai, Lao, Myanmar, Khmer, kana and Han, in runs too long to be words.
+_UNSPACED = re.compile("[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff]{8,}")
+
+# What a shingle is a run of. "alphanumeric" is a word with its marks taken for spaces.
+Unit = Literal["word", "character", "alphanumeric"]
+UNSTATED_UNIT: Unit = "alphanumeric"  # that of a saved index or a pickle which names none
+
+
+def check_unit(unit: Any) -> Unit:
+    """`unit`, if it is one."""
+    return cast(Unit, check_choice("shingle_unit", unit, get_args(Unit)))
 
 
 def _starts(lengths: Any) -> np.ndarray:
@@ -82,18 +98,35 @@ class Sets:
 
 
 @cache
-def _word_characters() -> np.ndarray:
-    r"""For each code point, whether the regular expression `\w` matches it."""
+def _roles(with_marks: bool) -> np.ndarray:
+    r"""The role of each code point in a word. The letters are what `\w` matches."""
     characters = np.arange(sys.maxunicode + 1, dtype=np.uint32).view("U1")
-    return np.strings.isalnum(characters) | (characters == "_")
+    roles = (np.strings.isalnum(characters) | (characters == "_")).astype(np.uint8) * LETTER
+    if with_marks:
+        roles[[code for code in range(_MARKS_END) if category(chr(code))[0] == "M"]] = MARK
+        roles[_JOINERS], roles[_VARIATION_SELECTORS] = MARK, 0
+    return roles
 
 
-def _of_texts(texts: Sequence[str | bytes], shingle: int) -> Sets:
-    decoded = (text if isinstance(text, str) else text.decode(errors="replace") for text in texts)
+def _warn_if_unspaced(texts: Sequence[str]) -> None:
+    some = [text[:1000] for text in texts[:: max(1, len(texts) // 16)]]
+    if 2 * sum(len(run) for text in some for run in _UNSPACED.findall(text)) > sum(map(len, some)):
+        warn(
+            "Most of some texts is in a script without spaces, such as Chinese, Japanese or Thai, "
+            "where a whole phrase counts as one word and similar texts are missed. Pass "
+            'shingle_unit="character" (--shingle-unit character).'
+        )
+
+
+def _of_texts(texts: Sequence[str | bytes], shingle: int, unit: Unit) -> Sets:
+    decoded = [text if isinstance(text, str) else text.decode(errors="replace") for text in texts]
+    if unit == "word":
+        _warn_if_unspaced(decoded)
     encoded = [normalize("NFC", text).lower().encode(errors="surrogatepass") for text in decoded]
     buffer = read_only(np.frombuffer(b"".join(encoded), np.uint8))
     offsets = _starts(list(map(len, encoded)))
-    return Sets(*shingle_texts(buffer, offsets, _word_characters(), seed_key(0), shingle))
+    roles = _roles(unit != "alphanumeric")
+    return Sets(*shingle_texts(buffer, offsets, roles, seed_key(0), shingle, unit == "character"))
 
 
 def _plain(token: Any) -> Any:
@@ -200,10 +233,10 @@ def _kind(item: Any) -> str:
     )
 
 
-def of_items(items: Sequence[Any], shingle: int) -> Sets:
+def of_items(items: Sequence[Any], shingle: int, unit: Unit = "word") -> Sets:
     """A text gives its shingles, a collection its tokens, and a dict its keys with weights."""
     readers: dict[str, Any] = {
-        "text": lambda texts: _of_texts(texts, shingle),
+        "text": lambda texts: _of_texts(texts, shingle, unit),
         "collection": _of_collections,
         "mapping": _of_mappings,
         "missing": lambda some: Sets(np.zeros(len(some) + 1, np.int64), np.zeros(0, np.uint64)),
