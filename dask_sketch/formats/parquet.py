@@ -1,11 +1,10 @@
 """Parquet files, and folders and lists of them."""
 
 import re
-import sys
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,7 +14,8 @@ import pandas as pd
 import pyarrow as pa
 from dask.utils import natural_sort_key
 
-from dask_sketch.formats import columnar, spill, tables
+from dask_sketch.engine.run import cluster_client
+from dask_sketch.formats import columnar, slicing, tables
 from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.columnar import Piece, Selection
 from dask_sketch.formats.write_tables import arrow_tables
@@ -96,15 +96,8 @@ class _File:
 
         stored = [name for name in columns if name not in self.keys]
         key = self.token, group, tuple(stored)
-        table = spill.slice_of(key, decode, rows) if stored else pa.table({})
+        table = slicing.slice_of(key, decode, rows) if stored else pa.table({})
         return self._with_keys(table, len(rows), columns)
-
-
-def _on_a_cluster() -> bool:
-    if distributed := sys.modules.get("distributed"):
-        with suppress(ValueError):
-            return bool(distributed.get_client())
-    return False
 
 
 def _leaves(metadata: Any, names: Sequence[str]) -> list[tuple[int, str]]:
@@ -132,7 +125,7 @@ def _pieces(file: _File, metadata: Any, names: Sequence[str], gaps: set[str]) ->
             yield Piece(partial(file.read, held), n_rows, size)
             held, n_rows, size = [], 0, 0.0
         # On a cluster, every worker that was given a slice would decode the whole row group.
-        runs = columnar.slices(group.num_rows, 0 if _on_a_cluster() else n_bytes)
+        runs = columnar.slices(group.num_rows, n_bytes if cluster_client() is None else 0)
         if len(runs) == 1:
             held, n_rows, size = [*held, index], n_rows + group.num_rows, size + n_bytes
             continue

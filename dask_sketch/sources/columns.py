@@ -1,7 +1,6 @@
 """Which columns of a table are features, and their values as one array."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -110,13 +109,6 @@ def _some(table: Any, name: Any) -> pd.Series:
     return found.iloc[:_LOOKED_AT].copy()
 
 
-def usual_length(lengths: np.ndarray) -> tuple[int, float]:
-    """The commonest length other than 0, and the share of those that have it."""
-    counts = Counter(lengths[lengths > 0].tolist())
-    length, count = counts.most_common(1)[0] if counts else (0, 0)
-    return length, count / max(counts.total(), 1)
-
-
 def _width(table: Any, name: Any, dtype: Any, private: bool) -> int | None:
     """None for a column of numbers, the length of its vectors, or 0 for anything else."""
     if dtype.kind in "biuf" or _is_decimal(dtype):
@@ -138,7 +130,7 @@ def _width(table: Any, name: Any, dtype: Any, private: bool) -> int | None:
     if not typed and pd.api.types.infer_dtype(some) in _NUMBER_OBJECTS:
         whole = table[name] if isinstance(table, pd.DataFrame) else some
         return None if pd.api.types.infer_dtype(whole) in _NUMBER_OBJECTS else 0
-    width, share = usual_length(vectors.lengths(some))
+    width, share = vectors.usual_length(vectors.lengths(some))
     if width and not typed:
         first = next(cell for cell in some if vectors.length_of(cell))
         width *= any(isinstance(item, int | float | Decimal | np.number) for item in first)

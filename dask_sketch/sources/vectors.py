@@ -2,6 +2,7 @@
 
 import numbers
 import re
+from collections import Counter
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
@@ -59,6 +60,13 @@ def lengths(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.ArrowDtype):
         return np.asarray(pc.list_value_length(pa.array(column)).fill_null(0))
     return np.fromiter(map(length_of, column), np.int64, len(column))
+
+
+def usual_length(lengths: np.ndarray) -> tuple[int, float]:
+    """The commonest length other than 0, and the share of those that have it."""
+    counts = Counter(lengths[lengths > 0].tolist())
+    length, count = counts.most_common(1)[0] if counts else (0, 0)
+    return length, count / max(counts.total(), 1)
 
 
 def stack_objects(cells: Iterable[Any], count: int, width: int) -> np.ndarray:
