@@ -10,6 +10,7 @@ import xarray as xr
 from dask_sketch.errors import SketchWarning
 from dask_sketch.features.layout import Layout
 from dask_sketch.formats.opening import open_data
+from dask_sketch.sources import matching
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real, open_array
 from dask_sketch.sources.cubes import open_cube
@@ -20,7 +21,7 @@ from dask_sketch.sources.rows import Rows
 def _named(data: Any, name: Any, argument: str) -> tuple[Any, Any]:
     """Take the column or variable that `name` names out of `data`: (the rest, its values)."""
     if not isinstance(name, str):
-        return data, name
+        return data, matching.in_partition_order(name, data, argument)
     if is_frame(data) and data.ndim == 2:
         known = list(data.columns)
         if name in known:
@@ -60,8 +61,9 @@ def open_rows(
     data, weights = _named(data, weights, "weights")
     data, by = _named(data, by, "by")
     data, person = _named(data, person, "person")
+    data, sample_dims, ordered = matching.in_column_order(data, like, sample_dims)
     if isinstance(data, xr.DataArray | xr.Dataset):
-        rows = open_cube(data, sample_dims, numeric=numeric, like=like)
+        rows = open_cube(data, sample_dims, numeric=numeric, like=None if ordered else like)
     elif sample_dims is not None:
         raise ValueError(
             f"sample_dims is for xarray data, and this is a {type(data).__name__}, whose rows "
@@ -72,6 +74,8 @@ def open_rows(
         rows = replace(rows, index=getattr(data, "index", None) if rows.in_memory else None)
     else:
         rows = open_array(data, numeric=numeric)
+    if not ordered:
+        matching.check_unmatched(rows.layout, like)
     if like is not None and like.keep is not None and rows.n_columns == like.size:
         rows = replace(rows, layout=like)  # unlabelled rows of the full width take the mask too
     if numeric and rows.n_columns == 0:

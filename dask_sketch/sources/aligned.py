@@ -13,6 +13,7 @@ from dask_sketch.sources.arrow import as_series, is_arrow
 from dask_sketch.sources.columns import as_floats, listed
 from dask_sketch.sources.frames import is_frame, lazy_array, lazy_values
 from dask_sketch.sources.labels import label_array, label_dtype
+from dask_sketch.sources.matching import in_row_order
 from dask_sketch.sources.rows import Rows
 
 _LABELS = ("by", "person")  # the arguments whose values are names, and not amounts
@@ -69,7 +70,7 @@ def _unmasked(values: np.ma.MaskedArray, labels: bool) -> np.ndarray:
 
 def per_row(values: Any, rows: Rows, name: str, *, private: bool = False) -> da.Array:
     """`values` as a lazy array chunked like `rows`. Under privacy, each is read alone."""
-    labels = name in _LABELS
+    labels, values = name in _LABELS, in_row_order(values, rows, name)
     nested = isinstance(values, list | tuple) and rows.n_sample_dims > 1
     if not nested or len(values) == rows.n_rows:
         values = _as_series(values, labels, private)

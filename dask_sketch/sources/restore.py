@@ -1,5 +1,6 @@
 """From a few numbers for each row back to whole rows, in the user's kind of container."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -34,6 +35,15 @@ def restore(scores: Any, expand: Expand, shape: tuple[int, int], layout: Layout 
     return scores.map_partitions(convert, meta=convert(pd.DataFrame(np.empty((0, shape[0])))))
 
 
+def _numbered(labels: Any) -> Any:
+    """The places of scores named like pca0, pca1…, in the order of their numbers."""
+    parts = [re.fullmatch(r"(\D*)(\d+)", str(label)) for label in labels]
+    numbers = [int(part[2]) for part in parts if part]
+    if len(numbers) < len(parts) or len({part[1] for part in parts if part}) > 1:
+        return slice(None)
+    return np.argsort(numbers, kind="stable")
+
+
 def _check_shape(found: tuple[Any, ...], width: int) -> None:
     if len(found) < 2 or found[-1] != width:
         got = f"{found[-1]} columns" if len(found) > 1 else "fewer than two dimensions"
@@ -65,7 +75,11 @@ def _array(scores: Any, expand: Expand, shape: tuple[int, int]) -> Any:
 def _table(
     expand: Expand, shape: tuple[int, int], layout: Layout | None, scores: pd.DataFrame
 ) -> pd.DataFrame:
-    values = _array(scores.to_numpy(np.float64, na_value=np.nan), expand, shape)
+    values = _array(
+        scores.iloc[:, _numbered(scores.columns)].to_numpy(np.float64, na_value=np.nan),
+        expand,
+        shape,
+    )
     if layout is None or layout.container != "table":
         return pd.DataFrame(values, scores.index)
     return pd.DataFrame(unflatten(values, layout, ("row",), "").values, scores.index, layout.names)
@@ -76,6 +90,8 @@ def _cube(
 ) -> xr.DataArray | xr.Dataset:
     named = [dim for dim in ("component_", "component") if dim in scores.dims]
     scores = scores.transpose(..., *named[:1])
+    if scores.ndim and scores.dims[-1] in scores.coords:
+        scores = scores[..., _numbered(scores[scores.dims[-1]].values)]
     single = scores.ndim == 1
     values = _array(scores.data[None] if single else scores.data, expand, shape)
     dims = tuple(map(str, scores.dims[:-1]))

@@ -99,7 +99,7 @@ def test_bad_dimensions_and_weights(cube):
     with pytest.raises(ValueError, match="varies along 'lat'"):
         dsk.sketch(cube, sample_dims="time", weights=cube.lat)
     with pytest.raises(ValueError, match="coordinates"):
-        dsk.sketch(cube, sample_dims=GRID, weights=cube.lat[::-1] ** 2)
+        dsk.sketch(cube, sample_dims=GRID, weights=cube.lat[1:] ** 2)
 
 
 def test_sparse_chunks_are_never_dense_as_a_whole():

@@ -16,7 +16,8 @@ def test_columns_are_matched_by_name_and_left_out_by_name(frame):
         sketch = dsk.sketch(frame.assign(note="x", empty=np.nan), 4)
     assert ["'note'" in str(caught[0].message), "'empty'" in str(caught[1].message)] == [True] * 2
     other = dd.from_pandas(frame[list("abcde")].assign(empty=1.0), npartitions=4)
-    assert dsk.sketch(other, features=sketch.features) == sketch
+    with pytest.warns(dsk.SketchWarning, match="Left out 1 column"):
+        assert dsk.sketch(other, features=sketch.features) == sketch
     with pytest.raises(ValueError, match="lacks columns.*'e'"):
         dsk.sketch(frame.drop(columns="e"), features=sketch.features)
 
