@@ -1,18 +1,23 @@
 """The arguments of `sketch`, checked before anything is read."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from dask_sketch import limits
-from dask_sketch.errors import check_choice, check_count, check_number
-from dask_sketch.features.base import FeatureMap, Request
+from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
+from dask_sketch.features.base import FeatureMap, Request, class_of
+from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import OPERATORS
+from dask_sketch.features.projected import ProjectedFeatures
 from dask_sketch.features.radii import RADII
 from dask_sketch.features.sampling import SCHEMES, Sampling
 from dask_sketch.sources.rows import Rows
 from dask_sketch.store import kinds
+
+Missing = Literal["skip", "raise", "available"]
+MISSING = get_args(Missing)
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -45,20 +50,64 @@ class Options:
         check_choice("operator", request.operator, OPERATORS)
         check_choice("radii", request.radii, RADII)
         check_choice("sampling", self.scheme, SCHEMES)
-        check_choice("missing", self.missing, ("skip", "raise"))
+        check_choice("missing", self.missing, MISSING)
         if self.subsample is not None and self.subsample != "auto":
             check_count('subsample, unless "auto" or None,', self.subsample)
-        if features is None:
-            return
+        if features is not None:
+            self._check_features()
+        if self.missing == "available" and features is None and request.kind == "covariance":
+            vars(self)["request"] = replace(request, kind="pairwise")
+        if self.kind == "pairwise":
+            if self.missing == "raise":
+                raise ValueError(
+                    'A pairwise sketch is for rows with gaps. Leave missing="raise" out.'
+                )
+            vars(self)["missing"] = "available"
+        elif self.missing == "available":
+            raise ValueError(
+                f'A {self.kind} sketch needs whole rows, so it cannot take missing="available". '
+                'For PCA, make a new sketch with kind="covariance". For k-means, fit the data.'
+            )
+
+    @property
+    def kind(self) -> str:
+        return self.request.kind if self.features is None else self.features.kind
+
+    def warn_unused(self) -> None:
+        """Name the options that were given, and that this sketch has no use for."""
+        request, features, maker = self.request, self.features, class_of(self.kind)
+        projected, default = issubclass(maker, ProjectedFeatures), Request()
+        given = {
+            "operator": request.operator != default.operator,
+            "radii": request.radii != default.radii,
+            "subsample": self.subsample not in ("auto", None),
+            "sampling": self.scheme != "block",
+        }
+        used = dict.fromkeys(given, projected) | {"radii": issubclass(maker, FourierFeatures)}
+        used["operator"] |= self.kind == "kernel"
+        unused = [name for name in given if given[name] and not used[name]]
+        warn_unused(unused, f"on a {self.kind} sketch")
+        if projected and given["sampling"] and self.subsample is None:
+            warn_unused(["sampling"], "with subsample=None")
+        if features is not None:
+            drawn = getattr(getattr(features, "operator", None), "name", None)
+            fixed = {
+                "k": request.k > features.k and request.k != default.k,
+                "standardize": request.standardize and not features.space.standardized,
+                "operator": given["operator"] and used["operator"] and request.operator != drawn,
+                "radii": given["radii"] and used["radii"],
+            }
+            warn_unused([name for name in fixed if fixed[name]], "on an existing feature map")
+
+    def _check_features(self) -> None:
+        request, features = self.request, self.features
         if not isinstance(features, FeatureMap):
             raise TypeError(
                 f"features must be a feature map, not {type(features).__name__}. Pass the "
                 "`.features` of a sketch."
             )
-        if request.kind not in ("fourier", features.kind) or request.size not in (
-            None,
-            features.size,
-        ):
+        same = ["fourier", features.kind] + ["covariance"] * (features.kind == "pairwise")
+        if request.kind not in same or request.size not in (None, features.size):
             raise ValueError(f"features is {features}, which fixes kind and size. Leave them out.")
 
     def check(self, rows: Rows) -> None:
@@ -80,7 +129,7 @@ def request(
     kind: str, k: Any, size: Any, operator: str, radii: str, standardize: Any, gamma: Any = "auto"
 ) -> Request:
     """A `Request`, with its numbers checked."""
-    k = check_count("k", k, high=limits.MAX_ORDER)
+    k = check_count("k", k, high=limits.MAX_CLUSTERS if kind == "cells" else limits.MAX_ORDER)
     size = None if size is None else check_count("size", size, high=limits.MAX_SIZE)
     gamma = checked_gamma(gamma)
     if gamma is not None and kind != "kernel":

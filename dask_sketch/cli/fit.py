@@ -27,6 +27,7 @@ _shared_options = common.together(
 
 
 def _load_sketch(source: common.Source, rows: str | None) -> Any:
+    from dask_sketch.errors import warn_unused
     from dask_sketch.result import Sketch
 
     if rows or source.var or source.columns or source.sample_dims or source.schema or source.ids:
@@ -35,6 +36,8 @@ def _load_sketch(source: common.Source, rows: str | None) -> Any:
             "--var, --columns, --schema, --id-column, --sample-dims and --labels; `predict` labels "
             "data with a model."
         )
+    given = [f"--{name}" for name, value in source.text.items() if value is not None]
+    warn_unused(given, "on a sketch")
     return common.load(source.path, Sketch, "data or a sketch")
 
 
@@ -150,6 +153,7 @@ def gmm(**options: Any) -> None:
     "--iterated-power", type=int, metavar="N", help="The most further passes, for nystrom."
 )
 @standardize_option
+@common.missing_option
 @_shared_options
 def pca(iterated_power: int | None, **options: Any) -> None:
     """Principal components of SOURCE, which is data or a saved sketch."""

@@ -45,9 +45,14 @@ def command(
 ) -> None:
     """Tell whether a private sketch can succeed. No data is read and no budget is spent."""
     from dask_sketch import plan
+    from dask_sketch.errors import warn_unused
 
     if save_features:
         common.check_save_path(save_features, overwrite)
+    else:
+        of_map = {"bounds": bounds, "norm": norm, "columns": columns, "seed": seed}
+        given = [f"--{name}" for name, value in of_map.items() if value is not None]
+        warn_unused(given + ["--kind"] * (kind != "fourier"), "without --save-features")
     found = plan(delta=delta or 0.0, neighbors=neighbors or "add-remove", **sizes)
     saved = {}
     if save_features:

@@ -191,7 +191,7 @@ def command(
             privacy=private.terms(_typed_groups(groups, data, by)),
             person=private.person,
             random_state=seed,
-            storage_options=common.storage_options(),
+            storage_options=common.storage_options() if checkpoint else None,
             **options,
         )
     if by:

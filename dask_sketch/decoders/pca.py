@@ -11,10 +11,11 @@ import numpy as np
 from dask_sketch import limits
 from dask_sketch.decoders.pca_covariance import decode_nystrom, decode_whole
 from dask_sketch.decoders.pca_order import Order, check_method, choose_order
+from dask_sketch.decoders.pca_pairwise import decode_pairwise
 from dask_sketch.decoders.pca_quadratic import decode_quadratic
 from dask_sketch.decoders.pca_spectrum import Observed, Spectrum
-from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.covariance import GRID_BITS, CovarianceFeatures, whole_size
+from dask_sketch.features.pairwise import PairwiseFeatures
 from dask_sketch.features.quadratic import QuadraticFeatures
 from dask_sketch.threads import one_blas_thread
 
@@ -88,23 +89,23 @@ def decode_pca(
         moments.variance / units**2,
     )
     with one_blas_thread() if features.size < _WORTH_THREADS else nullcontext():
-        found = _spectrum(features, seen, k, rng)
+        found = _spectrum(sketch, seen, k, rng)
         rows = sketch._totals.effective_rows
-        chosen, shortfall = choose_order(order, found.variances, seen.trace, rows)
+        chosen, shortfall = choose_order(order, found.variances, found.trace or seen.trace, rows)
         if chosen < k:
-            found = _spectrum(features, seen, chosen, rng)
+            found = _spectrum(sketch, seen, chosen, rng)
     factor = unit**2 * unbiasing(rows)
     return Components(
         _signed(found.directions),
         found.variances * factor,
-        max(seen.trace, float(found.variances.sum())) * factor,
-        moments.mean,
+        max(found.trace or seen.trace, float(found.variances.sum())) * factor,
+        np.where(sketch._totals.coverage(features.n_columns) > 0, moments.mean, np.nan),
         scale,
         method,
         found.residual,
         found.expected_residual,
         _lost(found.variances, found.size_floor),
-        shortfall or _complaint(sketch, method, found),
+        shortfall or found.caveat or _complaint(sketch, method, found),
     )
 
 
@@ -113,7 +114,10 @@ def unbiasing(n_rows: float) -> float:
     return n_rows / (n_rows - 1) if n_rows > 1.001 else 1.0
 
 
-def _spectrum(features: FeatureMap, seen: Observed, k: int, rng: np.random.Generator) -> Spectrum:
+def _spectrum(sketch: Sketch, seen: Observed, k: int, rng: np.random.Generator) -> Spectrum:
+    features = sketch.features
+    if isinstance(features, PairwiseFeatures):
+        return decode_pairwise(features, seen, sketch._totals.coverage(features.n_columns), k, rng)
     if isinstance(features, QuadraticFeatures):
         return decode_quadratic(features, seen, k, rng)
     assert isinstance(features, CovarianceFeatures)

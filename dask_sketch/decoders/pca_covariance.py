@@ -34,14 +34,21 @@ def decode_whole(features: CovarianceFeatures, seen: Observed, k: int) -> Spectr
 
 
 def decode_nystrom(
-    features: CovarianceFeatures, seen: Observed, k: int, rng: np.random.Generator
+    features: CovarianceFeatures,
+    seen: Observed,
+    k: int,
+    rng: np.random.Generator,
+    factors: np.ndarray | float = 1.0,
 ) -> Spectrum:
-    """The eigenpairs of Y (Ωᵀ Y)⁺ Yᵀ, where Y = C Ω is the sketch of the covariance C."""
+    """The eigenpairs of Y (Ωᵀ Y)⁺ Yᵀ, where Y = C Ω is the sketch of the covariance C.
+
+    Ω is the probes, with each column's entries times its one of `factors`.
+    """
     assert features.probes is not None
     d, count = features.n_columns, features.probes.count
     ratio, shift = features.space.spread / seen.units, seen.shift / seen.units
     probes = features.probes.matrix()
-    probes /= ratio[:, None]
+    probes *= (factors / ratio)[:, None]
     image = seen.values.reshape(d, count) * ratio[:, None]
     image -= np.outer(shift, shift @ probes)
     core = probes.T @ image

@@ -39,6 +39,8 @@ class Spectrum:
     expected_residual: float
     noise_floor: float = 0.0  # a component of this variance is lost in the sketch's noise
     size_floor: float = 0.0  # and one of this, among the directions that the sketch has no room for
+    trace: float | None = None  # the total variance, if it is not the observed one
+    caveat: str | None = None  # a warning for the user
 
 
 def leading(factor: np.ndarray, k: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -77,10 +77,10 @@ def sample_block(block: Block, count: float) -> Sample:
     return Sample([rows], [weights * stands_for], len(block))
 
 
-def _spread(grid: list[Any], shape: tuple[int, ...]) -> list[int]:
+def _spread(grid: list[Any], shape: tuple[int, ...], fewest: int) -> list[int]:
     """Chunks from the first to the last, and across every sample dimension, out of `grid`."""
     every = range(math.prod(map(len, grid)))
-    steps = spread(every, count_looks(len(every)))
+    steps = spread(every, max(count_looks(len(every)), min(fewest, len(every))))
     at = np.unravel_index(steps, tuple(map(len, grid)))
     places = tuple([axis[i] for i in index] for axis, index in zip(grid, at, strict=True))
     return np.ravel_multi_index(places, shape).tolist()
@@ -95,20 +95,22 @@ class Look:
     blocks: Any  # for the `held` of a `Reduction`
 
 
-def look(rows: Rows, *, keep_blocks: bool) -> Look:
-    """Sample three chunks, or a thirty-second of them up to sixteen."""
+def look(rows: Rows, *, keep_blocks: bool, size: int = 0) -> Look:
+    """Sample three chunks, or a thirty-second of them up to sixteen; or enough for `size` rows."""
+    wanted, fraction = max(size, sample_size(rows.n_columns)), size / (rows.n_rows or math.inf)
     if rows.in_memory:
-        share = sample_size(rows.n_columns) / (rows.n_rows or 1)
+        share = wanted / (rows.n_rows or 1)
         parts = graph.per_chunk(rows, partial(sample_share, share=share), name="pilot")
         return Look(
             run.compute(tree(parts, name="pilot"), "pilot", local=True), rows.n_rows or 0, {}
         )
     if tiling := tile(rows):
-        chosen = _spread(list(map(range, tiling.chunks.shape)), tiling.chunks.shape)
+        shape = tiling.chunks.shape
+        chosen = _spread(list(map(range, shape)), shape, math.ceil(fraction * math.prod(shape)))
     else:
         filled = [np.flatnonzero(np.array(chunks, float) != 0) for chunks in rows.chunks]
-        chosen = _spread(filled, tuple(map(len, rows.chunks)))
-    take = partial(sample_block, count=math.ceil(sample_size(rows.n_columns) / len(chosen)))
+        chosen = _spread(filled, tuple(map(len, rows.chunks)), math.ceil(fraction * rows.n_chunks))
+    take = partial(sample_block, count=math.ceil(wanted / len(chosen)))
     hold = keep_blocks and len(chosen) <= FEWEST_CHUNKS
     parts, blocks = graph.some_chunks(rows, take, tiling, chosen, hold=hold)
     sample = run.compute(tree(parts, name="pilot"), "pilot")
@@ -121,18 +123,18 @@ def sample_share(block: Block, share: float) -> Sample:
     return sample_block(block, share * len(block))
 
 
-def _sample_usable(block: Block, count: float) -> Sample:
+def _sample_usable(block: Block, count: float, gaps: bool) -> Sample:
     usable = np.ones(len(block), bool) if block.weights is None else block.weights > 0
     if scipy.sparse.issparse(block.values):
-        usable &= np.isfinite(csr.largest(block.values))
+        usable &= np.isfinite(csr.largest(block.values)) | gaps
     else:
         finite = np.isfinite(block.values)
-        usable &= finite[:, finite.any(axis=0)].all(axis=1) & finite.any(axis=1)
+        usable &= (finite[:, finite.any(axis=0)].all(axis=1) | gaps) & finite.any(axis=1)
     return sample_block(block.take(np.flatnonzero(usable)), count)
 
 
-def search(rows: Rows) -> Sample:
-    """Usable rows from every chunk: a whole pass, for when `look` met none."""
+def search(rows: Rows, *, gaps: bool = False) -> Sample:
+    """Usable rows, whole or with `gaps`, from every chunk: for when `look` met none."""
     n_blocks = len(tiling.parts()) if (tiling := tile(rows)) else rows.n_chunks
-    take = partial(_sample_usable, count=max(sample_size(rows.n_columns) / n_blocks, 1))
+    take = partial(_sample_usable, count=max(sample_size(rows.n_columns) / n_blocks, 1), gaps=gaps)
     return graph.Reduction(rows, take, name="pilot").compute("pilot")

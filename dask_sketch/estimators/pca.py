@@ -16,8 +16,9 @@ from dask_sketch.errors import check_choice, check_count, check_number, warn, wa
 from dask_sketch.estimators import pca_passes
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.pca_model import SubspaceMixin
+from dask_sketch.features.covariance import whole_size
 from dask_sketch.inputs.data import peek
-from dask_sketch.options import generator
+from dask_sketch.options import MISSING, Missing, generator
 from dask_sketch.result import Sketch
 from dask_sketch.sources.restore import restore
 
@@ -55,6 +56,10 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         Accepted for scikit-learn code. Probes are always made orthonormal between passes.
     copy : bool, default=True
         Accepted for scikit-learn code. The data is never overwritten.
+    missing : {"skip", "raise", "available"}, default="skip"
+        What `fit` does with rows that hold NaN or infinity: leave them out, refuse them, or use
+        the values that they have. With "available", each covariance comes from the rows that have
+        both columns, and `transform` and `score` take rows with gaps too.
     sample_dims : str or sequence of str, optional
         For xarray data, the dimensions that index rows. The default is the first.
     privacy : Privacy, optional
@@ -113,6 +118,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         n_oversamples: int = 10,
         power_iteration_normalizer: Literal["auto", "QR", "LU", "none"] = "auto",
         copy: bool = True,
+        missing: Missing = "skip",
         sample_dims: str | Sequence[str] | None = None,
         privacy: Any = None,
         random_state: Any = None,
@@ -128,6 +134,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         self.n_oversamples = n_oversamples
         self.power_iteration_normalizer = power_iteration_normalizer
         self.copy = copy
+        self.missing = missing
         self.sample_dims = sample_dims
         self.privacy = privacy
         self.random_state = random_state
@@ -199,7 +206,9 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         X, features = self._opened(X), self.sketch_.features
         if not isinstance(X, Sketch):
             pca_passes.check_width(self._peek(X, of_rows, like=self._layout), self.n_features_in_)
-        result = self.sketch_ + self._get_sketch(X, 1, "", features=features, **of_rows)
+        result = self.sketch_ + self._get_sketch(
+            X, 1, "", features=features, missing=self.missing, **of_rows
+        )
         pca_passes.check_scale(result)
         return self._set(result, self._decode(result, order), method, not isinstance(X, Sketch))
 
@@ -212,6 +221,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         )
         normalizers = ("auto", "QR", "LU", "none")
         check_choice("power_iteration_normalizer", self.power_iteration_normalizer, normalizers)
+        check_choice("missing", self.missing, MISSING)
         check_count("n_oversamples", self.n_oversamples)
         check_number("tol", self.tol, 0, np.inf, "[)")
         if self.iterated_power != "auto":
@@ -237,15 +247,17 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         X, k = self._opened(X), order if isinstance(order, int) else 1
         rows = None if isinstance(X, Sketch) or type(X) is dict else self._peek(X, of_rows)
         final = rows is not None and self.privacy is None and not growing  # all rows, and readable
-        size = None
+        size = self.size
         if rows is not None:
             n_rows = rows.n_rows if final else None
+            if self.missing == "available" and whole_size(2 * rows.n_columns) <= limits.MAX_SIZE:
+                n_rows = None  # probes, however many, keep no count of each pair
             size = pca_passes.sketch_size(
                 order, method, self.size, rows.n_columns, n_rows, self.n_oversamples
             )
-        read = partial(self._get_sketch, X, k, "n_components", **of_rows)
+        read = partial(self._get_sketch, X, k, "n_components", missing=self.missing, **of_rows)
         kind = "quadratic" if method == "quadratic" else "covariance"
-        result = read(kind=kind, size=size, standardize=self.standardize)
+        result = read(kind=kind, size=size, standardize=self.standardize and rows is not None)
         ran = method_of(result, method if rows is None else "auto")
         found, most, further = self._decode(result, order), self.iterated_power, 0
         if most == "auto":
@@ -288,9 +300,10 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         Returns
         -------
         array, xarray object or frame
-            The scores, lazy if `X` is; NaN for a row with NaN or infinity.
+            The scores, lazy if `X` is. A row with NaN or infinity gets NaN, unless `missing` is
+            "available" and the row has some value.
         """
-        return self._apply(X, self._subspace.project, "score", self.get_feature_names_out())
+        return self._apply(X, "project", "score", self.get_feature_names_out())
 
     def inverse_transform(self, X: Any) -> Any:
         """The rows that these scores stand for.

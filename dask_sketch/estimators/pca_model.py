@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import engine
 from dask_sketch.decoders.pca import unbiasing
 from dask_sketch.estimators.base import apply_to_finite
+from dask_sketch.estimators.pca_gaps import Conditional
 from dask_sketch.kernels import csr
 from dask_sketch.sources.rows import Block
 
@@ -36,12 +37,12 @@ class Subspace:
         return np.maximum(self.variances, least), max(self.noise, least)
 
     @cached_property
-    def _score_units(self) -> Any:
+    def score_units(self) -> Any:
         return np.sqrt(self._floored[0])[:, None] if self.whiten else 1.0
 
     @cached_property
     def _matrix(self) -> np.ndarray:
-        return np.ascontiguousarray((self.directions / self.units / self._score_units).T)
+        return np.ascontiguousarray((self.directions / self.units / self.score_units).T)
 
     def _offsets(self, rows: Any) -> tuple[Any, np.ndarray]:
         """x − mean as a difference whose first term is sparse if `rows` are."""
@@ -61,13 +62,13 @@ class Subspace:
 
     def expand(self, scores: np.ndarray) -> np.ndarray:
         """The rows that `scores` stand for."""
-        return scores @ (self.directions * self._score_units * self.units) + self.mean
+        return scores @ (self.directions * self.score_units * self.units) + self.mean
 
     def log_density(self, rows: Any) -> np.ndarray:
         """Of dense or sparse `rows`, in the data's units."""
         (k, d), (variances, noise) = self.directions.shape, self._floored
         variances = np.maximum(variances, noise)
-        scores = self.project(rows) * np.ravel(self._score_units)
+        scores = self.project(rows) * np.ravel(self.score_units)
         distances = np.square(scores) @ (1 / variances)
         if k < d:
             distances += self._squares_outside(rows, scores) / noise
@@ -94,6 +95,19 @@ class Subspace:
         return result * np.outer(self.units, self.units) ** power
 
 
+def _with_gaps(
+    complete: Callable[[Block], np.ndarray], function: Callable[[Any], np.ndarray], block: Block
+) -> np.ndarray:
+    """`complete(block)`, and `function` of the rows for which that is NaN but which have values."""
+    result = complete(block)
+    failed = np.isnan(result if result.ndim == 1 else result[:, 0])
+    for part, rows in block.dense():
+        chosen = failed[part] & np.isfinite(rows).any(axis=1)
+        if chosen.any():
+            result[part][chosen] = function(rows[chosen])
+    return result
+
+
 def _of_block(function: Callable[[Any], np.ndarray], width: int | None, block: Block) -> np.ndarray:
     """`function` of the finite rows of `block`, which stay sparse if they are. Others get NaN."""
     if not scipy.sparse.issparse(block.values):
@@ -105,9 +119,9 @@ def _of_block(function: Callable[[Any], np.ndarray], width: int | None, block: B
     return result
 
 
-def _weighted_sum(function: Callable[[Any], np.ndarray], block: Block) -> np.ndarray:
-    """The weighted sum of `function` over the finite rows of `block`, and their weight."""
-    values = _of_block(function, None, block)
+def _weighted_sum(task: Callable[[Block], np.ndarray], block: Block) -> np.ndarray:
+    """The weighted sum of what `task` gives the rows of `block`, but for NaN, and their weight."""
+    values = task(block)
     weights = np.ones(len(block)) if block.weights is None else block.weights
     used = ~np.isnan(values) & np.isfinite(weights)
     return np.array([values[used] @ weights[used], weights[used].sum()])
@@ -153,9 +167,17 @@ class SubspaceMixin:
         spectrum = self.components_, self.explained_variance_, self.noise_variance_
         return Subspace(self.mean_, units, *spectrum, bool(self.whiten))
 
-    def _apply(self: Any, X: Any, function: Any, name: str, columns: Any = None) -> Any:
+    def _task(self: Any, method: str, width: int | None = None) -> Callable[[Block], np.ndarray]:
+        """What a worker does with each chunk: the `Subspace` method of this name."""
+        model = self._subspace
+        task = partial(_of_block, getattr(model, method), width)
+        if self.missing == "available" or self.sketch_.features.kind == "pairwise":
+            return partial(_with_gaps, task, getattr(Conditional(model), method))
+        return task
+
+    def _apply(self: Any, X: Any, method: str, name: str, columns: Any = None) -> Any:
         rows, width = self._rows(X), None if columns is None else len(columns)
-        task = partial(_of_block, function, width)
+        task = self._task(method, width)
         result = engine.map_rows(rows, task, name=name, dtype=np.float64, width=width)
         return rows.wrap(result, columns, name)
 
@@ -172,7 +194,7 @@ class SubspaceMixin:
         array, xarray object or series
             One value for each row, lazy if `X` is; NaN for a row with NaN or infinity.
         """
-        return self._apply(X, self._subspace.log_density, "log_density")
+        return self._apply(X, "log_density", "log_density")
 
     def score(self: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean of `score_samples` over the finite rows.
@@ -191,7 +213,7 @@ class SubspaceMixin:
         float
             The mean log density.
         """
-        task = partial(_weighted_sum, self._subspace.log_density)
+        task = partial(_weighted_sum, self._task("log_density"))
         rows = self._rows(X, sample_weight)
         lazy = engine.reduce(rows, task, name="score")
         total, weight = engine.compute(lazy, "scoring", local=rows.in_memory)

@@ -33,6 +33,7 @@ class Totals:
     weight: Exact  # Σw, and Σw² (times any factor of `inflated`)
     counts: Exact  # rows added, and rows skipped as not finite
     columns: Exact  # Σwv and then Σwv², for v = (x − center) / spread; may be empty
+    # If rows may have gaps, `columns` ends with the Σw of the rows that have each column.
     reduced: Exact  # the same along the basis; empty without one
 
     def __add__(self, other: Totals) -> Totals:
@@ -75,22 +76,31 @@ class Totals:
         total, squares = self.weight.to_floats()
         return float(total**2 / squares) if squares > 0 else 0.0
 
+    def coverage(self, n_columns: int) -> np.ndarray:
+        """The share of the weight in the rows that have each column."""
+        weight = self.weight.to_floats()[0]
+        if len(self.columns) < 3 * n_columns or weight <= 0:
+            return np.ones(n_columns)
+        return self.columns.to_floats()[2 * n_columns :] / weight
+
     def moments(self, space: Space) -> Moments | None:
         """The moments of the rows, if they were kept."""
         weight = self.weight.to_floats()[0]
         if not len(self.columns) or weight <= 0:
             return None
 
-        def central(sums: Exact) -> tuple[np.ndarray, np.ndarray]:
-            first, second = sums.to_floats().reshape(2, -1) / weight
+        def central(sums: Exact, length: int) -> tuple[np.ndarray, np.ndarray]:
+            first, second, *own = sums.to_floats().reshape(-1, length)
+            mass = np.where(own[0] > 0, own[0], 1.0) if own else weight
+            first, second = first / mass, second / mass
             return first, np.maximum(second - first**2, 0.0)
 
-        shift, variance = central(self.columns)
+        shift, variance = central(self.columns, space.n_columns)
         shift, variance = shift * space.spread, variance * space.spread**2
         if space.basis is None:
             working = shift / space.scale, variance / space.scale**2
         else:
-            working = central(self.reduced)
+            working = central(self.reduced, space.rank)
         return Moments(space.center + shift, variance, *working)
 
     def to_record(self) -> Record:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dask_sketch.engine import pilot
 from dask_sketch.errors import warn
@@ -27,16 +28,36 @@ def _stacked(sample: pilot.Sample, n_columns: int) -> tuple[Any, np.ndarray]:
     return values, weights
 
 
-def _usable(values: Any, weights: np.ndarray, keep: np.ndarray | None) -> Pilot | None:
+def _usable(
+    values: Any, weights: np.ndarray, keep: np.ndarray | None, missing: str
+) -> Pilot | None:
     """The rows that a pass would use, in the columns that `keep` marks."""
     if keep is not None and not keep.all():
         if not keep.any():
             return None
         values = kept(values, keep)
-    good = (csr.largest(values) < LARGEST_VALUE) & (weights > 0) & np.isfinite(weights)
+    weighty, whole = (weights > 0) & np.isfinite(weights), csr.largest(values) < LARGEST_VALUE
+    if missing == "available" and not whole.all():
+        return _filled(values[weighty], weights[weighty])
+    good = whole & weighty
     if not good.any():
         return None
     return Pilot.of(values if good.all() else values[good], weights[good])
+
+
+def _filled(values: Any, weights: np.ndarray) -> Pilot | None:
+    """The rows that have values, with each column's mean in its gaps, and its own variance."""
+    values = values.toarray() if scipy.sparse.issparse(values) else values
+    present = np.abs(values) < LARGEST_VALUE
+    if not (some := present.any(axis=1)).any():
+        return None
+    values, present, weights = values[some], present[some], weights[some] / weights[some].max()
+    mass = np.maximum(weights @ present, 1e-300)
+    # From a value of each column, so that a constant one has exactly no variance.
+    origin = np.where(present.any(axis=0), values[present.argmax(axis=0), range(len(mass))], 0.0)
+    mean = origin + weights @ np.where(present, values - origin, 0.0) / mass
+    found = Pilot.of(np.where(present, values, mean), weights)
+    return replace(found, variance=found.variance * weights.sum() / mass)
 
 
 def _masked(rows: Rows, keep: np.ndarray | None) -> Rows:
@@ -60,25 +81,26 @@ def first_pilot(rows: Rows, sample: pilot.Sample, missing: str, mask: bool) -> t
     def read(sample: pilot.Sample) -> tuple[Pilot | None, np.ndarray | None]:
         values, weights = _stacked(sample, rows.unmasked.n_columns)
         keep = count_values(values) > 0 if mask else rows.keep
-        return _usable(values, weights, keep), keep
+        return _usable(values, weights, keep, missing), keep
 
     found, keep = read(sample)
     if found is None and (missing != "raise" or not sample.n_seen):
-        found, keep = read(pilot.search(rows.unmasked))
+        found, keep = read(pilot.search(rows.unmasked, gaps=missing == "available"))
     if found is None:
         raise _no_rows()
     return _masked(rows, keep), found
 
 
-def unmasked_pilot(rows: Rows, result: Tally) -> tuple[Rows, Pilot]:
+def unmasked_pilot(rows: Rows, result: Tally, missing: str) -> tuple[Rows, Pilot]:
     """`rows` with every column in which the pass found a value, and a pilot of them."""
     assert rows.keep is not None
     keep = rows.keep.copy()
     keep[list(result.unmasked)] = True
     rows = _masked(rows, keep)
-    found = _usable(*_stacked(result.sample, keep.size), keep)
+    found = _usable(*_stacked(result.sample, keep.size), keep, missing)
     if found is None:
-        found = _usable(*_stacked(pilot.search(rows), rows.n_columns), None)
+        sample = pilot.search(rows, gaps=missing == "available")
+        found = _usable(*_stacked(sample, rows.n_columns), None, missing)
     if found is None:
         raise _no_rows()
     return rows, found
@@ -103,7 +125,7 @@ def design(request: Request, rows: Rows, found: Pilot, rng: np.random.Generator)
 
 
 def better_pilot(
-    features: FeatureMap, first: Pilot, result: Tally, *, closely: bool
+    features: FeatureMap, first: Pilot, result: Tally, missing: str, *, closely: bool
 ) -> Pilot | None:
     """A pilot drawn from the whole pass, with exact moments, if `first` misled.
 
@@ -117,7 +139,7 @@ def better_pilot(
 
     def whole() -> Pilot:
         width = features.n_columns if keep is None else keep.size
-        found = _usable(*_stacked(result.sample, width), keep)
+        found = _usable(*_stacked(result.sample, width), keep, missing)
         return replace(found or first, mean=moments.mean, variance=moments.variance)
 
     if features._misled(first, totals):

@@ -88,16 +88,16 @@ def _are_same(rows: Rows, marks: list[tuple[int, str]], held: dict[int, Any]) ->
 class _Checkpoint:
     """The generator's state, which gives the same feature map again, and each pass so far."""
 
-    def __init__(self, path: PathLike, options: Options) -> None:
-        self.path, self.passes_begun = path, 0
+    def __init__(self, path: PathLike, options: Options, storage_options: Any) -> None:
+        self.path, self.storage_options, self.passes_begun = path, storage_options, 0
         state = options.rng.bit_generator.state
         if state["bit_generator"] != "PCG64":
             state = np.random.PCG64(options.rng.integers(2**63)).state
         self.record = Record("checkpoint", {"rng": state})
-        if store.is_saved(path):
-            self.record = store.read(path)
+        if store.is_saved(path, storage_options):
+            self.record = store.read(path, storage_options=storage_options)
         if self.record.kind != "checkpoint" or "pass0" not in self.record.attrs:
-            store.check_target(path, overwrite=False)
+            store.check_target(path, overwrite=False, storage_options=storage_options)
         self.rng = np.random.Generator(np.random.PCG64())
         self.rng.bit_generator.state = self.record.attrs["rng"]
 
@@ -133,13 +133,17 @@ class _Checkpoint:
             tally, done = tally + added, stage.stop
             record = _to_record(tally, rows.n_columns, key=key, done=done, marks=marks)
             self.record = self.record.with_part(name, record)
-            store.write(self.record, self.path, overwrite=True)
+            store.write(
+                self.record, self.path, overwrite=True, storage_options=self.storage_options
+            )
             if time.monotonic() - started < _STAGE_SECONDS / 2:
                 step = max(min(4 * step, len(whole) // _FEWEST_STAGES), first)
         return summarise.finished(tally)
 
 
-def sketch_resumably(rows: Rows, options: Options, path: PathLike, privacy: Any) -> Any:
+def sketch_resumably(
+    rows: Rows, options: Options, path: PathLike, privacy: Any, storage_options: Any
+) -> Any:
     """The sketch of `rows`, with progress saved at `path`, which is removed at the end."""
     if privacy is not None:
         raise ValueError(
@@ -149,8 +153,8 @@ def sketch_resumably(rows: Rows, options: Options, path: PathLike, privacy: Any)
         raise ValueError("checkpoint needs compute=True, as the driver saves between stages.")
     if rows.groups is not None and rows.groups.dtype.kind in "mMSV":
         raise ValueError("With a checkpoint, by must hold numbers or text. Convert the labels.")
-    checkpoint = _Checkpoint(path, options)
+    checkpoint = _Checkpoint(path, options, storage_options)
     result = sketch_plainly(rows, replace(options, rng=checkpoint.rng), checkpoint.run)
-    fs, root = resolve(path)
+    fs, root = resolve(path, storage_options)
     fs.rm(root, recursive=True)
     return result

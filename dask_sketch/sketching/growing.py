@@ -9,11 +9,12 @@ from operator import add
 from typing import Any
 
 from dask_sketch import engine
+from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import Request
 from dask_sketch.formats.opening import open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.loading import load
-from dask_sketch.options import Options, generator
+from dask_sketch.options import Missing, Options, generator
 from dask_sketch.result import Sketch
 from dask_sketch.sketching import passes
 from dask_sketch.sketching.plain import run_pass
@@ -27,7 +28,7 @@ def update(
     data: Any,
     *,
     weights: Any = None,
-    missing: str = "skip",
+    missing: Missing = "skip",
     storage_options: dict[str, Any] | None = None,
 ) -> Sketch:
     """Bring a sketch up to date with an archive that has grown, reading the new rows.
@@ -40,8 +41,9 @@ def update(
         The whole archive, old rows included.
     weights : array or str, optional
         A weight for each row of the whole archive, if the sketch was made with weights.
-    missing : {"skip", "raise"}
-        What to do about rows with NaN or infinity.
+    missing : {"skip", "raise", "available"}
+        What to do about rows with NaN or infinity. A sketch that was made with "available" keeps
+        to it, and no other can take it.
     storage_options : dict, optional
         For fsspec, when `sketch` or `data` is a URL.
 
@@ -93,6 +95,8 @@ def update(
     )
     if isinstance(data, str | os.PathLike):
         data = open_data(data, storage_options=storage_options)
+    elif storage_options and old is sketch:
+        warn_unused(["storage_options"], "on data that is already open")
     dims = was["dims"] if hasattr(data, "dims") else None
     rows = open_rows(data, sample_dims=dims, weights=weights, like=features.layout)
     options.check(rows)

@@ -12,13 +12,14 @@ import numpy as np
 from dask_sketch import engine
 from dask_sketch.engine import pilot
 from dask_sketch.errors import warn
-from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.base import FeatureMap, class_of
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
 from dask_sketch.options import Options
 from dask_sketch.result import Sketch
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.passes import Summarise, Tally
+from dask_sketch.sketching.row_numbers import warn_of_row_numbers
 from dask_sketch.sources.origin import describe, with_spots
 from dask_sketch.sources.rows import Block, Rows
 
@@ -57,12 +58,19 @@ def _finish_lazily(summarise: Summarise, origin: Any, first: Pilot | None, resul
     features, result = summarise.features, summarise.finished(result)
     if first is not None:
         adapting.warn_empty_columns(features, result)
-        if adapting.better_pilot(features, first, result, closely=True):
+        warn_of_row_numbers(features, first, result.n_rows)
+        if adapting.better_pilot(features, first, result, summarise.missing, closely=True):
             warn(
                 "The pilot was unlike the rest of the data, so this sketch is at the wrong scale. "
                 "Sketch with compute=True, which corrects that."
             )
     return finish(features, origin, result)
+
+
+def _wanted(rows: Rows, options: Options) -> int:
+    """The fewest rows that a new feature map of this kind is to be made from."""
+    count = getattr(class_of(options.kind), "_pilot_rows", None)
+    return count(options.request, rows.n_columns) if count and options.features is None else 0
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,7 @@ class _Plan:
         if not (piloted or (rows.n_rows is None and options.subsample == "auto")):
             assert features is not None
             return cls(rows, options, features, None, rows.n_rows or 0, rows.n_rows or 0, {})
-        look = pilot.look(rows.unmasked, keep_blocks=not options.lazy)
+        look = pilot.look(rows.unmasked, keep_blocks=not options.lazy, size=_wanted(rows, options))
         if piloted:
             rows, found = adapting.first_pilot(rows, look.sample, options.missing, features is None)
             features = features or adapting.design(options.request, rows, found, options.rng)
@@ -112,7 +120,10 @@ class _Plan:
 
     def summarise(self, companion: Companion | None = None, *, checked: bool = True) -> Summarise:
         """The pass. If it is to be `checked` against the pilot, it samples every chunk."""
-        size = pilot.sample_size(self.rows.unmasked.n_columns) * (checked and self.is_new)
+        size = max(
+            pilot.sample_size(self.rows.unmasked.n_columns), _wanted(self.rows, self.options)
+        )
+        size *= checked and self.is_new
         most = math.inf if self.rows.n_rows else _MOST_FROM_CHUNK * size / self.rows.n_chunks
         extra = None
         if companion is not None and self.pilot is not None:
@@ -134,22 +145,24 @@ def _checked_pass(
     plan: _Plan, run: Runner, companion: Companion | None, rescale: bool
 ) -> tuple[Any, Any, Rows]:
     """Run the pass, and run it again if it shows that the pilot misled."""
+    missing = plan.options.missing
     result = run(plan.rows.unmasked, plan.summarise(companion), plan.held)
     if plan.is_new and result.unmasked:
         _log.info("Columns that were empty in the pilot hold values. Sketching again with them.")
-        plan = plan.counted(result).redesigned(*adapting.unmasked_pilot(plan.rows, result))
+        plan = plan.counted(result).redesigned(*adapting.unmasked_pilot(plan.rows, result, missing))
         result = run(plan.rows.unmasked, plan.summarise(companion), plan.held)
 
     better, again = None, plan.counted(result)
     if plan.is_new and plan.pilot is not None:
-        better = adapting.better_pilot(plan.features, plan.pilot, result, closely=rescale)
+        better = adapting.better_pilot(plan.features, plan.pilot, result, missing, closely=rescale)
     overcounted = plan.n_rows > _MOST_OVERCOUNT * again.n_rows and again.sampling != plan.sampling
     if better is not None or (rescale and overcounted):
         _log.info("The pilot was unlike the rest of the data. Sketching again at the right scale.")
         plan = again if better is None else again.redesigned(plan.rows, better)
         result = run(plan.rows.unmasked, plan.summarise(companion, checked=False), plan.held)
-    if plan.is_new:
+    if plan.is_new and plan.pilot is not None:
         adapting.warn_empty_columns(plan.features, result)
+        warn_of_row_numbers(plan.features, plan.pilot, result.n_rows)
     return finish(plan.features, plan.origin, result), result.extra, plan.rows
 
 

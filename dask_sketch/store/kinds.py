@@ -15,6 +15,7 @@ KINDS = {
     "features:quantized": "features.fourier.FourierFeatures",
     "features:quadratic": "features.quadratic.QuadraticFeatures",
     "features:covariance": "features.covariance.CovarianceFeatures",
+    "features:pairwise": "features.pairwise.PairwiseFeatures",
     "features:quartic": "features.quartic.QuarticFeatures",
     "features:kernel": "features.kernel.KernelFeatures",
     "features:robust": "features.robust.RobustFeatures",
