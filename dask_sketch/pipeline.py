@@ -10,6 +10,7 @@ from dask_sketch.features.base import FeatureMap
 from dask_sketch.formats.opening import open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.options import Missing, Options, generator, request
+from dask_sketch.sketching.bounds import matched_bounds
 from dask_sketch.sketching.checkpoints import sketch_resumably
 from dask_sketch.sketching.plain import sketch_plainly
 from dask_sketch.sketching.private import check_affordable, sketch_privately
@@ -109,5 +110,7 @@ def sketch(
     if checkpoint is not None:
         return sketch_resumably(rows, options, checkpoint, privacy, storage_options)
     if privacy is not None:
-        return sketch_privately(rows, options, privacy)
+        if privacy.max_weight is not None and rows.weights is None:
+            warn_unused(["max_weight"], "without weights")
+        return sketch_privately(rows, options, matched_bounds(privacy, rows.layout))
     return sketch_plainly(rows, options)

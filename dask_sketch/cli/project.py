@@ -67,8 +67,11 @@ def command(
     this prints, and the columns in the same order. A row with NaN or infinity comes out as NaN.
     """
     from dask_sketch.embed.projection import RandomProjection
+    from dask_sketch.errors import warn_unused
 
     common.check_result_path(output, overwrite, source.path)
+    if n_components and eps != RandomProjection().eps and not (distortion or method == "hashing"):
+        warn_unused(["--eps"], "with -k, which sets the number of columns")
     seed = secrets.randbelow(2**32) if seed is None else seed
     model = RandomProjection(
         n_components or "auto",

@@ -13,7 +13,7 @@ from dask_sketch import limits
 from dask_sketch.embed.base import NumericTransformer, finite_rows
 from dask_sketch.embed.maps import dense_slices, draw_seed, float_type
 from dask_sketch.embed.samples import early_rows, sample_rows
-from dask_sketch.errors import check_choice, check_count, check_number
+from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import OPERATORS, Operator
 
@@ -62,7 +62,7 @@ class RandomFourier(NumericTransformer):
         How the frequencies are held, as in `sketch`.
     features : the `features` of a Fourier or quantized sketch, optional
         Use this map in place of a new one: the result is the real and then the imaginary parts
-        of Φ(x) / √m. The three parameters above are then unused.
+        of Φ(x) / √m. The three parameters above then have no effect.
     sample_dims : for xarray data, the dimensions that index rows
     random_state : None, int or generator
 
@@ -132,6 +132,13 @@ class RandomFourier(NumericTransformer):
                 f"The data has {columns} columns, but the feature map was made for "
                 f"{features.n_columns}. Pass the same columns."
             )
+        given = {
+            "n_components": self.n_components
+            not in (RandomFourier().n_components, 2 * features.size),
+            "gamma": self.gamma != "auto",
+            "operator": self.operator not in ("auto", features.operator.name),
+        }
+        warn_unused([name for name in given if given[name]], "on an existing feature map")
         self._function, self.gamma_ = partial(_parts_of, features), None
         self.n_components_ = self._n_features_out = 2 * features.size
         return self

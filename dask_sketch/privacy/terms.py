@@ -36,8 +36,8 @@ class Privacy:
     delta : float, default 0
         0 gives Laplace noise. Above 0 gives Gaussian noise, which is far weaker.
     bounds : (low, high), optional
-        Each is a number, or one for each column. Rows are clipped to this box. Loose bounds will
-        do, but never compute them from the data.
+        Each is a number, or one for each column; a series or `DataArray` is matched by name. Rows
+        are clipped to this box. Loose bounds will do, but never compute them from the data.
     norm : float, optional
         Instead of `bounds`, a length to which longer rows are shortened.
     neighbors : {"add-remove", "replace"}, default "add-remove"
@@ -150,9 +150,36 @@ def _check_limit(name: str, value: Any) -> float | None:
     return float(value)
 
 
+class LabelledSide(tuple[float, ...]):
+    """One side of a box, which remembers the series or `DataArray` that it came as."""
+
+    labelled: Any
+
+
+def _is_labelled(side: Any) -> bool:
+    if hasattr(side, "dims"):
+        return bool(side.dims)
+    return hasattr(side, "iloc") and side.ndim == 1 and list(side.index) != list(range(len(side)))
+
+
+def _side(given: Any) -> Side:
+    if not _is_labelled(given):
+        return given if isinstance(given, LabelledSide) else as_side(given)
+    side = LabelledSide(np.ravel(as_side(given)).tolist())
+    side.labelled = given.copy()
+    return side
+
+
+def _sides(low: Any, high: Any) -> tuple[Side, Side]:
+    if _is_labelled(low) and _is_labelled(high) and type(low) is type(high):
+        high = high.reindex_like(low)
+        high = high.transpose(*low.dims) if hasattr(high, "dims") else high
+    return _side(low), _side(high)
+
+
 def _check_bounds(bounds: Any) -> tuple[Side, Side]:
     try:
-        low, high = map(as_side, () if isinstance(bounds, str | dict) else bounds)
+        low, high = _sides(*(() if isinstance(bounds, str | dict) else bounds))
         widths = np.subtract(high, low) if np.abs(np.r_[low, high]).max() <= _LARGEST else None
     except (TypeError, ValueError):
         raise ValueError(

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch.embed.maps import IndependentMap, float_type, random_words
-from dask_sketch.errors import check_choice, check_count
+from dask_sketch.errors import check_choice, check_count, warn_unused
 from dask_sketch.features.layout import Layout
-from dask_sketch.inputs.documents import is_vector, open_documents
+from dask_sketch.inputs.documents import holds_documents, is_vector, open_documents
 from dask_sketch.kernels import sets as loops
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.kernels.simd import round_up
@@ -84,7 +84,14 @@ class Metric(ABC):
 
     def open(self, data: Any, like: Layout | None = None) -> Rows:
         """Whatever the user passed, as rows."""
-        return open_documents(data, whole_numbers=self.whole_numbers, like=like)
+        rows = open_documents(data, whole_numbers=self.whole_numbers, like=like)
+        if not holds_documents(rows):
+            given = {
+                "shingle": self.shingle != Metric.shingle,
+                "shingle_unit": self.unit == "character",
+            }
+            warn_unused([name for name in given if given[name]], "on rows of numbers")
+        return rows
 
     def read(self, values: Any) -> Table:
         """A chunk's values, ready for `hashes`. A row with a missing value comes out empty."""

@@ -107,3 +107,18 @@ def test_scores_are_matched_to_their_components(table):
     np.testing.assert_allclose(model.inverse_transform(model.transform(table).iloc[:, ::-1]), table)
     scores = model.transform(as_array(table)).isel(component=[2, 0, 1])
     np.testing.assert_allclose(model.inverse_transform(scores), table)
+
+
+def test_targets_follow_the_rows_labels(table):
+    targets = table @ pd.DataFrame(np.arange(6.0).reshape(3, 2), NAMES)
+    np.testing.assert_allclose(dsk.lstsq(table, targets[1][::-1]), [1, 3, 5])
+    np.testing.assert_allclose(dsk.lstsq(table, targets[::-1]).ravel(), range(6), atol=1e-9)
+
+
+@pytest.mark.parametrize("container", CONTAINERS.values(), ids=CONTAINERS)
+def test_bounds_are_matched_by_name(table, container):
+    high = pd.Series([3.0, 7.0, 20.0], NAMES[::-1])
+    privacy = dsk.Privacy(1.0, bounds=(-high.sort_index(), high))
+    assert dsk.sketch(container(table), 1, privacy=privacy).privacy.bounds[1] == (20, 7, 3)
+    with pytest.raises(ValueError, match="bounds does not have"):
+        dsk.sketch(container(table), 1, privacy=dsk.Privacy(1.0, bounds=(0, high[:2])))
