@@ -17,15 +17,17 @@ from dask_sketch.features.projected import LARGEST_VALUE, weight_classes
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
-from dask_sketch.kernels import csr, int16, products, sparse
+from dask_sketch.kernels import csr, int16, narrow, products, sparse
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
+from dask_sketch.kernels.reading import readable
 from dask_sketch.store import Record
 
 GRID_BITS = 19  # a row is rounded to 2^-19 of each column's spread
 WHOLE_UP_TO = 2048  # columns, when no size is given
 PROBES_PER_COMPONENT = 5
 _FEWEST_PROBES = 64  # when no size is given
+_SQUARE_BITS = 30  # squared weights count in units of 2^-30
 _SHRINK_STEP = 4  # a far row is halved a multiple of this many times
 _NARROW = 128  # with this few columns, reading the rows costs more than multiplying them
 _CACHED_VALUES, _MOST_VALUES = 2**17, 2**24  # in the rows of one product
@@ -141,16 +143,36 @@ class CovarianceFeatures(FeatureMap):
     ) -> Totals:
         """Every row reaches every feature, so `keys` and `sampling` play no part."""
         if weights is None or not weights.any():
-            count = rows.shape[0] if weights is None else 0
-            classes: Any = [(np.arange(count), np.ones(count), 0)]
+            rows, classes = rows if weights is None else rows[:0], [(None, None, 0)]
         else:
-            classes = weight_classes(weights)
-        parts = (
-            part
-            for chosen, factors, exponent in classes
-            for part in self._runs(rows, chosen, factors.astype(np.float64), exponent, 0)
-        )
-        return reduce(add, parts)
+            classes = weight_classes(weights)  # type: ignore[assignment]
+        return reduce(add, (part for one in classes for part in self._class_runs(rows, *one)))
+
+    def _class_runs(self, rows: Any, chosen: Any, weights: Any, exponent: int) -> Iterator[Totals]:
+        """Totals of `rows[chosen]`, or of all of them with unit weights if `chosen` is None."""
+        count = rows.shape[0] if chosen is None else len(chosen)
+        weights = None if weights is None else weights.astype(np.float64)
+        if self.probes is not None or self.n_columns > narrow.WIDEST:
+            chosen, weights = (
+                (np.arange(count), np.ones(count)) if chosen is None else (chosen, weights)
+            )
+            yield from self._runs(rows, chosen, weights, exponent, 0)
+            return
+        for start in range(0, max(count, 1), narrow.MAX_ROWS):
+            part = slice(start, start + narrow.MAX_ROWS)
+            values = readable(
+                rows[part] if chosen is None else _taken(rows, chosen[part]), narrow.WIDEST
+            )
+            own = np.broadcast_to(1.0, len(values)) if weights is None else weights[part]
+            roots = 2.0**GRID_BITS if weights is None else _roots(own)
+            outer, diagonal, aside = narrow.products(
+                values, roots, self.center, 1 / self.space.spread
+            )
+            n_fit = len(values) - len(aside)
+            squares = n_fit << _SQUARE_BITS if weights is None else _squares(np.delete(own, aside))
+            yield self._totals(outer, diagonal, squares, (n_fit, 0), exponent, 0)
+            if aside.size:
+                yield from self._runs(values, aside, own[aside], exponent, 0)
 
     @property
     def _limit(self) -> float:
@@ -181,10 +203,12 @@ class CovarianceFeatures(FeatureMap):
         multiply = self._sparse_products if skips_zeros else self._dense_products
         for start in range(0, max(len(chosen), 1), most):
             part, factors = chosen[start : start + most], weights[start : start + most]
-            # A row is scaled by the root of its weight, which rides along as one more column.
-            roots = np.rint(np.sqrt(factors) * 2.0**GRID_BITS)
-            outer, diagonal, levels = multiply(rows, part, roots, shrink)
-            yield self._totals(outer, diagonal, factors, levels, exponent, shrink)
+            outer, diagonal, levels = multiply(rows, part, _roots(factors), shrink)
+            squares, counts = (
+                _squares(factors[levels == 0]),
+                (np.sum(levels == 0), np.sum(levels < 0)),
+            )
+            yield self._totals(outer, diagonal, squares, counts, exponent, shrink)
             for level in np.unique(levels[levels > 0]).tolist():
                 far = levels == level
                 yield from self._runs(rows, part[far], factors[far], exponent, level)
@@ -253,19 +277,19 @@ class CovarianceFeatures(FeatureMap):
         self,
         outer: Any,
         diagonal: Any,
-        weights: np.ndarray,
-        levels: np.ndarray,
+        weight_squares: int,
+        counts: tuple[Any, Any],
         exponent: int,
         shrink: int,
     ) -> Totals:
-        d, fits, unit = self.n_columns, levels == 0, exponent - 2 * GRID_BITS
+        d, unit = self.n_columns, exponent - 2 * GRID_BITS
         mass = diagonal.exact(np.s_[d:], unit)
-        weight_squares = np.rint(np.square(weights[fits]) * 2.0**30).astype(np.int64).sum()
+        squares = Exact.from_integers(np.array(weight_squares), 2 * exponent - _SQUARE_BITS)
         return Totals(
             sums=outer.exact(self._kept(), unit + 2 * shrink),
             mass=mass,
-            weight=_joined(mass, Exact.from_integers(weight_squares, 2 * exponent - 30)),
-            counts=Exact.from_integers(np.array([fits.sum(), np.sum(levels < 0)])),
+            weight=_joined(mass, squares),
+            counts=Exact.from_integers(np.array(counts)),
             columns=_joined(
                 outer.exact(np.s_[:d, -1], unit + shrink),
                 diagonal.exact(np.s_[:d], unit + 2 * shrink),
@@ -298,6 +322,15 @@ class CovarianceFeatures(FeatureMap):
     def _own_fields(cls, record: Record) -> dict[str, Any]:
         arrays = record.arrays
         return {"probes": Probes(arrays["probes"], arrays["gains"]) if "probes" in arrays else None}
+
+
+def _roots(weights: np.ndarray) -> np.ndarray:
+    """A row is scaled by the root of its weight, which rides along as one more column."""
+    return np.rint(np.sqrt(weights) * 2.0**GRID_BITS)
+
+
+def _squares(weights: np.ndarray) -> int:
+    return int(np.rint(np.square(weights) * 2.0**_SQUARE_BITS).astype(np.int64).sum())
 
 
 def _taken(rows: Any, indices: np.ndarray) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.features.frozen import Frozen
-from dask_sketch.kernels.project import SPARE, Blocks, hadamard, project
+from dask_sketch.kernels.project import SPARE, Blocks, DenseBlocks, ShortBlocks, hadamard, project
 from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 from dask_sketch.store import Record
 
@@ -104,12 +104,18 @@ class Operator(Frozen):
     def blocks(self) -> Blocks:
         """The form that the kernels read."""
         shuffle = np.zeros(0) if self.shuffle is None else self.shuffle
-        return Blocks(
+        entries, stages = padded(self.entries, self.entries.size), _STAGES[self.name]
+        if stages:
+            entries.reshape(self.entries.shape)[:, 0, self.inputs :] = 0
+        short = self.width <= 4 * LANES and self.shuffle is None
+        return (DenseBlocks if not stages else ShortBlocks if short else Blocks)(
             len(self.entries),
             self.width,
             self.inputs,
-            _STAGES[self.name],
-            padded(self.entries, self.entries.size),
+            stages,
+            (self.width // LANES).bit_length() - 1,
+            self.shuffle is not None,
+            entries,
             padded(shuffle, shuffle.size, np.int32),
         )
 

@@ -1,8 +1,10 @@
 """Which features a row contributes to, as a function of a 64-bit key."""
 
+from typing import Any
+
 import numpy as np
 
-from dask_sketch.kernels.jit import as_int, inline, kernel
+from dask_sketch.kernels.jit import as_int, inline, routine
 
 ALL, BLOCK, UNIFORM, BERNOULLI = range(4)
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # odd, with evenly spread multiples
@@ -23,29 +25,29 @@ def unit(key: np.uint64, index: int) -> float:
     return as_int(bits >> np.uint64(11)) * 2.0**-53
 
 
-@kernel
-def draw(
-    key: np.uint64, bernoulli: bool, count: int, among: int, taken: np.ndarray, out: np.ndarray
-) -> int:
-    """Write distinct numbers below `among` to `out`, and return how many.
+@inline
+def draw_exactly(key: np.uint64, count: int, among: int, taken: Any, out: Any) -> None:
+    """Write `count` distinct numbers below `among` to `out`, by Floyd's algorithm.
 
-    Exactly `count` of them, or each with chance `count / among`. `taken` is scratch: `among`
-    falses, before and after.
+    `taken` is scratch: `among` zeros, before and after.
     """
-    if bernoulli:
-        # The gaps between successes are geometric.
-        rate = np.log1p(-count / among)
-        found, at = 0, np.floor(np.log1p(-unit(key, 0)) / rate)
-        while at < among:
-            out[found] = as_int(at)
-            found += 1
-            at += 1 + np.floor(np.log1p(-unit(key, found)) / rate)
-        return found
-    for i in range(count):  # Floyd's algorithm
-        top = among - count + i
-        pick = min(as_int(unit(key, i) * (top + 1)), top)
-        out[i] = top if taken[pick] else pick
-        taken[out[i]] = True
     for i in range(count):
-        taken[out[i]] = False
-    return count
+        top = among - count + i
+        pick = as_int(unit(key, i) * (top + 1))
+        out[i] = top if pick > top or taken[pick] else pick
+        taken[out[i]] = 1
+    for i in range(count):
+        taken[out[i]] = 0
+
+
+@routine
+def draw_bernoulli(key: np.uint64, count: int, among: int, out: Any) -> int:
+    """Write each number below `among` to `out` with chance `count / among`; return how many."""
+    # The gaps between successes are geometric.
+    rate, found = np.log1p(-count / among), as_int(0)
+    at = np.floor(np.log1p(-unit(key, found)) / rate)
+    while at < among:
+        out[found] = as_int(at)
+        found += 1
+        at += 1 + np.floor(np.log1p(-unit(key, found)) / rate)
+    return found

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from dask_sketch.kernels.jit import kernel, read_only
+from dask_sketch.kernels.jit import as_int, kernel, pointers, read_only, routine
 
 _BITS = 32
-_HALF = 1 << (_BITS - 1)
 _LOW = (1 << _BITS) - 1
 _RUN = 1024  # entries whose carries stay in cache
 
@@ -31,7 +31,9 @@ class Exact:
         integers = np.asarray(integers, np.int64).ravel()
         lowest, shift = divmod(int(exponent), _BITS)
         digits = np.zeros((4, len(integers)), np.int32)
-        return _trimmed(digits, _spread(read_only(integers), shift, digits), lowest)
+        used, carry = np.zeros(4, np.int64), np.empty(_RUN, np.int64)
+        _spread(read_only(integers), shift, digits, used, carry)
+        return _trimmed(digits, used, lowest)
 
     @classmethod
     def from_floats(cls, floats: np.ndarray, exponent: int) -> Exact:
@@ -88,7 +90,10 @@ class Exact:
         mine, theirs = self.lowest - lowest, other.lowest - lowest
         places = max(mine + len(self.digits), theirs + len(other.digits))
         digits = np.zeros((places + 1, len(self)), np.int32)
-        used = _add(read_only(self.digits), mine, read_only(other.digits), theirs, sign, digits)
+        used, carry = np.zeros(places + 1, np.int64), np.empty(_RUN, np.int64)
+        _add(
+            read_only(self.digits), mine, read_only(other.digits), theirs, sign, digits, used, carry
+        )
         return _trimmed(digits, used, lowest)
 
 
@@ -99,50 +104,58 @@ def _trimmed(digits: np.ndarray, used: np.ndarray, lowest: int) -> Exact:
     return Exact(digits[places[0] : places[-1] + 1], lowest + int(places[0]))
 
 
-@kernel
-def _emit(carry: np.ndarray, out: np.ndarray, used: np.ndarray, place: int, start: int) -> None:
-    """Move the lowest balanced digit of `carry` to `out`, whose zeros are left untouched."""
+@routine
+def _emit(carry: Any, count: int, out: Any, at: int) -> int:
+    """Move the lowest balanced digits of `carry` to `out[at:]`, unless all are zero: then 0."""
     found = 0
-    for i in range(len(carry)):
+    for i in range(count):
         found |= carry[i] & _LOW
-    if found:
-        used[place] = True
-        target = out[place, start:]
-        for i in range(len(carry)):
-            target[i] = carry[i]  # wraps, which is what leaves the balanced digit
-    for i in range(len(carry)):
-        carry[i] = (carry[i] >> _BITS) + ((carry[i] & _HALF) != 0)
+    if found:  # pages of zeros are never touched, and so take no memory
+        for i in range(count):
+            out[at + i] = carry[i]  # wraps, which is what leaves the balanced digit
+    for i in range(count):
+        carry[i] = (carry[i] >> _BITS) + ((carry[i] >> (_BITS - 1)) & 1)
+    return found
 
 
 @kernel
-def _spread(integers: np.ndarray, shift: int, out: np.ndarray) -> np.ndarray:
-    used, work = np.zeros(len(out), np.bool_), np.empty(_RUN, np.int64)
-    for start in range(0, len(integers), _RUN):
-        part = integers[start : start + _RUN]
-        carry = work[: len(part)]
-        for i in range(len(part)):
-            carry[i] = (part[i] & _LOW) << shift
-        _emit(carry, out, used, np.int64(0), start)
-        for i in range(len(part)):
-            carry[i] += (part[i] >> _BITS) << shift
-        for place in range(1, len(out)):
-            _emit(carry, out, used, place, start)
-    return used
+def _spread(
+    integers: np.ndarray, shift: int, out: np.ndarray, used: np.ndarray, work: np.ndarray
+) -> None:
+    length, values, carry = integers.size, pointers(integers), pointers(work)
+    for start in range(0, length, _RUN):
+        count = length - start if length - start < _RUN else as_int(_RUN)
+        for place in range(used.size):
+            if place == 0:
+                for i in range(count):
+                    carry[i] = (values[start + i] & _LOW) << shift
+            elif place == 1:
+                for i in range(count):
+                    carry[i] += (values[start + i] >> _BITS) << shift
+            used[place] |= _emit(carry, count, pointers(out), place * length + start)
 
 
 @kernel
 def _add(
-    first: np.ndarray, at: int, second: np.ndarray, second_at: int, sign: int, out: np.ndarray
-) -> np.ndarray:
-    used, work = np.zeros(len(out), np.bool_), np.empty(_RUN, np.int64)
-    for start in range(0, out.shape[1], _RUN):
-        carry = work[: min(_RUN, out.shape[1] - start)]
-        carry[:] = 0
-        for place in range(len(out)):
-            for digits, row, factor in ((first, place - at, 1), (second, place - second_at, sign)):
-                if 0 <= row < len(digits):
-                    part = digits[row, start:]
-                    for i in range(len(carry)):
-                        carry[i] += factor * np.int64(part[i])
-            _emit(carry, out, used, place, start)
-    return used
+    first: np.ndarray,
+    at: int,
+    second: np.ndarray,
+    second_at: int,
+    sign: int,
+    out: np.ndarray,
+    used: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    length, a, b, carry = out.shape[1], pointers(first), pointers(second), pointers(work)
+    for start in range(0, length, _RUN):
+        count = length - start if length - start < _RUN else as_int(_RUN)
+        for i in range(count):
+            carry[i] = 0
+        for place in range(used.size):
+            if at <= place < at + first.shape[0]:
+                for i in range(count):
+                    carry[i] += a[(place - at) * length + start + i]
+            if second_at <= place < second_at + second.shape[0]:
+                for i in range(count):
+                    carry[i] += sign * b[(place - second_at) * length + start + i]
+            used[place] |= _emit(carry, count, pointers(out), place * length + start)

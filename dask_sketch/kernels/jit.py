@@ -6,10 +6,14 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 # For whole numbers in kernels. numba compiles a callee again for each literal that it is given.
 as_int: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+
+
+# Nothing here needs a C wrapper or has array expressions to rewrite, and both take time to compile.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -18,14 +22,73 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     Arithmetic is strict IEEE, so a row gives the same bits wherever it sits in a chunk.
     """
     try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # a read-only install and no writable cache folder
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call, which spares it a wrapper for Python."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a small helper into the kernels that call it."""
-    return numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)(function)
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def by_class(routines: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+    """A routine that is whichever of `routines` the class of its first argument maps to.
+
+    That argument is a named tuple. Only the chosen routine is compiled.
+    """
+    functions = {cls: function.py_func for cls, function in routines.items()}  # type: ignore[attr-defined]
+
+    def chosen(*arguments: Any) -> Any:
+        raise TypeError("Only a kernel can call this.")
+
+    @overload(chosen, jit_options=_OPTIONS, strict=False)
+    def choose(*arguments: Any) -> Any:
+        return functions[arguments[0].instance_class]
+
+    return chosen
+
+
+@intrinsic
+def pointers(_: Any, value: Any) -> Any:
+    """An array as a pointer to its first value, or a tuple with its arrays so replaced.
+
+    A pointer has no shape and no reference count, so it is far quicker to pass and to compile. Use
+    it only on a kernel's own contiguous arguments, which its caller keeps alive.
+    """
+
+    def retyped(kind: Any) -> Any:
+        if isinstance(kind, types.Array):
+            return types.CPointer(kind.dtype)
+        if isinstance(kind, types.BaseTuple):
+            members = [retyped(member) for member in kind]
+            return types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
+        return kind
+
+    def convert(context: Any, builder: Any, kind: Any, item: Any) -> Any:
+        if isinstance(kind, types.Array):
+            return context.make_array(kind)(context, builder, item).data
+        if isinstance(kind, types.BaseTuple):
+            parts = (builder.extract_value(item, index) for index in range(len(kind)))
+            members = [convert(context, builder, *pair) for pair in zip(kind, parts, strict=True)]
+            return context.make_tuple(builder, retyped(kind), members)
+        return item
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return convert(context, builder, value, args[0])
+
+    return retyped(value)(value), build
+
+
+@intrinsic
+def advanced(_: Any, pointer: Any, count: Any) -> Any:
+    """A pointer to the value `count` places on."""
+    return pointer(pointer, types.intp), lambda c, builder, s, args: builder.gep(args[0], args[1:])
 
 
 @intrinsic

@@ -110,6 +110,11 @@ class Accumulator:
             whole = whole - high * 2.0**MAX_BITS
         self._add(0, whole)
 
+    def add_sums(self, terms: np.ndarray, at: Any) -> None:
+        """Add the sum of each row of int64 `terms` to the entries that `at` indexes."""
+        self._add(0, (terms & (2**MAX_BITS - 1)).sum(axis=1), at)
+        self._add(2, (terms >> MAX_BITS).sum(axis=1), at)
+
     def _add(self, place: int, whole: np.ndarray, at: Any = None) -> None:
         if place not in self.planes:
             self.planes[place] = np.zeros(self.shape, np.int64)

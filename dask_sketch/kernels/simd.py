@@ -2,75 +2,104 @@
 
 LLVM maps each onto the host's widest registers, so loops written with them are vectorised by
 construction and not at an optimiser's discretion. `+`, `-` and `*` work between equal types.
-Loads and stores index the flat memory of a contiguous array, and check no bounds.
+Loads and stores index the flat memory of a contiguous array or a pointer, and check no bounds.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
-
-from dask_sketch.kernels.jit import inline
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
+MAGIC = 1.5 * 2.0**52  # adding it leaves the rounded integer in the low bits of the mantissa
+# Least-squares polynomials in r², on Chebyshev nodes of r in [-1/2, 1/2]. The sine's is times r.
+_SINE = -12.2688599, 41.2037436, -76.5796879, 81.5961388, -41.3414194, 6.28318279
+_COSINE = 6.52865816, -25.9675992, 60.167631, -85.4501395, 64.9391175, -19.7392045, 1.0
 _I32 = ir.IntType(32)
 
 
-class Lanes(types.Type):
-    """The numba type of 16 values of `dtype`."""
+def _has_avx512() -> bool:
+    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    if features is not None:
+        return "+avx512f" in features
+    return "x86" in binding.get_process_triple() and binding.get_host_cpu_features()["avx512f"]
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+
+# The float32 in a register, or in two of Arm's. A loop that holds many vectors steps by this.
+REGISTER = LANES if _has_avx512() else LANES // 2
+
+
+class Lanes(types.Type):
+    """The numba type of `count` values of `dtype`."""
+
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Lanes({dtype}, {count})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _constant(element: Any, values: Any) -> Any:
-    return ir.Constant(ir.VectorType(element, LANES), [element(value) for value in values])
+def emit_constant(element: Any, values: Any) -> Any:
+    """The LLVM vector of `values`."""
+    members = [element(value) for value in values]
+    return ir.Constant(ir.VectorType(element, len(members)), members)
+
+
+def _filled(like: Any, value: Any) -> Any:
+    return emit_constant(like.type.element, [value] * like.type.count)
 
 
 def _shuffle(builder: Any, vector: Any, order: Any) -> Any:
-    return builder.shuffle_vector(vector, vector, _constant(_I32, order))
+    return builder.shuffle_vector(vector, vector, emit_constant(_I32, order))
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, LANES), None)
-    return _shuffle(builder, builder.insert_element(empty, value, _I32(0)), [0] * LANES)
+def _broadcast(builder: Any, value: Any, count: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, count), None)
+    return _shuffle(builder, builder.insert_element(empty, value, _I32(0)), [0] * count)
 
 
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
-    full_name = f"llvm.{name}.v{LANES}{kind.element.intrinsic_name}"
+    full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
     function = builder.module.globals.get(full_name) or ir.Function(
         builder.module, ir.FunctionType(kind, [kind] * len(vectors)), full_name
     )
     return builder.call(function, vectors)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    vector = context.get_value_type(Lanes(array_type.dtype))
-    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+def emit_address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+    """An LLVM pointer to `count` values of an array or a pointer, from `index`."""
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, array).data
+    vector = context.get_value_type(Lanes(kind.dtype, count))
+    return builder.bitcast(builder.gep(array, [index]), vector.as_pointer())
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """`array.flat[index : index + 16]`."""
+def _loader(count: int) -> Any:
+    @intrinsic
+    def typed(_: Any, array: Any, index: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(
+                emit_address(context, builder, array, args[0], args[1], count), align=1
+            )
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args), align=1)
+        return Lanes(array.dtype, count)(array, types.intp), build
 
-    return Lanes(array.dtype)(array, types.intp), build
+    return typed
+
+
+load = _loader(LANES)  # `array.flat[index : index + 16]`
+load_register = _loader(REGISTER)
 
 
 @intrinsic
@@ -78,9 +107,20 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """`array.flat[index : index + 16] = value`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, *args[:2]), align=1)
+        address = emit_address(context, builder, array, args[0], args[1], value.count)
+        builder.store(args[2], address, align=1)
 
-    return types.void(array, types.intp, Lanes(array.dtype)), build
+    return types.void(array, types.intp, Lanes(array.dtype, value.count)), build
+
+
+def emit_prefetch(builder: Any, address: Any) -> None:
+    """Emit the instruction that starts bringing `address` into the second-level cache."""
+    pointer = ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
+    function = builder.module.globals.get("llvm.prefetch.p0") or ir.Function(
+        builder.module, kind, "llvm.prefetch.p0"
+    )
+    builder.call(function, [builder.bitcast(address, pointer), _I32(0), _I32(2), _I32(1)])
 
 
 @intrinsic
@@ -88,13 +128,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start bringing `array.flat[index]` into the cache. Any index is safe."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
-        function = builder.module.globals.get("llvm.prefetch.p0") or ir.Function(
-            builder.module, kind, "llvm.prefetch.p0"
-        )
-        address = builder.bitcast(_address(context, builder, array, *args), pointer)
-        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])  # read, second level, data
+        emit_prefetch(builder, emit_address(context, builder, array, args[0], args[1], LANES))
 
     return types.void(array, types.intp), build
 
@@ -109,10 +143,26 @@ def splat(_: Any, value: Any) -> Any:
     return Lanes(types.unliteral(value))(value), build
 
 
+@intrinsic
+def splat_register(_: Any, value: Any) -> Any:
+    """`value` in every lane of a register."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _broadcast(builder, args[0], REGISTER)
+
+    return Lanes(types.unliteral(value), REGISTER)(value), build
+
+
+@intrinsic
+def single(_: Any, value: Any) -> Any:
+    """`value` as float32 in every lane."""
+    return Lanes(types.float32)(types.float32), lambda c, builder, s, a: _broadcast(builder, a[0])
+
+
 def _unary(emit: Callable[..., Any], dtype: Any = None) -> Any:
     @intrinsic
     def typed(_: Any, a: Any) -> Any:
-        result = Lanes(dtype or a.dtype)
+        result = Lanes(dtype or a.dtype, a.count)
 
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return emit(builder, args[0], context.get_value_type(result))
@@ -131,18 +181,14 @@ def _binary(emit: Callable[..., Any]) -> Any:
 
 
 def _arithmetic(symbol: Any, name: str) -> None:
-    def emit(builder: Any, a: Any, b: Any) -> Any:
-        whole = isinstance(a.type.element, ir.IntType)
-        return getattr(builder, name if whole else "f" + name)(a, b)
+    @type_callable(symbol)
+    def typed(context: Any) -> Any:
+        return lambda a, b: a if isinstance(a, Lanes) and a == b else None
 
-    typed = _binary(emit)
-
-    @overload(symbol, jit_options={"forceinline": True})
-    def choose(a: Any, b: Any) -> Any:
-        def apply(a: Any, b: Any) -> Any:
-            return typed(a, b)
-
-        return apply if isinstance(a, Lanes) and a == b else None
+    @lower_builtin(symbol, Lanes, Lanes)
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = isinstance(args[0].type.element, ir.IntType)
+        return getattr(builder, name if whole else "f" + name)(*args)
 
 
 _arithmetic(operator.add, "add")
@@ -154,7 +200,9 @@ def _butterflies(builder: Any, vector: Any, _: Any) -> Any:
     for bit in (1, 2, 4, 8):
         partner = _shuffle(builder, vector, [lane ^ bit for lane in range(LANES)])
         signs = [-1.0 if lane & bit else 1.0 for lane in range(LANES)]
-        vector = _call(builder, "fmuladd", vector, _constant(vector.type.element, signs), partner)
+        vector = _call(
+            builder, "fmuladd", vector, emit_constant(vector.type.element, signs), partner
+        )
     return vector
 
 
@@ -166,11 +214,6 @@ def _pair_products(builder: Any, a: Any, b: Any) -> Any:
 
 pair_products = _binary(_pair_products)  # each int32 lane as two int16: their dot product
 hadamard16 = _unary(_butterflies)  # the unnormalised Walsh-Hadamard transform across the lanes
-# The even lanes of two vectors laid end to end, and the odd ones.
-evens = _binary(
-    lambda builder, a, b: builder.shuffle_vector(a, b, _constant(_I32, range(0, 32, 2)))
-)
-odds = _binary(lambda builder, a, b: builder.shuffle_vector(a, b, _constant(_I32, range(1, 32, 2))))
 rint = _unary(lambda builder, a, _: _call(builder, "rint", a))
 absolute = _unary(lambda builder, a, _: _call(builder, "fabs", a))
 copysign = _binary(lambda builder, a, b: _call(builder, "copysign", a, b))
@@ -179,8 +222,9 @@ to_float64 = _unary(lambda builder, a, to: builder.fpext(a, to), types.float64)
 bits_of = _unary(lambda builder, a, to: builder.bitcast(a, to), types.int64)
 # float32 below 2^31, cut toward zero. Every instruction set converts to int32 in bulk.
 to_int32 = _unary(lambda builder, a, to: builder.fptosi(a, to), types.int32)
+negative = _unary(lambda builder, a, _: builder.fneg(a))
 widen = _unary(lambda builder, a, to: builder.sext(a, to), types.int64)
-upper_half = _unary(lambda builder, a, _: builder.ashr(a, _constant(_I32, [16] * LANES)))
+upper_half = _unary(lambda builder, a, _: builder.ashr(a, _filled(a, 16)))
 
 
 @intrinsic
@@ -189,16 +233,25 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, a, a), lambda context, builder, signature, args: _call(builder, "fmuladd", *args)
 
 
+def _select_first(builder: Any, a: Any, count: Any, b: Any) -> Any:
+    limit = _broadcast(builder, builder.trunc(count, _I32))
+    return builder.select(builder.icmp_signed("<", emit_constant(_I32, range(LANES)), limit), a, b)
+
+
 @intrinsic
 def first_of(_: Any, a: Any, count: Any) -> Any:
     """The first `count` lanes of `a`, and then zeros."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        limit = _broadcast(builder, builder.trunc(args[1], _I32))
-        kept = builder.icmp_signed("<", _constant(_I32, range(LANES)), limit)
-        return builder.select(kept, args[0], ir.Constant(args[0].type, None))
+        return _select_first(builder, args[0], args[1], ir.Constant(args[0].type, None))
 
     return a(a, types.int64), build
+
+
+@intrinsic
+def first_from(_: Any, a: Any, count: Any, b: Any) -> Any:
+    """The first `count` lanes of `a`, and then those of `b`."""
+    return a(a, types.int64, a), lambda context, builder, _, args: _select_first(builder, *args)
 
 
 @intrinsic
@@ -221,37 +274,36 @@ def total(_: Any, a: Any) -> Any:
     return a.dtype(a), build
 
 
-@inline
-def single(value: float) -> Any:
-    """`value` as float32 in every lane."""
-    return splat(np.float32(value))
-
-
-@inline
-def round_product(a: Any, b: Any) -> Any:
+@intrinsic
+def round_product(_: Any, a: Any, b: Any) -> Any:
     """`a * b` of float64 lanes, rounded to int64. The product must be below 2^51."""
-    # Adding 1.5 × 2^52 leaves the rounded integer in the low bits of the mantissa.
-    magic = splat(1.5 * 2.0**52)
-    return bits_of(fma(a, b, magic)) - bits_of(magic)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole, magic = context.get_value_type(signature.return_type), _filled(args[0], MAGIC)
+        shifted = _call(builder, "fmuladd", *args, magic)
+        return builder.sub(builder.bitcast(shifted, whole), builder.bitcast(magic, whole))
+
+    return Lanes(types.int64, a.count)(a, a), build
 
 
-@inline
-def sincos(turns: Any) -> tuple[Any, Any]:
+@intrinsic
+def sincos(_: Any, turns: Any) -> Any:
     """Sine and cosine of 2π × `turns` (float32), within 1e-6."""
-    r = turns - rint(turns)
-    q = r * r
-    # Least-squares polynomials on Chebyshev nodes of [-1/2, 1/2].
-    s = fma(q, single(-12.2688599), single(41.2037436))
-    s = fma(q, s, single(-76.5796879))
-    s = fma(q, s, single(81.5961388))
-    s = fma(q, s, single(-41.3414194))
-    s = fma(q, s, single(6.28318279))
-    c = fma(q, single(6.52865816), single(-25.9675992))
-    c = fma(q, c, single(60.167631))
-    c = fma(q, c, single(-85.4501395))
-    c = fma(q, c, single(64.9391175))
-    c = fma(q, c, single(-19.7392045))
-    return s * r, fma(q, c, single(1.0))
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        r = builder.fsub(args[0], _call(builder, "rint", args[0]))
+        q = builder.fmul(r, r)
+
+        def horner(coefficients: Any) -> Any:
+            result, *rest = (_filled(q, float(np.float32(c))) for c in coefficients)
+            for coefficient in rest:
+                result = _call(builder, "fmuladd", q, result, coefficient)
+            return result
+
+        waves = builder.fmul(horner(_SINE), r), horner(_COSINE)
+        return context.make_tuple(builder, signature.return_type, waves)
+
+    return types.UniTuple(turns, 2)(turns), build
 
 
 def aligned(count: int, dtype: Any = np.float32) -> np.ndarray:

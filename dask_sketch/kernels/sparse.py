@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketch.kernels import simd
-from dask_sketch.kernels.accumulate import SQUARE_BITS, Frame
+from dask_sketch.kernels.batches import SQUARE_BITS, Frame
 from dask_sketch.kernels.csr import Entries
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import inline, kernel
@@ -53,8 +53,9 @@ def reduce_rows(
             j = columns[at]
             value = np.float32(offsets[at] * inverse_scale[j])
             wide = splat(np.float64(value * to_spreads[j]))
-            moments[j] += simd.first(simd.round_product(wide, weight))
-            moments[stride + j] += simd.first(simd.round_product(wide * wide, weight))
+            lane = 2 * j - j % LANES
+            moments[lane] += simd.first(simd.round_product(wide, weight))
+            moments[lane + LANES] += simd.first(simd.round_product(wide * wide, weight))
             for i in range(0, width, LANES):
                 to = row * width + i
                 store(

@@ -10,8 +10,7 @@ import numpy as np
 
 from dask_sketch.features.operators import Operator
 from dask_sketch.features.sampling import Sampling
-from dask_sketch.kernels import accumulate as loop
-from dask_sketch.kernels import draws
+from dask_sketch.kernels import batches, draws
 
 _GRID_BITS = (
     22  # noise is drawn this far below a row's largest term, which leaves room for 2^40 rows
@@ -106,7 +105,7 @@ def wave_bound(mask: Mask, quantized: bool = False) -> Bound:
         l2=length * math.sqrt(mask.most),
         peak=peak,
         entries=2 * mask.most,
-        rounding=2.0**-loop.WAVE_BITS,
+        rounding=2.0**-batches.WAVE_BITS,
         opposed=True,
         parts=2,
         chance=mask.chance if mask.independent else 1.0,
@@ -161,13 +160,13 @@ def quadratic_bound(features: Any, mask: Mask, reach: float) -> Bound:
     # A row too long for the kernel is halved, up to 2^8 times more than needed, and then its
     # terms are rounded more coarsely.
     stretch = reach * math.hypot(1, float((space.scale / space.spread).max()))
-    excess = stretch**2 / loop.MAX_SQUARED_NORM
-    rounding = 2.0**-loop.SQUARE_BITS * (2.0**18 * excess if excess > 0.99 else 1.0)
+    excess = stretch**2 / batches.MAX_SQUARED_NORM
+    rounding = 2.0**-batches.SQUARE_BITS * (2.0**18 * excess if excess > 0.99 else 1.0)
     widening = 1 + 8 * _SINGLE
     if space.basis is not None:
         basis = space.basis.astype(float)
         widening *= _spectral_norm(basis) + (len(basis) + 16) * _SINGLE * np.linalg.norm(basis)
-    largest = longest * widening * min(reach, math.sqrt(loop.MAX_SQUARED_NORM))
+    largest = longest * widening * min(reach, math.sqrt(batches.MAX_SQUARED_NORM))
     reach *= widening
     if not 0 < largest**2 < 2.0**25.9:  # the kernel adds 2^17 rows in units of 2^-20, in int64
         raise ValueError(

@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 
@@ -5,16 +6,22 @@ from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import Operator
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
-from dask_sketch.kernels.hadamard import transpose
+from dask_sketch.kernels.hadamard import transpose, transpose_back
+from dask_sketch.kernels.jit import pointers
+
+
+@numba.njit
+def there_and_back(rows, width, columns, again):
+    transpose(pointers(rows), 48, width, width, pointers(columns))
+    transpose_back(pointers(columns), 48, width, width, pointers(again))
 
 
 @pytest.mark.parametrize("width", [16, 32, 128])
 def test_transposing_there_and_back(width, rng):
     rows = rng.random((3, 16, width), np.float32)
     columns, again = np.empty((2, rows.size), np.float32)
-    transpose(rows.ravel(), columns, rows.size, width, False)
+    there_and_back(rows.ravel(), width, columns, again)
     np.testing.assert_array_equal(columns, rows.transpose(0, 2, 1).ravel())
-    transpose(columns, again, rows.size, width, True)
     np.testing.assert_array_equal(again, rows.ravel())
 
 

@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 
 from dask_sketch.kernels import simd
-from dask_sketch.kernels.draws import draw
+from dask_sketch.kernels.draws import draw_bernoulli, draw_exactly
 from dask_sketch.kernels.project import hadamard
 
 
@@ -30,6 +30,14 @@ def test_sincos_is_accurate_and_vectorised():
     angles = 2 * np.pi * turns.astype(float)
     assert np.abs(cosines + 1j * sines - np.exp(1j * angles)).max() < 1.5e-6
     assert "fmuladd.v16f32" in waves.inspect_llvm(waves.signatures[0])
+
+
+@numba.njit
+def draw(key, bernoulli, count, among, taken, out):
+    if bernoulli:
+        return draw_bernoulli(key, count, among, out)
+    draw_exactly(key, count, among, taken, out)
+    return count
 
 
 @pytest.mark.parametrize("bernoulli", [False, True])
