@@ -1,12 +1,15 @@
-"""Holding BLAS to one thread while dask supplies the parallelism."""
+"""Threads: one for BLAS while dask supplies the parallelism, and all of them on the driver."""
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from threadpoolctl import ThreadpoolController
+
+_CYCLES_FOR_A_THREAD = 1e6  # starting one costs about a quarter of this
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -34,3 +37,26 @@ def one_blas_thread() -> Iterator[None]:
             _holders -= 1
             if not _holders:
                 _limit.close()
+
+
+def in_parallel(function: Callable[[int, int], None], count: int, cycles: float) -> None:
+    """Call `function(start, stop)` on stretches of `range(count)`, on as many cores as repay it.
+
+    `cycles` is about what the whole costs. `function` must release the GIL to gain anything.
+    """
+    threads = min(_cores(), count, int(cycles / _CYCLES_FOR_A_THREAD))
+    if threads < 2:
+        function(0, count)
+        return
+    edges = [count * part // threads for part in range(threads + 1)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(function, edges[1:-1], edges[2:])
+        function(0, edges[1])
+        list(others)
+
+
+@cache
+def _cores() -> int:
+    from joblib import cpu_count  # which knows of a container's limits
+
+    return cpu_count()

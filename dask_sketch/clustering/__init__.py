@@ -1,0 +1,1 @@
+"""k-means on weighted rows in memory, and the nearest-centre search that every pass shares."""

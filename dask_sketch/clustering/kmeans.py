@@ -1,0 +1,167 @@
+"""The search for the best k centres of weighted points, within a budget of work.
+
+Several starts, and then rounds that add centres where the loss is and merge the cheapest away, run
+on a sample of the points. Lloyd's algorithm on all of them finishes the best. The budget counts
+work and not time, so a seed gives the same centres on any number of cores.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_sketch.clustering.coreset import chances
+from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
+from dask_sketch.clustering.points import Points
+from dask_sketch.clustering.seeding import d2_seeds, draw, members, merged
+from dask_sketch.progress import progress
+from dask_sketch.threads import in_parallel
+
+_BUDGET = 1.5e9  # cycles for starts and repairs: about half a second of one core
+_STEP_CYCLES = 3e5  # what NumPy's calls cost in a step, however few the points
+_SEARCH_POINTS, _SEARCH_PER_CLUSTER = 2**13, 64
+_MOST_STARTS, _MOST_FAILURES, _MOST_REPAIRS, _FINALISTS = 8, 5, 30, 4
+_SAME = 2e-4  # losses this close count as one minimum
+_CLOSE = 1.03  # a sample may have the order of losses within this ratio wrong
+_REGION = 512  # centres in a region, where all together would be too slow
+_REGIONS_FROM = 2e10  # cycles in a step
+_LONGEST_FINISH = 1e11  # cycles
+
+
+Start = Callable[[Points, np.random.Generator], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to search. `starts` is the fewest to try.
+
+    With `init`, which gives starting centres, there is no search: just Lloyd's algorithm.
+    """
+
+    starts: int = 1
+    max_steps: int = 300
+    tolerance: float = 1e-4
+    init: Start | None = None
+    budget: float = _BUDGET
+
+
+def kmeans(
+    points: Points, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
+) -> Solution:
+    """The best `k` centres that were found. Some have no mass if there are too few points."""
+    cost, steps = points.cycles(k), effort.max_steps
+    # Where steps are cheap they go on until no point moves, and more than one result is finished.
+    spare = int(effort.budget / 4 / (cost + _STEP_CYCLES))
+    if effort.init is not None:
+        starts = [effort.init(points, rng) for _ in range(effort.starts)]
+    elif k > 2 * _REGION and cost > _REGIONS_FROM:
+        starts = [_by_regions(points, k, objective, rng, effort)]
+    else:
+        few, size = points, max(_SEARCH_POINTS, _SEARCH_PER_CLUSTER * k)
+        if len(points) > 2 * size:
+            few = points.take(*subsample(points, size, k, objective, rng))
+        starts = _Search(few, k, objective, rng, effort).finalists()[: 1 + spare // 25]
+    if effort.init is None:
+        steps = min(steps, max(int(_LONGEST_FINISH / cost), 1))
+    settings = objective, steps, effort.tolerance, spare, effort.init is None
+    return min((lloyd(points, start, *settings) for start in starts), key=lambda one: one.loss)
+
+
+def subsample(
+    points: Points, size: int, k: int, objective: Objective, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of about `size` of the points, and weights with which they stand for all."""
+    _, labels, losses = d2_seeds(points, min(k, 64), objective, rng, rounds=2)
+    mass = np.bincount(labels, points.weights)
+    odds = chances(size, points.weights, losses, labels, mass, losses.sum())
+    chosen = np.flatnonzero(rng.random(len(points)) < odds)
+    return chosen, points.weights[chosen] / odds[chosen]
+
+
+class _Search:
+    def __init__(
+        self, points: Points, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
+    ) -> None:
+        self.points, self.k, self.objective, self.rng = points, k, objective, rng
+        self.effort, self.spent = effort, 0.0
+
+    def finalists(self) -> list[np.ndarray]:
+        """The best few distinct minima, in order."""
+        budget, found, agreed = self.effort.budget, [self.start()], self.k == 1
+        while len(found) < self.effort.starts or not (
+            agreed or len(found) >= _MOST_STARTS or self.spent * (1 + 1 / len(found)) > budget / 2
+        ):
+            found = sorted([*found, self.start()], key=lambda solution: solution.loss)
+            agreed = len(found) > 2 and found[2].loss <= found[0].loss * (1 + _SAME)
+        failures = 0
+        for _ in range(0 if agreed else _MOST_REPAIRS):
+            if self.spent > budget or failures == _MOST_FAILURES or not found[0].loss:
+                break
+            other = self.repair(found[0])
+            failures = failures + 1 if other.loss > found[0].loss * (1 - _SAME) else 0
+            found = sorted([*found, other], key=lambda solution: solution.loss)
+        losses = np.array([solution.loss for solution in found])
+        distinct = np.r_[True, losses[1:] > losses[:-1] * (1 + _SAME)]
+        close = np.flatnonzero(distinct & (losses <= losses[0] * _CLOSE))
+        return [found[i].centers for i in close[:_FINALISTS]]
+
+    def settle(self, centers: np.ndarray, steps: int) -> Solution:
+        found = lloyd(self.points, centers, self.objective, steps, 5 * self.effort.tolerance)
+        self.spent += found.n_steps * (self.points.cycles(len(centers)) + _STEP_CYCLES)
+        return found
+
+    def shrink(self, centers: np.ndarray) -> Solution:
+        many = self.settle(centers, 2)
+        return self.settle(merged(many.centers, many.mass, self.k, self.objective, self.rng), 20)
+
+    def start(self) -> Solution:
+        count = self.k + max(self.k, min(3 * self.k, 32))
+        self.spent += self.points.cycles(count) + 8 * (self.points.cycles(0) + _STEP_CYCLES)
+        return self.shrink(d2_seeds(self.points, count, self.objective, self.rng)[0])
+
+    def repair(self, best: Solution) -> Solution:
+        """Add centres on badly served points and beside overloaded centres, and merge as many."""
+        chosen = draw(best.losses, max(self.k // 4, 4), self.rng)
+        added = self.points.rows(chosen)
+        parents = best.centers[best.labels[chosen[::2]]]
+        added[::2] = parents + (added[::2] - parents) / 16  # which cuts the cluster in half
+        return self.shrink(np.vstack([best.centers, added]))
+
+
+def _by_regions(
+    points: Points, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
+) -> np.ndarray:
+    """Starting centres from a coarse clustering, and then one of each coarse cluster alone."""
+    count = -(-k // _REGION)
+    coarse = kmeans(points, count, objective, rng, Effort(max_steps=5, budget=0.0))
+    groups, losses = members(coarse.labels, count), np.bincount(coarse.labels, coarse.losses, count)
+    # A quarter more than are wanted, so that merges can mend a region's wrong share.
+    shares = apportion(k + k // 4, losses, np.array([len(group) for group in groups]))
+    streams, found = rng.spawn(count), {}
+    local = replace(effort, starts=1, max_steps=5, budget=0.0)
+
+    with progress("clustering") as report:
+
+        def solve(start: int, stop: int) -> None:
+            for i in filter(lambda i: shares[i], range(start, stop)):
+                found[i] = kmeans(points.take(groups[i]), shares[i], objective, streams[i], local)
+                report(len(found) / count)
+
+        in_parallel(solve, count, points.cycles(_REGION))
+    parts = [found[i] for i in sorted(found)]
+    centers, mass = np.vstack([p.centers for p in parts]), np.hstack([p.mass for p in parts])
+    return merged(centers, mass, k, objective, rng)
+
+
+def apportion(total: int, losses: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """About `total` centres shared among groups by their losses: at least one, and at `most`."""
+    # In D dimensions the best shares follow the power D / (D + 2); this takes D to be 8.
+    claims = (losses / (losses.max() or 1.0)) ** 0.8 + 1e-9
+    low, high = 0.0, total * 1e9
+    for _ in range(80):
+        middle = (low + high) / 2
+        enough = np.minimum(np.ceil(middle * claims), most).sum() >= total
+        low, high = (low, middle) if enough else (middle, high)
+    return np.minimum(np.ceil(high * claims), most).astype(np.int64)

@@ -1,0 +1,152 @@
+"""Lloyd's algorithm, with Weiszfeld's steps for medians and unit centres for cosines."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dask_sketch.clustering.points import Points
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What is minimised: squared distances, or with `medians` distances.
+
+    With `cosine` the centres have unit length.
+    """
+
+    medians: bool = False
+    cosine: bool = False
+
+    def losses(self, squares: np.ndarray, spreads: np.ndarray | None = None) -> np.ndarray:
+        squares = squares if spreads is None else squares + spreads
+        return np.sqrt(squares) if self.medians else squares
+
+    def placed(self, points: np.ndarray) -> np.ndarray:
+        """The allowed centres that are nearest to `points`."""
+        if not self.cosine:
+            return points
+        centers = unit_rows(points)
+        centers[np.isnan(centers[:, 0])] = np.eye(1, points.shape[1])  # any direction serves
+        return centers
+
+
+def unit_rows(values: Any) -> Any:
+    """Each row at unit length. A row of zeros has no direction, and gets NaN."""
+    sparse = scipy.sparse.issparse(values)
+    with np.errstate(all="ignore"):
+        if sparse:
+            values = scipy.sparse.csr_array(values, dtype=np.float64)
+            lengths = np.sqrt(values.multiply(values).sum(axis=1))
+            result = scipy.sparse.csr_array(values.multiply(1 / lengths[:, None]))
+            empty = np.flatnonzero(lengths == 0)
+            marks = np.full(len(empty), np.nan), (empty, np.zeros_like(empty))
+            return result + scipy.sparse.csr_array(marks, values.shape) if len(empty) else result
+        values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
+        lengths = np.sqrt(np.einsum("nd,nd->n", values, values))
+        result = values / lengths[:, None]
+        if len(odd := np.flatnonzero(~((lengths > 1e-15) & (lengths < 1e15)))):
+            rows = values[odd] / np.abs(values[odd]).max(axis=1, keepdims=True)
+            result[odd] = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        return result
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Centres, and the points' labels and weighted losses from the step that placed them."""
+
+    centers: np.ndarray
+    mass: np.ndarray
+    loss: float  # with the centres where they are now
+    labels: np.ndarray
+    losses: np.ndarray
+    n_steps: int
+
+
+def weiszfeld_pulls(weights: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's pull towards a median, and its weight if it lies on the centre itself."""
+    pulls = np.divide(weights, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    return pulls, weights * (lengths == 0)
+
+
+def shifts(
+    offsets: np.ndarray, pulls: np.ndarray, resting: np.ndarray, factors: Any = 1.0
+) -> np.ndarray:
+    """How far each centre moves, given its summed pulls and pulled `offsets`.
+
+    Points on a median hold it back by their `resting` weight (Vardi and Zhang's correction).
+    """
+    pace = np.divide(1.0, pulls, out=np.zeros(len(pulls)), where=pulls > 0)
+    if resting.any():
+        force = np.linalg.norm(offsets * factors, axis=1)
+        pace *= np.maximum(force - resting, 0.0) / np.where(force > 0, force, 1.0)
+    return offsets * pace[:, None]
+
+
+def lloyd(
+    points: Points,
+    centers: np.ndarray,
+    objective: Objective,
+    steps: int,
+    tolerance: float,
+    patience: int = 0,
+    hartigan: bool = True,
+) -> Solution:
+    """Up to `steps` steps, until one takes less than a share `tolerance` off the loss.
+
+    In the first `patience` steps, any gain is enough to go on. See `Points.nearest` for `hartigan`.
+    """
+    k, weights, everyone = len(centers), points.weights, np.arange(len(points))
+    means = np.array(centers, np.float64, order="C")
+    centers, labels, inertia, loss = objective.placed(means), None, None, np.inf
+    for step in range(1, steps + 1):
+        before, (labels, squares) = labels, points.nearest(centers, labels, inertia)
+        each = objective.losses(squares, points.spreads)
+        losses, mass = weights * each, np.bincount(labels, weights, k)
+        previous, loss = loss, float(losses.sum())
+        moved = everyone if before is None else np.flatnonzero(labels != before)
+        if objective.medians:
+            pulls, resting = weiszfeld_pulls(weights, each)
+            offsets = points.offsets(centers, labels, pulls, everyone)
+            totals = (np.bincount(labels, part, k) for part in (pulls, resting))
+            centers = objective.placed(centers + shifts(offsets, *totals))
+        else:
+            # Updating for the points that moved is quicker, but keeps the rounding errors of a
+            # far point that has left.
+            if before is None or len(moved) > len(points) / 3 or loss < previous / 2:
+                offsets = points.offsets(means, labels, weights, everyone)
+            else:
+                sides, pulls = np.r_[labels[moved], before[moved]], weights[moved]
+                offsets = points.offsets(means, sides, np.r_[pulls, -pulls], np.r_[moved, moved])
+            means = means + shifts(offsets, mass, np.zeros(0))
+            old, centers = centers, objective.placed(means)
+            gained = _squares(old - means) - (_squares(centers - means) if objective.cosine else 0)
+            loss = max(loss - float(mass @ gained), 0.0)
+            lengths = np.sqrt(_squares(means)) if objective.cosine else 1.0
+            # How hard each centre is to move.
+            inertia = mass * 2 * lengths / (1 + lengths) if hartigan else None
+        enough = tolerance * loss if step > patience else 1e-9 * loss
+        settled = previous - loss <= enough or not (len(moved) or objective.medians)
+        if step < steps and loss > 0 and len(empty := _wasted(mass, losses)):
+            # An empty cluster starts again on one of the worst-served points.
+            worst = np.argpartition(losses, -len(empty))[-len(empty) :]
+            means[empty] = points.rows(worst)
+            centers[empty] = objective.placed(means[empty])
+            labels, inertia = None, None
+        elif settled or step == steps:
+            break
+    assert labels is not None
+    return Solution(centers, mass, loss, labels, losses, step)
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("kd,kd->k", rows, rows)
+
+
+def _wasted(mass: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    """The empty clusters that there are points to fill."""
+    empty = np.flatnonzero(mass == 0)
+    return empty[: np.count_nonzero(losses)] if len(empty) else empty

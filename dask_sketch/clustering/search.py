@@ -1,0 +1,266 @@
+"""Exact nearest-centre search, by whichever kernel suits the rows.
+
+| Rows | Kernel |
+|---|---|
+| narrow | float32, a row in each SIMD lane |
+| wide | 8-bit products after a random Hadamard rotation, and float64 for the few centres left |
+| sparse | float64, over the stored values alone |
+
+A row that a fast kernel cannot be sure of is settled in float64.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dask_sketch.kernels import csr, distances, search_float, search_int8, search_sparse
+from dask_sketch.kernels.jit import as_floats, read_only
+from dask_sketch.kernels.search_int8 import Codes, Panels
+from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
+
+Found = tuple[np.ndarray, np.ndarray]  # each row's centre as int32, and its squared distance
+
+_SLICE_VALUES = 2**17  # encoded at a time, so that the search finds them in the cache
+_FRAME_ROWS = 255  # enough for a rough median
+_NONE = read_only(np.empty(0))
+
+
+def suits_int8(k: int, d: int) -> bool:
+    """Whether 8-bit products save more than the encoding of each row costs."""
+    wide = d >= 48 or (d >= 24 and k >= 128)
+    return search_int8.IS_SUPPORTED and wide and d <= search_int8.MOST_COLUMNS
+
+
+def canonical(values: Any) -> Any:
+    """Rows in a form that every kernel takes: C-ordered floats, or float64 CSR with no repeats."""
+    return csr.canonical(values) if scipy.sparse.issparse(values) else as_floats(values)
+
+
+def scaled(values: Any, factors: np.ndarray | None) -> Any:
+    """Each column of dense or CSR rows times its factor, if there are any."""
+    if factors is None:
+        return values
+    if not scipy.sparse.issparse(values):
+        return values * factors
+    data = values.data * factors[values.indices]
+    return scipy.sparse.csr_array((data, values.indices, values.indptr), values.shape)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates in which typical points are near 1, so that narrow number types suffice."""
+
+    origin: np.ndarray
+    unit: float  # a power of two
+    factors: np.ndarray  # what each column is multiplied by
+
+    @classmethod
+    def around(cls, points: np.ndarray, factors: np.ndarray) -> Frame:
+        some = np.array(points[:: len(points) // _FRAME_ROWS + 1], np.float64)
+        origin = np.partition(some, len(some) // 2, axis=0)[len(some) // 2]
+        reach = np.abs((some - origin) * factors).max(axis=1)
+        typical = np.median(reach[reach > 0]) if reach.any() else 1.0
+        return cls(origin, 2.0 ** int(np.clip(np.frexp(typical)[1], -500, 500)), factors)
+
+    @cached_property
+    def _rotation(self) -> tuple[np.ndarray, np.ndarray]:
+        width = round_up(len(self.origin))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self.origin))
+        gains = signs * self.factors / self.unit
+        return padded(self.origin, width, np.float64), padded(gains, width, np.float64)
+
+    def empty_codes(self, count: int) -> Codes:
+        """Room for `count` rows. The kernel may read a batch past the last."""
+        count, depth = count + search_int8.BATCH, round_up(len(self.origin)) // 4
+        words = aligned(count * depth, np.int32).reshape(count, depth)
+        return Codes(words, np.zeros((count, 4), np.float32))
+
+    def encode(self, values: np.ndarray, codes: Codes, *, centers: bool = False) -> None:
+        """Write `values` to `codes`."""
+        limit = search_int8.CENTER_LIMIT if centers else search_int8.ROW_LIMIT
+        offset = 0 if centers else search_int8.OFFSET
+        search_int8.encode(values, *self._rotation, limit, offset, np.zeros(LANES), codes)
+
+
+class Index:
+    """Centres (k, d), ready to be searched. Each column is first multiplied by its factor."""
+
+    def __init__(
+        self, centers: np.ndarray, factors: np.ndarray | None = None, frame: Frame | None = None
+    ) -> None:
+        self.centers = read_only(np.asarray(centers, np.float64))
+        self.factors = read_only(np.ones(self.centers.shape[1]) if factors is None else factors)
+        self._weighted, self._given_frame = factors is not None, frame
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # What is derived depends on the processor, so each worker derives its own.
+        return Index, (self.centers, self.factors if self._weighted else None)
+
+    def __len__(self) -> int:
+        return len(self.centers)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self._given_frame or Frame.around(self.centers, self.factors)
+
+    @cached_property
+    def scaled(self) -> np.ndarray:
+        """The centres, times the factors."""
+        return read_only(self.centers * self.factors) if self._weighted else self.centers
+
+    @cached_property
+    def panels(self) -> Panels | None:
+        """The centres as bytes; None if one is too far out for float32."""
+        count, k = len(self), round_up(len(self), search_int8.PANELS)
+        codes = self.frame.empty_codes(k)
+        self.frame.encode(self.centers, codes, centers=True)
+        words, (steps, lengths, errors, in_steps) = codes.words[:k], codes.facts[:k].T
+        if np.isnan(steps).any():
+            return None
+        sums = words.view(np.int8).sum(axis=1, dtype=np.int64)
+        norms = np.where(np.arange(k) < count, lengths**2, np.inf)
+        return Panels(
+            padded(words.reshape(-1, LANES, words.shape[1]).mT, words.size, np.int32),
+            padded((sums * search_int8.OFFSET << 16).astype(np.int32), k, np.int32),
+            padded(steps, k),
+            padded(norms, k),
+            float(in_steps.max()),
+            float((errors[:count] / steps[:count]).max()),
+        )
+
+    @cached_property
+    def _singles(self) -> np.ndarray:
+        frame, (k, d) = self.frame, self.centers.shape
+        result = np.full((round_up(k, search_float.GROUP), d), np.inf, np.float32)
+        with np.errstate(over="ignore"):
+            result[:k] = (self.centers - frame.origin) * (self.factors / frame.unit)
+        return result
+
+    @cached_property
+    def _columns(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.ascontiguousarray(self.scaled.T), np.einsum("kd,kd->k", self.scaled, self.scaled)
+
+    def nearest(self, values: Any) -> Found:
+        """Each row's nearest centre and squared distance; -1 and infinity if it is not finite.
+
+        The labels are exact. The distances are good to float32 in `frame`.
+        """
+        count, d = values.shape
+        labels, squares = np.empty(count, np.int32), np.empty(count)
+        if scipy.sparse.issparse(values):
+            self.search_sparse(csr.Entries.of(self.weighted(values)), labels, squares)
+        elif suits_int8(len(self), d) and self.panels is not None:
+            step = round_up(_SLICE_VALUES // d, search_int8.BATCH)
+            codes = self.frame.empty_codes(min(step, count))
+            for start in range(0, count, step):
+                part = slice(start, start + step)
+                rows = as_floats(values[part])
+                self.frame.encode(rows, codes)
+                self.search_int8(rows, codes, labels[part], squares[part])
+        else:
+            self.search_float(values, labels, squares)
+        return labels, squares
+
+    def weighted(self, values: Any) -> Any:
+        """`canonical` rows; sparse ones are multiplied by the factors."""
+        values = canonical(values)
+        sparse = scipy.sparse.issparse(values)
+        return scaled(values, self.factors) if sparse and self._weighted else values
+
+    def search_float(self, values: np.ndarray, labels: np.ndarray, squares: np.ndarray) -> None:
+        """Fill `labels` and `squares`. Common number types are read in place, in either order."""
+        if values.dtype.char in "e?g" or not values.dtype.isnative:
+            values = as_floats(values)
+        view = values.view() if values.flags.f_contiguous else np.ascontiguousarray(values).view()
+        view.flags.writeable = False
+        frame, tile = self.frame, aligned((values.shape[1] + 2) * search_float.TILE)
+        gains = self.factors / frame.unit
+        n_doubtful = search_float.search(
+            view, frame.origin, gains, self._singles, frame.unit, tile, labels, squares
+        )
+        if n_doubtful:
+            self._settle(values, labels, squares)
+
+    def search_int8(
+        self,
+        values: np.ndarray,
+        codes: Codes,
+        labels: np.ndarray,
+        squares: np.ndarray,
+        margin: float = 1.0,
+        weights: np.ndarray = _NONE,
+        mass: np.ndarray = _NONE,
+    ) -> None:
+        """Fill `labels` and `squares`. See the kernel for `margin`, `weights` and `mass`."""
+        assert self.panels is not None
+        k, unit = len(self.panels.steps), self.frame.unit
+        room = np.ones(k, np.float32)
+        room[: len(mass)] = mass
+        rows = values, self.factors, self.scaled, codes, self.panels, unit, margin
+        search_int8.search(*rows, weights, room, aligned(search_int8.BATCH * k), labels, squares)
+        squares *= unit**2
+        self._settle(values, labels, squares)
+
+    def search_sparse(
+        self,
+        arrays: tuple[np.ndarray, ...],
+        labels: np.ndarray,
+        squares: np.ndarray,
+        weights: np.ndarray = _NONE,
+        mass: np.ndarray = _NONE,
+    ) -> None:
+        """Fill `labels` and `squares`, for the entries of `weighted` rows."""
+        search_sparse.search(*arrays, *self._columns, weights, read_only(mass), labels, squares)
+
+    def _settle(self, values: np.ndarray, labels: np.ndarray, squares: np.ndarray) -> None:
+        doubtful = np.flatnonzero(labels < 0)
+        if len(doubtful):
+            first = np.zeros(len(doubtful), np.int64)
+            labels[doubtful], squares[doubtful] = self.nearest_in_range(
+                values[doubtful], first, first + len(self)
+            )
+
+    def nearest_in_range(self, values: Any, first: np.ndarray, stop: np.ndarray) -> Found:
+        """In float64, the nearest to row i of the centres from `first[i]` up to `stop[i]`."""
+        values, count = self.weighted(values), values.shape[0]
+        found = np.empty(count, np.int32), np.empty(count)
+        bounds = (np.array(edge, np.int64) for edge in (first, stop))
+        if scipy.sparse.issparse(values):
+            arrays = csr.Entries.of(values)
+            search_sparse.nearest_in_range(*arrays, self.scaled, self._columns[1], *bounds, *found)
+        else:
+            distances.nearest_in_range(values, self.factors, self.scaled, *bounds, *found)
+        return found
+
+    def squares_to(self, values: Any, labels: np.ndarray) -> np.ndarray:
+        """In float64, each row's squared distance to the centre that it is labelled with."""
+        return self.nearest_in_range(values, np.maximum(labels, 0), labels + 1)[1]
+
+    def distances(self, values: Any) -> np.ndarray:
+        """(n, k) distances; NaN for a row that is not finite."""
+        rows, sparse = self.weighted(values), scipy.sparse.issparse(values)
+        with np.errstate(all="ignore"):
+            if sparse:
+                moved, centers, lengths = rows, self.scaled, rows.multiply(rows).sum(axis=1)
+            else:
+                moved, centers = (
+                    (a - self.frame.origin) * self.factors for a in (rows, self.centers)
+                )
+                lengths = np.einsum("nd,nd->n", moved, moved)
+            sizes = lengths[:, None] + np.einsum("kd,kd->k", centers, centers)
+            squares = sizes - 2 * (moved @ centers.T)
+            squares[~np.isfinite(lengths)] = np.nan
+            # Where the expansion has lost half its digits, differences give them back.
+            doubtful = np.nonzero(squares < 1e-7 * sizes)
+        for start in range(0, len(doubtful[0]), step := _SLICE_VALUES // values.shape[1] + 1):
+            at, labels = (index[start : start + step] for index in doubtful)
+            if sparse:
+                squares[at, labels] = np.square(rows[at].toarray() - centers[labels]).sum(axis=1)
+            else:
+                squares[at, labels] = self.squares_to(rows[at], labels)
+        return np.sqrt(squares)

@@ -1,0 +1,92 @@
+"""Starting centres: too many by D² sampling, and then Ward's merges down to the right number.
+
+That spends centres where they save most, which k-means++ alone does only on average.
+"""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from dask_sketch.clustering.lloyd import Objective, lloyd
+from dask_sketch.clustering.points import Points
+from dask_sketch.kernels import ward
+
+_GROUP = 128  # centres in a typical group, where there are too many to compare each with each
+_LARGEST_GROUP = 768
+
+
+def draw(scores: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `count` distinct indices, each drawn in proportion to its score."""
+    count = min(count, np.count_nonzero(scores))
+    if not count:
+        return np.empty(0, np.int64)
+    keys = scores / (rng.standard_exponential(len(scores), np.float32) + 1e-30)
+    return np.sort(np.argpartition(keys, -count)[-count:])
+
+
+def d2_seeds(
+    points: Points, count: int, objective: Objective, rng: np.random.Generator, rounds: int = 8
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`count` points, or all the distinct ones; and each point's nearest, and its weighted loss.
+
+    They are drawn in `rounds`, each in proportion to the loss that the earlier ones leave.
+    """
+    seeds: list[np.ndarray] = []
+    labels, losses, taken = np.zeros(len(points), np.int32), points.weights, 0
+    best = np.full(len(points), np.inf)
+    while taken < count:
+        wanted = min(-(-count // rounds) if taken else max(count // (4 * rounds), 1), count - taken)
+        chosen = draw(losses, wanted, rng)
+        if not len(chosen):
+            break
+        seeds.append(points.rows(chosen))
+        found, squares = points.nearest(seeds[-1])
+        squares[chosen] = 0.0
+        np.putmask(labels, squares < best, found + taken)
+        best = np.minimum(squares, best)
+        losses, taken = points.weights * objective.losses(best), taken + len(chosen)
+    return np.concatenate(seeds), labels, losses
+
+
+def merged(
+    centers: np.ndarray, mass: np.ndarray, k: int, objective: Objective, rng: np.random.Generator
+) -> np.ndarray:
+    """`k` centres, from the merges among these that add least to the loss."""
+    centers, mass = centers[mass > 0], mass[mass > 0]
+    if len(centers) <= k:
+        return np.resize(centers, (k, centers.shape[1]))
+    # A light cluster costs its mass times the distance to move a median, and hardly moves it.
+    mass = np.maximum((mass / mass.max()) ** (2 if objective.medians else 1), 1e-150)
+    pairs, costs = [], []
+    for group in _groups(centers, rng):
+        found, cost = np.empty((len(group) - 1, 2), np.int64), np.empty(len(group) - 1)
+        ward.merges(centers[group], mass[group], found, cost)
+        pairs.append(group[found])
+        costs.append(cost)
+    cheapest = np.argsort(np.concatenate(costs), kind="stable")[: len(centers) - k]
+    edges = np.ones(len(cheapest)), tuple(np.concatenate(pairs)[cheapest].T)
+    graph = scipy.sparse.coo_array(edges, (len(centers),) * 2)
+    labels = connected_components(graph, directed=False)[1]
+    shares = mass / np.bincount(labels, mass)[labels]
+    return scipy.sparse.csr_array((shares, (labels, np.arange(len(labels))))) @ centers
+
+
+def _groups(centers: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """Groups of centres that are near each other."""
+    if len(centers) <= _LARGEST_GROUP:
+        return [np.arange(len(centers))]
+    leaders = centers[rng.choice(len(centers), len(centers) // _GROUP, replace=False)]
+    labels = lloyd(Points(centers), leaders, Objective(), 3, 0.0).labels
+    return [
+        part
+        for group in members(labels, len(leaders))
+        for part in np.array_split(group, len(group) // _LARGEST_GROUP + 1)
+        if len(part)
+    ]
+
+
+def members(labels: np.ndarray, k: int) -> list[np.ndarray]:
+    """The indices of each of `k` clusters' points."""
+    return np.split(
+        np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=k))[:-1]
+    )

@@ -1,0 +1,45 @@
+"""Importance sampling of rows that have been assigned to cells. No `weights` means all ones."""
+
+import numpy as np
+
+from dask_sketch.kernels.draws import mix, unit
+from dask_sketch.kernels.jit import kernel
+
+
+@kernel
+def add_up(labels: np.ndarray, losses: np.ndarray, weights: np.ndarray, mass: np.ndarray) -> float:
+    """Add each row's weight to its cell's `mass`, and return the weighted sum of the losses."""
+    total = 0.0
+    for i in range(len(labels)):
+        if labels[i] >= 0:
+            weight = weights[i] if weights.size else 1.0
+            mass[np.uint64(labels[i])] += weight
+            total += weight * losses[i]
+    return total
+
+
+@kernel
+def choose(
+    labels: np.ndarray,
+    losses: np.ndarray,
+    weights: np.ndarray,
+    positions: np.ndarray,
+    seed: np.uint64,
+    by_loss: float,
+    by_weight: np.ndarray,
+    chosen: np.ndarray,
+    draws: np.ndarray,
+) -> int:
+    """Write the rows whose draw is below their chance, and their draws; return how many.
+
+    A draw is uniform in [0, 1), and the row's position and the seed alone decide it.
+    """
+    count = 0
+    for i in range(len(labels)):
+        weight = weights[i] if weights.size else 1.0
+        if labels[i] >= 0 and weight > 0:
+            draw = unit(mix(np.uint64(positions[i]) ^ seed), 0)
+            if draw < by_loss * (weight * losses[i]) + by_weight[np.uint64(labels[i])] * weight:
+                chosen[count], draws[count] = i, draw
+                count += 1
+    return count

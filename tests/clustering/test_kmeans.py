@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import sklearn.cluster
+from scipy.cluster.hierarchy import linkage
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+
+from dask_sketch import threads
+from dask_sketch.clustering import kmeans as searching
+from dask_sketch.clustering.coreset import Coreset, Plan
+from dask_sketch.clustering.kmeans import Effort, kmeans
+from dask_sketch.clustering.lloyd import Objective, lloyd
+from dask_sketch.clustering.points import Points
+from dask_sketch.clustering.search import Index
+from dask_sketch.kernels import ward
+
+
+def loss(rows, centers, weights=1.0):
+    return np.sum(cdist(rows, centers, "sqeuclidean").min(axis=1) * weights)
+
+
+def test_ward_is_scipys_and_a_weight_is_a_repeat(rng):
+    points, counts = rng.normal(size=(40, 19)), rng.integers(1, 4, 40)
+    pairs, costs = np.empty((39, 2), np.int64), np.empty(39)
+    ward.merges(points.copy(), counts.astype(float), pairs, costs)
+    heights = linkage(np.repeat(points, counts, axis=0), "ward")[-39:, 2]
+    np.testing.assert_allclose(np.sort(costs), heights**2 / 2)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_lloyd_is_scikit_learns(form, rng):
+    rows, weights = rng.normal(size=(900, 4)), rng.exponential(size=900)
+    peer = sklearn.cluster.KMeans(7, init=rows[:7], tol=0).fit(rows, sample_weight=weights)
+    found = lloyd(Points(form(rows), weights), rows[:7], Objective(), 300, 0.0, hartigan=False)
+    np.testing.assert_allclose(found.centers, peer.cluster_centers_, atol=1e-9)
+    assert found.loss == pytest.approx(peer.inertia_)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_hartigans_rule_frees_wide_rows_from_their_own_centres(form, rng):
+    rows = rng.normal(size=(400, 200))
+    plain, moved = (
+        lloyd(Points(form(rows)), rows[:20], Objective(), 100, 0.0, hartigan=rule)
+        for rule in (False, True)
+    )
+    assert loss(rows, moved.centers) < 0.99 * loss(rows, plain.centers)
+
+
+def test_medians(rng):
+    rows = rng.exponential(size=(2000, 2)) ** 2
+    best = minimize(lambda point: cdist(rows, [point]).sum(), [1.0, 1.0])
+    found = kmeans(Points(rows), 1, Objective(medians=True), rng, Effort())
+    assert cdist(rows, found.centers).sum() < best.fun * 1.0001
+    rows[:1200] = 0.25  # a majority holds the median on itself
+    found = lloyd(Points(rows), rows[:1], Objective(medians=True), 9, 0.0)
+    np.testing.assert_array_equal(found.centers, 0.25)
+
+
+@pytest.mark.parametrize("by_regions", [False, True])
+def test_a_thousand_clusters_are_all_found(by_regions, rng, monkeypatch):
+    if by_regions:
+        monkeypatch.setattr(searching, "_REGIONS_FROM", 0)
+    truth = rng.normal(0, 30, (1100, 6))
+    rows = np.repeat(truth, 12, axis=0) + rng.normal(size=(13200, 6))
+    found = kmeans(Points(rows), 1100, Objective(), rng, Effort(budget=3e8))
+    assert loss(rows, found.centers) < loss(rows, truth)
+
+
+def test_the_number_of_cores_changes_nothing(rng, monkeypatch):
+    rows, found = rng.normal(size=(6000, 64)), []
+    monkeypatch.setattr(threads, "_CYCLES_FOR_A_THREAD", 1e4)
+    for cores in 1, 3:
+        monkeypatch.setattr(threads, "_cores", lambda cores=cores: cores)
+        effort = Effort(max_steps=5, budget=0.0)
+        found.append(kmeans(Points(rows), 9, Objective(), np.random.default_rng(0), effort).centers)
+    np.testing.assert_array_equal(*found)
+
+
+def test_a_coreset_has_the_loss_of_the_rows_however_they_are_cut(rng):
+    rows, weights = rng.standard_t(2.5, (60_000, 3)), rng.exponential(size=60_000)
+    labels, squares = Index(rows[:8]).nearest(rows)
+    plan, positions = Plan(3000, 7, np.zeros(8), 0.0), np.arange(len(rows))
+
+    def drawn(n_parts):
+        parts = [
+            Coreset.of(plan, rows[at], weights[at], labels[at], squares[at], at)
+            for at in np.array_split(positions, n_parts)
+        ]
+        return sum(parts[1:], parts[0]).points()[0]
+
+    whole, cut = drawn(1), drawn(37)
+    np.testing.assert_array_equal(whole.values, cut.values)
+    assert 2500 < len(cut) < 3200
+    assert cut.weights.sum() == pytest.approx(weights.sum(), rel=1e-4)
+    for centers in rng.normal(0, 2, (5, 4, 3)):
+        expected = loss(rows, centers, weights)
+        assert loss(cut.values, centers, cut.weights) == pytest.approx(expected, rel=0.05)
