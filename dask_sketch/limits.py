@@ -7,6 +7,8 @@ MAX_COLUMNS = 2**21  # d, for a sketch
 MAX_SIZE = 2**24  # m
 MAX_ORDER = 10_000  # k
 MAX_CLUSTERS = 65_536  # k, for k-means from data or cells
+MAX_CENTER_VALUES = 2**27  # k × d
+MAX_CELL_VALUES = 2**27  # m, for cells
 MAX_DENSE_ENTRIES = 2**27  # d × m of a dense operator, or d × rank of a basis
 MAX_DECODED = 2**28  # k × m, for k-means and mixtures
 MAX_GROUPS = 10_000  # distinct labels in `by=`

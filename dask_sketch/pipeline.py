@@ -104,7 +104,7 @@ def sketch(
         counted=privacy is None,
     )
     options.check(rows)
-    if options.kind in ("covariance", "pairwise", "quartic"):
+    if options.kind in ("cells", "covariance", "pairwise", "quartic"):
         rows = replace(rows, tall=True)
 
     if checkpoint is not None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from dask_sketch.errors import check_count, warn
 from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.cells import CellFeatures
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.totals import Moments, Totals
@@ -127,6 +128,11 @@ class Sketch(Frozen, Saveable):
         A distance well above the floor means that the distributions differ.
         """
         _check_same_map(self, other)
+        if isinstance(self.features, CellFeatures):
+            (mine, my_noise), (theirs, their_noise) = (
+                self.features._embedding(one.values, one._totals) for one in (self, other)
+            )
+            return Distance(float(np.linalg.norm(mine - theirs)), np.sqrt(my_noise + their_noise))
         mine, my_noise = self._characteristic("distance")
         theirs, their_noise = other._characteristic("distance")
         value = np.sqrt(np.mean(np.abs(mine - theirs) ** 2))
@@ -153,7 +159,8 @@ class Sketch(Frozen, Saveable):
                 "Privacy noise cannot be subtracted. Merge just the sketches that you want."
             )
         totals = self._totals - other._totals
-        if totals.n_rows < 0 or min(totals.mass.to_floats().min(), *totals.weight.to_floats()) < 0:
+        least = min(totals.n_rows, totals.mass.to_floats().min(), *totals.weight.to_floats())
+        if least < 0 or not self.features._is_possible(totals):
             raise ValueError(
                 "That subtracts rows which this sketch does not hold. Subtract only a sketch "
                 "that was added to it."
@@ -206,9 +213,14 @@ class Sketch(Frozen, Saveable):
 
     def __repr__(self) -> str:
         return (
-            "<Sketch of {about}{n_samples:,} rows × {n_columns:,} columns: {size:,} {kind} "
-            "features for k ≤ {k}, map {fingerprint}, {status}>"
-        ).format(**self._describe(), about="about " * self._count_is_noisy, status=self._status)
+            "<Sketch of {about}{n_samples:,} rows × {n_columns:,} columns: {summary} "
+            "for k ≤ {k}, map {fingerprint}, {status}>"
+        ).format(
+            **self._describe(),
+            summary=self.features._summary,
+            about="about " * self._count_is_noisy,
+            status=self._status,
+        )
 
     def _repr_html_(self) -> str:
         from dask_sketch.display.html import sketch_html

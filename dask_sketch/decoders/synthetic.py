@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dask_sketch.decoders.cells import sample_cells
 from dask_sketch.decoders.density import fit_density
 from dask_sketch.decoders.measurements import (
     Measurements,
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 def sample(sketch: Sketch, n: int, rng: np.random.Generator) -> np.ndarray:
     """`n` rows (n, d) in the data's units, drawn from a mixture fitted to `sketch`."""
+    if sketch.features.kind == "cells":
+        return sample_cells(sketch, n, rng)
     measurements = Measurements.of(sketch, "sample")
     with one_blas_thread():
         density = fit_density(measurements, max(sketch.features.k, 2), rng)

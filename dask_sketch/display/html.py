@@ -79,7 +79,7 @@ def sketch_html(sketch: Sketch) -> str:
         "Rows along": ", ".join(layout.sample_dims) or None if layout else None,
         "Columns": f"{facts['n_columns']:,}" + (f", and {masked:,} masked" if masked else ""),
         "Named": _columns(layout) or None,
-        "Features": f"{facts['size']:,} {facts['kind']}, for k ≤ {facts['k']}",
+        "Features": f"{sketch.features._summary.removesuffix(' features')}, for k ≤ {facts['k']}",
         "Rows per feature": f"{facts['rows_per_feature']:,}",
         "Feature map": facts["fingerprint"],
     }

@@ -7,8 +7,10 @@ from typing import Any
 import pandas as pd
 
 from dask_sketch import limits
-from dask_sketch.decoders.kmeans import decode_losses
-from dask_sketch.errors import check_count
+from dask_sketch.clustering.lloyd import Objective
+from dask_sketch.decoders.cells import cell_losses
+from dask_sketch.decoders.kmeans import OBJECTIVES, decode_losses
+from dask_sketch.errors import check_choice, check_count
 from dask_sketch.loading import load
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
@@ -25,7 +27,7 @@ def loss_curve(
 
     Parameters
     ----------
-    sketch : a Fourier or quantized `Sketch`, or the path of a saved one.
+    sketch : a Fourier, quantized or cell `Sketch`, or the path of a saved one.
     ks : the numbers of clusters. The default is 1 up to the k that the sketch was made for.
     objective : "means" for the mean squared distance to a centre, or "medians" for the distance.
 
@@ -45,8 +47,14 @@ def loss_curve(
         ks = range(1, 1 + (most if sketch.privacy else max(1, min(most, sketch.n_samples))))
     if not isinstance(ks, Iterable):
         raise TypeError(f"ks must list numbers of clusters, as in range(1, 11), not {ks!r}.")
-    orders = [check_count("Each of ks", k, high=limits.MAX_ORDER) for k in ks]
+    cells = sketch.features.kind == "cells"
+    highest = limits.MAX_CLUSTERS if cells else limits.MAX_ORDER
+    orders = [check_count("Each of ks", k, high=highest) for k in ks]
     if not orders:
         raise ValueError("ks is empty. List the numbers of clusters, as in range(1, 11).")
-    losses = decode_losses(sketch, orders, objective=objective, rng=generator(random_state))
+    if cells:
+        medians = check_choice("objective", objective, OBJECTIVES) == "medians"
+        losses = cell_losses(sketch, orders, Objective(medians), generator(random_state))
+    else:
+        losses = decode_losses(sketch, orders, objective=objective, rng=generator(random_state))
     return pd.Series(losses, pd.Index(orders, name="k"), name="loss")

@@ -89,6 +89,19 @@ class FeatureMap(Frozen, Saveable):
     def _own_fields(cls, record: Record) -> dict[str, Any]:
         """The subclass's constructor arguments, from `_own_record`."""
 
+    @classmethod
+    def _pilot_rows(cls, request: Request, n_columns: int) -> int:
+        """How many rows `_design` wants, if that is more than a pilot usually has."""
+        return 0
+
+    def _is_possible(self, totals: Totals) -> bool:
+        """False if no rows could give these totals, which a subtraction left."""
+        return True
+
+    @property
+    def _summary(self) -> str:
+        return f"{self.size:,} {self.kind} features"
+
     def _auto_subsample(self, n_rows: float) -> int | None:
         """Features for each row that leave each feature enough of `n_rows` rows."""
         return None
@@ -132,7 +145,7 @@ class FeatureMap(Frozen, Saveable):
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__} {self.fingerprint[:8]}: {self.n_columns:,} columns to "
-            f"{self.size:,} {self.kind} features, for k ≤ {self.k}>"
+            f"{self._summary}, for k ≤ {self.k}>"
         )
 
     def _check_rows(self, X: Any) -> np.ndarray:

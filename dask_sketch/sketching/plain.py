@@ -69,8 +69,8 @@ def _finish_lazily(summarise: Summarise, origin: Any, first: Pilot | None, resul
 
 def _wanted(rows: Rows, options: Options) -> int:
     """The fewest rows that a new feature map of this kind is to be made from."""
-    count = getattr(class_of(options.kind), "_pilot_rows", None)
-    return count(options.request, rows.n_columns) if count and options.features is None else 0
+    is_new = options.features is None
+    return class_of(options.kind)._pilot_rows(options.request, rows.n_columns) if is_new else 0
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ KINDS = {
     # What follows "features:" is the `kind` that `sketch` takes.
     "features:fourier": "features.fourier.FourierFeatures",
     "features:quantized": "features.fourier.FourierFeatures",
+    "features:cells": "features.cells.CellFeatures",
     "features:quadratic": "features.quadratic.QuadraticFeatures",
     "features:covariance": "features.covariance.CovarianceFeatures",
     "features:pairwise": "features.pairwise.PairwiseFeatures",

@@ -1,0 +1,86 @@
+"""k-means, losses and synthetic rows from a cell sketch: weighted k-means on the cells' means."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dask_sketch.clustering.kmeans import Effort, kmeans
+from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
+from dask_sketch.clustering.points import Points
+from dask_sketch.errors import warn
+from dask_sketch.features.cells import CellFeatures, Cells
+
+if TYPE_CHECKING:
+    from dask_sketch.result import Sketch
+
+_FEWEST_CELLS_EACH = 4  # below this, whole cells cannot follow the clusters' borders
+_MOST_BLUR = 0.02  # of the loss
+
+
+def cells_of(sketch: Sketch) -> Cells:
+    """The cells of `sketch` that hold rows."""
+    assert isinstance(sketch.features, CellFeatures)
+    cells = sketch.features._cells(sketch.values)
+    if not len(cells.index):
+        raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
+    return cells
+
+
+def cluster_cells(
+    sketch: Sketch, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
+) -> Solution:
+    """The best `k` centres for the cells, in the data's units, with the mean loss of a row.
+
+    Each cell goes to one centre whole, so the rows' own loss is at most that.
+    """
+    features, cells = sketch.features, cells_of(sketch)
+    assert isinstance(features, CellFeatures)
+    factors = 1.0 if features.tree.factors is None else features.tree.factors
+    means, spreads = cells.means * factors, cells.variances @ features._metric
+    if objective.cosine:
+        squares = np.maximum(np.square(means).sum(axis=1) + spreads, 1e-300)
+        means, spreads = means / np.sqrt(squares)[:, None], spreads / squares
+    points = Points(means, cells.weights, spreads)
+    found = kmeans(points, k, objective, rng, effort)
+    if effort.init is None and k == len(features.tree.parents):
+        # The cells' borders follow the parents, which no other centres can match on flat data.
+        parents = features.tree.parents * factors
+        other = lloyd(points, parents, objective, effort.max_steps, effort.tolerance)
+        found = min(found, other, key=lambda one: one.loss)
+    _check(features, cells, k, found.loss ** (2 if objective.medians else 1), objective)
+    return replace(found, centers=found.centers / factors)
+
+
+def _check(features: CellFeatures, cells: Cells, k: int, loss: float, objective: Objective) -> None:
+    if k > features.k and len(cells.index) < _FEWEST_CELLS_EACH * k and cells.variances.any():
+        warn(
+            f"This sketch was made for k ≤ {features.k:,}, and its {len(cells.index):,} cells are "
+            f"too few for {k:,} clusters. Sketch the data again with k={k}."
+        )
+    elif objective == Objective() and features._blur(cells) > _MOST_BLUR * loss:
+        warn(
+            "Some cells hold rows unlike those that the cells were laid out for, so clusters may "
+            "be blurred together. Fit the data itself, or sketch all of it anew, without features=."
+        )
+
+
+def cell_losses(
+    sketch: Sketch, ks: list[int], objective: Objective, rng: np.random.Generator
+) -> np.ndarray:
+    """The mean loss of a row for each number of clusters in `ks`."""
+    orders = sorted(set(ks))
+    effort = Effort(budget=Effort().budget / np.sqrt(len(orders)))
+    found = [cluster_cells(sketch, k, objective, rng, effort).loss for k in orders]
+    # More centres never cost more, though a search that missed may say so.
+    return np.minimum.accumulate(found)[np.searchsorted(orders, ks)]
+
+
+def sample_cells(sketch: Sketch, n: int, rng: np.random.Generator) -> np.ndarray:
+    """`n` rows, each from a Gaussian with the means and variances of a cell."""
+    cells = cells_of(sketch)
+    chosen = rng.choice(len(cells.weights), n, p=cells.weights / cells.weights.sum())
+    white = rng.standard_normal((n, cells.means.shape[1]))
+    return cells.means[chosen] + white * np.sqrt(cells.variances[chosen])
