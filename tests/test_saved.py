@@ -76,3 +76,11 @@ def test_an_unknown_kind_asks_for_an_upgrade(record, tmp_path):
     store.write(record, tmp_path / "new.zarr")
     with pytest.raises(ValueError, match="[Ll]ater.*upgrade"):
         dsk.load(tmp_path / "new.zarr")
+
+
+def test_a_cell_sketch():
+    sketch, rows = dsk.load(SAVED / "cells.zarr"), ROWS[:, :3]
+    assert dsk.sketch(rows, features=sketch.features) == sketch
+    model = dsk.KMeans(1).fit(sketch)
+    np.testing.assert_allclose(model.cluster_centers_[0], rows.mean(axis=0))
+    assert model.inertia_ == pytest.approx(40 * rows.var(axis=0).sum())

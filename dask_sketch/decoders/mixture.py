@@ -17,7 +17,7 @@ from dask_sketch.decoders.density import Density, fit_density
 from dask_sketch.decoders.gaussians import Diagonal, Full, Mixture, Spherical
 from dask_sketch.decoders.growth import Effort, finish, grow
 from dask_sketch.decoders.kmeans import measurements_for
-from dask_sketch.decoders.likelihood import Likelihood, expect_maximize, maximize
+from dask_sketch.decoders.likelihood import Fit, Likelihood, expect_maximize, maximize
 from dask_sketch.decoders.lloyd import Cloud
 from dask_sketch.decoders.measurements import Measurements, left_out_variance, off_basis, to_data
 from dask_sketch.decoders.misfit import Misfit
@@ -45,6 +45,8 @@ class FittedMixture:
     covariances: np.ndarray
     residual: float
     expected_residual: float
+    n_steps: int  # of the last run of EM on the decoded density
+    converged: bool
 
 
 def count_unknowns(k: int, rank: int, covariance_type: str) -> int:
@@ -73,7 +75,7 @@ def decode_mixture(
     form = (Spherical(), Diagonal(), Full(rank))[working - 1]
     with one_blas_thread():
         density = fit_density(measurements, k, rng)
-        mixture, residual = _fit(measurements, density, k, form, working, rng)
+        mixture, residual, em = _fit(measurements, density, k, form, working, rng)
         mixture = _resolved(measurements, density, mixture)
     diagnostics.check_fit(
         measurements,
@@ -90,6 +92,8 @@ def decode_mixture(
         _covariances_in_data(sketch, mixture.covariances, dimensions, reg_covar),
         diagnostics.root_mean_square(residual),
         diagnostics.expected_residual(measurements),
+        em.n_steps,
+        em.converged,
     )
 
 
@@ -109,17 +113,17 @@ def _fit(
     form: Diagonal,
     dimensions: int,
     rng: np.random.Generator,
-) -> tuple[Mixture, np.ndarray]:
-    """The mixture in working coordinates, and the residual of the density that it came from."""
+) -> tuple[Mixture, np.ndarray, Fit]:
+    """The mixture in working coordinates, the residual of its density, and how EM ended."""
     rotated = Misfit(measurements.rotated(density.frame), Diagonal())
     rotated.reweigh(density.mixture)
-    likely = _most_likely(
+    likely, em = _most_likely(
         measurements, _trusted(rotated, density.mixture, density.frame), k, form, dimensions, rng
     )
     per_atom = 1 + measurements.rank + len(form.products(np.eye(measurements.rank, 1)))
     affordable = int(min(2 * measurements.size // per_atom, measurements.n_rows))
     if affordable < k or per_atom * measurements.size > _MOST_ENTRIES:
-        return likely, density.residual
+        return likely, density.residual, em
 
     misfit, best = Misfit(measurements, form), density.residual
     for attempt in range(2):
@@ -128,15 +132,15 @@ def _fit(
         residual = misfit.residual(direct)
         if np.mean(np.abs(residual) ** 2 / measurements.noise) < _ACCEPT:
             trusted = _trusted(misfit, direct)
-            return _in_form(trusted.weights, trusted.means, trusted.covariances, form), residual
+            return _in_form(trusted.weights, trusted.means, trusted.covariances, form), residual, em
         if attempt:
             break
         richer = grow(misfit, direct, max(k, min(2 * k + 2, affordable // 2)), Effort(), rng)
         if misfit.level > rotated.level:
             break
         best = misfit.residual(richer)
-        likely = _most_likely(measurements, _trusted(misfit, richer), k, form, dimensions, rng)
-    return likely, best
+        likely, em = _most_likely(measurements, _trusted(misfit, richer), k, form, dimensions, rng)
+    return likely, best, em
 
 
 def _in_form(
@@ -175,7 +179,7 @@ def _most_likely(
     form: Diagonal,
     dimensions: int,
     rng: np.random.Generator,
-) -> Mixture:
+) -> tuple[Mixture, Fit]:
     """The `k` Gaussians under which points from `density` are most likely."""
     count = int(min(2000 + 100 * k, 10 * measurements.n_rows + k))
     small, large = Cloud(density, count, rng), Cloud(density, 5 * count, rng)
@@ -189,9 +193,10 @@ def _most_likely(
         start = maximize(points, np.eye(k)[labels].T * small.weights, dimensions, floor)
         fits.append(expect_maximize(start, points, small.weights, floor, 30))
     model: Likelihood = max(fits, key=lambda fit: fit[1])[0]
-    model = expect_maximize(model, large.points.astype(float), large.weights, floor, 15)[0]
+    last = expect_maximize(model, large.points.astype(float), large.weights, floor, 15)
+    model = last.model
     roots = model.roots.reshape(k, -1) if dimensions == 3 else form.from_deviations(model.roots)
-    return Mixture(model.weights, model.means + large.origin, roots, form)
+    return Mixture(model.weights, model.means + large.origin, roots, form), last
 
 
 def _covariances_in_data(

@@ -1,7 +1,7 @@
-"""k-means from a sketch."""
+"""k-means from one pass over the rows, or from a sketch."""
 
-from functools import partial
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -9,88 +9,308 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
-from dask_sketch.decoders.kmeans import DECODERS, decode_kmeans
-from dask_sketch.errors import check_choice, check_count
-from dask_sketch.estimators.base import SketchEstimator
-from dask_sketch.estimators.nearest import Centers
+from dask_sketch.clustering.centers import Centers
+from dask_sketch.clustering.kmeans import Effort
+from dask_sketch.clustering.lloyd import Objective
+from dask_sketch.decoders.kmeans import DECODERS, OBJECTIVES
+from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
+from dask_sketch.estimators import clusters
+from dask_sketch.estimators.clusters import Clusters
+from dask_sketch.estimators.sampled import SampledEstimator, one_weight
+from dask_sketch.inputs.data import open_rows
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
-from dask_sketch.threads import one_blas_thread
+
+_SEARCH_OPTIONS = "init", "n_init", "max_iter", "tol"
 
 
-class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, SketchEstimator):
-    """k-means clustering, learned from a sketch.
+class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, SampledEstimator):
+    """k-means clustering, from one pass over the rows or from a sketch.
+
+    From data, the pass draws a weighted sample that favours far rows, and Lloyd's algorithm
+    runs on that. The model keeps none of it. From a Fourier sketch, the centres are decoded [1]_.
 
     Parameters
     ----------
-    n_clusters : the number of centres.
-    decoder : "auto", "mixture", "split", "clompr", "clomp" or "amp". See docs/decoders.md.
-    refine : further passes over the rows, which bring the loss close to that of Lloyd's algorithm.
-    objective : "means" for squared distances, or "medians" for distances (k-medians).
-    standardize : measure each column in its own standard deviations.
-    sample_dims, privacy, random_state : as for `sketch`.
+    n_clusters : int, default 8
+        The number of centres, up to 65,536.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        With "cosine", the rows are scaled to unit length, and so are the centres.
+    objective : {"means", "medians"}, default "means"
+        Whether to minimise squared distances, or distances (k-medians).
+    standardize : bool, default False
+        Whether to measure each column in its own standard deviations.
+    refine : int, default 0
+        Further passes over the rows, each a step of Lloyd's algorithm on all of them.
+    decoder : {"auto", "lloyd", "mixture", "split", "clompr", "clomp", "amp"}, default "auto"
+        "lloyd" clusters a sample or the cells of a sketch. The others decode a Fourier sketch.
+    init : {"k-means++", "random"}, array of shape (n_clusters, d) or callable, default "k-means++"
+        "k-means++" searches from several starts. The others run Lloyd's algorithm from their
+        own, and the centres keep its order.
+    n_init : int or "auto", default "auto"
+        The fewest starts. More are tried while they are cheap and disagree.
+    max_iter : int, default 300
+        The most steps of Lloyd's algorithm from one start.
+    tol : float, default 1e-4
+        A step that takes less than this share off the loss is the last, unless steps are cheap.
+    algorithm : {"lloyd", "elkan"}, default "lloyd"
+        As in scikit-learn, the two give the same centres. One search serves both.
+    copy_x : bool, default True
+        For scikit-learn's sake. The data is never changed.
+    verbose : int, default 0
+        Whether to print the outcome of each fit.
+    sample_dims : str or sequence of str, optional
+        For xarray, the dimensions that index rows.
+    privacy : Privacy, optional
+        Makes the sketch, and so the model, differentially private.
+    random_state : int or Generator, optional
+        Seeds the sample and the search. It never seeds privacy noise.
 
     Attributes
     ----------
-    cluster_centers_ : (n_clusters, d), in the data's units.
-    weights_ : (n_clusters,), each cluster's share of the rows.
-    labels_ : the label of each row that `fit` was given; lazy if the data is.
-    residual_, expected_residual_ : how far the model is from the sketch, and how far noise alone
-        would leave it.
-    decoder_ : the decoder that ran.
-    sketch_ : the sketch.
+    cluster_centers_ : ndarray of shape (n_clusters, d)
+        In the data's units, heaviest first.
+    weights_ : ndarray of shape (n_clusters,)
+        Each cluster's share of the rows.
+    labels_ : array
+        The label of each row that `fit` was given; lazy if the data is. A private model has none.
+    inertia_ : float
+        The summed loss of the rows. It is exact if the sample held them all, and else an estimate.
+    n_iter_ : int
+        The steps of Lloyd's algorithm that finished the fit; 0 for a decoded Fourier sketch.
+    scale_ : ndarray of shape (d,)
+        The unit of each column. Only a standardized model has it.
+    residual_, expected_residual_ : float
+        How far what the centres were fitted to is from a Fourier sketch, and how far chance
+        alone would leave it. Both are zero for cells, which are fitted as they are.
+    decoder_ : str
+        The decoder that ran.
+    sketch_ : Sketch
+        The sketch that was given, or a Fourier sketch from the same pass.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       sections 2.4 and 3.3.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.array([[0.0, 0], [0, 2], [0, 4], [9, 0], [9, 2]])
+    >>> dsk.KMeans(2).fit(rows).cluster_centers_.tolist()
+    [[0.0, 2.0], [9.0, 1.0]]
     """
+
+    cluster_centers_: np.ndarray
+    weights_: np.ndarray
+    inertia_: float
+    n_iter_: int
 
     def __init__(
         self,
         n_clusters: int = 8,
         *,
-        decoder: str = "auto",
-        refine: int = 0,
-        objective: str = "means",
+        metric: Literal["euclidean", "cosine"] = "euclidean",
+        objective: Literal["means", "medians"] = "means",
         standardize: bool = False,
+        refine: int = 0,
+        decoder: Literal["auto", "lloyd", "mixture", "split", "clompr", "clomp", "amp"] = "auto",
+        init: Literal["k-means++", "random"] | np.ndarray | Callable[..., Any] = "k-means++",
+        n_init: int | Literal["auto"] = "auto",
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        algorithm: Literal["lloyd", "elkan"] = "lloyd",
+        copy_x: bool = True,
+        verbose: int = 0,
         sample_dims: Any = None,
         privacy: Any = None,
         random_state: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
-        self.decoder = decoder
-        self.refine = refine
+        self.metric = metric
         self.objective = objective
         self.standardize = standardize
+        self.refine = refine
+        self.decoder = decoder
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.algorithm = algorithm
+        self.copy_x = copy_x
+        self.verbose = verbose
         self.sample_dims = sample_dims
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, *, weights: Any = None) -> Self:
-        """Learn the centres from a `Sketch`, or from data, which is sketched first."""
-        k = check_count("n_clusters", self.n_clusters, high=limits.MAX_ORDER)
-        check_choice("decoder", self.decoder, ("auto", *DECODERS))
-        check_choice("objective", self.objective, ("means", "medians"))
-        if check_count("refine", self.refine, low=0):
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        weights: Any = None,
+        person: Any = None,
+    ) -> Self:
+        """Learn the centres.
+
+        Parameters
+        ----------
+        X : data or Sketch
+            Anything that `sketch` takes, or a Fourier, quantized or cell sketch.
+        y : None
+            Not used.
+        sample_weight, weights : array or str, optional
+            A weight for each row, or the name of the column that has them.
+        person : array or str, optional
+            Whose each row is, for `privacy`.
+
+        Returns
+        -------
+        KMeans
+            This model.
+        """
+        task, weights = self._task(), one_weight(sample_weight, weights)
+        if self.refine:
             self._check_refinable(X)
         X = self._opened(X)
-        result = self._get_sketch(X, k, "n_clusters", weights=weights, standardize=self.standardize)
-        rng = generator(self.random_state)
-        with one_blas_thread():
-            found = decode_kmeans(
-                result, k, decoder=self.decoder, objective=self.objective, rng=rng
-            )
-        self._keep(result)
-        self.cluster_centers_, self.weights_ = found.centers, found.weights
-        self.residual_, self.expected_residual_ = found.residual, found.expected_residual
-        self.decoder_ = found.decoder
-        self._n_features_out = k
+        if self._can_sample(X, person) and self.decoder in ("auto", "lloyd"):
+            sketch, sample, rows = self._sampled(X, task, weights)
+            found = task.from_sample(sketch, sample, rows)
+        else:
+            sketch = self._sketched(X, task, weights, person)
+            found = self._decoded(sketch, task)
+        self._keep(sketch)
         if self.refine:
-            from dask_sketch.estimators.refine import refine
+            found = task.refined(found, self._rows(X, weights), self.refine)
+        return self._store(
+            found, X, in_order=self._changed("init") == [] or isinstance(self.init, str)
+        )
 
-            self.cluster_centers_, self.weights_ = refine(
-                self._rows(X, weights), self._centers, self.refine, self.objective, rng
+    def partial_fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        weights: Any = None,
+        person: Any = None,
+    ) -> Self:
+        """Fold more rows, or a sketch of them, into the model and its sketch.
+
+        Earlier rows count as the centres that they went to. A cluster keeps its label.
+
+        Parameters
+        ----------
+        X, y, sample_weight, weights, person
+            As for `fit`. Under `privacy`, each call is a release.
+
+        Returns
+        -------
+        KMeans
+            This model.
+        """
+        if not hasattr(self, "sketch_"):
+            return self.fit(X, sample_weight=sample_weight, weights=weights, person=person)
+        task, weights, X = self._task(), one_weight(sample_weight, weights), self._opened(X)
+        if task.k != len(self.cluster_centers_) or self.refine:
+            raise ValueError("partial_fit cannot change n_clusters, or refine. Call fit instead.")
+        before, features = self._centers, self.sketch_.features
+        if self._can_sample(X, person) and self.decoder_ == "lloyd" and features.kind != "cells":
+            mass = self.weights_ * self.sketch_._totals.weight.to_floats()[0]
+            new, sample, _ = self._sampled(self._rows(X, weights), task, None, features)
+            sketch = self.sketch_ + new
+            found = task.extended(before, mass, self.inertia_, new, sample)
+        else:
+            sketch = self.sketch_ + self._sketched(X, task, weights, person, features)
+            found = self._decoded(sketch, task)
+        self._keep(sketch)
+        return self._store(found.matched(before), X, in_order=False)
+
+    def _task(self) -> clusters.Task:
+        """The parameters, checked."""
+        k = check_count("n_clusters", self.n_clusters, high=limits.MAX_CLUSTERS)
+        check_choice("decoder", self.decoder, ("auto", "lloyd", *DECODERS))
+        check_choice("algorithm", self.algorithm, ("lloyd", "elkan"))
+        check_count("refine", self.refine, low=0)
+        if self._objective.cosine and self.standardize:
+            raise ValueError(
+                'metric="cosine" compares directions, which standardize bends. Use one of them.'
             )
-        self.__dict__.pop("labels_", None)
+        if isinstance(self.init, str):
+            check_choice("init, unless an array or a function,", self.init, ("k-means++", "random"))
+        starts = 10 if isinstance(self.init, str) and self.init == "random" else 1
+        if self.n_init != "auto":
+            starts = check_count('n_init, unless "auto",', self.n_init)
+        steps = check_count("max_iter", self.max_iter)
+        effort = Effort(starts, steps, check_number("tol", self.tol, 0, np.inf, "[)"))
+        return clusters.Task(k, self._objective, effort, self.init, generator(self.random_state))
+
+    def _check_width(self, k: int, n_columns: int) -> None:
+        if k * n_columns > limits.MAX_CENTER_VALUES:
+            raise ValueError(
+                f"{k:,} centres of {n_columns:,} columns are past the limit of "
+                f"{limits.MAX_CENTER_VALUES:,} values. Ask for fewer, or reduce the columns first."
+            )
+
+    def _sampled(self, X: Any, task: clusters.Task, weights: Any, features: Any = None) -> Any:
+        options = {"weights": weights, "standardize": self.standardize, "features": features}
+        return self._read(X, task.k, "n_clusters", task.objective, task.rng, **options)
+
+    def _sketched(
+        self, X: Any, task: clusters.Task, weights: Any, person: Any, features: Any = None
+    ) -> Sketch:
+        options: dict[str, Any] = {"weights": weights, "person": person}
+        if isinstance(X, Sketch):
+            clashes = ["standardize"] * (self.standardize and not X.features.space.standardized)
+            warn_unused(clashes, "on a sketch that was made without it")
+            clusters.check_unit_rows(X, task.objective)
+        elif task.objective.cosine:
+            counted = self.privacy is None
+            like = features and features.layout
+            rows = open_rows(X, sample_dims=self.sample_dims, like=like, counted=counted, **options)
+            X, options = clusters.of_unit_length(rows), {}
+        if not isinstance(X, Sketch):
+            options |= (
+                {"standardize": self.standardize} if features is None else {"features": features}
+            )
+            if self.decoder == "lloyd" and features is None:
+                options["kind"] = "cells"
+        return self._get_sketch(X, task.k if features is None else 1, "n_clusters", **options)
+
+    def _decoded(self, sketch: Sketch, task: clusters.Task) -> Clusters:
+        cells = sketch.features.kind == "cells"
+        if self.decoder != "auto" and cells != (self.decoder == "lloyd"):
+            raise ValueError(
+                f"decoder={self.decoder!r} does not read a {sketch.features.kind} sketch. Use "
+                'decoder="auto".'
+            )
+        if cells:
+            return task.from_cells(sketch)
+        warn_unused(self._changed(*_SEARCH_OPTIONS), "when a Fourier sketch is decoded")
+        return task.from_fourier(sketch, self.decoder)
+
+    def _store(self, found: Clusters, X: Any, *, in_order: bool) -> Self:
+        order = np.argsort(-found.mass, kind="stable") if in_order else slice(None)
+        self.cluster_centers_ = found.centers.points[order]
+        self.weights_ = found.mass[order] / found.mass.sum()
+        self.inertia_, self.n_iter_, self.decoder_ = found.loss, found.n_steps, found.decoder
+        self.residual_, self.expected_residual_ = found.residuals
+        self._n_features_out = len(found.mass)
+        for name in "labels_", "scale_":
+            self.__dict__.pop(name, None)
+        if found.centers.factors is not None:
+            self.scale_ = 1 / found.centers.factors
+        if found.decoder == "lloyd" and self.sketch_.privacy is None and not found.mass.all():
+            warn(
+                f"Only {np.count_nonzero(found.mass):,} of the {len(found.mass):,} clusters have "
+                "rows, because there are too few distinct rows or cells. Ask for fewer."
+            )
         # Labels are exact facts about rows, which a private model must not hold.
-        if not isinstance(X, Sketch) and result.privacy is None:
+        if not isinstance(X, Sketch) and self.sketch_.privacy is None:
             self.labels_ = self.predict(X)
+        if self.verbose:
+            print(f"{self.decoder_}: inertia {self.inertia_:.6g} after {self.n_iter_} steps")
         return self
 
     def _check_refinable(self, X: Any) -> None:
@@ -109,32 +329,98 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         return state
 
     @property
+    def _objective(self) -> Objective:
+        medians = check_choice("objective", self.objective, OBJECTIVES) == "medians"
+        cosine = check_choice("metric", self.metric, ("euclidean", "cosine")) == "cosine"
+        return Objective(medians, cosine)
+
+    @property
     def _centers(self) -> Centers:
         check_is_fitted(self)
-        space = self.sketch_.features.space
-        return Centers(self.cluster_centers_, space.scale if space.standardized else None)
+        factors = 1 / self.scale_ if hasattr(self, "scale_") else clusters.factors_of(self.sketch_)
+        return Centers(self.cluster_centers_, factors, self._objective)
 
     def predict(self, X: Any) -> Any:
-        """The nearest centre to each row; -1 for a row with NaN or infinity."""
-        return self._map(X, self._centers.nearest, "label", dtype=np.int32)
+        """Label each row with its nearest centre.
 
-    def fit_predict(self, X: Any, y: Any = None, *, weights: Any = None) -> Any:
-        """`fit`, then the label of each row."""
-        self.fit(X, weights=weights)
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array
+            In the container of `X`, and lazy if that is. A row with NaN or infinity gets -1, as
+            does a row of zeros for a cosine.
+        """
+        return self._map_values(X, self._centers.labels, "label", dtype=np.int32)
+
+    def fit_predict(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        weights: Any = None,
+        person: Any = None,
+    ) -> Any:
+        """Learn the centres, and label each row.
+
+        Parameters
+        ----------
+        X, y, sample_weight, weights, person
+            As for `fit`.
+
+        Returns
+        -------
+        array
+            As from `predict`.
+        """
+        self.fit(X, sample_weight=sample_weight, weights=weights, person=person)
         return self.labels_ if hasattr(self, "labels_") else self.predict(X)
 
     def transform(self, X: Any) -> Any:
-        """The distance from each row to each centre."""
-        distances = self._centers.distances
-        return self._map(X, distances, "distance", columns=self.get_feature_names_out())
+        """Measure the distance from each row to each centre.
 
-    def score(self, X: Any, y: Any = None, *, weights: Any = None) -> float:
-        """Minus the summed loss of the rows, as in scikit-learn."""
-        power = 2 if self.objective == "means" else 1
-        return -self._sum(X, partial(self._centers.losses, power=power), weights)[0]
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n, n_clusters)
+            Euclidean distances; for a cosine, between vectors of unit length.
+        """
+        distances = self._centers.distances
+        return self._map_values(X, distances, "distance", columns=self.get_feature_names_out())
+
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, weights: Any = None
+    ) -> float:
+        """Sum the loss of some rows.
+
+        Parameters
+        ----------
+        X, y, sample_weight, weights
+            As for `fit`, but not a sketch.
+
+        Returns
+        -------
+        float
+            Minus the summed loss, as in scikit-learn.
+        """
+        return -self._sum_values(X, self._centers.losses, one_weight(sample_weight, weights))[0]
 
     def to_xarray(self) -> xr.Dataset:
-        """`cluster_centers` on the data's coordinates, and `weights`, along `cluster`."""
+        """Put the centres on the data's coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            `cluster_centers` and `weights`, along `cluster`.
+        """
         check_is_fitted(self)
         centers = {"cluster_centers": self.cluster_centers_}
         return self._labelled(centers, {"weights": self.weights_}, "cluster")

@@ -1,7 +1,7 @@
-"""Gaussian mixtures from a sketch."""
+"""Gaussian mixtures from one pass over the rows, or from a sketch."""
 
-import numbers
-from typing import Any, Self
+from functools import partial
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -10,39 +10,95 @@ from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
-from dask_sketch.decoders.likelihood import Likelihood
+from dask_sketch.clustering.lloyd import Objective
+from dask_sketch.clustering.points import Points
+from dask_sketch.decoders.cells import cells_of
+from dask_sketch.decoders.em import Settings, fit_mixture, starting_values
+from dask_sketch.decoders.likelihood import Fit, Likelihood
 from dask_sketch.decoders.mixture import (
     COVARIANCE_TYPES,
     count_unknowns,
     decode_mixture,
     size_for_full,
 )
-from dask_sketch.errors import check_choice, check_count
-from dask_sketch.estimators.base import SketchEstimator
+from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
+from dask_sketch.estimators.sampled import SampledEstimator, one_weight
 from dask_sketch.features.design import working_rank
-from dask_sketch.inputs.data import peek
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
+from dask_sketch.sketching.coresets import residuals
+
+_DIMENSIONS = COVARIANCE_TYPES | {"tied": 3}
+_SEEDINGS = "kmeans", "k-means++", "random", "random_from_data"
+_STARTING = "weights_init", "means_init", "precisions_init"
+_EM_OPTIONS = "tol", "max_iter", "n_init", "init_params", *_STARTING, "warm_start"
 
 
-class GaussianMixture(DensityMixin, SketchEstimator):
-    """A mixture of Gaussians, learned from a sketch: the same one that serves k-means.
+class GaussianMixture(DensityMixin, SampledEstimator):
+    """A mixture of Gaussians, from one pass over the rows or from a sketch.
+
+    From data, EM runs on a weighted sample that the pass draws, and the model keeps none of it.
+    From a Fourier sketch, the mixture is decoded [1]_. Cells give spherical and diagonal ones.
 
     Parameters
     ----------
-    n_components : the number of Gaussians.
-    covariance_type : "spherical", "diag" or "full".
-    reg_covar : added to every variance, in the data's units, as in scikit-learn.
-    sample_dims, privacy, random_state : as for `sketch`.
+    n_components : int, default 1
+        The number of Gaussians.
+    covariance_type : {"spherical", "diag", "full", "tied"}, default "diag"
+        The form of the covariances. scikit-learn's default is "full".
+    reg_covar : float, default 1e-6
+        Added to every variance, in the data's units.
+    tol : float, default 1e-3
+        EM stops when a step changes the mean log density by less.
+    max_iter : int, default 100
+        The most steps of EM from one start.
+    n_init : int, default 1
+        The fewest starts. More are tried while they are cheap and disagree.
+    init_params : {"kmeans", "k-means++", "random", "random_from_data"}, default "kmeans"
+        How each start shares out the rows.
+    weights_init, means_init, precisions_init : array, optional
+        Starting values, shaped as the attributes. The components then keep their order.
+    warm_start : bool, default False
+        Whether a fitted model starts its next fit from where it is.
+    verbose : int, default 0
+        Whether to print the outcome of each fit.
+    sample_dims : str or sequence of str, optional
+        For xarray, the dimensions that index rows.
+    privacy : Privacy, optional
+        Makes the sketch, and so the model, differentially private.
+    random_state : int or Generator, optional
+        Seeds the sample and the starts. It never seeds privacy noise.
 
     Attributes
     ----------
-    weights_ : (n_components,), heaviest first.
-    means_ : (n_components, d), in the data's units.
-    covariances_ : (n_components,), (n_components, d) or (n_components, d, d).
-    residual_, expected_residual_ : how far the decoded density is from the sketch, and how far
-        noise alone would leave it.
-    sketch_ : the sketch.
+    weights_ : ndarray of shape (n_components,)
+        Heaviest first.
+    means_ : ndarray of shape (n_components, d)
+        In the data's units.
+    covariances_, precisions_, precisions_cholesky_ : ndarray
+        Of shape (k,), (k, d), (k, d, d) or (d, d), by `covariance_type`.
+    converged_ : bool
+        Whether EM stopped by `tol`. For a Fourier sketch, it runs on a decoded density.
+    n_iter_ : int
+        The steps of EM that finished the fit.
+    lower_bound_ : float
+        The mean log density of the sample or the cells; NaN for a Fourier sketch.
+    residual_, expected_residual_ : float
+        As for `KMeans`.
+    sketch_ : Sketch
+        The sketch that was given, or a Fourier sketch from the same pass.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       sections 2.4 and 2.5.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.random.default_rng(0).normal([[0]] * 900 + [[9]] * 100)
+    >>> dsk.GaussianMixture(2).fit(rows).weights_.round(2).tolist()
+    [0.9, 0.1]
     """
 
     weights_: np.ndarray
@@ -53,8 +109,17 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         self,
         n_components: int = 1,
         *,
-        covariance_type: str = "diag",
+        covariance_type: Literal["spherical", "diag", "full", "tied"] = "diag",
         reg_covar: float = 1e-6,
+        tol: float = 1e-3,
+        max_iter: int = 100,
+        n_init: int = 1,
+        init_params: Literal["kmeans", "k-means++", "random", "random_from_data"] = "kmeans",
+        weights_init: Any = None,
+        means_init: Any = None,
+        precisions_init: Any = None,
+        warm_start: bool = False,
+        verbose: int = 0,
         sample_dims: Any = None,
         privacy: Any = None,
         random_state: Any = None,
@@ -62,44 +127,184 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         self.n_components = n_components
         self.covariance_type = covariance_type
         self.reg_covar = reg_covar
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.init_params = init_params
+        self.weights_init = weights_init
+        self.means_init = means_init
+        self.precisions_init = precisions_init
+        self.warm_start = warm_start
+        self.verbose = verbose
         self.sample_dims = sample_dims
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, *, weights: Any = None) -> Self:
-        """Learn the mixture from a `Sketch`, or from data, which is sketched first."""
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        weights: Any = None,
+        person: Any = None,
+    ) -> Self:
+        """Learn the mixture.
+
+        Parameters
+        ----------
+        X, y, sample_weight, weights, person
+            As for `KMeans.fit`.
+
+        Returns
+        -------
+        GaussianMixture
+            This model.
+        """
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
-        kind = check_choice("covariance_type", self.covariance_type, COVARIANCE_TYPES)
-        if not (isinstance(self.reg_covar, numbers.Real) and 0 <= self.reg_covar < np.inf):
-            raise ValueError(f"reg_covar must be a finite number ≥ 0, not {self.reg_covar!r}.")
-        X = self._opened(X)
-        options: dict[str, Any] = {"weights": weights}
-        if self.privacy is None and not isinstance(X, Sketch) and type(X) is not dict:
+        settings, weights = self._settings(), one_weight(sample_weight, weights)
+        X, rng = self._opened(X), generator(self.random_state)
+        if self._can_sample(X, person):
             # Likelihood weighs columns alike, whatever their units, unless they share a variance.
-            options["standardize"] = kind != "spherical"
-            if kind == "full":
-                n_columns = peek(X, sample_dims=self.sample_dims).n_columns
-                options["size"] = size_for_full(k, working_rank(n_columns, k))
-        result = self._get_sketch(X, k, "n_components", **options)
-        found = decode_mixture(result, k, kind, float(self.reg_covar), generator(self.random_state))
-        self._keep(result)
-        self.weights_, self.means_ = found.weights, found.means
-        self.covariances_ = found.covariances
-        self.residual_, self.expected_residual_ = found.residual, found.expected_residual
+            options: dict[str, Any] = {"standardize": settings.dimensions > 1, "weights": weights}
+            if settings.dimensions == 3:
+                options["size"] = lambda d: size_for_full(k, working_rank(d, k))
+            sketch, sample, _ = self._read(X, k, "n_components", Objective(), rng, **options)
+            fit = self._by_em(sketch, sample.points, None, settings, rng)
+            checked = residuals(sketch, sample.points, rng)
+        else:
+            sketch = self._get_sketch(X, k, "n_components", weights=weights, person=person)
+            fit, checked = self._decoded(sketch, settings, rng)
+        keeps_order = self.means_init is not None or (self.warm_start and hasattr(self, "means_"))
+        model = fit.model
+        order = slice(None) if keeps_order else np.argsort(-model.weights, kind="stable")
+        self._keep(sketch)
+        self.weights_, self.means_ = model.weights[order], model.means[order]
+        self.covariances_ = model.covariances[0 if settings.tied else order]
+        self.lower_bound_, self.n_iter_, self.converged_ = fit.score, fit.n_steps, fit.converged
+        self.residual_, self.expected_residual_ = checked
+        if self.verbose:
+            print(f"mean log density {fit.score:.6g} after {fit.n_steps} steps")
         return self
+
+    def _settings(self) -> Settings:
+        kind = check_choice("covariance_type", self.covariance_type, _DIMENSIONS)
+        try:
+            reg_covar = check_number("reg_covar", self.reg_covar, 0, np.inf, "[)")
+        except TypeError as error:
+            raise ValueError(str(error)) from None
+        return Settings(
+            _DIMENSIONS[kind],
+            kind == "tied",
+            reg_covar,
+            check_count("n_init", self.n_init),
+            check_count("max_iter", self.max_iter),
+            check_number("tol", self.tol, 0, np.inf, "[)"),
+            check_choice("init_params", self.init_params, _SEEDINGS),
+        )
+
+    def _check_width(self, k: int, n_columns: int) -> None:
+        count = k * n_columns ** (2 if _DIMENSIONS[self.covariance_type] == 3 else 1)
+        if count > limits.MAX_CENTER_VALUES:
+            raise ValueError(
+                f"This mixture would hold {count:,} values, past the limit of "
+                f'{limits.MAX_CENTER_VALUES:,}. Use covariance_type="diag", or fewer columns.'
+            )
+
+    def _by_em(
+        self, sketch: Sketch, points: Points, variances: Any, settings: Settings, rng: Any
+    ) -> Fit:
+        k, given = self.n_components, [getattr(self, name) for name in _STARTING]
+        if self.warm_start and hasattr(self, "means_"):
+            given = [self.weights_, self.means_, self.precisions_]
+        start = starting_values(*given, k, points.n_columns, settings)
+        fit = fit_mixture(points, variances, sketch.features.space.spread, k, settings, start, rng)
+        if not fit.converged and not self.warm_start:
+            warn(
+                f"EM had not converged after {fit.n_steps} steps. Raise max_iter or tol, or ask "
+                "for fewer components."
+            )
+        return fit
+
+    def _decoded(self, sketch: Sketch, settings: Settings, rng: Any) -> tuple[Fit, Any]:
+        if sketch.features.kind == "cells":
+            if settings.dimensions == 3:
+                raise ValueError(
+                    'Cells hold no covariances between columns. Use covariance_type="diag", or '
+                    "fit the data or a Fourier sketch."
+                )
+            cells = cells_of(sketch)
+            points = Points(cells.means, cells.weights)
+            return self._by_em(sketch, points, cells.variances, settings, rng), (0.0, 0.0)
+        warn_unused(self._changed(*_EM_OPTIONS), "when a Fourier sketch is decoded")
+        kind = "full" if settings.tied else self.covariance_type
+        found = decode_mixture(sketch, self.n_components, kind, settings.reg_covar, rng)
+        covariances = found.covariances
+        if settings.tied:
+            covariances[:] = np.tensordot(found.weights, covariances, 1)
+        model = Likelihood(found.weights, found.means, covariances)
+        fit = Fit(model, np.nan, found.n_steps, found.converged)
+        return fit, (found.residual, found.expected_residual)
 
     @property
     def _likelihood(self) -> Likelihood:
         check_is_fitted(self)
-        return Likelihood(self.weights_, self.means_, self.covariances_)
+        covariances = self.covariances_
+        if self.covariance_type == "tied":
+            covariances = np.broadcast_to(covariances, (len(self.means_), *covariances.shape))
+        return Likelihood(self.weights_, self.means_, covariances)
+
+    @property
+    def precisions_cholesky_(self) -> np.ndarray:
+        """The upper Cholesky factors of the precisions."""
+        if _DIMENSIONS[self.covariance_type] < 3:
+            return self._likelihood.covariances**-0.5
+        return self._likelihood.whiten[0 if self.covariance_type == "tied" else slice(None)]
+
+    @property
+    def precisions_(self) -> np.ndarray:
+        """The inverses of the covariances."""
+        factors = self.precisions_cholesky_
+        return factors @ factors.mT if _DIMENSIONS[self.covariance_type] == 3 else factors**2
 
     def predict(self, X: Any) -> Any:
-        """The most probable component of each row; -1 for a row with NaN or infinity."""
-        return self._map(X, self._likelihood.labels, "label", dtype=np.int32)
+        """Label each row with its most probable component.
 
-    def fit_predict(self, X: Any, y: Any = None, *, weights: Any = None) -> Any:
-        """`fit`, then the label of each row."""
-        return self.fit(X, weights=weights).predict(X)
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array
+            In the container of `X`, and lazy if that is. A row with NaN or infinity gets -1.
+        """
+        labels = partial(self._likelihood.of_any_rows, "labels")
+        return self._map_values(X, labels, "label", dtype=np.int32)
+
+    def fit_predict(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        weights: Any = None,
+        person: Any = None,
+    ) -> Any:
+        """Learn the mixture, and label each row.
+
+        Parameters
+        ----------
+        X, y, sample_weight, weights, person
+            As for `fit`.
+
+        Returns
+        -------
+        array
+            As from `predict`.
+        """
+        return self.fit(X, sample_weight=sample_weight, weights=weights, person=person).predict(X)
 
     def predict_proba(self, X: Any) -> Any:
         """The probability of each component for each row."""
@@ -109,16 +314,19 @@ class GaussianMixture(DensityMixin, SketchEstimator):
                 "predict_proba does not take a SciPy sparse matrix. Pass X.toarray(), or "
                 "dask.array.from_array(X), which stays sparse."
             )
-        probabilities = self._likelihood.probabilities
-        return self._map(X, probabilities, "probability", columns=range(len(self.weights_)))
+        probabilities = partial(self._likelihood.of_any_rows, "probabilities")
+        return self._map_values(X, probabilities, "probability", columns=range(len(self.weights_)))
 
     def score_samples(self, X: Any) -> Any:
         """The log density of each row."""
-        return self._map(X, self._likelihood.log_densities, "log_density")
+        densities = partial(self._likelihood.of_any_rows, "log_densities")
+        return self._map_values(X, densities, "log_density")
 
-    def score(self, X: Any, y: Any = None, *, weights: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, weights: Any = None
+    ) -> float:
         """The mean log density of the rows."""
-        total, count = self._total(X, weights)
+        total, count = self._total(X, one_weight(sample_weight, weights))
         return total / count
 
     def bic(self, X: Any) -> float:
@@ -131,7 +339,8 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         return -2 * self._total(X)[0] + 2 * self._n_parameters
 
     def _total(self, X: Any, weights: Any = None) -> tuple[float, float]:
-        total, count = self._sum(X, self._likelihood.log_densities, weights)
+        densities = partial(self._likelihood.of_any_rows, "log_densities")
+        total, count = self._sum_values(X, densities, weights)
         if not count > 0:
             raise ValueError("There are no finite rows to score. Check the selection.")
         return total, count
@@ -139,6 +348,8 @@ class GaussianMixture(DensityMixin, SketchEstimator):
     @property
     def _n_parameters(self) -> int:
         k, d = self.means_.shape
+        if self.covariance_type == "tied":
+            return count_unknowns(1, d, "full") + (k - 1) * (1 + d) - 1
         return count_unknowns(k, d, self.covariance_type) - 1
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -152,7 +363,7 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         Of full covariances, `variances` holds the diagonals.
         """
         check_is_fitted(self)
-        spread = self.covariances_
+        spread = self._likelihood.covariances
         if spread.ndim == 3:
             spread = np.diagonal(spread, axis1=1, axis2=2)
         variances = np.broadcast_to(spread.reshape(len(spread), -1), self.means_.shape).copy()

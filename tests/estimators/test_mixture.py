@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -102,6 +103,46 @@ def test_sparse_rows(fitted, rows):
     np.testing.assert_allclose(lazy.compute(), fitted.predict_proba(rows[:50]))
 
 
+@pytest.mark.parametrize("kind", [*TYPES, "tied"])
+def test_em_from_given_values_is_scikit_learns(rows, kind):
+    first = GaussianMixture(
+        3, covariance_type=kind, max_iter=1, tol=1e9, init_params="random", random_state=0
+    )
+    with warnings.catch_warnings(action="ignore"):
+        first.fit(rows)
+    options = {
+        "weights_init": first.weights_,
+        "means_init": rows[:3],
+        "precisions_init": first.precisions_,
+    }
+    ours, peer = (
+        model(3, covariance_type=kind, **options).fit(rows)
+        for model in (dsk.GaussianMixture, GaussianMixture)
+    )
+    assert (ours.converged_, ours.n_iter_) == (True, peer.n_iter_)
+    for name in "weights_", "means_", "covariances_", "precisions_", "precisions_cholesky_":
+        np.testing.assert_allclose(getattr(ours, name), getattr(peer, name), rtol=1e-5)
+    assert ours.lower_bound_ == pytest.approx(peer.lower_bound_)
+    assert ours.bic(rows) == pytest.approx(peer.bic(rows))
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_a_rare_far_component_from_one_pass(rng, kind):
+    rows = rng.normal(size=(150_000, 2)) + 8 * rng.integers(2, size=(150_000, 1))
+    rows[70_000:70_040] = 1e9 + 0.01 * rng.normal(size=(40, 2))
+    model = dsk.GaussianMixture(3, covariance_type=kind, random_state=0)
+    model.fit(da.from_array(rows, (5000, -1)))
+    np.testing.assert_allclose(model.weights_, [0.5, 0.5, 40 / 150_000], rtol=0.02)
+    expected = -np.log(2 * np.pi * np.e) - np.log(2)
+    assert model.score(rows[:70_000]) == pytest.approx(expected, abs=0.02)
+    assert model.score(rows[70_000:70_040]) > np.log(40 / 150_000 / (2 * np.pi * np.e * 2e-4))
+
+
+def test_em_that_is_cut_short_says_so(rows):
+    with pytest.warns(dsk.SketchWarning, match="had not converged after 1 steps"):
+        assert not dsk.GaussianMixture(3, max_iter=1).fit(rows).converged_
+
+
 def test_labels_and_pipeline(rows):
     labelled = xr.DataArray(rows, dims=["time", "band"], coords={"band": list("abcd")})
     result = (
@@ -125,7 +166,7 @@ def test_private(rows):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"covariance_type": "tied"}, "covariance_type must be one of"),
+        ({"covariance_type": "oval"}, "covariance_type must be one of"),
         ({"reg_covar": -1}, "reg_covar"),
         ({"n_components": 0}, "at least 1"),
         ({"n_components": 11}, "n_samples=10"),

@@ -1,0 +1,229 @@
+"""The routes to k centres: from a sample, from cells, from a Fourier sketch, and by more passes."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.optimize import linear_sum_assignment
+
+from dask_sketch import engine, limits
+from dask_sketch.clustering.centers import Centers
+from dask_sketch.clustering.kmeans import Effort, kmeans
+from dask_sketch.clustering.lloyd import Objective, Solution, lloyd, unit_rows
+from dask_sketch.clustering.points import Points
+from dask_sketch.clustering.search import scaled
+from dask_sketch.clustering.seeding import draw
+from dask_sketch.decoders.cells import cluster_cells
+from dask_sketch.decoders.kmeans import decode_kmeans
+from dask_sketch.errors import check_count, warn
+from dask_sketch.result import Sketch
+from dask_sketch.sketching.coresets import Sample, resample, residuals
+from dask_sketch.sketching.refining import lloyd_pass
+from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.threads import one_blas_thread
+
+_log = logging.getLogger("dask_sketch")
+
+_WORTH_RELABELLING = 0.99  # of the loss; a smaller gain is not worth moving every label
+_MOST_MATCHED = 4096  # past this, matching centres one to one takes longer than finding them
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Centres, with each one's weight and the summed loss."""
+
+    centers: Centers
+    mass: np.ndarray
+    loss: float
+    n_steps: int
+    decoder: str = "lloyd"
+    residuals: tuple[float, float] = (0.0, 0.0)
+
+    def matched(self, before: Centers) -> Clusters:
+        """The same, with each centre in the place of a near one of `before`."""
+        if len(self.mass) > _MOST_MATCHED:
+            return self
+        order = linear_sum_assignment(self.centers.distances(before.points) ** 2)[1]
+        centers = replace(self.centers, points=self.centers.points[order])
+        return replace(self, centers=centers, mass=self.mass[order])
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is asked for. `init` is the estimator's parameter."""
+
+    k: int
+    objective: Objective
+    effort: Effort
+    init: Any
+    rng: np.random.Generator
+
+    def from_sample(self, sketch: Sketch, sample: Sample, rows: Rows) -> Clusters:
+        """From the sample of the pass that made `sketch`, or of a second if that one was poor."""
+        factors = exact_factors(sketch)
+        found = self._on(sample, factors)
+        if sample.could_miss(found.loss):
+            _log.info("The pilot was unlike the rest of the data. Sampling again.")
+            sample = resample(rows, found.centers, found.mass, self.rng)
+            found = self._on(sample, factors, found.centers)
+        is_mean = self.k == 1 and self.objective == Objective()
+        if is_mean and not sample.is_complete and sketch._moments is not None:
+            found = replace(
+                found, centers=replace(found.centers, points=sketch._moments.mean[None])
+            )
+        if self.objective.cosine:
+            _warn_of_zeros(sketch, sample)
+            return replace(found, residuals=(np.nan, np.nan))  # the sketch is of unscaled rows
+        return replace(found, residuals=residuals(sketch, sample.points, self.rng))
+
+    def _on(self, sample: Sample, factors: Any, known: Centers | None = None) -> Clusters:
+        points = sample.points
+        if factors is not None:
+            points = Points(scaled(points.values, factors), points.weights)
+        with one_blas_thread():
+            found = kmeans(points, self.k, self.objective, self.rng, self._effort(factors))
+            if known is not None and isinstance(self.init, str):
+                found = min(found, self._settled(points, known), key=lambda one: one.loss)
+            mass, loss = points.tally(found.centers, self.objective.losses)
+        centers = Centers(
+            found.centers / (1.0 if factors is None else factors), factors, self.objective
+        )
+        # Centres flatter the sample that placed them, by about as much again as they lose by it.
+        flattery = 0.0 if sample.is_complete else 2 * self.k / len(points)
+        return Clusters(centers, mass, loss * (1 + flattery), found.n_steps)
+
+    def _settled(self, points: Points, start: Centers) -> Solution:
+        steps, tolerance = self.effort.max_steps, self.effort.tolerance
+        return lloyd(points, scaled(start.points, start.factors), self.objective, steps, tolerance)
+
+    def _effort(self, factors: np.ndarray | None) -> Effort:
+        """With a function that gives the user's starting centres, if there are any."""
+        init, k = self.init, self.k
+        if isinstance(init, str) and init == "k-means++":
+            return self.effort
+
+        def start(points: Points, rng: np.random.Generator) -> np.ndarray:
+            if isinstance(init, str):
+                return points.rows(np.resize(draw(points.weights, k, rng), k))
+            given = init
+            if callable(init):
+                rows = scaled(points.values, None if factors is None else 1 / factors)
+                given = init(rows, k, random_state=np.random.RandomState(rng.integers(2**32)))
+            given = np.array(given.toarray() if scipy.sparse.issparse(given) else given, np.float64)
+            if given.shape != (k, points.n_columns) or not np.isfinite(given).all():
+                raise ValueError(
+                    f"init must give {k} finite centres of {points.n_columns} columns, and has the "
+                    f"shape {given.shape}. Pass one row for each cluster."
+                )
+            return scaled(given, factors)
+
+        varies = isinstance(init, str) or callable(init)
+        return replace(self.effort, init=start, starts=self.effort.starts if varies else 1)
+
+    def extended(
+        self, before: Centers, mass: np.ndarray, loss: float, sketch: Sketch, sample: Sample
+    ) -> Clusters:
+        """For the rows behind `before`, with this `mass` and `loss`, and a `sample` of more."""
+        old, new = np.flatnonzero(mass), sample.points
+        stack = scipy.sparse.vstack if new.is_sparse else np.vstack
+        known = scipy.sparse.csr_array(before.points[old]) if new.is_sparse else before.points[old]
+        points = Points(
+            scaled(stack([known, new.values]), before.factors), np.r_[mass[old], new.weights]
+        )
+        with one_blas_thread():
+            found = self._settled(points, before)
+            if self.k <= _MOST_MATCHED:
+                fresh = kmeans(points, self.k, self.objective, self.rng, self.effort)
+                found = (
+                    fresh if loss + fresh.loss < (loss + found.loss) * _WORTH_RELABELLING else found
+                )
+        centers = replace(
+            before, points=found.centers / (1.0 if before.factors is None else before.factors)
+        )
+        checked = (np.nan, np.nan) if self.objective.cosine else residuals(sketch, new, self.rng)
+        return Clusters(centers, found.mass, loss + found.loss, found.n_steps, residuals=checked)
+
+    def from_cells(self, sketch: Sketch) -> Clusters:
+        factors, weight = factors_of(sketch), _total_weight(sketch)
+        with one_blas_thread():
+            found = cluster_cells(sketch, self.k, self.objective, self.rng, self._effort(factors))
+        centers = Centers(found.centers, factors, self.objective)
+        return Clusters(centers, found.mass * weight, found.loss * weight, found.n_steps)
+
+    def from_fourier(self, sketch: Sketch, decoder: str) -> Clusters:
+        check_count("n_clusters, for a Fourier sketch,", self.k, high=limits.MAX_ORDER)
+        objective, weight = "medians" if self.objective.medians else "means", _total_weight(sketch)
+        with one_blas_thread():
+            found = decode_kmeans(
+                sketch, self.k, decoder=decoder, objective=objective, rng=self.rng
+            )
+        centers = Centers(self.objective.placed(found.centers), factors_of(sketch), self.objective)
+        loss = found.loss + found.weights @ np.square(centers.points - found.centers).sum(axis=1)
+        checked = found.residual, found.expected_residual
+        return Clusters(centers, found.weights * weight, loss * weight, 0, found.decoder, checked)
+
+    def refined(self, found: Clusters, rows: Rows, passes: int) -> Clusters:
+        """After exactly `passes` reads. Decoded centres spend the first on a sample to search."""
+        for number in range(1, passes + 1):
+            if number == 1 and found.decoder != "lloyd":
+                sample = resample(rows, found.centers, found.mass, self.rng)
+                best = self._on(sample, found.centers.factors, found.centers)
+                centers, mass, loss, steps = best.centers, best.mass, best.loss, best.n_steps
+            else:
+                centers, mass, loss = lloyd_pass(rows, found.centers, f"refining {number}/{passes}")
+                steps = found.n_steps + 1
+            found = replace(found, centers=centers, mass=mass, loss=loss, n_steps=steps)
+        return found
+
+
+def _total_weight(sketch: Sketch) -> float:
+    return max(float(sketch._totals.weight.to_floats()[0]), np.finfo(float).tiny)
+
+
+def factors_of(sketch: Sketch) -> np.ndarray | None:
+    """What each column is multiplied by in the sketch's own distances, if it is standardized."""
+    space = sketch.features.space
+    return 1 / space.scale if space.standardized else None
+
+
+def exact_factors(sketch: Sketch) -> np.ndarray | None:
+    """The same, from the deviations of all the rows and not of the pilot's."""
+    space, moments = sketch.features.space, sketch._moments
+    if not space.standardized or moments is None:
+        return factors_of(sketch)
+    deviation = np.sqrt(moments.variance)
+    return 1 / np.where(deviation > 1e-4 * space.scale, deviation, space.scale)
+
+
+def _unit_block(block: Block) -> np.ndarray:
+    rows = unit_rows(block.values)
+    return np.asarray(rows.toarray() if scipy.sparse.issparse(rows) else rows, np.float64)
+
+
+def of_unit_length(rows: Rows) -> Rows:
+    """The same rows, each scaled to unit length."""
+    units = engine.map_rows(rows, _unit_block, name="unit", dtype=np.float64, width=rows.n_columns)
+    return replace(rows, parts=(units,))
+
+
+def check_unit_rows(sketch: Sketch, objective: Objective) -> None:
+    """Warn if a cosine is asked of a sketch whose rows were plainly not of one length."""
+    moments = sketch._moments
+    if objective.cosine and sketch.features.space.standardized:
+        raise ValueError('metric="cosine" needs a sketch that was made without standardize.')
+    square = 1.0 if moments is None else np.sum(moments.mean**2 + moments.variance)
+    if objective.cosine and abs(square - 1) > 0.05:
+        warn(
+            "The sketched rows are not of unit length, so these clusters follow their lengths "
+            "as well as their cosines. Scale the rows before sketching, or fit the data itself."
+        )
+
+
+def _warn_of_zeros(sketch: Sketch, sample: Sample) -> None:
+    lost = 1 - sample.weight / _total_weight(sketch)
+    if lost > 1e-7:
+        warn(f"Skipped {100 * lost:.3g}% of the rows, which are all zeros and so have no cosine.")

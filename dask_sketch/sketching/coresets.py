@@ -1,0 +1,149 @@
+"""One pass that gives a Fourier sketch and a weighted sample of the rows to fit a model on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_sketch import engine
+from dask_sketch.clustering.centers import Centers
+from dask_sketch.clustering.coreset import Coreset, Plan
+from dask_sketch.clustering.lloyd import Objective, lloyd
+from dask_sketch.clustering.points import Points
+from dask_sketch.clustering.search import scaled
+from dask_sketch.clustering.seeding import d2_seeds
+from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.sampling import Sampling
+from dask_sketch.features.space import Pilot
+from dask_sketch.options import Options
+from dask_sketch.result import Sketch
+from dask_sketch.sketching.plain import sketch_along
+from dask_sketch.sources.rows import Block, Rows
+
+MOST_ANCHORS = 256  # enough to tell far rows from near ones, and cheap beside a read
+# A centre placed by r rows adds about 2 / r to the loss. Each pair is rows and then the values that
+# limit them: for any k, and then for each cluster.
+_FOR_ANY = 2**16, 2**25
+_FOR_EACH = (1024, 2**22), (256, 2**27)
+_FEWEST_EACH = 32
+# The sketch only serves whoever asks for it later, so it gets about a tenth of a second of a core.
+_SKETCH_WORK, _FEWEST_FEATURES = 1.2e8, 64
+_CHECK_WORK = 1e7
+
+
+def sample_size(k: int, width: float) -> int:
+    """How many rows to fit `k` clusters on, if each holds `width` values."""
+    each = (min(rows * k, values / width) for rows, values in _FOR_EACH)
+    return int(max(min(_FOR_ANY[0], _FOR_ANY[1] / width), *each, _FEWEST_EACH * k))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Weighted rows in the data's units, which stand for all of them."""
+
+    points: Points
+    is_complete: bool
+    weight: float  # of all the rows
+    anchor_loss: float  # of all the rows
+    size: float  # that was planned
+
+    def could_miss(self, loss: float) -> bool:
+        """Whether the anchors were too poor to trust a model that has this `loss` on the sample.
+
+        A cluster that holds a hundredth of that loss should have had three rows in the sample.
+        """
+        short = len(self.points) < self.size / 8
+        return not self.is_complete and (short or self.anchor_loss > loss * self.size / 1000)
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """What a worker does with each block."""
+
+    anchors: Centers
+    plan: Plan
+
+    def __call__(self, block: Block) -> Coreset:
+        rows, weights = self.anchors.prepared(block.values), block.weights
+        labels, squares = self.anchors.index.nearest(rows)
+        if weights is not None:
+            weights = np.where(np.isfinite(weights), weights, 0.0)
+        losses = self.anchors.objective.losses(squares)
+        return Coreset.of(self.plan, rows, weights, labels, losses, block.positions())
+
+
+@dataclass(frozen=True)
+class LightOptions(Options):
+    """Options under which "auto" computes few features of each row."""
+
+    def sampling(self, features: FeatureMap, n_rows: float) -> Sampling:
+        usual = super().sampling(features, n_rows)
+        most = max(int(_SKETCH_WORK / max(n_rows, 1)), _FEWEST_FEATURES)
+        return replace(usual, per_row=min(usual.per_row or most, most))
+
+
+def sketch_and_sample(
+    rows: Rows, options: Options, k: int, objective: Objective, rng: np.random.Generator
+) -> tuple[Sketch, Sample, Rows]:
+    """The sketch of `rows`, a sample that suits `k` clusters, and the rows as they were masked."""
+    seed, anchors_rng = int(rng.integers(2**63)), rng.spawn(1)[0]
+
+    def companion(features: FeatureMap, pilot: Pilot, n_rows: float, weight: float) -> _Draw:
+        factors = 1 / features.space.scale if features.space.standardized else None
+        anchors = Centers(features.center[None], factors, objective)
+        size = sample_size(k, max(pilot.rows.size / pilot.rows.shape[0], 1))
+        if rows.n_rows is not None and rows.n_rows <= 2 * size:
+            return _Draw(anchors, Plan(np.inf, seed, np.zeros(1), 0.0))
+        values = scaled(anchors.prepared(pilot.rows), factors)
+        usable = np.flatnonzero(np.isfinite(values @ np.ones(values.shape[1])))
+        if not len(usable):
+            return _Draw(anchors, Plan(size, seed, np.zeros(1), 0.0))
+        points = Points(values[usable], pilot.weights[usable] * weight)
+        seeds = d2_seeds(points, min(k, MOST_ANCHORS), objective, anchors_rng)[0]
+        found = lloyd(points, seeds, objective, 2, 0.0)
+        anchors = replace(anchors, points=found.centers / (1.0 if factors is None else factors))
+        # A cell of one or two of the pilot's rows may hold far less than they stand for.
+        mass = np.where(np.bincount(found.labels, minlength=len(seeds)) > 2, found.mass, 0.0)
+        return _Draw(anchors, Plan(size, seed, mass, found.loss))
+
+    sketch, coreset, masked = sketch_along(rows, options, companion, rescale=False)
+    return sketch, _sample(coreset), masked
+
+
+def resample(rows: Rows, centers: Centers, mass: np.ndarray, rng: np.random.Generator) -> Sample:
+    """A further pass, for a sample drawn about `centers`, which have this `mass`."""
+    k, d = centers.points.shape
+    if k > MOST_ANCHORS:
+        points = Points(scaled(centers.points, centers.factors), np.maximum(mass, mass.max() / 1e9))
+        seeds = d2_seeds(points, MOST_ANCHORS, centers.objective, rng)[0]
+        centers = replace(
+            centers, points=seeds / (1.0 if centers.factors is None else centers.factors)
+        )
+    plan = Plan(sample_size(k, d), int(rng.integers(2**63)), np.zeros(len(centers.points)), 0.0)
+    return _sample(engine.Reduction(rows, _Draw(centers, plan), name="sample").compute("sampling"))
+
+
+def _sample(coreset: Coreset) -> Sample:
+    if not coreset.mass.any():
+        raise ValueError(
+            "There are no rows to cluster: for a cosine, rows of zeros do not count. Check the "
+            "selection, and any weights."
+        )
+    points, is_complete = coreset.points()
+    return Sample(
+        points.distinct(), is_complete, coreset.mass.sum(), coreset.loss, coreset.plan.size
+    )
+
+
+def residuals(sketch: Sketch, points: Points, rng: np.random.Generator) -> tuple[float, float]:
+    """How far a sketch of the sample is from that of all the rows, and how far chance would be."""
+    features = sketch.features
+    count = int(np.clip(_CHECK_WORK / features.size, 32, 2048))
+    chosen: Any = rng.choice(len(points), count, p=points.weights / points.weights.sum())
+    keys = np.arange(count, dtype=np.uint64)
+    theirs = features._values(features._accumulate(points.values[chosen], None, keys, Sampling()))
+    mine, noise = sketch._characteristic()
+    chance = noise + np.maximum(1 - np.abs(mine) ** 2, 0.0) / count
+    return float(np.sqrt(np.mean(np.abs(mine - theirs) ** 2))), float(np.sqrt(chance.mean()))
