@@ -13,7 +13,7 @@ from dask.base import tokenize
 
 from dask_sketch.sources.chunks import ZarrReader, is_numeric, stored_chunks
 from dask_sketch.sources.graphs import View
-from dask_sketch.sources.rows import Rows
+from dask_sketch.sources.rows import Rows, check_dask
 
 CHUNK_BYTES = 2**24  # for data that comes with no chunks
 LARGEST_CHUNK_BYTES = 2**28  # joining a row's columns may not make chunks larger than this
@@ -36,6 +36,7 @@ def check_real(dtype: Any, what: str = "The data") -> None:
 
 def chunked(array: Any, n_sample_dims: int = 1, chunks: Any = None) -> da.Array:
     """An in-memory or memory-mapped array as a dask array of whole rows."""
+    check_dask()
     if chunks is None:
         row_bytes = math.prod(array.shape[1:]) * array.dtype.itemsize
         if scipy.sparse.issparse(array):
@@ -49,6 +50,7 @@ def chunked(array: Any, n_sample_dims: int = 1, chunks: Any = None) -> da.Array:
 
 def from_zarr(array: zarr.Array, chunks: Any = None) -> da.Array:
     """A zarr array, read a whole chunk or shard at a time unless `chunks` says otherwise."""
+    check_dask()
     chunks = chunks or stored_chunks(array)
     if not is_numeric(array):
         return da.from_zarr(array, chunks=chunks)
@@ -72,6 +74,7 @@ def whole_rows(array: da.Array, n_sample_dims: int) -> da.Array:
 
 def check_width(array: da.Array, n_sample_dims: int) -> da.Array:
     """`array`, if the number of its columns is known."""
+    check_dask()
     if any(math.isnan(length) for length in array.shape[n_sample_dims:]):
         raise ValueError("The number of columns is unknown. Call compute_chunk_sizes() first.")
     return array

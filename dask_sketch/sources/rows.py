@@ -94,6 +94,16 @@ def flatten(chunk: Any, n_sample_dims: int) -> Any:
     return np.asarray(chunk).reshape(shape)
 
 
+def check_dask() -> None:
+    """Refuse dask's experimental arrays, which have no layers of tasks for the engine to read."""
+    if da.array_expr_enabled():
+        raise ValueError(
+            "dask-sketch does not work with dask's experimental array.query-planning. Turn it off "
+            'before dask.array is imported: dask.config.set({"array.query-planning": False}), or '
+            "DASK_ARRAY__QUERY_PLANNING=False."
+        )
+
+
 # From a lazy array with the rows' shape (and one more axis, if names are given) to a container.
 Wrap = Callable[[da.Array, Sequence[Any] | None, str], Any]
 
@@ -119,6 +129,9 @@ class Rows:
     index: Any = None  # for pandas input
     window: Box | None = None  # if given, a pass covers only these rows
     tall: bool = False  # the summary has about d × d numbers, so wide rows need tall blocks
+
+    def __post_init__(self) -> None:
+        check_dask()
 
     @property
     def chunks(self) -> tuple[tuple[Any, ...], ...]:
