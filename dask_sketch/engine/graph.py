@@ -54,8 +54,9 @@ class Reduction:
         self._streamed = None
         if tiling and (fuse or shares_blocks):
             self._streamed = Streamed.of(rows, tiling.blocks)
-        self.units = tiling and (tiling.parts() if self._streamed else tiling.blocks)
+        self.units = None if tiling is None else tiling.blocks
         if tiling and self._streamed:
+            self.units = tiling.parts()
             tiling.check(quiet=quiet)
 
     def __len__(self) -> int:
@@ -126,14 +127,10 @@ def reduce(
     return Reduction(rows, summarise, name=name, merge=merge, fuse=fuse).lazy()
 
 
-def _each(
-    rows: Rows, function: Function, grid: Grid | None, numbers: Sequence[int] | None, name: str
-) -> list[Delayed]:
-    if grid is not None and (streamed := Streamed.of(rows, grid, numbers)):
-        runs = (range(n, n + 1) for n in (range(len(grid)) if numbers is None else numbers))
-        return streamed.merged(function, runs, operator.add, {}, name)
-    every = Scheduled(rows, grid).each(function, name, fuse=numbers is None)
-    return every if numbers is None else [every[number] for number in numbers]
+def _each(rows: Rows, function: Function, grid: Grid | None, name: str) -> list[Delayed]:
+    if grid is not None and (streamed := Streamed.of(rows, grid)):
+        return streamed.merged(function, ([n] for n in range(len(grid))), operator.add, {}, name)
+    return Scheduled(rows, grid).each(function, name)
 
 
 def per_chunk(rows: Rows, function: Function, *, name: str, fuse: bool = True) -> list[Delayed]:
@@ -141,35 +138,46 @@ def per_chunk(rows: Rows, function: Function, *, name: str, fuse: bool = True) -
     grid = tiling.chunks if (tiling := tile(rows)) else None
     if not fuse:
         return Scheduled(rows, grid).each(function, name, fuse=False)
-    return _each(rows, function, grid, None, name)
+    return _each(rows, function, grid, name)
 
 
 def per_block(rows: Rows, function: Function, *, name: str) -> list[Delayed]:
     """`function` of each block, in C order. The same rows always give the same blocks."""
-    return _each(rows, function, tiling.blocks if (tiling := tile(rows)) else None, None, name)
+    return _each(rows, function, tiling.blocks if (tiling := tile(rows)) else None, name)
 
 
 def some_chunks(
     rows: Rows, function: Function, tiling: Tiling | None, numbers: Sequence[int], *, hold: bool
 ) -> tuple[list[Delayed], Held]:
-    """A pilot's `function` of some chunks, and with `hold` their blocks, for a `Reduction`."""
-    name, blocks = "pilot", tiling and tiling.blocks
-    inside = numbers
-    if tiling is not None:
-        inside = sorted({tiling.blocks.number(tiling.chunks[number]) for number in numbers})
-    streamed = blocks and Streamed.of(rows, blocks, inside)
-    if tiling and streamed:
-        tiling.check(quiet=True)
-    if not hold or (tiling and tiling.blocks.largest < tiling.chunks.largest):
-        return _each(rows, function, tiling and tiling.chunks, numbers, name), {}
-    if streamed:
-        reads = streamed.reads(inside, _decoding_threads(rows, len(inside)))
-    else:
-        reads = Scheduled(rows, blocks).reads(inside)
-    (held,) = dask.persist(reads)
+    """Parts that add up to a pilot's `function` of some chunks.
+
+    With `hold`, their blocks are kept, for the `Reduction` that follows, unless they are of the
+    largest size.
+    """
+    name = "pilot"
     if tiling is None:
-        return Scheduled(rows, None).on_held(function, held, name), held
-    return _within(rows, function, tiling.blocks, held, tiling.chunks, numbers, name), held
+        scheduled = Scheduled(rows, None)
+        if hold:
+            (held,) = dask.persist(scheduled.reads(numbers))
+            return scheduled.on_held(function, held, name), held
+    elif hold and tiling.rereads == 1 and tiling.blocks.largest >= tiling.chunks.largest:
+        inside = sorted({tiling.blocks.number(tiling.chunks[number]) for number in numbers})
+        if streamed := Streamed.of(rows, tiling.blocks, inside):
+            tiling.check(quiet=True)
+            reads = streamed.reads(inside, _decoding_threads(rows, len(inside)))
+        else:
+            reads = Scheduled(rows, tiling.blocks).reads(inside)
+        (held,) = dask.persist(reads)
+        return _within(rows, function, tiling.blocks, held, tiling.chunks, numbers, name), held
+    elif streamed := Streamed.of(rows, tiling.chunks, numbers):
+        tiling.check(quiet=True)
+        step = max(tiling.blocks.largest // tiling.chunks.largest, 1)  # their requests overlap
+        runs = (numbers[start : start + step] for start in range(0, len(numbers), step))
+        return streamed.merged(function, runs, operator.add, {}, name), {}
+    else:
+        scheduled = Scheduled(rows, tiling.chunks)
+    every = scheduled.each(function, name, fuse=False)
+    return [every[number] for number in numbers], {}
 
 
 def map_rows(

@@ -2,7 +2,7 @@
 
 import operator
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,7 @@ def shared(value: Any, *, name: str) -> Delayed:
     return dask.delayed(value, name=unique(name), traverse=False)
 
 
-def layer(label: str, tasks: dict[Any, Sequence[Any]]) -> HighLevelGraph:
+def layer(label: str, tasks: Mapping[Any, Sequence[Any]]) -> HighLevelGraph:
     """A graph of `tasks`, each a function and then its `Delayed` inputs."""
     # Inputs from one graph bring the same layers, and there may be thousands of them.
     inputs = {(id(i.dask), *i.__dask_layers__()): i for task in tasks.values() for i in task[1:]}

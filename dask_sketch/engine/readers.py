@@ -177,7 +177,7 @@ def _own_tasks(
         own: dict[Any, Any] = {}
         pending = [key]
         while pending:
-            node = graph.get(step := pending.pop())
+            node: Any = graph.get(step := pending.pop())
             if not hasattr(node, "dependencies") or len(own) > _MOST_STEPS:
                 return None
             if owners.setdefault(step, key) == key and not str(step).startswith("original-"):

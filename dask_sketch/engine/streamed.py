@@ -36,7 +36,12 @@ class _Plan:
 
 
 def _summarise(
-    numbers: range, tasks: list[Any], merge: Merge, known: list[int], plan: _Plan, *reads: Read
+    numbers: Sequence[int],
+    tasks: list[Any],
+    merge: Merge,
+    known: list[int],
+    plan: _Plan,
+    *reads: Read,
 ) -> Any:
     step = len(plan.readers)
     held: Any = {number: reads[at * step : (at + 1) * step] for at, number in enumerate(known)}
@@ -95,7 +100,7 @@ class Streamed:
         return shared(plan, name=f"{name}-plan")
 
     def merged(
-        self, function: Function, runs: Iterable[range], merge: Merge, held: Held, name: str
+        self, function: Function, runs: Iterable[Sequence[int]], merge: Merge, held: Held, name: str
     ) -> list[Delayed]:
         """For each run of boxes, the merge of `function` of each."""
         plan, tasks = self._plan(function, name), []

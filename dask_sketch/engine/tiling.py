@@ -33,6 +33,7 @@ _SMALLEST_PART = 2**23
 # A task costs the scheduler a few milliseconds, and the last ones leave workers idle for as long
 # as a task takes. The sum of the two is least when their number goes as the root of the bytes.
 _ROOT_BYTES = 2**20
+_REMOTE_ROOT_BYTES = 2**24  # a task also begins with a wait of some tens of milliseconds
 _TASKS_PER_THREAD = 4
 MOST_TASKS = 2**15  # in one graph, which then takes about 300 MB of the scheduler's memory
 _LARGEST_TASK_BYTES = 2**33  # so a lost task costs half a minute
@@ -48,6 +49,8 @@ class Tiling:
     rereads: int  # how many blocks need each chunk
     tall: bool
     is_stored: bool  # as opposed to computed by some graph
+    is_remote: bool
+    rechunk: str  # the call that would put whole rows in each chunk
 
     @property
     def n_bytes(self) -> float:
@@ -63,9 +66,10 @@ class Tiling:
     def blocks_per_task(self, n_blocks: int, threads: int) -> int:
         """A power of two, so that merges pair up alike whatever it is."""
         block_bytes = self.blocks.largest * self.row_bytes
-        n_tasks = max(math.sqrt(n_blocks * block_bytes / _ROOT_BYTES), _TASKS_PER_THREAD * threads)
+        unit = _REMOTE_ROOT_BYTES if self.is_remote else _ROOT_BYTES
+        n_tasks = max(math.sqrt(n_blocks * block_bytes / unit), _TASKS_PER_THREAD * threads)
         count = max(min(n_blocks / n_tasks, _LARGEST_TASK_BYTES / block_bytes), 1)
-        return 2 ** max(int(math.log2(count)), math.ceil(math.log2(n_blocks / MOST_TASKS)))
+        return 2 ** max(round(math.log2(count)), math.ceil(math.log2(n_blocks / MOST_TASKS)))
 
     def blocks_per_wave(self) -> int:
         """The most that one graph holds before its tasks grow too long."""
@@ -82,10 +86,9 @@ class Tiling:
         if self.rereads <= _QUIET_REREADS:
             return
         remedy = (
-            "Write a copy in chunks of whole rows, under a cluster, which does that in bounded "
-            "memory. After `distributed.Client()`, run `x.rechunk({0: 'auto', 1: -1}).to_zarr("
-            "'rows.zarr')` for an array, or `cube.drop_encoding().chunk({ROW_DIM: 'auto', "
-            "FEATURE_DIM: -1}).to_zarr('rows.zarr')` for xarray."
+            "Write a copy in chunks of whole rows, which a cluster does in bounded memory: after "
+            f'`client = distributed.Client()`, run `data.{self.rechunk}.to_zarr("rows.zarr")`. '
+            "`open_data(path)` gives `data`."
         )
         cause = "Each chunk holds few columns of very many rows"
         if self.rereads > _MOST_REREADS:
@@ -106,6 +109,15 @@ def _row_bytes(array: da.Array, n_sample_dims: int, source: Any) -> float:
     return math.prod(array.shape[n_sample_dims:]) * array.itemsize
 
 
+def _rechunk(rows: Rows) -> str:
+    if rows.template is None or rows.layout is None:
+        chunks: dict[Any, Any] = {0: "auto"} | dict.fromkeys(range(1, rows.parts[0].ndim), -1)
+        return f"rechunk({chunks})"
+    features = (dim for variable in rows.layout.variables for dim in variable.dims)
+    chunks = dict.fromkeys(rows.template.dims, "auto") | dict.fromkeys(features, -1)
+    return f"drop_encoding().chunk({chunks})"
+
+
 def tile(rows: Rows, result_bytes: float = 0) -> Tiling | None:
     """The tiling of `rows`, or None if the sizes of their chunks are not known.
 
@@ -116,7 +128,9 @@ def tile(rows: Rows, result_bytes: float = 0) -> Tiling | None:
     ):
         return None
     n = rows.n_sample_dims
-    sources = [(stored(guarded(part)[0]) or (None,))[0] for part in rows.parts]
+    parts, readers = zip(*map(guarded, rows.parts), strict=True)
+    sources = [(stored(part) or (None,))[0] for part in parts]
+    is_remote = any(reader.concurrency > 1 for some in readers for reader in some)
     row_bytes = sum(map(_row_bytes, rows.parts, [n] * len(sources), sources))
     given = Grid.of(rows.chunks)
     given = chunks = given if rows.window is None else given.within(rows.window)
@@ -134,4 +148,6 @@ def tile(rows: Rows, result_bytes: float = 0) -> Tiling | None:
     if all(isinstance(source, View) and not _is_sparse(source) for source in sources):
         blocks = chunks.split(max(most, _SMALLEST_SPLIT / held, 2 * tall))
     blocks = blocks.joined(max(most, tall))
-    return Tiling(chunks, blocks, row_bytes, rereads, is_tall, all(sources))
+    return Tiling(
+        chunks, blocks, row_bytes, rereads, is_tall, all(sources), is_remote, _rechunk(rows)
+    )

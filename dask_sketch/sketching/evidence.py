@@ -48,7 +48,9 @@ def draw(block: Block, narrow: Block, share: float, space: Space, totals: Totals
     if not ratio > _SUSPECT:
         return sample_share(block, share)
     squares = _squared_lengths(narrow.values, space)
-    far = min(ratio, _MOST_FAR) * max(share * len(block), 1.0) / (squares.sum() or 1.0)
+    # Among millions of blocks, only one that stands out is sure of a row, lest the sample swell.
+    due = max(share * len(block), min(ratio * share * len(block), 1.0))
+    far = min(ratio, _MOST_FAR) * due / (squares.sum() or 1.0)
     chances = np.minimum(share + far * squares, 1.0)
     rng = np.random.default_rng([int(offset[0]) for offset in block.offsets])
     # Systematic sampling: a row is taken if its stretch of the running sum holds a whole number.

@@ -17,7 +17,7 @@ import zarr
 from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
-from dask_sketch.sources.fetching import ahead, on_threads, request, request_limit
+from dask_sketch.sources.fetching import fetched, on_threads, request, request_limit
 from dask_sketch.sources.grid import Axis, Box, Grid, Overlap
 from dask_sketch.sources.rows import ChunkCounts
 
@@ -85,7 +85,8 @@ def _decompress(compressors: list[Any], data: Any, out: np.ndarray) -> None:
 @contextmanager
 def counting() -> Iterator[list[ChunkCounts]]:
     """Gives a list of what this thread meets as it indexes any `ZarrReader`."""
-    _thread.counts = found = []
+    found: list[ChunkCounts] = []
+    _thread.counts = found
     try:
         yield found
     finally:
@@ -164,8 +165,7 @@ class ZarrReader:
         zarr would pass each chunk through its event loop and two other threads, and copy it.
         """
         every = (overlap for box in boxes for overlap in self.grid.overlaps(box))
-        limit = request_limit(self.grid.largest * self.dtype.itemsize)
-        fetched = ahead(lambda overlap: request(self._fetch(overlap)), every, limit)
+        arriving = fetched(self._fetch, every, self.grid.largest * self.dtype.itemsize)
         for box in boxes:
             overlaps = list(self.grid.overlaps(box))
             out = np.empty([len(span) for span in box], self.dtype)
@@ -173,7 +173,7 @@ class ZarrReader:
                 written = list(on_threads(partial(self._from_file, out), overlaps, threads))
             else:
                 written = list(
-                    map(partial(self._put, out), overlaps, islice(fetched, len(overlaps)))
+                    map(partial(self._put, out), overlaps, islice(arriving, len(overlaps)))
                 )
             if not all(written):
                 self._check_visible()

@@ -14,9 +14,10 @@ import zarr
 
 _Item = TypeVar("_Item")
 
-_REQUESTS = 32  # at 30 ms each, that many chunks of 256 kB about keep a core busy
+_REQUESTS = 64  # at 30 ms each, that many chunks of 256 kB keep a core busy
 _ZARR_DEFAULT = 10
-_AHEAD_BYTES = 2**25
+_AHEAD_BYTES = 2**25  # two blocks, so that the next arrives while this one is summarised
+_MOST_AHEAD = 256  # chunks, as each has a cost of its own
 
 
 def request_limit(chunk_bytes: int) -> int:
@@ -26,7 +27,7 @@ def request_limit(chunk_bytes: int) -> int:
     return max(1, min(most, _AHEAD_BYTES // max(chunk_bytes, 1)))
 
 
-def ahead(start: Callable[[_Item], Future], items: Iterable[_Item], limit: int) -> Iterator[Any]:
+def _ahead(start: Callable[[_Item], Future], items: Iterable[_Item], limit: int) -> Iterator[Any]:
     """The result of `start` for each item, in order, with `limit` of them begun beforehand."""
     begun = map(start, items)
     pending = deque(islice(begun, limit))
@@ -46,7 +47,7 @@ def on_threads(function: Callable[[_Item], Any], items: Iterable[_Item], limit: 
         yield from map(function, items)
         return
     with ThreadPoolExecutor(limit, "dask-sketch-read") as pool:
-        yield from ahead(lambda item: pool.submit(function, item), items, limit)
+        yield from _ahead(lambda item: pool.submit(function, item), items, limit)
 
 
 @cache
@@ -66,3 +67,17 @@ def _zarr_loop(process: int) -> asyncio.AbstractEventLoop:
 def request(coroutine: Coroutine) -> Future:
     """Begin a call to a zarr store."""
     return asyncio.run_coroutine_threadsafe(coroutine, _zarr_loop(os.getpid()))
+
+
+def fetched(
+    fetch: Callable[[_Item], Coroutine], items: Iterable[_Item], chunk_bytes: int
+) -> Iterator[Any]:
+    """What `fetch` gets from a zarr store for each item, in order."""
+    slots = asyncio.Semaphore(request_limit(chunk_bytes))
+
+    async def in_turn(item: _Item) -> Any:
+        async with slots:
+            return await fetch(item)
+
+    limit = max(1, min(_MOST_AHEAD, _AHEAD_BYTES // chunk_bytes))
+    return _ahead(lambda item: request(in_turn(item)), items, limit)

@@ -92,7 +92,7 @@ def stored(array: da.Array) -> tuple[ZarrReader | View, tuple[int, ...]] | None:
     while (
         isinstance(layer := graph.layers.get(name), Blockwise) and layer.task.func is np.transpose
     ):
-        name, before = layer.indices[0]
+        name, before = layer.indices[0][0], list(layer.indices[0][1] or ())
         axes = tuple(before.index(layer.output_indices[axis]) for axis in axes)
     key = f"original-{name}"
     source = graph.layers[key].get(key) if key in graph.layers else None

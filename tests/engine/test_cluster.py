@@ -3,9 +3,11 @@ import signal
 import threading
 import time
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 
 import dask_sketch as dsk
 
@@ -63,3 +65,20 @@ def test_a_large_feature_map_is_sent_once(client):
     lazy = dsk.sketch(rows, features=features, subsample=32, compute=False)
     assert len(pickle.dumps(lazy.dask)) < 1.5 * len(pickle.dumps(features))
     assert dsk.sketch(rows[:2000], size=100_000, subsample=32).n_samples == 2000
+
+
+def test_a_worker_killed_in_the_middle_of_a_task_changes_nothing(blobs, client, tmp_path):
+    class Fatal(zarr.storage.LocalStore):
+        async def get(self, key, *arguments, **options):
+            if key == "c/333/0" and not (tmp_path / "died").exists():
+                (tmp_path / "died").touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return await super().get(key, *arguments, **options)
+
+    array = zarr.create_array(tmp_path / "a", data=blobs[0], chunks=(10, 5))
+    fatal = zarr.open_array(Fatal(tmp_path / "a", read_only=True), mode="r")
+    found = dsk.sketch(fatal, 4, subsample=16, random_state=0)
+    assert (tmp_path / "died").exists()
+    with dask.config.set(scheduler="threads"):
+        assert found == dsk.sketch(array, 4, subsample=16, random_state=0)
+    client.wait_for_workers(2)

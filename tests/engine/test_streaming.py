@@ -1,5 +1,6 @@
 """However a pass is cut into blocks and tasks, each row arrives once, whole and in its place."""
 
+import re
 import weakref
 from collections import Counter
 
@@ -186,7 +187,9 @@ def test_one_large_block_is_read_once_and_shared_out(rng, monkeypatch):
     xr.testing.assert_equal(model.predict(lazy), model.predict(loaded))
 
 
-def test_chunks_across_the_features_are_read_in_bounded_blocks_or_refused(rng, monkeypatch):
+def test_chunks_across_the_features_are_read_in_bounded_blocks_or_refused(
+    rng, monkeypatch, tmp_path
+):
     monkeypatch.setattr(tiling, "LARGEST_CHUNK_BYTES", 6000)
     lazy, loaded = bands(rng)
     rows = open_rows(lazy, sample_dims=("y", "x"))
@@ -196,10 +199,15 @@ def test_chunks_across_the_features_are_read_in_bounded_blocks_or_refused(rng, m
     assert largest.compute() <= 6000
     assert sketch == dsk.sketch(loaded, features=sketch.features)
 
-    lazy, _ = bands(rng, 80)
-    with pytest.raises(ValueError, match="over 64 times.*rechunk"):
+    lazy, loaded = bands(rng, 80)
+    with pytest.raises(ValueError, match="over 64 times") as refusal:
         dsk.sketch(lazy, 3, sample_dims=("y", "x"))
     assert not READS.total()
+    monkeypatch.chdir(tmp_path)
+    with dask.config.set({"array.chunk-size": 100_000}):
+        eval(re.search("`(data.*?)`", str(refusal.value))[1], {"data": lazy})
+    copied = dsk.sketch("rows.zarr", 3, sample_dims=("y", "x"))
+    assert copied == dsk.sketch(loaded, features=copied.features)
 
 
 def test_band_major_integers_reach_the_kernel_as_they_were_decoded(rng):
@@ -210,6 +218,7 @@ def test_band_major_integers_reach_the_kernel_as_they_were_decoded(rng):
     assert values.base.shape == (6, 60, 50)
 
 
+@pytest.mark.filterwarnings("ignore:The pilot was unlike")
 @pytest.mark.parametrize("width", [5, 200])
 def test_lazy_sketches_share_their_reads(width, rng):
     array = zarr.create_array(
