@@ -81,24 +81,33 @@ def best_partition(
     finished = [large.settle(partition.centers, 30, medians, rest) for partition in found[:3]]
     best = min(finished, key=lambda partition: partition.loss)
 
-    # Among many distinct clusters, every start leaves some with two centres and some with half.
-    count = k // 8
+    # Among many distinct clusters, every start leaves some with two centres and some with half. It
+    # may also miss a far atom that is light.
+    count = max(k // 8, 1) * (k > 2)
     for _ in range(_MOST_SWAPS):
         if not count:
             break
-        trial = large.settle(_swapped(best, count, rng), 12, medians, rest)
+        trial = large.settle(_swapped(best, mixture, count, rng), 12, medians, rest)
         if trial.loss > (1 - _LEAST_GAIN) * best.loss:
             count //= 2
         best = min(best, trial, key=lambda partition: partition.loss)
     return best
 
 
-def _swapped(partition: Partition, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The centres, with up to `count` of the closest pairs merged and the costliest halved."""
+def _swapped(
+    partition: Partition, mixture: Mixture, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The centres, with up to `count` close pairs merged, and as many added in costly clusters."""
     centers, weights = partition.centers.copy(), np.maximum(partition.weights, 1e-300)
-    gaps, others = (part[:, 0] for part in KDTree(centers).query(centers, [2]))
+    tree = KDTree(partition.centers)
+    gaps, others = (part[:, 0] for part in tree.query(centers, [2]))
     shares = weights / (weights + weights[others])
-    costliest = np.argsort(-weights * partition.spreads, kind="stable")[:count].tolist()
+    # A new centre goes on a cluster's worst-served atom, or else cuts the cluster in half.
+    lengths, owners = tree.query(mixture.means)
+    served, halving = mixture.weights * lengths**2, weights * partition.spreads / centers.shape[1]
+    gains = halving.copy()
+    np.maximum.at(gains, owners, served)
+    costliest = np.argsort(-gains, kind="stable")[:count].tolist()
     taken = set(costliest)
     for moved in np.argsort(shares * weights[others] * gaps**2, kind="stable").tolist():  # Ward's
         if not costliest:
@@ -107,7 +116,10 @@ def _swapped(partition: Partition, count: int, rng: np.random.Generator) -> np.n
             continue
         taken |= {moved, other}
         centers[other] += shares[moved] * (centers[moved] - centers[other])
-        halved = costliest.pop(0)
-        step = 0.1 * np.sqrt(partition.spreads[halved]) * rng.standard_normal(centers.shape[1])
-        centers[moved], centers[halved] = centers[halved] + step, centers[halved] - step
+        costly = costliest.pop(0)
+        if gains[costly] > halving[costly]:
+            centers[moved] = mixture.means[np.argmax(served * (owners == costly))]
+        else:
+            step = 0.1 * np.sqrt(partition.spreads[costly]) * rng.standard_normal(centers.shape[1])
+            centers[moved], centers[costly] = centers[costly] + step, centers[costly] - step
     return centers

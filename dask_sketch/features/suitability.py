@@ -8,6 +8,8 @@ import numpy as np
 
 from dask_sketch.features import design
 from dask_sketch.features.space import Pilot, Space
+from dask_sketch.kernels.atoms import tiled
+from dask_sketch.kernels.nearest import lloyd, seed_centers
 
 # On real tables, frequencies chosen for three times the clusters' variance add 0.01 to 0.02 to the
 # loss. Tight clusters are more delicate.
@@ -15,6 +17,9 @@ _SPREAD_RATIO = 1.6
 _TRIALS = 3
 _LOST_SHARE = 0.01  # of the loss, that a better basis may have saved
 _FEWEST_ROWS = 64  # to compare two samples by
+FAR = 16  # a far row's squared distance from the mean, over the total variance
+_RARE = 0.005  # a far cluster with less weight is lost in the noise of subsampling
+_WORTH_FINDING = 0.02  # of the loss
 
 
 def falls_short(space: Space, k: int, first: Pilot, whole: Pilot) -> bool:
@@ -30,6 +35,29 @@ def falls_short(space: Space, k: int, first: Pilot, whole: Pilot) -> bool:
         if max(min(found) / max(expected), min(expected) / max(found)) < _SPREAD_RATIO:
             return space.basis is not None and _misses_directions(space, whole, found[0], rng)
     return True
+
+
+def hides_far_rows(space: Space, k: int, whole: Pilot) -> bool:
+    """Whether rare, far rows deserve some of `k` centres. Subsampling would hide them."""
+    points, weights = _points(space, whole), whole.weights
+    squares = np.square(points, dtype=float).sum(axis=1)
+    bulk = squares <= FAR * (weights @ squares)  # the farthest may be most of the variance
+    far = squares > FAR * (weights[bulk] @ squares[bulk])
+    if k < 2 or not far.any() or np.count_nonzero(~far) < _FEWEST_ROWS:
+        return False
+    rng = np.random.default_rng(0)
+    within = _spread(points[~far], weights[~far], k, rng)
+    price = 2 * within / (k * space.rank)  # about what the others lose with each centre
+    points, weights, alone = points[far], weights[far], float(weights[far] @ squares[far])
+    tiles, count = tiled(points), 1
+    while count <= min(k // 2, len(points)):
+        centers = seed_centers(tiles, points, weights, rng.random((count, 3)), False)
+        mass, _, loss = lloyd(tiles, points, weights, centers, 3, False, 0.0)
+        rare = float((mass * (mass < _RARE)) @ np.square(centers).sum(axis=1))
+        if min(rare, alone - loss) - count * price > _WORTH_FINDING * (within + loss):
+            return True
+        count *= 2
+    return False
 
 
 def _points(space: Space, pilot: Pilot) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Fitting a new feature map to the data: from a pilot, and again if the pilot misled."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dask_sketch.features.base import FeatureMap, Request, class_of
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.space import Pilot
+from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr
 from dask_sketch.sketching.evidence import count_values
 from dask_sketch.sketching.passes import GAPS_ADVICE, Tally
@@ -124,29 +126,46 @@ def design(request: Request, rows: Rows, found: Pilot, rng: np.random.Generator)
     return replace(features, layout=rows.layout)
 
 
-def better_pilot(
-    features: FeatureMap, first: Pilot, result: Tally, missing: str, *, closely: bool
-) -> Pilot | None:
-    """A pilot drawn from the whole pass, with exact moments, if `first` misled.
+@dataclass(frozen=True)
+class Review:
+    """What a pass shows of a feature map that was made from the pilot `first`."""
 
-    The moments tell of a gross error. `closely` also compares the rows of the two pilots.
-    """
-    totals = result.overall if result.groups else None
-    moments = None if totals is None else totals.moments(features.space)
-    if totals is None or moments is None:
-        return None
-    keep = features.layout.keep if features.layout else None
+    features: FeatureMap
+    first: Pilot
+    result: Tally
+    missing: str
 
-    def whole() -> Pilot:
+    @cached_property
+    def _totals(self) -> Totals | None:
+        totals = self.result.overall if self.result.groups else None
+        return totals if totals and totals.moments(self.features.space) else None
+
+    @cached_property
+    def whole(self) -> Pilot:
+        """A pilot drawn from every chunk, with exact moments."""
+        features, moments = self.features, self.result.overall.moments(self.features.space)
+        assert moments is not None
+        keep = features.layout.keep if features.layout else None
         width = features.n_columns if keep is None else keep.size
-        found = _usable(*_stacked(result.sample, width), keep, missing)
-        return replace(found or first, mean=moments.mean, variance=moments.variance)
+        found = _usable(*_stacked(self.result.sample, width), keep, self.missing)
+        return replace(found or self.first, mean=moments.mean, variance=moments.variance)
 
-    if features._misled(first, totals):
-        return whole()
-    partial = first.rows.shape[0] < totals.n_rows
-    if not (closely and partial and type(features) is FourierFeatures):
-        return None
-    found = whole()
-    with one_blas_thread():
-        return found if suitability.falls_short(features.space, features.k, first, found) else None
+    def misled(self, *, closely: bool) -> bool:
+        """The moments tell of a gross error. `closely` also compares the two pilots' rows."""
+        features, totals = self.features, self._totals
+        if totals is None:
+            return False
+        if features._misled(self.first, totals):
+            return True
+        partial = self.first.rows.shape[0] < totals.n_rows
+        if not (closely and partial and type(features) is FourierFeatures):
+            return False
+        with one_blas_thread():
+            return suitability.falls_short(features.space, features.k, self.first, self.whole)
+
+    def has_rare_far_rows(self, features: FeatureMap) -> bool:
+        """Whether some clusters would be lost if `features` were subsampled."""
+        with one_blas_thread():
+            return self._totals is not None and suitability.hides_far_rows(
+                features.space, features.k, self.whole
+            )

@@ -8,14 +8,17 @@ import scipy.sparse
 from dask_sketch.engine.pilot import Sample, sample_share
 from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.space import Space
+from dask_sketch.features.suitability import FAR
 from dask_sketch.features.totals import Totals
+from dask_sketch.kernels.jit import as_floats
+from dask_sketch.kernels.lengths import squared_lengths
 from dask_sketch.sources.rows import Block, kept
 
 # A chunk whose mean square about the centre is this many times the pilot's is searched for far
 # rows. Chance moves that ratio by about 2%, so data in random order is seldom swept twice.
 _SUSPECT = 1.1
 _MOST_FAR = 4.0  # far rows for each uniform one
-_SLICE_VALUES = 2**16  # few enough to stay in cache
+_SLICE_VALUES = 2**18  # bounds a copy, if the rows need converting
 
 
 def count_values(values: Any) -> np.ndarray:
@@ -36,18 +39,23 @@ def unmasked_columns(block: Block, keep: np.ndarray) -> frozenset[int]:
     return frozenset(found.tolist())
 
 
-def draw(block: Block, narrow: Block, share: float, space: Space, totals: Totals) -> Sample:
+def draw(
+    block: Block, narrow: Block, share: float, space: Space, totals: Totals, seek: bool
+) -> Sample:
     """About `share` of the rows of `block`, and more far ones if `totals` shows that it has some.
 
-    `narrow` is `block` without its masked columns, and `totals` are its sums.
+    `narrow` is `block` without its masked columns, and `totals` are its sums. With `seek`, far
+    rows are looked for even if they are too few to show in those.
     """
     moments = totals.moments(space)
     if moments is None or share >= 1:
         return sample_share(block, share)
     ratio = np.mean((moments.variance + (moments.mean - space.center) ** 2) / space.scale**2)
-    if not ratio > _SUSPECT:
+    if not (seek or ratio > _SUSPECT):
         return sample_share(block, share)
     squares = _squared_lengths(narrow.values, space)
+    if not (ratio > _SUSPECT or squares.max() > FAR * space.n_columns):
+        return sample_share(block, share)
     # Among millions of blocks, only one that stands out is sure of a row, lest the sample swell.
     due = max(share * len(block), min(ratio * share * len(block), 1.0))
     far = min(ratio, _MOST_FAR) * due / (squares.sum() or 1.0)
@@ -68,8 +76,8 @@ def _squared_lengths(values: Any, space: Space) -> np.ndarray:
             squares += space.center**2 @ inverse
         else:
             squares, step = np.empty(len(values)), max(1, _SLICE_VALUES // values.shape[1])
+            inverse = 1 / space.scale
             for start in range(0, len(values), step):
-                offsets = values[start : start + step] - space.center
-                offsets *= 1 / space.scale
-                squares[start : start + step] = np.einsum("ij,ij->i", offsets, offsets)
+                part = slice(start, start + step)
+                squared_lengths(as_floats(values[part]), space.center, inverse, squares[part])
     return np.where((squares > 0) & (squares < LARGEST_VALUE), squares, 0.0)

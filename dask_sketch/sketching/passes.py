@@ -92,6 +92,7 @@ class Summarise:
     most_sampled: float = math.inf  # rows from one chunk
     companion: Callable[[Block], Any] | None = None  # gathers more from the same rows
     spot_checks: tuple[Box, ...] = ()
+    seeks_far_rows: bool = False  # in every chunk, and not just in those that are wider for them
 
     def __call__(self, block: Block) -> Tally:
         narrow = self._without_bad_weights(self.narrowed(block))
@@ -103,7 +104,8 @@ class Summarise:
             tally = replace(tally, unmasked=evidence.unmasked_columns(block, self._keep))
         if self.sample_share and tally.groups:
             share = min(self.sample_share, self.most_sampled / max(len(block), 1))
-            sample = evidence.draw(block, narrow, share, self.features.space, tally.overall)
+            space, totals = self.features.space, tally.overall
+            sample = evidence.draw(block, narrow, share, space, totals, self.seeks_far_rows)
             tally = replace(tally, sample=sample)
         return tally
 

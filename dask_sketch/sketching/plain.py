@@ -28,6 +28,12 @@ _log = logging.getLogger("dask_sketch")
 # Where chunk lengths are unknown, the pilot's count of the rows is a guess.
 _MOST_OVERCOUNT = 4  # past this, subsampling leaves twice the noise that it was chosen for
 _MOST_FROM_CHUNK = 8  # times a chunk's fair share of the sample, which an undercount would swell
+_MOST_UNASKED = 2**34  # features of rows, to find rare far ones: some 15 seconds on one core
+_FAR_ROWS = (
+    "A few far rows carry enough of the loss to deserve centres, and subsampling hides them from "
+    'this sketch. Sketch with subsample=None, which is slower, or with kind="cells", or fit KMeans '
+    "to the data itself."
+)
 
 # Runs a pass to its end: (rows, what to do with each chunk, chunks that are already read).
 Runner = Callable[[Rows, Summarise, dict[int, Any]], Tally]
@@ -59,7 +65,10 @@ def _finish_lazily(summarise: Summarise, origin: Any, first: Pilot | None, resul
     if first is not None:
         adapting.warn_empty_columns(features, result)
         warn_of_row_numbers(features, first, result.n_rows)
-        if adapting.better_pilot(features, first, result, summarise.missing, closely=True):
+        review = adapting.Review(features, first, result, summarise.missing)
+        if summarise.seeks_far_rows and review.has_rare_far_rows(features):
+            warn(_FAR_ROWS)
+        if review.misled(closely=True):
             warn(
                 "The pilot was unlike the rest of the data, so this sketch is at the wrong scale. "
                 "Sketch with compute=True, which corrects that."
@@ -115,10 +124,18 @@ class _Plan:
         return self.options.sampling(self.features, self.n_rows if self.rows.groups is None else 0)
 
     @property
+    def may_hide_rows(self) -> bool:
+        """Whether subsampling was our choice, for a sketch that could show outliers without it."""
+        chosen = self.is_new and self.options.subsample == "auto"
+        return chosen and self.features.kind == "fourier" and self.sampling.per_row is not None
+
+    @property
     def origin(self) -> dict[str, Any] | None:
         return describe(self.rows, self.options.subsample, self.options.scheme)
 
-    def summarise(self, companion: Companion | None = None, *, checked: bool = True) -> Summarise:
+    def summarise(
+        self, companion: Companion | None = None, *, checked: bool = True, closely: bool = True
+    ) -> Summarise:
         """The pass. If it is to be `checked` against the pilot, it samples every chunk."""
         size = max(
             pilot.sample_size(self.rows.unmasked.n_columns), _wanted(self.rows, self.options)
@@ -129,7 +146,8 @@ class _Plan:
         if companion is not None and self.pilot is not None:
             extra = companion(self.features, self.pilot, self.n_rows, self.weight or self.n_rows)
         share = size / max(self.n_rows, 1)
-        return Summarise(self.features, self.sampling, self.options.missing, share, most, extra)
+        plain = Summarise(self.features, self.sampling, self.options.missing, share, most, extra)
+        return replace(plain, seeks_far_rows=closely and self.may_hide_rows)
 
     def counted(self, result: Tally) -> Self:
         """With the count and the weight that a pass found."""
@@ -141,24 +159,38 @@ class _Plan:
         return replace(self, rows=rows, features=features, pilot=found)
 
 
+def _corrected(plan: _Plan, result: Tally, closely: bool) -> _Plan | None:
+    """The plan for another pass, if this one shows that the pilot misled."""
+    better = plan.counted(result)
+    overcounted = plan.n_rows > _MOST_OVERCOUNT * better.n_rows
+    needed = closely and overcounted and better.sampling != plan.sampling
+    if plan.is_new and plan.pilot is not None:
+        review = adapting.Review(plan.features, plan.pilot, result, plan.options.missing)
+        if review.misled(closely=closely):
+            better, needed = better.redesigned(plan.rows, review.whole), True
+        if closely and plan.may_hide_rows and review.has_rare_far_rows(better.features):
+            if better.n_rows * better.features.size > _MOST_UNASKED:
+                warn(_FAR_ROWS)
+            else:
+                better = better.redesigned(plan.rows, review.whole)
+                return replace(better, options=replace(plan.options, subsample=None))
+    return better if needed else None
+
+
 def _checked_pass(
     plan: _Plan, run: Runner, companion: Companion | None, rescale: bool
 ) -> tuple[Any, Any, Rows]:
     """Run the pass, and run it again if it shows that the pilot misled."""
     missing = plan.options.missing
-    result = run(plan.rows.unmasked, plan.summarise(companion), plan.held)
+    result = run(plan.rows.unmasked, plan.summarise(companion, closely=rescale), plan.held)
     if plan.is_new and result.unmasked:
         _log.info("Columns that were empty in the pilot hold values. Sketching again with them.")
         plan = plan.counted(result).redesigned(*adapting.unmasked_pilot(plan.rows, result, missing))
-        result = run(plan.rows.unmasked, plan.summarise(companion), plan.held)
+        result = run(plan.rows.unmasked, plan.summarise(companion, closely=rescale), plan.held)
 
-    better, again = None, plan.counted(result)
-    if plan.is_new and plan.pilot is not None:
-        better = adapting.better_pilot(plan.features, plan.pilot, result, missing, closely=rescale)
-    overcounted = plan.n_rows > _MOST_OVERCOUNT * again.n_rows and again.sampling != plan.sampling
-    if better is not None or (rescale and overcounted):
-        _log.info("The pilot was unlike the rest of the data. Sketching again at the right scale.")
-        plan = again if better is None else again.redesigned(plan.rows, better)
+    if (better := _corrected(plan, result, rescale)) is not None:
+        _log.info("The pilot was unlike the rest of the data. Sketching again to suit all of it.")
+        plan = better
         result = run(plan.rows.unmasked, plan.summarise(companion, checked=False), plan.held)
     if plan.is_new and plan.pilot is not None:
         adapting.warn_empty_columns(plan.features, result)

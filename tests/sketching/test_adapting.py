@@ -145,3 +145,29 @@ def test_subsampling_follows_the_true_number_of_rows(rng, monkeypatch):
     wanted = np.isin(np.arange(60_000) // 1000, [0, 30, 59]) | (np.arange(60_000) % 100 == 0)
     sketch = dsk.sketch(rows[da.from_array(wanted, 1000)], 2)
     assert sketch._rows_per_feature.min() == pytest.approx(wanted.sum())
+
+
+@pytest.fixture
+def rare(rng, monkeypatch):
+    """Rows of which five lie far away, and subsampling as for far more of them."""
+    monkeypatch.setattr("dask_sketch.features.design.ROWS_PER_FEATURE", 2000)
+    monkeypatch.setattr("dask_sketch.features.design._CHEAP", 0)
+    rows = 8 * np.eye(3, 6)[rng.integers(3, size=50_000)] + rng.normal(size=(50_000, 6))
+    rows[[7001, 12_002, 18_003, 33_004, 41_005], 5] += 150
+    return da.from_array(rows, (2500, 6))
+
+
+def test_rare_far_rows_are_not_lost_to_subsampling(rare, rereads):
+    assert dsk.sketch(rare[:7000], 4)._rows_per_feature.max() < 4000 and not rereads()
+    sketch = dsk.sketch(rare, 4, random_state=0)
+    assert dsk.KMeans(4, random_state=0).fit(sketch).cluster_centers_[3, 5] == pytest.approx(
+        150, abs=5
+    )
+
+
+def test_rare_far_rows_that_cost_too_much_to_find_are_reported(rare, monkeypatch):
+    with pytest.warns(dsk.SketchWarning, match="few far rows"):
+        dsk.sketch(rare, 4, compute=False).compute()
+    monkeypatch.setattr("dask_sketch.sketching.plain._MOST_UNASKED", 1e6)
+    with pytest.warns(dsk.SketchWarning, match="few far rows"):
+        dsk.sketch(rare, 4)
