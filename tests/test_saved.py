@@ -46,6 +46,15 @@ def test_a_quantized_sketch_and_its_map_alone():
     np.testing.assert_allclose(sketch.values, expected, atol=1e-9)
 
 
+def test_a_pairwise_sketch():
+    sketch, rows = (
+        dsk.load(SAVED / "pairwise.zarr"),
+        np.where(np.arange(160).reshape(40, 4) % 7, ROWS[:, :4], np.nan),
+    )
+    assert sketch == dsk.sketch(rows, features=sketch.features)
+    np.testing.assert_allclose(dsk.PCA(1).fit(sketch).mean_, np.nanmean(rows, axis=0), atol=1e-5)
+
+
 def test_a_ledger(tmp_path):
     ledger = dsk.Ledger(shutil.copy(SAVED / "ledger.json", tmp_path))
     assert ledger.spent == pytest.approx((0.75, 0.0))
