@@ -20,7 +20,7 @@ _FREE_ANGLE = 1.2  # at either end α has no slope in the angle, so no search st
 _EVENNESS = 0.25  # of the typical noise, added to each value's: low frequencies repeat each other
 _CANDIDATES = 48
 _TRIAL_STEPS, _ROUND_STEPS, _FINAL_STEPS = 30, 100, 400
-_SETTLED = 1.3  # a squared residual within this multiple of the noise leaves nothing to find
+_SETTLED = 1.0  # a squared residual within this multiple of the noise leaves nothing to find
 _PATIENCE = 4  # swaps that may fail in a row, besides one for each atom
 
 

@@ -6,23 +6,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dask_sketch.decoders.density import fit_density
-from dask_sketch.decoders.gaussians import Full, Mixture
-from dask_sketch.decoders.growth import Effort, grow, single
 from dask_sketch.decoders.kmeans import measurements_for
 from dask_sketch.decoders.likelihood import Likelihood, maximize
-from dask_sketch.decoders.lloyd import Cloud
-from dask_sketch.decoders.measurements import Measurements, off_basis, public_bounds, to_data
-from dask_sketch.decoders.misfit import Misfit
+from dask_sketch.decoders.measurements import Measurements, public_bounds
+from dask_sketch.decoders.stand_ins import is_drowned, stand_in_rows
 from dask_sketch.errors import warn
+from dask_sketch.kernels.atoms import tiled
+from dask_sketch.kernels.nearest import lloyd, seed_centers
 
 if TYPE_CHECKING:
     from dask_sketch.result import Sketch
 
-_MEMBERS = 6  # densities that each explain the sketch. Their errors differ, and average out
-_MOST_ENTRIES = 2**22  # features × the numbers in one full Gaussian
-_DOUBT = 0.3  # standard errors added to each variance. More would flatten the slopes
-_CLOUD = 30_000
 _TRIAL_ROWS, _FINAL_ROWS = 5000, 40_000
 _STARTS = 4
 _PRIOR_ROWS = 1.0, 30.0, 1000.0  # tried in turn, for as long as held-out rows favour more
@@ -127,9 +121,6 @@ def _partition(
     points: np.ndarray, weights: np.ndarray, k: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Shares (k, n) of zero or one, from k-means."""
-    from dask_sketch.kernels.atoms import tiled
-    from dask_sketch.kernels.nearest import lloyd, seed_centers
-
     points, weights = points.astype(np.float32), weights / weights.sum()
     tiles = tiled(points)
     centers = seed_centers(tiles, points, weights, rng.random((k, 3)), False)
@@ -137,36 +128,16 @@ def _partition(
     return np.eye(k)[(np.sum(centers**2, axis=1) - 2 * points @ centers.T).argmin(axis=1)].T
 
 
-def stand_in_rows(
+def rows_for_experts(
     sketch: Sketch, k: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Weighted rows, in the data's units, that have the same sketch and show `k` experts."""
+    """Weighted rows that have the same sketch, for `fit_experts`."""
     measurements = measurements_for(sketch, k, "A mixture regression")
-    rank, size = measurements.rank, measurements.size
-    unknowns = 1 + rank + rank * (rank + 1) // 2
-    _check(sketch, measurements, k, unknowns)
-    parts = []
-    for _ in range(_MEMBERS if unknowns * size <= _MOST_ENTRIES // 4 else 2):
-        if unknowns * size <= _MOST_ENTRIES:
-            misfit = Misfit(measurements, Full(rank))
-            most = min(4 * k + 8, max(3 * size // unknowns, k), measurements.n_rows + 2)
-            found = grow(misfit, single(misfit), int(most), Effort(renewals=0), rng)
-            doubt = np.minimum(_DOUBT * misfit.resolution(found), found.moments()[1].mean())
-            roots = misfit.form.from_covariances(
-                found.covariances + doubt[:, None, None] * np.eye(rank)
-            )
-            mixture, frame = Mixture(found.weights, found.means, roots, found.form), np.eye(rank)
-        else:
-            density = fit_density(measurements, k, rng)
-            mixture, frame = density.mixture, density.frame
-        cloud = Cloud(mixture, int(min(_CLOUD // _MEMBERS, 20 * measurements.n_rows)), rng)
-        parts.append(((cloud.points + cloud.origin) @ frame.T, cloud.weights))
-    points, weights = map(np.concatenate, zip(*parts, strict=True))
-    rows = to_data(sketch, points)
-    return rows + off_basis(sketch, rng.standard_normal(rows.shape)), weights
+    _check(sketch, measurements, k)
+    return stand_in_rows(sketch, measurements, k, rng)
 
 
-def _check(sketch: Sketch, measurements: Measurements, k: int, unknowns: int) -> None:
+def _check(sketch: Sketch, measurements: Measurements, k: int) -> None:
     """Warn, at most once, if the sketch is unfit for a regression."""
     space, moments, bounds = sketch.features.space, sketch._moments, public_bounds(sketch)
     spreads = np.ones(1)
@@ -174,7 +145,7 @@ def _check(sketch: Sketch, measurements: Measurements, k: int, unknowns: int) ->
         spreads = np.sqrt(moments.variance) / space.scale
     elif bounds is not None and not space.standardized:
         spreads = (bounds[1] - bounds[0]) / np.sqrt(np.mean((bounds[1] - bounds[0]) ** 2))
-    added = np.mean(measurements.noise - measurements.sampling)
+    unknowns = k * (measurements.rank + 1) * (measurements.rank + 2) // 2
     if space.basis is not None:
         warn(
             f"The sketch holds only {space.rank} leading directions of the columns, and misses "
@@ -185,19 +156,12 @@ def _check(sketch: Sketch, measurements: Measurements, k: int, unknowns: int) ->
             "Some columns vary far less than others, so the sketch hardly sees them and the "
             "regression may be poor. Sketch the data anew with standardize=True."
         )
-    elif measurements.size < k * unknowns:
+    elif measurements.size < unknowns:
         warn(
             f"The sketch is too small for {k} experts: it has {measurements.size:,} features. "
-            f"Sketch the data again with size={4 * k * unknowns}, or ask for fewer."
+            f"Sketch the data again with size={4 * unknowns}, or ask for fewer."
         )
-    elif (
-        sketch.privacy is not None
-        and added * k * unknowns
-        > 0.5
-        * measurements.size
-        * np.mean(np.maximum(np.abs(measurements.values) ** 2 - added, 0))
-        / 50
-    ):
+    elif sketch.privacy is not None and is_drowned(measurements, unknowns):
         warn(
             f"The sketch is too noisy for {k} experts. Ask for fewer, use more rows or fewer "
             "columns, or raise epsilon (with delta above zero, for Gaussian noise)."

@@ -9,7 +9,8 @@ import numpy as np
 
 from dask_sketch.decoders.elliptical import fit_atoms
 from dask_sketch.decoders.kmeans import measurements_for
-from dask_sketch.decoders.measurements import left_out_variance, to_data
+from dask_sketch.decoders.measurements import Measurements, left_out_variance, to_data
+from dask_sketch.decoders.stand_ins import is_drowned, stand_in_rows
 from dask_sketch.errors import warn
 
 if TYPE_CHECKING:
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
 
 _STARTS, _SEEDS = 12, 6  # and neighbourhoods tried for each subspace of a start
 _TRIAL_ROWS, _FINAL_ROWS = 2000, 40_000
+_THIN = 30  # variance along a subspace over that across it, below which crossing ones blur
+_CROWDED = 16  # columns, up to which a sketch resolves many full Gaussians
+_RESOLUTION = 0.1  # the least variance that a sketch shows, in squared radians of its phase
 _FLOOR = 1e-10  # of the mean variance: distances from a subspace are differences of squares
 
 
@@ -174,38 +178,58 @@ def _swapped(
 def decode_subspaces(sketch: Sketch, k: int, q: int, rng: np.random.Generator) -> Subspaces:
     """`k` subspaces from a Fourier sketch, for rows that are divided by its `space.scale`."""
     measurements, space = measurements_for(sketch, k, "Subspace clustering"), sketch.features.space
-    rank, size = measurements.rank, measurements.size
-    if q >= rank and space.basis is not None:
+    rank = measurements.rank
+    if q >= rank:
         raise ValueError(
             f"The sketch holds only {rank} directions, too few for dimension={q}. Fit the data."
         )
-    atoms, residual = fit_atoms(measurements, k, q, rng, gaussian=True)
+    atoms = fit_atoms(measurements, k, q, rng, gaussian=True)[0]
     _, lengths, bases = np.linalg.svd(atoms.loadings, full_matrices=False)
     # A thin subspace's own thickness is poorly resolved, and would decide the labels if too small.
-    noise = 2 * atoms.deviations[:, 0] ** 2
+    resolved = _RESOLUTION / np.square(measurements.frequencies).sum(axis=0).max()
+    noise = np.maximum(2 * atoms.deviations[:, 0] ** 2, resolved)
     noise = (noise + atoms.weights @ noise) / 2
-    rest = float(np.sum(left_out_variance(sketch) / space.scale**2))
+    variances = 2 * lengths**2 + noise[:, None]
+    if space.basis is not None:
+        rest = float(np.sum(left_out_variance(sketch) / space.scale**2))
+        bases = np.linalg.qr(space.basis.astype(float) @ bases.mT)[0].mT
+        noise = (noise * (rank - q) + rest) / (space.n_columns - q)
+    means = to_data(sketch, atoms.means) / space.scale
+    model = _tidy(Subspaces(atoms.weights, means, bases, variances, noise))
+    if _is_thick(model) and rank <= _CROWDED:
+        # Rows that are far from Gaussian within their subspaces need several Gaussians for each.
+        rows, weights = stand_in_rows(sketch, measurements, k, rng)
+        model = fit_subspaces(rows / space.scale, weights, k, q, rng)
+    _check(sketch, measurements, model)
+    return model
+
+
+def _is_thick(model: Subspaces) -> bool:
+    heavy = model.weights > 0.2 / len(model.weights)
+    return bool((model.variances[:, -1] < _THIN * model.noise)[heavy].any())
+
+
+def _check(sketch: Sketch, measurements: Measurements, model: Subspaces) -> None:
+    """Warn, at most once, if the sketch is unfit for these subspaces."""
+    (k, q, _), rank, size = model.bases.shape, measurements.rank, measurements.size
     unknowns = k * (q + 1) * rank
-    added = np.mean(measurements.noise - measurements.sampling)
-    signal = np.mean(np.abs(measurements.values - residual) ** 2)
-    if space.basis is not None and k * (q + 1) > rank + 1:
+    if sketch.features.space.basis is not None and k * (q + 1) > rank + 1:
         warn(
             f"The sketch holds only {rank} leading directions, and these subspaces may span more. "
-            "Fit the data itself."
+            "Fit the data itself, without privacy."
         )
-    elif size < 2 * unknowns:
+    elif size < 4 * unknowns:
         warn(
             f"The sketch is too small for this model: it has {size:,} features. Sketch the data "
             f"again with size={8 * unknowns}, or ask for a simpler model."
         )
-    elif sketch.privacy is not None and added * unknowns > 0.01 * size * signal:
+    elif sketch.privacy is not None and is_drowned(measurements, unknowns):
         warn(
             f"The sketch is too noisy to place {k} subspaces. Ask for fewer, use more rows, or "
             "raise epsilon (with delta above zero, for Gaussian noise)."
         )
-    variances = 2 * lengths**2 + noise[:, None]
-    if space.basis is not None:
-        bases = np.linalg.qr(space.basis.astype(float) @ bases.mT)[0].mT
-        noise = (noise * (rank - q) + rest) / (space.n_columns - q)
-    means = to_data(sketch, atoms.means) / space.scale
-    return _tidy(Subspaces(atoms.weights, means, bases, variances, noise))
+    elif k > 1 and _is_thick(model):
+        warn(
+            f"As far as this sketch resolves, the rows do not lie close to {k} subspaces of "
+            f"dimension {q}. Try other numbers, or fit the data itself, which resolves far more."
+        )

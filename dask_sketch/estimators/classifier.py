@@ -26,6 +26,7 @@ from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.progress import progress
 from dask_sketch.result import Sketch, merge
 from dask_sketch.sources.rows import Block
+from dask_sketch.store import Record
 
 _FEWEST_CLUSTERS = 10  # that the feature map is made for: it should see inside each class
 _ROWS_PER_COMPONENT = 20
@@ -219,6 +220,31 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
         if not total > 0:
             raise ValueError("There are no finite rows with labels to score. Check the selection.")
         return float(right / total)
+
+    def _to_record(self) -> Record:
+        record, rule = super()._to_record(), self._rule
+        del record.attrs["fitted"]["sketches_"]
+        for name in ("weights", "means", "covariances"):
+            record.arrays[f"rule.{name}"] = getattr(rule.likelihood, name)
+        record.arrays["rule.starts"] = rule.starts
+        # The classes share one feature map, so it is stored once.
+        for at, label in enumerate(self.classes_.tolist()):
+            own = self.sketches_[label]._to_record()
+            arrays = {k: v for k, v in own.arrays.items() if not k.startswith("features.")}
+            attrs = {k: v for k, v in own.attrs.items() if k != "features"}
+            record = record.with_part(f"class{at}", Record(own.kind, attrs, arrays))
+        return record
+
+    def _restore(self, record: Record) -> None:
+        *mixture, starts = (
+            record.arrays[f"rule.{name}"] for name in ("weights", "means", "covariances", "starts")
+        )
+        self._rule = _Rule(Likelihood(*mixture), starts, _with_blank(self.classes_))
+        features = record.part("sketch").part("features")
+        self.sketches_ = {
+            label: Sketch._from_record(record.part(f"class{at}").with_part("features", features))
+            for at, label in enumerate(self.classes_.tolist())
+        }
 
     def to_xarray(self) -> xr.Dataset:
         """Each class's `means` on the data's coordinates, and `class_prior`, along `class`."""

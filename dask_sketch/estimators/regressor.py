@@ -10,7 +10,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import engine, limits
-from dask_sketch.decoders.experts import Experts, fit_experts, stand_in_rows
+from dask_sketch.decoders.experts import Experts, fit_experts, rows_for_experts
 from dask_sketch.decoders.mixture import size_for_full
 from dask_sketch.errors import check_count
 from dask_sketch.estimators import targets
@@ -129,7 +129,7 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
             place = place if np.ndim(place) else int(place)
         rng = generator(self.random_state)
         with one_blas_thread():
-            rows, weights = sample or stand_in_rows(result, k, rng)
+            rows, weights = sample or rows_for_experts(result, k, rng)
             found = fit_experts(rows, weights, k, np.atleast_1d(place), rng)
         self._keep(result)
         self.target_, self.weights_ = place, found.weights
@@ -146,11 +146,8 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
         if hasattr(self, "feature_names_in_"):
             self.feature_names_in_ = np.delete(self.feature_names_in_, self.target_)
 
-    @classmethod
-    def _from_record(cls, record: Record) -> Self:
-        model = super()._from_record(record)
-        model._describe_inputs()
-        return model
+    def _restore(self, record: Record) -> None:
+        self._describe_inputs()
 
     @property
     def _layout(self) -> Layout | None:

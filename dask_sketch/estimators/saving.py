@@ -62,6 +62,9 @@ class SaveableModel(Saveable):
         }
         return Record("model", attrs, arrays).with_part("sketch", self.sketch_._to_record())
 
+    def _restore(self, record: Record) -> None:
+        """Rebuild whatever else a loaded model needs, once its fitted attributes are set."""
+
     @classmethod
     def _from_record(cls: Any, record: Record) -> Any:
         parameters = record.attrs["parameters"].items()
@@ -70,6 +73,7 @@ class SaveableModel(Saveable):
         arrays = {k: v if v.ndim else v.item() for k, v in record.arrays.items() if "." not in k}
         fitted = record.attrs["fitted"] | arrays
         vars(model).update({name: value for name, value in fitted.items() if _is_fitted_name(name)})
+        model._restore(record)
         model.to_xarray()  # fails unless the arrays fit the sketch and each other
         model._guard_privacy()
         return model
