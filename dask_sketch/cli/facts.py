@@ -5,6 +5,15 @@ from typing import Any
 from dask_sketch.cli.terminal import report, say, say_table
 
 _MOST_COLUMNS = 8
+_POINTS = "cluster_centers", "means", "components"
+_HEADINGS = {
+    "weights": "weight",
+    "explained_variance_ratio": "explained_variance_ratio",
+    "alphas": "alpha",
+    "eigenvalues": "eigenvalue",
+    "classes": "class",
+    "class_prior": "share",
+}
 
 
 def input_facts(features: Any) -> dict[str, Any]:
@@ -41,11 +50,12 @@ def model_facts(model: Any) -> dict[str, Any]:
     from dask_sketch.estimators.saving import fitted_values
 
     sketch = model.sketch_._describe()
+    fitted = {k: v for k, v in fitted_values(model).items() if k[-1] == "_" and k != "sketches_"}
     return {
         "model": type(model).__name__,
         **{name: sketch[name] for name in ("n_samples", "n_skipped", "n_columns", "privacy")},
         **input_facts(model.sketch_.features),
-        **{name[:-1]: value for name, value in fitted_values(model).items() if name[-1] == "_"},
+        **{name[:-1]: value for name, value in fitted.items()},
     }
 
 
@@ -55,13 +65,16 @@ def show_model(facts: dict[str, Any], as_json: bool) -> None:
         report(facts, as_json)
         return
     report({k: v for k, v in facts.items() if not getattr(v, "ndim", 0) and k != "scale"}, False)
-    points = next(facts[key] for key in ("cluster_centers", "means", "components") if key in facts)
-    share = "weights" if "weights" in facts else "explained_variance_ratio"
-    columns = facts.get("columns", range(points.shape[1]))[:_MOST_COLUMNS]
+    # One number, and then a row, for each cluster or component.
+    values = {heading: facts[key] for key, heading in _HEADINGS.items() if key in facts}
+    points = next((facts[key] for key in _POINTS if key in facts), None)
+    count = len(next(iter(values.values())) if points is None else points)
+    width = 0 if points is None else points.shape[1]
+    columns = facts.get("columns", range(width))[: min(width, _MOST_COLUMNS)]
+    lines = [[i, *(each[i] for each in values.values())] for i in range(count)]
+    if points is not None:
+        lines = [[*line, *point[:_MOST_COLUMNS]] for line, point in zip(lines, points, strict=True)]
     say()
-    say_table(
-        ["", share.removesuffix("s"), *columns],
-        [[i, facts[share][i], *point[:_MOST_COLUMNS]] for i, point in enumerate(points)],
-    )
-    if points.shape[1] > _MOST_COLUMNS:
-        say(f"The first {_MOST_COLUMNS} of {points.shape[1]:,} columns. --json gives them all.")
+    say_table(["", *values, *columns], lines)
+    if width > _MOST_COLUMNS:
+        say(f"The first {_MOST_COLUMNS} of {width:,} columns. --json gives them all.")

@@ -8,7 +8,7 @@ from dask_sketch.cli import common
 from dask_sketch.cli.facts import model_facts, show_model
 from dask_sketch.cli.predict import write_rows
 from dask_sketch.cli.privacy import PrivacyFlags, privacy_options
-from dask_sketch.cli.sketch import standardize_option
+from dask_sketch.cli.sketch import gamma_option, standardize_option, typed_groups
 
 _shared_options = common.together(
     common.output_option("Save the model, for `predict` and dask_sketch.load.", required=False),
@@ -55,6 +55,8 @@ def _fit(
     seed: int | None,
     scheduler: str | None,
     as_json: bool,
+    target: list[str] | None = None,
+    groups: list[str] | None = None,
     **parameters: Any,
 ) -> None:
     import dask_sketch
@@ -81,16 +83,18 @@ def _fit(
         data = (
             _load_sketch(source, rows)
             if saved
-            else source.open(weights, private.person, private=bool(private))
+            else source.open(weights, private.person, *target or [], private=bool(private))
         )
         model = getattr(dask_sketch, estimator)(
             k,
             sample_dims=source.sample_dims,
-            privacy=private.terms(),
+            privacy=private.terms(typed_groups(groups, data, target[0] if target else None)),
             random_state=seed,
             **parameters,
         )
-        of_rows = {"person": private.person} if private.person else {}
+        of_rows: dict[str, Any] = {"person": private.person} if private.person else {}
+        if target:
+            of_rows["y"] = target[0] if len(target) == 1 else target
         facts = model_facts(model.fit(data, weights=weights, **of_rows))
         if output:
             facts["output"] = common.save(model, output, overwrite)
@@ -109,7 +113,16 @@ def command() -> None:
 @command.command()
 @click.option("-k", type=int, required=True, help="The number of clusters.")
 @click.option(
-    "--decoder", default="auto", metavar="NAME", help="auto, mixture, split, clompr, clomp or amp."
+    "--decoder",
+    default="auto",
+    metavar="NAME",
+    help="auto, lloyd, mixture, split, clompr, clomp or amp.",
+)
+@click.option(
+    "--metric",
+    type=click.Choice(["euclidean", "cosine"]),
+    default="euclidean",
+    help="With cosine, rows and centres are scaled to unit length.",
 )
 @click.option("--refine", type=int, default=0, metavar="N", help="Further passes over the rows.")
 @click.option(
@@ -129,7 +142,7 @@ def kmeans(**options: Any) -> None:
 @click.option("-k", type=int, required=True, help="The number of components.")
 @click.option(
     "--covariance-type",
-    type=click.Choice(["spherical", "diag", "full"]),
+    type=click.Choice(["spherical", "diag", "full", "tied"]),
     default="diag",
     help="The shape of each component. The default is diag.",
 )
@@ -158,3 +171,82 @@ def gmm(**options: Any) -> None:
 def pca(iterated_power: int | None, **options: Any) -> None:
     """Principal components of SOURCE, which is data or a saved sketch."""
     _fit("PCA", iterated_power="auto" if iterated_power is None else iterated_power, **options)
+
+
+@command.command()
+@click.option("-k", type=int, default=8, help="The number of linear experts (8).")
+@click.option(
+    "--target",
+    multiple=True,
+    required=True,
+    callback=common.names,
+    metavar="NAMES",
+    help="The columns or variables to predict. An array's columns are named 0, 1, 2…",
+)
+@_shared_options
+def regress(**options: Any) -> None:
+    """A non-linear regression in SOURCE, which is data or a saved sketch."""
+    _fit("MixtureRegressor", **options)
+
+
+@command.command()
+@click.option("-k", type=int, default=3, help="The number of Gaussians for each class (3).")
+@click.option(
+    "--target",
+    required=True,
+    callback=common.name,
+    metavar="NAME",
+    help="The column or variable with each row's class.",
+)
+@click.option(
+    "--groups",
+    multiple=True,
+    callback=common.names,
+    metavar="LABELS",
+    help="With --epsilon, the public list of classes.",
+)
+@_shared_options
+def classify(target: str, **options: Any) -> None:
+    """A classifier of the rows of SOURCE."""
+    if options["groups"] and not options["private"]:
+        raise click.UsageError("--groups goes with --epsilon.")
+    _fit("SketchClassifier", target=[target], **options)
+
+
+@command.command()
+@click.option("-k", type=int, required=True, help="The number of components.")
+@click.option("--size", type=int, metavar="M", help="The most fourth moments to keep.")
+@standardize_option
+@_shared_options
+def ica(**options: Any) -> None:
+    """Independent components of SOURCE, which is data or a quartic sketch."""
+    _fit("ICA", **options)
+
+
+@command.command("kernel-pca")
+@click.option("-k", type=int, required=True, help="The number of components.")
+@gamma_option
+@click.option("--size", type=int, metavar="M", help="The most values in the sketch.")
+@standardize_option
+@_shared_options
+def kernel_pca(**options: Any) -> None:
+    """Kernel principal components of SOURCE, which is data or a kernel sketch."""
+    _fit("KernelPCA", **options)
+
+
+@command.command()
+@click.option("-k", type=int, required=True, help="The number of subspaces.")
+@click.option("--dimension", type=int, required=True, help="1 for lines, 2 for planes, and so on.")
+@standardize_option
+@_shared_options
+def subspaces(**options: Any) -> None:
+    """Subspace clusters of SOURCE, which is data or a saved sketch."""
+    _fit("SubspaceClustering", **options)
+
+
+@command.command()
+@click.option("-k", type=int, required=True, help="The number of components.")
+@_shared_options
+def stable(**options: Any) -> None:
+    """A mixture of heavy-tailed stable laws of SOURCE, which is data or a robust sketch."""
+    _fit("StableMixture", **options)

@@ -16,7 +16,13 @@ _RESULTS = {
         "log-density": "score_samples",
     },
     "PCA": {"score": "transform"},
+    "KernelPCA": {"score": "transform"},
+    "ICA": {"source": "transform"},
+    "SubspaceClustering": {"label": "predict"},
+    "SketchClassifier": {"label": "predict", "probability": "predict_proba"},
+    "MixtureRegressor": {"prediction": "predict", "std": "predict"},
 }
+_RESULTS["StableMixture"] = _RESULTS["GaussianMixture"]
 
 
 def _result(model: Any, what: str | None) -> tuple[str, str]:
@@ -32,7 +38,8 @@ def _result(model: Any, what: str | None) -> tuple[str, str]:
 def write_rows(model: Any, data: Any, what: str | None, output: str, overwrite: bool) -> str:
     """Write the model's result for each row, and give the path to show."""
     name, method = _result(model, what)
-    return common.write_result(getattr(model, method)(data), output, overwrite, name)
+    result = model.predict(data, True)[1] if name == "std" else getattr(model, method)(data)
+    return common.write_result(result, output, overwrite, name)
 
 
 @click.command("predict")
@@ -41,7 +48,7 @@ def write_rows(model: Any, data: Any, what: str | None, output: str, overwrite: 
 @click.option(
     "--what",
     type=click.Choice(list({name: None for results in _RESULTS.values() for name in results})),
-    help="The default is the label, or for PCA the scores.",
+    help="The default is the label, scores, sources or prediction.",
 )
 @common.row_options
 @common.source_options
@@ -66,7 +73,7 @@ def command(
     common.check_result_path(output, overwrite, model, source.path)
     fitted = common.load(model, SketchEstimator, "a model. Make one with `dask-sketch fit ... -o`")
     name, _ = _result(fitted, what)
-    layout = fitted.sketch_.features.layout
+    layout = fitted._layout
     if source.sample_dims and layout and set(source.sample_dims) != set(layout.sample_dims):
         raise ValueError("The model's features fix the sample dimensions. Leave --sample-dims out.")
     fitted.set_params(sample_dims=source.sample_dims)

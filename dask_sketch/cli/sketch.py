@@ -33,9 +33,19 @@ size_options = common.together(
 )
 kind_option = click.option(
     "--kind",
-    type=click.Choice(["fourier", "quantized", "covariance", "quadratic"]),
+    type=click.Choice(
+        ["fourier", "quantized", "cells", "covariance", "quadratic", "quartic", "kernel", "robust"]
+    ),
     default="fourier",
-    help="fourier (the default) or quantized for k-means and mixtures; the others for PCA.",
+    help="fourier (the default) or quantized for k-means, mixtures, regression and subspaces; "
+    "cells for k-means on wide rows or with many clusters; covariance or quadratic for PCA; "
+    "quartic for ICA; kernel for kernel PCA; robust for stable mixtures.",
+)
+gamma_option = click.option(
+    "--gamma",
+    type=float,
+    callback=lambda ctx, param, value: "auto" if value is None else value,
+    help="For kernel PCA, the kernel is exp(-gamma |x - y|^2). The default is 1 / total variance.",
 )
 standardize_option = click.option(
     "--standardize", is_flag=True, help="Give each column unit variance, whatever its units."
@@ -50,7 +60,7 @@ def _feature_map(path: str) -> Any:
     return found.features if isinstance(found, Sketch) else found
 
 
-def _typed_groups(labels: list[str] | None, data: Any, by: str | None) -> list[Any] | None:
+def typed_groups(labels: list[str] | None, data: Any, by: str | None) -> list[Any] | None:
     """The labels as the values of the column would be. Only its dtype is looked at."""
     if labels is None:
         return None
@@ -124,6 +134,7 @@ def _save_groups(sketches: dict[Any, Any], output: str, overwrite: bool) -> dict
     "-k", type=int, default=10, help="The most clusters or components to be learned (10)."
 )
 @kind_option
+@gamma_option
 @size_options
 @standardize_option
 @click.option("--features", metavar="PATH", help="A saved feature map, or a sketch, to merge with.")
@@ -188,7 +199,7 @@ def command(
             data,
             features=shared,
             sample_dims=source.sample_dims,
-            privacy=private.terms(_typed_groups(groups, data, by)),
+            privacy=private.terms(typed_groups(groups, data, by)),
             person=private.person,
             random_state=seed,
             storage_options=common.storage_options() if checkpoint else None,

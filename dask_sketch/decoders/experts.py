@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 _TRIAL_ROWS, _FINAL_ROWS = 5000, 40_000
 _STARTS = 4
-_PRIOR_ROWS = 1.0, 30.0, 1000.0  # tried in turn, for as long as held-out rows favour more
+_PRIOR_ROWS = 1e-3, 1.0, 30.0, 1000.0
+_AS_GOOD = 1.02  # held-out errors within this factor differ by chance
 _FLOOR = 1e-9  # of each column's variance
 _FAINT = 0.2  # a column's spread, in the sketch's unit, below which it is hardly seen
 
@@ -104,14 +105,12 @@ def fit_experts(
         _partition(points[:cut] * (1 + stress * (start % 2)), weights[:cut], k, rng)
         for start in range(_STARTS if k > 1 else 1)
     )
-    prior = _PRIOR_ROWS[0]
-    best = min((improved(shares, prior, cut, 40) for shares in starts), key=error)
-    for stronger in _PRIOR_ROWS[1:]:
-        trial = improved(best, stronger, cut, 10)
-        if not error(trial) < error(best):
-            break
-        best, prior = trial, stronger
-    best = improved(best, prior, len(points), 15)
+    best = min((improved(shares, _PRIOR_ROWS[1], cut, 40) for shares in starts), key=error)
+    trials = [improved(best, prior, cut, 8) for prior in _PRIOR_ROWS]
+    errors = np.array([error(trial) for trial in trials])
+    # A prior widens the predictive deviations, so it must earn its place.
+    chosen = int(np.argmax(errors <= _AS_GOOD * errors.min()))
+    best = improved(trials[chosen], _PRIOR_ROWS[chosen], len(points), 15)
     order = np.argsort(-best.weights, kind="stable")
     covariances = best.covariances[order] * np.outer(unit, unit)
     return Likelihood(best.weights[order], best.means[order] * unit + center, covariances)

@@ -3,7 +3,7 @@
 import numbers
 import os
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from dask_sketch import engine, limits
 from dask_sketch.decoders.likelihood import Likelihood
 from dask_sketch.decoders.mixture import COVARIANCE_TYPES, decode_mixture, size_for_full
 from dask_sketch.errors import check_choice, check_count
-from dask_sketch.estimators.base import SketchEstimator, apply_to_finite
+from dask_sketch.estimators.base import apply_to_finite
+from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
 from dask_sketch.features.design import working_rank
 from dask_sketch.formats.opening import open_data
 from dask_sketch.inputs.data import open_rows, peek
@@ -59,7 +60,7 @@ class _Rule:
         return np.array([weights[used] @ right, weights[used].sum()])
 
 
-class SketchClassifier(ClassifierMixin, SketchEstimator):
+class SketchClassifier(ClassifierMixin, SinglePassEstimator):
     """A Gaussian mixture for each class, learned from that class's sketch, and Bayes' rule.
 
     Parameters
@@ -99,12 +100,14 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, *, weights: Any = None, person: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
         """Learn from rows and their labels in one pass, or from a dict of sketches by label.
 
         `y` holds a label for each row, or names the column that does. So does `person`, which
-        says whose each row is, for a `Privacy` with `max_rows`.
+        says whose each row is, for a `Privacy` with `max_rows`, and `sample_weight` or `weights`.
         """
+        options = self._per_row(per_row)
+        weights, person = options["weights"], options.get("person")
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         kind = check_choice("covariance_type", self.covariance_type, COVARIANCE_TYPES)
         if not (isinstance(self.smoothing, numbers.Real) and 0 <= self.smoothing < np.inf):
@@ -181,11 +184,13 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
             return y
         if self.privacy is not None and not isinstance(y, np.ndarray) and not hasattr(y, "columns"):
             return y  # NumPy would let one label choose the type of the rest
-        y = np.asarray(y)
-        y = column_or_1d(y, warn=True) if y.ndim == 2 and y.shape[1] == 1 else y
-        if self.privacy is None and y.dtype.kind == "f":
-            _check_discrete(y[~np.isnan(y)])
-        return y
+        values = np.asarray(y)
+        if values.ndim == 2 and values.shape[1] == 1:
+            values = column_or_1d(values, warn=True)
+            y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y
+        if self.privacy is None and values.dtype.kind == "f":
+            _check_discrete(values[~np.isnan(values)])
+        return y if isinstance(y, pd.Series) else values  # a series is matched by its index
 
     def predict(self, X: Any) -> Any:
         """The most probable class of each row.
@@ -209,10 +214,10 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
             {found.dims[-1]: "class"}
         )
 
-    def score(self, X: Any, y: Any, *, weights: Any = None) -> float:  # type: ignore[override]
+    def score(self, X: Any, y: Any, **per_row: Unpack[PerRow]) -> float:  # type: ignore[override]
         """The share of rows that are classed rightly, among the finite ones that have a label."""
         X = open_data(X) if isinstance(X, str | os.PathLike) else X
-        rows = self._rows(X, weights)
+        rows = self._rows(X, self._per_row(per_row)["weights"])
         dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
         labelled = open_rows(X, sample_dims=dims, by=self._target(y), like=self._layout)
         lazy = engine.reduce(replace(rows, groups=labelled.groups), self._rule.tally, name="score")

@@ -20,7 +20,7 @@ from dask_sketch.features.design import working_rank
 from dask_sketch.features.layout import Layout
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
-from dask_sketch.sources.rows import Block
+from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.store import Record
 from dask_sketch.threads import one_blas_thread
 
@@ -99,7 +99,8 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         if y is not None and target is not None:
             raise ValueError("Both y and target say what to predict. Pass one of them.")
-        if targets.are_names(y):
+        X = self._opened(X)
+        if targets.are_names(y) and not (isinstance(y, str) and y in getattr(X, "coords", ())):
             y, target = None, y
         if y is None and target is None:
             raise ValueError(
@@ -110,6 +111,7 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
         if y is not None:
             if isinstance(source, Sketch):
                 raise ValueError("A sketch has no rows to match with y. Name a column as target=.")
+            y = targets.values_in(X, y)
             source, target = targets.joined(source, y, private=self.privacy is not None)
         layout, d = layout_and_width(source)
         if k * d * d > _MOST_ENTRIES:
@@ -160,6 +162,10 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
         chosen = [names[place] for place in places]
         return chosen if len(set(chosen)) == len(chosen) else [f"{names[p]}{p}" for p in places]
 
+    def _rows(self, X: Any, weights: Any = None) -> Rows:
+        check_is_fitted(self)
+        return super()._rows(targets.dropped(X, self._target_names, self._layout), weights)
+
     @property
     def _experts(self) -> Experts:
         check_is_fitted(self)
@@ -183,7 +189,7 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
     def score(self, X: Any, y: Any, **per_row: Unpack[PerRow]) -> float:  # type: ignore[override]
         """R² over the finite rows, averaged over the targets. `y` may name columns of `X`."""
         X, experts = self._opened(X), self._experts
-        y = X[y if isinstance(y, str) else list(y)] if targets.are_names(y) else y
+        y = targets.values_in(X, y)
         rows, _ = targets.joined(self._rows(X, self._per_row(per_row)["weights"]), y)
         if rows.n_columns != self.means_.shape[1]:
             raise ValueError(f"y needs {np.size(self.target_)} value(s) for each row.")

@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from dask_sketch.features.layout import Layout, Variable
+from dask_sketch.features.layout import Layout, Variable, names_of
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real, from_zarr
 from dask_sketch.sources.frames import is_frame, listed
+from dask_sketch.sources.matching import in_partition_order
 from dask_sketch.sources.rows import Rows
 
 
@@ -21,10 +22,36 @@ def are_names(y: Any) -> bool:
     return isinstance(y, str) or (several and all(isinstance(item, str) for item in y))
 
 
+def values_in(X: Any, y: Any) -> Any:
+    """The values of the columns, variables or coordinate of `X` that `y` names; else `y`."""
+    if not are_names(y):
+        return in_partition_order(y, X, "y")
+    names = y if isinstance(y, str) else list(y)
+    if isinstance(X, xr.DataArray):
+        for dim, index in X.indexes.items():
+            if np.isin(names, index).all():
+                return X.sel({dim: names}, drop=True)
+    try:
+        return X[names]
+    except (IndexError, KeyError, TypeError):
+        raise ValueError(f"y={y!r} names no column of X. Pass a value for each row.") from None
+
+
+def dropped(X: Any, names: list[str], layout: Layout | None) -> Any:
+    """A `DataArray` without the labelled columns that were targets, as a table's are ignored."""
+    if not isinstance(X, xr.DataArray) or layout is None or layout.column_names is None:
+        return X
+    for dim in set(layout.variables[0].dims) & set(X.indexes):
+        X = X.isel({dim: ~np.isin(names_of(X[dim].values), names)})
+    return X
+
+
 def _columns_of(y: Any, rows: Rows, private: bool) -> tuple[dict[str, Any], bool]:
     """Each target's name and values, and whether `y` is one target with no axis for that."""
     if isinstance(y, xr.Dataset) or (is_frame(y) and y.ndim == 2):
         return {str(name): y[name] for name in getattr(y, "data_vars", None) or y.columns}, False
+    if private and isinstance(y, list | tuple):  # NumPy would let one value choose the rest's type
+        return {"y": y}, True
     if not (is_frame(y) or isinstance(y, xr.DataArray) or hasattr(y, "chunks")):
         y = np.asanyarray(y)
         y = y.astype(float) if y.dtype.kind == "O" and not private else y

@@ -29,6 +29,7 @@ KINDS = {
     "model:KMeans": "estimators.kmeans.KMeans",
     "model:GaussianMixture": "estimators.mixture.GaussianMixture",
     "model:PCA": "estimators.pca.PCA",
+    "model:SketchClassifier": "estimators.classifier.SketchClassifier",
     "model:ICA": "estimators.ica.ICA",
     "model:KernelPCA": "estimators.kernel_pca.KernelPCA",
     "model:StableMixture": "estimators.stable.StableMixture",

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from scipy.stats import multivariate_normal
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import dask_sketch as dsk
+from dask_sketch.cli import main
 
 
 @pytest.fixture(scope="module")
@@ -118,3 +120,30 @@ def test_refusals(fitted, crossed):
     ]:
         with pytest.raises(ValueError, match=message):
             model.fit(*arguments)
+
+
+def test_a_loaded_classifier_is_the_saved_one(crossed, tmp_path):
+    rows, labels = crossed
+    table = pd.DataFrame(rows, columns=["a", "b"])
+    shuffled = pd.Series(labels, table.index + 1).sample(frac=1, random_state=0)
+    model = dsk.SketchClassifier(2, random_state=0).fit(table.set_axis(table.index + 1), shuffled)
+    model.save(tmp_path / "m.zarr")
+    loaded = dsk.load(tmp_path / "m.zarr")
+    assert set(vars(loaded)) == set(vars(model)) and loaded.sketches_ == model.sketches_
+    assert loaded.predict_proba(table[["b", "a"]]).equals(model.predict_proba(table))
+    assert loaded.score(table, labels, sample_weight=np.ones(3000)) > 0.98
+
+
+def test_the_commands(crossed, tmp_path, monkeypatch, seeded_noise):
+    monkeypatch.chdir(tmp_path)
+    rows, labels = crossed
+    pd.DataFrame(rows * [1e3, 1e-3], columns=["a", "b"]).assign(c=labels).to_parquet("t.parquet")
+    private = "--epsilon 3 --delta 1e-6 --bounds -8 8 --groups same,other"
+    for line in (
+        f"fit classify t.parquet --target c -k 2 --seed 0 -o m.zarr {private}",
+        "predict m.zarr t.parquet -o labels.csv",
+    ):
+        result = CliRunner().invoke(main, line.split())
+        assert result.exit_code == 0, result.output
+    assert np.mean(pd.read_csv("labels.csv")["label"] == labels) > 0.95
+    assert dsk.load("m.zarr").sketches_["same"].privacy.epsilon == 3

@@ -197,3 +197,15 @@ def test_a_map_that_would_overflow_the_kernel_is_refused(kind, gain):
             features=replace(features, operator=operator),
             privacy=dsk.Privacy(1.0, norm=1.0),
         )
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_no_row_exceeds_the_sensitivity_of_a_kernel_sketch(fitted, rng):
+    domain, statistic = setup("kernel", 3, 600, norm=1e9)
+    if fitted:  # such a map combines its waves, and so has a looser bound
+        features = dsk.sketch(rng.normal(size=(200, 3)), 2, kind="kernel", size=45).features
+        statistic = Features(features, Sampling(None, "block"), domain)
+    for weight in (None, 0.07):
+        shares = shares_of_bound(statistic, terms(domain, statistic, hostile_rows(3, rng), weight))
+        assert shares.max() <= 1
+        assert fitted or weight or shares[1] > 0.95
