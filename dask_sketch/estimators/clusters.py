@@ -13,13 +13,14 @@ from scipy.optimize import linear_sum_assignment
 from dask_sketch import engine, limits
 from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.kmeans import Effort, kmeans
-from dask_sketch.clustering.lloyd import Objective, Solution, lloyd, unit_rows
+from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import draw
 from dask_sketch.decoders.cells import cluster_cells
 from dask_sketch.decoders.kmeans import decode_kmeans
 from dask_sketch.errors import check_count, warn
+from dask_sketch.kernels.clip import normalize
 from dask_sketch.result import Sketch
 from dask_sketch.sketching.coresets import Sample, resample, residuals
 from dask_sketch.sketching.refining import lloyd_pass
@@ -200,8 +201,11 @@ def exact_factors(sketch: Sketch) -> np.ndarray | None:
 
 
 def _unit_block(block: Block) -> np.ndarray:
-    rows = unit_rows(block.values)
-    return np.asarray(rows.toarray() if scipy.sparse.issparse(rows) else rows, np.float64)
+    values = block.values.toarray() if scipy.sparse.issparse(block.values) else block.values
+    with np.errstate(over="ignore"):
+        rows = np.array(values, np.float64, order="C")
+    normalize(rows)  # privacy needs each row's bits to be its own, which NumPy does not promise
+    return rows
 
 
 def of_unit_length(rows: Rows) -> Rows:

@@ -12,16 +12,23 @@ BITS = 30  # sums count in units of 2^-30
 
 
 @kernel
-def _shorten(row: np.ndarray, norm: float) -> None:
+def _rescale(row: np.ndarray, norm: float, lengthen: bool) -> None:
     largest = 0.0
     for value in row:
         largest = max(largest, abs(value))
     squares = 0.0
     for value in row:
         squares += (value / largest) ** 2  # dividing first, as the square of 1e200 overflows
-    if largest > norm / np.sqrt(squares):
+    if lengthen or largest > norm / np.sqrt(squares):
         for i in range(row.size):
             row[i] = row[i] / largest * (norm / np.sqrt(squares))
+
+
+@kernel
+def normalize(rows: np.ndarray) -> None:
+    """Scale float64 `rows`, in place, to unit length. One of zeros, or not finite, gets NaN."""
+    for at in range(len(rows)):
+        _rescale(rows[at], 1.0, True)
 
 
 @kernel
@@ -50,7 +57,7 @@ def clip(
             distances[at] = np.nan
             continue
         if norm < np.inf:
-            _shorten(row, norm)
+            _rescale(row, norm, False)
         squares = 0.0
         for i in range(row.size):
             squares += ((row[i] - center[i]) * inverse[i]) ** 2
