@@ -14,6 +14,7 @@ from benchmarks.harness import ROOT, publish
 EPSILONS = (0.03, 0.1, 0.3, 1.0, 3.0)
 SEEDS = 5
 OURS = {"δ = 1e-6": 1e-6, "δ = 0": 0.0}
+FOURIER = "Fourier, δ = 1e-6"
 PEER = "diffprivlib (δ = 0)"
 
 
@@ -28,7 +29,7 @@ def plot(panels: dict[str, dict[str, np.ndarray]], epsilons: tuple[float, ...], 
     figure = Figure(figsize=(4 * len(panels), 3.2), layout="constrained")
     row = figure.subplots(1, len(panels), squeeze=False)[0]
     for axes, (title, curves) in zip(row, panels.items(), strict=True):
-        for (label, losses), marker in zip(curves.items(), "os^", strict=False):
+        for (label, losses), marker in zip(curves.items(), "os^v", strict=False):
             axes.loglog(epsilons[: len(losses)], losses, marker=marker, label=label)
         axes.set(title=title, xlabel="ε")
         low, high = axes.get_ylim()
@@ -52,6 +53,17 @@ def _curves(rows: np.ndarray, k: int) -> dict[str, np.ndarray]:
             for epsilon in EPSILONS
             for seed in range(SEEDS)
         ]
+    centers[FOURIER] = [
+        dsk.KMeans(k, random_state=seed)
+        .fit(
+            dsk.sketch(
+                rows, k, privacy=dsk.Privacy(epsilon, 1e-6, bounds=bounds), random_state=seed
+            )
+        )
+        .cluster_centers_
+        for epsilon in EPSILONS
+        for seed in range(SEEDS)
+    ]
     centers[PEER] = privacy_peer.fit("KMeans", rows, k, bounds, EPSILONS, SEEDS)
     losses = {name: [datasets.kmeans_loss(rows, c) for c in all_] for name, all_ in centers.items()}
     return {
@@ -62,7 +74,7 @@ def _curves(rows: np.ndarray, k: int) -> dict[str, np.ndarray]:
 def main() -> None:
     warnings.simplefilter("ignore", dsk.SketchWarning)
     panels = {"Gaussians": _curves(datasets.gaussians(100_000, 10, 10, seed=1), 10)}
-    for name in ("zipcodes", "pixels"):
+    for name in ("zipcodes", "pixels", "letter"):
         try:
             panels[name] = _curves(datasets.real(name).astype(float), datasets.CLUSTERS[name])
         except FileNotFoundError:
@@ -72,7 +84,7 @@ def main() -> None:
         for name, curves in panels.items()
         for at, epsilon in enumerate(EPSILONS)
     ]
-    publish("docs/privacy.md", "privacy-kmeans", ["Data", "ε", *OURS, PEER], lines)
+    publish("docs/privacy.md", "privacy-kmeans", ["Data", "ε", *OURS, FOURIER, PEER], lines)
     plot(panels, EPSILONS, "privacy-kmeans.png")
 
 

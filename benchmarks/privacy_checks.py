@@ -1,6 +1,7 @@
 """Independent checks of the privacy claims, shared by the benchmark and the tests."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import product
 from unittest import mock
 
@@ -12,6 +13,8 @@ from benchmarks.datasets import gaussians
 from benchmarks.harness import publish
 from dask_sketch.privacy import noise
 from dask_sketch.privacy.accounting import Cost, boundary, fits, gaussian_mu, total
+from dask_sketch.privacy.cells import Anchors
+from dask_sketch.sketching import private
 
 
 def true_epsilon(releases: Sequence[tuple[float, float]], delta: float) -> float:
@@ -75,7 +78,7 @@ def adaptive_delta(budget: tuple[float, float], accepts: Callable = _ledger_acce
     return max(reached(part * gaussian_mu(*budget)) for part in (0.3, 0.5, 0.7, 0.9)) / delta
 
 
-def audit(privacy: dsk.Privacy, trials: int) -> float:
+def audit(privacy: dsk.Privacy, trials: int, kind: str = "fourier") -> float:
     """A lower bound on ε, with 99.9% confidence, from sketches of two neighbouring data sets.
 
     The differing row is the worst there is. The attack sees the released sketch and nothing else.
@@ -84,13 +87,17 @@ def audit(privacy: dsk.Privacy, trials: int) -> float:
     """
     features = dsk.plan(10, 1, 1, 1.0, size=1).features(norm=1, random_state=0)
     row, opposite = np.array([[1], [5]]) * np.pi / 4 / features.matrix()
+    if kind == "cells":  # one cell, and rows far outside it
+        cell = Anchors(np.zeros((1, 1)), np.ones(1), np.ones(1))
+        features = cell.map(features.space, 1, privacy.delta > 0)
+        row, opposite = np.array([[1e3], [-1e3]])
     common = [np.zeros(1)] * 3
     copies = 4 * privacy.max_rows if privacy.max_rows else 1
     others = [opposite] * copies * (privacy.neighbors == "replace")
     neighbors = common + [row] * copies, common + others
 
     exact = [features.transform(np.array(rows)).sum(axis=0) for rows in neighbors]
-    high, low = (np.r_[sums.real, sums.imag] for sums in exact)
+    high, low = (np.r_[sums.real, sums.imag][: 2 if kind == "fourier" else 3] for sums in exact)
 
     def scores(rows: list[np.ndarray]) -> np.ndarray:
         data, by = np.tile(rows, (trials, 1)), np.repeat(np.arange(trials), len(rows))
@@ -98,8 +105,9 @@ def audit(privacy: dsk.Privacy, trials: int) -> float:
         of_rows = {"by": by, "person": person if privacy.max_rows else None}
         found = dsk.sketch(data, features=features, privacy=privacy, **of_rows)
         sums = np.array([one._totals.sums.to_floats() for one in found.values()])
-        # This is the likelihood ratio, which for Laplace noise is flat outside the two true sums.
-        return (sums if privacy.delta else np.clip(sums, low, high)).sum(axis=1)
+        # The logarithm of the likelihood ratio, up to a factor and without rounding's false order.
+        power = 2 if privacy.delta else 1
+        return (abs(sums - low) ** power - abs(sums - high) ** power).sum(axis=1).round(6)
 
     first, second = map(scores, neighbors)
     # The threshold is chosen on a quarter of the trials, and judged on the rest.
@@ -139,13 +147,19 @@ def noise_to_signal(
 
 def _audits(trials: int = 3000) -> list[list[str]]:
     perturb, lines = noise.perturb, []
-    for delta, neighbors in product((0.0, 0.01), ("add-remove", "replace")):
-        privacy = dsk.Privacy(1.0, delta, neighbors=neighbors, groups=range(trials))
-        honest = audit(privacy, trials)
-        with mock.patch.object(noise, "perturb", lambda x, scale, law: perturb(x, scale / 4, law)):
-            weakened = audit(privacy, trials)
-        name = f"Audit of ε = 1, δ = {delta:g}, {neighbors}: ε found; with a quarter of the noise"
-        lines.append([name, f"{honest:.2f}; {weakened:.2f}", "at most 1; above 1"])
+    quarter = mock.patch.object(noise, "perturb", lambda x, scale, law: perturb(x, scale / 4, law))
+    uncapped = mock.patch.object(private, "capped", lambda rows, *_: replace(rows, persons=None))
+    settings = product(("fourier", "cells"), (None, 2), (0.0, 0.01), ("add-remove", "replace"))
+    for kind, max_rows, delta, neighbors in settings:
+        terms = {"neighbors": neighbors, "groups": range(trials), "max_rows": max_rows}
+        privacy = dsk.Privacy(1.0, delta, **terms)
+        found = [audit(privacy, trials, kind)]
+        with uncapped if max_rows else quarter:
+            found.append(audit(privacy, trials, kind))
+        fault = "no cap" if max_rows else "a quarter of the noise"
+        lines.append(
+            [kind, privacy._unit, f"{delta:g}", f"{found[0]:.2f}", f"{found[1]:.2f} ({fault})"]
+        )
     return lines
 
 
@@ -168,13 +182,16 @@ def main() -> None:
     def span(values: list[float]) -> str:
         return f"{min(values):.3f} to {max(values):.3f}"
 
+    adaptive = [adaptive_delta(budget) for budget in ((1.0, 1e-6), (2.0, 1e-5))]
     lines = [
-        ["Gaussian noise scale against dp-accounting: largest gap", f"{gap:.0e}", "at most 1e-3"],
-        ["Ledger's ε for 20 mixed releases, over the true ε (9 mixes)", span(totals), "1 to 1.15"],
-        ["Noise-to-signal ratio over that of lemma 9.1 (16 settings)", span(ratios), "0.9 to 1.1"],
-        *_audits(),
+        ["Gaussian noise scale against dp-accounting: largest gap", f"{gap:.0e}"],
+        ["Ledger's ε for 20 mixed releases, over that of a fixed sequence (9 mixes)", span(totals)],
+        ["δ reached by choosing a release after seeing one, over the budget's", span(adaptive)],
+        ["Noise-to-signal ratio over that of lemma 9.1 (16 settings)", span(ratios)],
     ]
-    publish("docs/privacy.md", "privacy-checks", ["Check", "Measured", "Target"], lines)
+    publish("docs/privacy-proofs.md", "privacy-checks", ["Check", "Measured"], lines)
+    header = ["Sketch", "Hides", "δ", "ε found", "ε found with a fault"]
+    publish("docs/privacy-proofs.md", "privacy-audits", header, _audits())
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import numpy as np
 from dask_sketch.errors import check_count, warn
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.cells import CellFeatures
+from dask_sketch.features.clipped_cells import ClippedCells
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.totals import Moments, Totals
@@ -115,6 +116,10 @@ class Sketch(Frozen, Saveable):
         spread = np.maximum(1 - np.abs(self.values) ** 2, 1 / (1 + rows))
         return estimate, gain**2 * (spread / np.maximum(rows, 1.0) + added)
 
+    @property
+    def _noise_variance(self) -> float:
+        return 0.0 if self._noise is None else self._noise.variance
+
     def _error(self) -> Noise:
         """How far `values` are from the means over all the rows, be the sketch private or not."""
         if self._noise is not None:
@@ -133,6 +138,12 @@ class Sketch(Frozen, Saveable):
                 self.features._embedding(one.values, one._totals) for one in (self, other)
             )
             return Distance(float(np.linalg.norm(mine - theirs)), np.sqrt(my_noise + their_noise))
+        if isinstance(self.features, ClippedCells):  # Φ is no longer than about 1
+            variance = sum(
+                1 / max(one._totals.effective_rows, 1) + one.values.size * one._noise_variance
+                for one in (self, other)
+            )
+            return Distance(float(np.linalg.norm(self.values - other.values)), np.sqrt(variance))
         mine, my_noise = self._characteristic("distance")
         theirs, their_noise = other._characteristic("distance")
         value = np.sqrt(np.mean(np.abs(mine - theirs) ** 2))

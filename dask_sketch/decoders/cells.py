@@ -10,18 +10,23 @@ import numpy as np
 from dask_sketch.clustering.kmeans import Effort, kmeans
 from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
+from dask_sketch.decoders.private_cells import believed_cells
 from dask_sketch.errors import warn
 from dask_sketch.features.cells import CellFeatures, Cells
+from dask_sketch.features.clipped_cells import ClippedCells
 
 if TYPE_CHECKING:
     from dask_sketch.result import Sketch
 
 _FEWEST_CELLS_EACH = 4  # below this, whole cells cannot follow the clusters' borders
+_FEWEST_BELIEVED = 0.75  # private cells for each cluster; a few are usually lost to chance
 _MOST_BLUR = 0.02  # of the loss
 
 
 def cells_of(sketch: Sketch) -> Cells:
     """The cells of `sketch` that hold rows."""
+    if isinstance(sketch.features, ClippedCells):
+        return believed_cells(sketch)
     assert isinstance(sketch.features, CellFeatures)
     cells = sketch.features._cells(sketch.values)
     if not len(cells.index):
@@ -36,15 +41,19 @@ def cluster_cells(
 
     Each cell goes to one centre whole, so the rows' own loss is at most that.
     """
-    features, cells = sketch.features, cells_of(sketch)
-    assert isinstance(features, CellFeatures)
-    factors = 1.0 if features.tree.factors is None else features.tree.factors
-    means, spreads = cells.means * factors, cells.variances @ features._metric
+    features, space = sketch.features, sketch.features.space
+    plain = isinstance(features, CellFeatures)
+    cells = cells_of(sketch) if plain else believed_cells(sketch, k, rng)
+    factors = 1 / space.scale if space.standardized else np.ones(features.n_columns)
+    means, spreads = cells.means * factors, cells.variances @ factors**2
     if objective.cosine:
         squares = np.maximum(np.square(means).sum(axis=1) + spreads, 1e-300)
         means, spreads = means / np.sqrt(squares)[:, None], spreads / squares
     points = Points(means, cells.weights, spreads)
     found = kmeans(points, k, objective, rng, effort)
+    if not isinstance(features, CellFeatures):
+        _check_believed(sketch, k)
+        return replace(found, centers=found.centers / factors)
     if effort.init is None and k == len(features.tree.parents):
         # The cells' borders follow the parents, which no other centres can match on flat data.
         parents = features.tree.parents * factors
@@ -64,6 +73,20 @@ def _check(features: CellFeatures, cells: Cells, k: int, loss: float, objective:
         warn(
             "Some cells hold rows unlike those that the cells were laid out for, so clusters may "
             "be blurred together. Fit the data itself, or sketch all of it anew, without features=."
+        )
+
+
+def _check_believed(sketch: Sketch, k: int) -> None:
+    count = len(believed_cells(sketch).index)
+    if k > sketch.features.k and count < k:
+        warn(
+            f"This sketch was made for k ≤ {sketch.features.k:,}, and its {count:,} cells are too "
+            f"few for {k:,} clusters. Sketch the data again with k={k}."
+        )
+    elif count < _FEWEST_BELIEVED * k:
+        warn(
+            f"The privacy noise leaves only {count:,} cell(s) to tell {k:,} clusters apart, so "
+            "some centres are guesses. Use fewer clusters, more rows, a larger epsilon or a delta."
         )
 
 

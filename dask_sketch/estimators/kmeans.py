@@ -62,7 +62,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
     sample_dims : str or sequence of str, optional
         For xarray, the dimensions that index rows.
     privacy : Privacy, optional
-        Makes the sketch, and so the model, differentially private.
+        Makes the sketch, and so the model, differentially private. The sketch is of cells,
+        unless `decoder` or `objective` calls for a Fourier one.
     random_state : int or Generator, optional
         Seeds the sample and the search. It never seeds privacy noise.
 
@@ -274,7 +275,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
             options |= (
                 {"standardize": self.standardize} if features is None else {"features": features}
             )
-            if self.decoder == "lloyd" and features is None:
+            # For the same budget, cells give the better means. They hold no medians.
+            suited = self.decoder == "auto" and self.privacy and not task.objective.medians
+            if (self.decoder == "lloyd" or suited) and features is None:
                 options["kind"] = "cells"
         return self._get_sketch(X, task.k if features is None else 1, "n_clusters", **options)
 

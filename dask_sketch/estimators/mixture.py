@@ -233,6 +233,11 @@ class GaussianMixture(DensityMixin, SampledEstimator):
                     'Cells hold no covariances between columns. Use covariance_type="diag", or '
                     "fit the data or a Fourier sketch."
                 )
+            if sketch.privacy is not None:
+                warn(
+                    "Private cells hold one rough variance each, so these covariances are rough "
+                    "too. For a mixture, fit the data with privacy=, or a private Fourier sketch."
+                )
             cells = cells_of(sketch)
             points = Points(cells.means, cells.weights)
             return self._by_em(sketch, points, cells.variances, settings, rng), (0.0, 0.0)

@@ -166,9 +166,14 @@ class FeatureMap(Frozen, Saveable):
             .with_part("layout", self.layout.to_record() if self.layout else None)
         )
 
+    @classmethod
+    def _variant(cls, record: Record) -> type[FeatureMap]:
+        """The class that wrote `record`, where two make sketches of one kind."""
+        return cls
+
     @staticmethod
     def _from_record(record: Record) -> FeatureMap:
-        cls = class_of(record.kind.removeprefix("features:"))
+        cls = class_of(record.kind.removeprefix("features:"))._variant(record)
         space = Space.from_record(record.part("space"))
         layout = Layout.from_record(record.part("layout")) if "layout" in record.attrs else None
         cost = MapCost(**record.attrs["cost"]) if "cost" in record.attrs else None

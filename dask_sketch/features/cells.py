@@ -14,6 +14,7 @@ from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import canonical, scaled
 from dask_sketch.clustering.tree import Tree
 from dask_sketch.features.base import FeatureMap, Request
+from dask_sketch.features.clipped_cells import ClippedCells
 from dask_sketch.features.projected import LARGEST_VALUE, weight_classes
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
@@ -233,6 +234,10 @@ class CellFeatures(FeatureMap):
     def _own_record(self) -> Record:
         arrays = {name: getattr(self.tree, name) for name in _TREE_ARRAYS}
         return Record(self.kind, {"octaves": self.tree.octaves}, arrays)
+
+    @classmethod
+    def _variant(cls, record: Record) -> type[FeatureMap]:
+        return ClippedCells if record.attrs.get("clipped") else cls
 
     @classmethod
     def _own_fields(cls, record: Record) -> dict[str, Any]:

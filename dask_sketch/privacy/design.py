@@ -73,6 +73,16 @@ def wave_subsample(size: int, width: int, scheme: str, budget: Budget, n_rows: f
     return chosen
 
 
+def _stand_in(center: np.ndarray, variance: np.ndarray) -> Pilot:
+    """Two rows with this mean and variance."""
+    return Pilot(center + np.outer([-1, 1], np.sqrt(variance)), np.full(2, 0.5), center, variance)
+
+
+def public_space(center: np.ndarray, variance: np.ndarray, standardize: bool) -> Space:
+    """Working coordinates for rows of this mean and variance."""
+    return replace(Space.of(_stand_in(center, variance), standardize=standardize), public=True)
+
+
 def public_map(
     request: Request,
     center: np.ndarray,
@@ -86,18 +96,16 @@ def public_map(
     It has no basis, since principal directions would have to be paid for.
     """
     check_provable(request.kind)
-    deviation = np.sqrt(variance)
-    pilot = Pilot(center + np.outer([-1, 1], deviation), np.full(2, 0.5), center, variance)
     if request.kind not in WAVES:
         with one_blas_thread():
-            features = class_of(request.kind)._design(request, pilot, rng)
+            features = class_of(request.kind)._design(request, _stand_in(center, variance), rng)
         return replace(features, space=replace(features.space, public=True))
     d = center.size
     operator = Operator.draw(request.operator, d, _radii(request, d, doubt, rng), rng)
     dither = None
     if request.kind == "quantized":
         dither = rng.uniform(0, 2 * np.pi, request.size).astype(np.float32)
-    space = replace(Space.of(pilot, standardize=request.standardize), public=True)
+    space = public_space(center, variance, request.standardize)
     waves: Any = class_of(request.kind)
     return waves(space, None, request.k, operator, dither)
 

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count
@@ -15,7 +16,7 @@ from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.layout import Layout
 from dask_sketch.features.operators import block_width
 from dask_sketch.features.sampling import Sampling
-from dask_sketch.privacy import design, survey
+from dask_sketch.privacy import anchors, design, survey
 from dask_sketch.privacy.accounting import boundary
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.noise import Budget
@@ -51,6 +52,7 @@ class Plan:
     limit: float
     feasible: bool
     rows_needed: int | None = None
+    max_rows: int | None = None
 
     def features(
         self,
@@ -67,16 +69,26 @@ class Plan:
         `columns` names a table's columns, so that holders' tables are matched by name.
         """
         check_choice("kind", kind, kinds.members("features"))
-        domain = Domain.of(Privacy(self.epsilon, bounds=bounds, norm=norm), self.d)
-        if not domain.is_bounded:
-            raise ValueError("A feature map needs public limits. Pass bounds=(low, high) or norm=.")
         names = None if columns is None else [str(name) for name in columns]
         if names is not None and not len(names) == len(set(names)) == self.d:
             raise ValueError(f"columns needs {self.d} distinct names, one for each column.")
+        if names is not None and isinstance(bounds, tuple | list):
+            bounds = [_in_order(side, names) for side in bounds]
+        domain = Domain.of(Privacy(self.epsilon, bounds=bounds, norm=norm), self.d)
+        if not domain.is_bounded:
+            raise ValueError("A feature map needs public limits. Pass bounds=(low, high) or norm=.")
         request = Request(kind, self.k, self.size if kind in design.WAVES else None)
         variance = np.full(self.d, (domain.radius / 3) ** 2 / self.d)
         rng = np.random.default_rng(random_state)
-        features = design.public_map(request, domain.center, variance, rng, doubt=_DOUBT)
+        features: FeatureMap
+        if kind == "cells":
+            space = design.public_space(domain.center, variance, False)
+            replaced, rows = self.neighbors == "replace", self.n / math.sqrt(self.holders)
+            budget = Budget(self.epsilon, self.delta, replaced, rows=self.max_rows or 1)
+            cells = anchors.public_anchors(domain, space, budget, self.k, rows, rng)
+            features = cells.map(space, self.k, budget.gaussian)
+        else:
+            features = design.public_map(request, domain.center, variance, rng, doubt=_DOUBT)
         return features if names is None else replace(features, layout=Layout.of_table(names))
 
     def _describe(self) -> dict[str, Any]:
@@ -108,6 +120,16 @@ class Plan:
         )
 
 
+def _in_order(side: Any, names: list[str]) -> Any:
+    """One side of the bounds; if it is a series, its values for these columns."""
+    if not isinstance(side, pd.Series) or isinstance(side.index, pd.RangeIndex):
+        return side
+    side = side.rename(str)
+    if absent := [name for name in names if name not in side.index]:
+        raise ValueError(f"bounds has no value for the column {absent[0]!r}. Give one for each.")
+    return side[names].to_numpy()
+
+
 def plan(
     n: int,
     d: int,
@@ -119,13 +141,15 @@ def plan(
     size: int | None = None,
     subsample: int | str | None = "auto",
     holders: int = 1,
+    max_rows: int | None = None,
 ) -> Plan:
     """Predict the noise of a private sketch of `n` rows and `d` columns, for `k` clusters.
 
     `n` is a public guess, in all, for `holders` who each release an equal part with (`epsilon`,
     `delta`). `size` and `subsample` are as for `sketch`, and are chosen as it would choose them.
+    With `max_rows`, as for `Privacy`, `n` counts the rows that the cap leaves.
     """
-    privacy = Privacy(epsilon, delta, neighbors=neighbors)
+    privacy = Privacy(epsilon, delta, neighbors=neighbors, max_rows=max_rows)
     n = check_count("n", int(n) if isinstance(n, float) and n % 1 == 0 else n, high=_MOST_ROWS)
     d = check_count("d", d, high=limits.MAX_COLUMNS)
     k = check_count("k", k, high=limits.MAX_ORDER)
@@ -146,7 +170,9 @@ def plan(
 def _predict(
     n: int, d: int, request: Request, privacy: Privacy, subsample: Any, holders: int
 ) -> Plan:
-    budget = Budget(privacy.epsilon, privacy.delta, privacy.neighbors == "replace")
+    budget = Budget(
+        privacy.epsilon, privacy.delta, privacy.neighbors == "replace", rows=privacy.max_rows or 1
+    )
     if holders == 1:  # several holders share a map, and so have no survey to pay for
         budget.left -= survey.expected_share(budget, n, d)
     rows, width = n / holders, block_width("auto", d)
@@ -174,4 +200,5 @@ def _predict(
         ratio,
         limit,
         feasible=ratio <= limit and size >= 2 * request.k * d,
+        max_rows=privacy.max_rows,
     )

@@ -15,8 +15,9 @@ from dask_sketch.features.layout import Layout
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.pooling import Noise, estimated_totals, subsampling_variance
-from dask_sketch.privacy import design, survey
+from dask_sketch.privacy import anchors, design, survey
 from dask_sketch.privacy.accounting import Cost, before_sampling
+from dask_sketch.privacy.cells import CellSums, clipped
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.noise import Budget
 from dask_sketch.privacy.statistics import Count, Features, Offsets, Statistic, working_unit
@@ -34,17 +35,14 @@ _UNPAID = (
 )
 
 
-def _budgets(
-    privacy: Privacy, surveyed: bool, pay: Callable[[float], None]
-) -> tuple[Budget, Budget]:
+def _budgets(privacy: Privacy, first: float, pay: Callable[[float], None]) -> tuple[Budget, Budget]:
     """The budgets of the survey and of the last pass: one and the same, unless rows are sampled."""
     epsilon, delta, replaced = privacy.epsilon, privacy.delta, privacy.neighbors == "replace"
     if privacy.row_share == 1:
         budget = Budget(epsilon, delta, replaced, rows=privacy.max_rows or 1, pay=pay)
         return budget, budget
     # The survey sees every row, so it gains nothing from sampling. The two parts' ε and δ add.
-    first = survey.MOST
-    last = 1 - first if surveyed else 1.0
+    last, first = 1 - first, first or survey.MOST
     amplified = before_sampling(last * epsilon, last * delta, privacy.row_share)
     surveying = Budget(first * epsilon, first * delta, replaced, first, pay=pay)
     return surveying, Budget(*amplified, replaced, last)
@@ -57,16 +55,21 @@ class Release:
         self, privacy: Privacy, request: Request, features: FeatureMap | None, n_columns: int
     ) -> None:
         self.privacy, self._request, self._given = privacy, request, features
-        self._waves = (request if features is None else features).kind in design.WAVES
-        self._surveyed = features is None or not self._waves
+        kind = (request if features is None else features).kind
+        self._waves, self._cells = kind in design.WAVES, kind == "cells"
+        self._anywhere = self._waves or self._cells  # whether terms are bounded wherever rows lie
+        self._surveyed = features is None or not self._anywhere
+        self._most = survey.MOST  # of the budget, that the feature map may take
+        if self._cells:
+            self._most = anchors.MOST if privacy.row_share == 1 else 0.5
         self.domain = Domain.of(privacy, n_columns, standardize=request.standardize)
         if self._surveyed and not self.domain.is_bounded:
             raise ValueError(
                 "A private sketch needs public limits on the rows, such as Privacy(1.0, 1e-6, "
                 "bounds=(0, 255)) or Privacy(1.0, 1e-6, norm=10). Loose ones will do."
-                + (" Or pass a public feature map as features=." if self._waves else "")
+                + (" Or pass a public feature map as features=." if self._anywhere else "")
             )
-        self._first, self._budget = _budgets(privacy, self._surveyed, self._pay)
+        self._first, self._budget = _budgets(privacy, self._most * self._surveyed, self._pay)
         self._name, self._paid = secrets.token_hex(16), 0.0
         self._n_groups = len(privacy.groups or [None])
         self._rows: float | None = None  # in each group, if that is public or paid for
@@ -88,7 +91,7 @@ class Release:
 
     def _map_cost(self) -> MapCost:
         """What the survey may spend. What it did spend depends on the rows, so is no guarantee."""
-        privacy, most = self.privacy, survey.MOST
+        privacy, most = self.privacy, self._most
         if self._paid > most * (1 + 1e-9):
             raise RuntimeError("The survey spent more than its share of the budget.")
         cost = privacy._cost.part(most)
@@ -96,24 +99,32 @@ class Release:
             cost = Cost(most * privacy.epsilon, most * privacy.delta)
         return MapCost(cost.epsilon, cost.delta, *privacy._unit, self._name)
 
-    def adapt(self, read: survey.Reader, layout: Layout | None, rng: np.random.Generator) -> None:
+    def adapt(self, source: survey.Source, layout: Layout | None, rng: np.random.Generator) -> None:
         """Settle `features` and `domain`, surveying the rows if they are not yet known."""
         request, given = self._request, self._given
-        if given is not None and self._waves:
-            self.features, self.domain = given, self.domain.uncut()
+        if given is not None and self._anywhere:
+            self.features, self.domain = clipped(given), self.domain.uncut()
+            return
+        if self._cells:
+            self.features = replace(
+                self._find_cells(source, rng), layout=layout, cost=self._map_cost()
+            )
+            self.domain = self.domain.uncut()
             return
         start = (
             self.domain if given is None else self.domain.about(given.center, working_unit(given))
         )
-        look = survey.Survey(read, self._first, start, 2 if self._waves else 4)
+        look = survey.Survey(source, self._first, start, 2 if self._waves else 4)
         if given is None:
             # Refuse an impossible request before reading, with the least size that it could get.
             self._design(start.center, start.unit**2, 1e-6, np.random.default_rng(0))
+            look.choose_rows()
             look.locate(reserve=2 * request.standardize)
             variance = look.variance(by_column=request.standardize)
-            found = self._design(look.domain.center, variance, look.weight, rng)
+            found = self._design(look.domain.center, variance, look.weight / look.share, rng)
             self.features = replace(found, layout=layout, cost=self._map_cost())
         else:
+            look.choose_rows()
             self.features = given
         center = self.features.center
         if self._waves:
@@ -124,7 +135,20 @@ class Release:
             look.domain = look.domain.about(center, working_unit(self.features))
             look.measure()
             self.domain = look.domain
-        self._rows = look.weight / self._n_groups
+        self._rows = look.weight / look.share / self._n_groups
+
+    def _find_cells(self, source: survey.Source, rng: np.random.Generator) -> FeatureMap:
+        request, budget, d = self._request, self._first, self.domain.center.size
+        most = anchors.cells_in(request, d)
+        look = survey.Survey(source, budget, self.domain, 2)
+        look.choose_rows(anchors.rows_wanted(budget, request.k, d))
+        look.locate(reserve=2 * request.standardize)
+        variance = look.variance(by_column=request.standardize)
+        space = design.public_space(look.domain.center, variance, request.standardize)
+        search = anchors.Search(look, budget, space, request.k, most, rng)
+        search.run(self._most - self._paid)
+        rows = look.weight / look.share * self.privacy.row_share / self._n_groups
+        return search.finish(self._budget, rows).map(space, request.k, budget.gaussian)
 
     def _design(
         self, center: np.ndarray, variance: np.ndarray, weight: float, rng: np.random.Generator
@@ -145,11 +169,15 @@ class Release:
             if self._waves and self._rows:
                 rows, width = self._rows * self.privacy.row_share, features.operator.width
                 subsample = design.wave_subsample(features.size, width, scheme, self._budget, rows)
-        self._sums = Features(features, Sampling(subsample, scheme), self.domain)
+        self._sums: Features | CellSums = (
+            CellSums(features)
+            if self._cells
+            else Features(features, Sampling(subsample, scheme), self.domain)
+        )
         self.statistics = {"weight": Count("total weight" if weighted else "count", weighted=True)}
         if weighted and not self._count_is_public:
             self.statistics["count"] = Count("count", weighted=False)
-        if not self._waves:
+        if not self._anywhere:
             self.statistics["first"] = Offsets("column sums", self.domain)
             self.statistics["second"] = Offsets("column squares", self.domain, squared=True)
         self.statistics["sums"] = self._sums  # last, as it takes all that is left
@@ -233,7 +261,7 @@ class Release:
         weight = max(noisy["weight"].item(), deviations["weight"], 1e-9)
         if n_rows is None:
             n_rows = max(round(noisy.get("count", noisy["weight"]).item()), 1)
-        columns = np.zeros(0) if self._waves else self._columns(noisy, weight)
+        columns = np.zeros(0) if self._anywhere else self._columns(noisy, weight)
         sums, variance = self._sums.estimate(noisy["sums"], deviations["sums"])
         mass = np.array([unit * weight])
         totals = estimated_totals(unit * sums, mass, unit * weight, n_rows, unit * columns)

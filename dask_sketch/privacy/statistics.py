@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,27 @@ class Clipped(NamedTuple):
         return np.rint(self.factors() * 2.0**BITS).astype(np.int64)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch:
+    """Dense rows as they were read, with weights in (0, 1]."""
+
+    domain: Domain
+    rows: np.ndarray
+    weights: np.ndarray | None
+
+    @property
+    def clipped(self) -> Clipped:
+        """The finite rows, moved into the domain once for all the statistics that ask."""
+        if "_clipped" not in vars(self):  # `cached_property` has one lock for every thread
+            (rows, distances), weights = self.domain.confine(self.rows), self.weights
+            finite = ~np.isnan(distances)
+            if not finite.all():
+                rows, distances = rows[finite], distances[finite]
+                weights = None if weights is None else weights[finite]
+            vars(self)["_clipped"] = Clipped(rows, distances, weights)
+        return vars(self)["_clipped"]
+
+
 class Statistic:
     """A sum over rows, to which no row adds more than `bound` allows."""
 
@@ -46,6 +68,10 @@ class Statistic:
 
     def __call__(self, clipped: Clipped) -> Exact:
         raise NotImplementedError
+
+    def of_batch(self, batch: Batch) -> Exact:
+        """The sums of rows that have yet to be clipped."""
+        return self(batch.clipped)
 
 
 def secret_integers(count: int) -> np.ndarray:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -13,8 +14,19 @@ from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.noise import Budget
 from dask_sketch.privacy.statistics import Count, Distances, Offsets, Statistic
 
-# One pass: the exact sums of these statistics, over the rows clipped to the domain.
-Reader = Callable[[Domain, Sequence[Statistic]], Sequence[Exact]]
+
+class Source(Protocol):
+    """The rows, as a survey may ask about them: `count`, `thin`, and then any `sums`."""
+
+    def count(self, capacity: int) -> Exact:
+        """The number of rows with a listed group and a valid weight. It may hold `capacity`."""
+
+    def thin(self, share: float) -> None:
+        """From now on, use each row with this chance, independently of the others."""
+
+    def sums(self, domain: Domain, asked: Sequence[Statistic]) -> Sequence[Exact]:
+        """The exact sums of these statistics, over the rows clipped to `domain`."""
+
 
 MOST = 0.25  # of a release's budget, that a survey may take
 _COUNT_SHARE = 0.01
@@ -22,6 +34,10 @@ _LEAST_SHARE, _MOST_SHARE = 0.002, 0.045  # for each other statistic
 _CENTER_ERROR = 0.005  # aimed for, as a share of the radius
 _FALSE_BIN = 1e-3  # the chance that noise alone fills some bin of the histogram
 _ROUNDS = 5
+_HELD_VALUES = 2**25  # the most that the driver holds: 256 MB in float64
+# A sample this small is quick to go over, whatever the noise.
+_QUICK_VALUES, _QUICK_ROWS = 2**22, 2**18
+_MOST_SHORTFALL = 8  # how many times fewer rows than the noise calls for are still worth a sample
 
 
 def _within(share: float) -> float:
@@ -41,24 +57,42 @@ def expected_share(budget: Budget, n_rows: float, n_columns: int) -> float:
     """What a survey of one round takes."""
     ones = np.ones(n_columns)
     offsets = Offsets("", Domain(ones, ones, 1.0, ones, ones, 1.0))
-    return _COUNT_SHARE + _center_share(budget, offsets, n_rows) + _spread_share(budget, n_rows)
+    moving = _center_share(budget, offsets, n_rows)
+    return _LEAST_SHARE + _COUNT_SHARE + moving + _spread_share(budget, n_rows)
 
 
 class Survey:
     """Narrows `domain` to the rows. Every attribute is computed from noisy sums alone."""
 
-    def __init__(self, read: Reader, budget: Budget, domain: Domain, per_octave: int) -> None:
-        self.domain = domain
-        self.weight = 0.0  # of all the rows; zero until it has been estimated
+    def __init__(self, source: Source, budget: Budget, domain: Domain, per_octave: int) -> None:
+        self.domain, self.source = domain, source
+        self.share = 1.0  # of the rows, that are surveyed
+        self.held = True  # whether they are few enough that a question needs no pass
+        self.weight = 0.0  # of those rows; zero until it has been estimated
         self.distance = domain.radius  # the root mean square, from the domain's centre
-        self._read, self._budget, self._per_octave = read, budget, per_octave
+        self._budget, self._per_octave = budget, per_octave
         self._floor = budget.left - MOST
+
+    def choose_rows(self, fewest: float = 0.0) -> None:
+        """Survey only as many rows as make its noise small, and at least `fewest` if they fit."""
+        budget, d = self._budget, self.domain.center.size
+        noise = budget.deviation(Count.bound, _MOST_SHARE)
+        # For a histogram that sees two rows in a thousand, and for the mean's `_CENTER_ERROR`.
+        needed = noise * max(2500, (math.sqrt(d) if budget.gaussian else d) / _CENTER_ERROR)
+        wanted, most = max(needed, fewest, min(_QUICK_VALUES / d, _QUICK_ROWS)), _HELD_VALUES / d
+        capacity = math.ceil(min(wanted, most))
+        rows = self.source.count(capacity)
+        noisy = budget.release(Count("rows to survey", weighted=False), [rows], _LEAST_SHARE)[0]
+        if noisy.item() > capacity:
+            self.held = wanted <= _MOST_SHORTFALL * most
+            self.share = capacity / noisy.item() if self.held else 1.0
+        self.source.thin(self.share)
 
     def _sums(self, statistic: Statistic) -> Exact:
         if self.weight:
-            return self._read(self.domain, [statistic])[0]
+            return self.source.sums(self.domain, [statistic])[0]
         count = Count("first count", weighted=True)
-        sums, rows = self._read(self.domain, [statistic, count])
+        sums, rows = self.source.sums(self.domain, [statistic, count])
         noisy, deviation = self._budget.release(count, [rows], _COUNT_SHARE)
         self.weight = max(noisy.item(), deviation, 1e-6)
         return sums

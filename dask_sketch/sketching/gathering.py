@@ -11,7 +11,7 @@ import scipy.sparse
 
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.privacy.domain import Domain
-from dask_sketch.privacy.statistics import Clipped, Statistic, secret_integers
+from dask_sketch.privacy.statistics import Batch, Statistic, secret_integers
 from dask_sketch.sources.labels import places
 from dask_sketch.sources.rows import Block
 
@@ -33,56 +33,60 @@ class Gathered:
 
 
 @dataclass(frozen=True)
-class Gather:
-    """What a worker does with each chunk. No value of a row makes it warn or fail."""
+class Selection:
+    """Which rows a release uses, in which of its groups, and with what weight."""
 
-    domain: Domain
-    statistics: Sequence[Statistic]
     max_weight: float | None = None
     labels: Sequence[Any] | None = None
     pooled: bool = False  # the listed groups are summed as one
     row_share: float = 1.0
 
-    def __call__(self, block: Block) -> Gathered:
-        result = Gathered({}, len(block))
-        with np.errstate(all="ignore"):
-            found, weights = self._places(block), None
-            if block.weights is not None:
-                weights = np.minimum(block.weights / self.max_weight, 1.0)
-                found[~(np.isfinite(block.weights) & (weights > 0))] = -1
-            step = max(1, _SLICE_VALUES // block.values.shape[1])
-            for place in np.unique(found[found >= 0]).tolist():
-                members = np.flatnonzero(found == place)
-                for start in range(0, len(members), step):
-                    at = members[start : start + step]
-                    run = at[-1] - at[0] < len(at)  # a slice saves a copy
-                    rows = block.values[at[0] : at[-1] + 1] if run else block.values[at]
-                    sums = self.sums(rows, None if weights is None else weights[at])
-                    result += Gathered({place: sums})
-        return result
-
-    def _places(self, block: Block) -> np.ndarray:
-        """Each row's group, or -1 for a row that is left out."""
-        found = np.zeros(len(block), np.int64)
+    def __call__(self, block: Block) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Each row's group, or -1 to leave it out, and its weight. None stands for 0, and for 1."""
+        if self.labels is None and block.weights is None and self.row_share == 1:
+            return None, None
+        found, weights = np.zeros(len(block), np.int64), None
         if self.labels is not None:
             assert block.groups is not None
             found = places(block.groups, self.labels)
             found = np.minimum(found, 0) if self.pooled else found
         if self.row_share < 1:
             found[secret_integers(len(block)) >= np.uint64(self.row_share * 2.0**64)] = -1
-        return found
+        if block.weights is not None:
+            with np.errstate(all="ignore"):
+                weights = np.minimum(block.weights / self.max_weight, 1.0)
+            found[~(np.isfinite(block.weights) & (weights > 0))] = -1
+        return found, weights
+
+
+@dataclass(frozen=True)
+class Gather:
+    """What a worker does with each chunk. No value of a row makes it warn or fail."""
+
+    domain: Domain
+    statistics: Sequence[Statistic]
+    selection: Selection = Selection()
+
+    def __call__(self, block: Block) -> Gathered:
+        result = Gathered({}, len(block))
+        found, weights = self.selection(block)
+        step = max(1, _SLICE_VALUES // block.values.shape[1])
+        for place in [0] if found is None else np.unique(found[found >= 0]).tolist():
+            members = range(len(block)) if found is None else np.flatnonzero(found == place)
+            for start in range(0, len(members), step):
+                at: Any = members[start : start + step]
+                if at[-1] - at[0] < len(at):  # a slice saves a copy
+                    at = slice(at[0], at[-1] + 1)
+                sums = self.sums(block.values[at], None if weights is None else weights[at])
+                result += Gathered({place: sums})
+        return result
 
     def sums(self, rows: Any, weights: np.ndarray | None = None) -> tuple[Exact, ...]:
         """Each statistic of `rows`, which have weights in (0, 1]."""
-        rows, distances = self.domain.confine(
-            rows.toarray() if scipy.sparse.issparse(rows) else rows
-        )
-        finite = ~np.isnan(distances)
-        if not finite.all():
-            rows, distances = rows[finite], distances[finite]
-            weights = None if weights is None else weights[finite]
-        clipped = Clipped(rows, distances, weights)
-        return tuple(statistic(clipped) for statistic in self.statistics)
+        rows = rows.toarray() if scipy.sparse.issparse(rows) else rows
+        with np.errstate(all="ignore"):
+            batch = Batch(self.domain, rows, weights)
+            return tuple(statistic.of_batch(batch) for statistic in self.statistics)
 
     def of_group(self, gathered: Gathered, place: int) -> tuple[Exact, ...]:
         """A group's sums, which are zero if it had no rows."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,14 +12,12 @@ import dask
 
 from dask_sketch import engine
 from dask_sketch.engine.capping import UnstableOrderError
-from dask_sketch.kernels.exact import Exact
 from dask_sketch.options import Options
-from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.release import Release
-from dask_sketch.privacy.statistics import Statistic
 from dask_sketch.privacy.terms import NotSaved, Privacy
-from dask_sketch.sketching.gathering import Gather, Gathered
+from dask_sketch.sketching.gathering import Gather, Gathered, Selection
 from dask_sketch.sketching.persons import capped
+from dask_sketch.sketching.surveying import SurveyedRows
 from dask_sketch.sources.rows import Rows
 
 
@@ -32,17 +30,17 @@ def sketch_privately(rows: Rows, options: Options, privacy: Privacy) -> Any:
     max_weight = privacy.max_weight if weighted else 1.0
     if privacy.max_rows is not None:
         rows = _read(partial(capped, rows, privacy.max_rows, privacy.groups))
-    release.adapt(partial(_survey_pass, rows, max_weight, privacy), rows.layout, options.rng)
+    pooled = Selection(max_weight, privacy.groups, pooled=True)
+    release.adapt(SurveyedRows(rows, pooled, _read), rows.layout, options.rng)
     release.prepare(options.subsample, options.scheme, weighted=weighted, n_rows=rows.n_rows)
     statistics = list(release.statistics.values())
-    gather = Gather(
-        release.domain, statistics, max_weight, privacy.groups, row_share=privacy.row_share
-    )
-    sums = engine.reduce(rows, gather, name="sketch", fuse=not options.lazy)
+    selection = Selection(max_weight, privacy.groups, row_share=privacy.row_share)
+    gather = Gather(release.domain, statistics, selection)
+    sums = engine.Reduction(rows, gather, name="sketch", fuse=not options.lazy)
     ticket = _Ticket(release, gather)
     if options.lazy:
-        return PendingSketch(sums, ticket)
-    return ticket.redeem(_read(partial(engine.compute, sums, "sketching", local=rows.in_memory)))
+        return PendingSketch(sums.lazy(), ticket)
+    return ticket.redeem(_read(partial(sums.compute, "sketching")))
 
 
 def check_affordable(privacy: Any) -> None:
@@ -102,19 +100,6 @@ def _read(compute: Callable[[], Any]) -> Any:
         "charged. The message is withheld, as it may quote rows: to see it, sketch the data "
         "without privacy."
     )
-
-
-def _survey_pass(
-    rows: Rows,
-    max_weight: float | None,
-    privacy: Privacy,
-    domain: Domain,
-    statistics: Sequence[Statistic],
-) -> Sequence[Exact]:
-    gather = Gather(domain, statistics, max_weight, privacy.groups, pooled=True)
-    sums = engine.reduce(rows, gather, name="survey")
-    found = _read(partial(engine.compute, sums, "surveying", local=rows.in_memory))
-    return gather.of_group(found, 0)
 
 
 class _Ticket:

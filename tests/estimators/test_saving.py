@@ -35,7 +35,7 @@ def test_a_private_model_keeps_its_receipt_and_not_its_ledger(tmp_path, blobs):
     privacy = dsk.Privacy(1.0, 1e-6, bounds=(-5, 20), ledger=ledger)
     dsk.PCA(2, privacy=privacy).fit(blobs[0]).save(tmp_path / "m.zarr")
     loaded = dsk.load(tmp_path / "m.zarr")
-    assert loaded.sketch_.privacy.epsilon == 1.0 and loaded.privacy is None
+    assert loaded.sketch_.privacy.epsilon == 1.0 and "not saved" in repr(loaded.privacy)
     assert "budget.json" not in (tmp_path / "m.zarr" / ".zattrs").read_text()
 
 
@@ -48,7 +48,7 @@ def test_unfitted_and_inconsistent_models_are_refused(tmp_path, blobs):
         replace(record, arrays=record.arrays | {"components_": np.ones((2, 3))}),
     ):
         store.write(wrong, tmp_path / "m.zarr", overwrite=True)
-        with pytest.raises(ValueError, match="damaged"):
+        with pytest.raises(ValueError, match="damaged|upgrade"):
             dsk.load(tmp_path / "m.zarr")
 
 

@@ -24,7 +24,7 @@ def test_gaussian_calibration_agrees_with_dp_accounting(epsilon, delta):
     )
 
 
-@pytest.mark.parametrize("kind", ["fourier", "quantized", "quadratic", "covariance"])
+@pytest.mark.parametrize("kind", ["fourier", "quantized", "quadratic", "covariance", "cells"])
 @pytest.mark.parametrize("delta", [0.0, 1e-6])
 @pytest.mark.parametrize("standardize", [False, True])
 def test_every_draw_is_on_the_receipt_and_they_add_up(blobs, monkeypatch, kind, delta, standardize):

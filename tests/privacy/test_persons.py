@@ -91,7 +91,7 @@ def test_rows_that_move_between_reads_are_refused(rng):
         dsk.sketch(da.ones((40, 2), chunks=20), features=FEATURES, person=person, privacy=privacy)
 
 
-@pytest.mark.parametrize("kind", ["fourier", "covariance"])
+@pytest.mark.parametrize("kind", ["fourier", "cells", "covariance"])
 @pytest.mark.parametrize("delta", [0.0, 1e-6])
 def test_a_prolific_person_moves_no_sum_past_its_sensitivity(table, monkeypatch, kind, delta):
     """The second run is given the first's noisy results, so both ask the same questions."""
@@ -160,7 +160,7 @@ def test_half_a_request_is_refused(terms, person, message):
 
 
 @pytest.mark.filterwarnings("ignore::dask_sketch.SketchWarning")
-@pytest.mark.parametrize("name", ["SketchClassifier"])
+@pytest.mark.parametrize("name", ["KMeans", "GaussianMixture", "PCA", "SketchClassifier"])
 def test_estimators_take_a_persons_column(table, name):
     rows, person = table
     frame = pd.DataFrame(rows, columns=["x", "y"]).assign(who=person)
@@ -181,7 +181,7 @@ def test_the_command_line_takes_a_persons_column(table, tmp_path):
         str(tmp_path / "t.parquet"),
         *["-k", "1", "--epsilon", "1e9", "--norm", "9", "--columns", "x,y", "--json"],
     ]
-    for command in (["sketch", "-o", str(tmp_path / "s.zarr")],):
+    for command in (["sketch", "-o", str(tmp_path / "s.zarr")], ["fit", "pca"]):
         result = CliRunner().invoke(main, [*command, *flags, "--person", "who", "--max-rows", "2"])
         facts = json.loads(result.stdout)
         assert (facts["n_samples"], facts["privacy"]["unit"]) == (

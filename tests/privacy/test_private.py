@@ -69,7 +69,7 @@ def test_a_refusal_reads_and_charges_nothing(tmp_path, terms, options, message):
     assert ledger.spent == (0.0, 0.0)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "cells"])
 @pytest.mark.parametrize("neighbors", ["add-remove", "replace"])
 def test_the_result_depends_on_the_rows_through_the_sampler_alone(
     monkeypatch, rng, kind, neighbors
@@ -104,7 +104,7 @@ def test_a_fitted_model_is_a_function_of_its_sketch(blobs, name):
     estimator = getattr(dsk, name)
     model = estimator(2, privacy=dsk.Privacy(1.0, 1e-6, bounds=BOX), random_state=0).fit(blobs[0])
     fitted, expected = (
-        {key: value for key, value in vars(one).items() if key != "privacy"}
+        {key: value for key, value in vars(one).items() if key not in ("privacy", "n_passes_")}
         for one in (model, estimator(2, random_state=0).fit(model.sketch_))
     )
     np.testing.assert_equal(fitted, expected)
@@ -161,7 +161,7 @@ def test_any_container_and_a_public_count(blobs, features, wrap):
     assert dsk.sketch(wrap(rows), features=features, privacy=replaced).n_samples == 300
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "cells"])
 @pytest.mark.parametrize("rows", [np.zeros((0, 3)), np.full((9, 3), np.nan), np.ones((1, 3))])
 def test_no_rows_look_like_a_few(kind, rows):
     with warnings.catch_warnings():
@@ -253,7 +253,7 @@ def test_the_receipt_says_when_the_map_was_not_paid_for(blobs, features):
     assert "NOT COVERED" not in str(found.privacy) and "apart" not in repr(found)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "cells"])
 def test_a_saved_sketch_keeps_its_receipt(blobs, tmp_path, kind):
     privacy = dsk.Privacy(1.0, 1e-6, bounds=(-30, np.full(5, 30)))
     first = dsk.sketch(blobs[0], 2, kind=kind, privacy=privacy)
