@@ -26,7 +26,7 @@ from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 MOST_BANDS = 256  # with more, a batch of them leaves the second-level cache
 _BATCH_VALUES = 2048  # rows and products of this many float32 each stay in the first-level cache
 _BAND_ROWS = 64  # in a batch: a cache line of each band, even of bytes
-_FEWEST_ROWS = 8  # in a batch, to share the cost of loading the sums
+_FEWEST_ROWS = 16  # in a batch, to share the cost of loading the sums; 8 and 32 are 5% slower
 
 
 def walk_of(rows: Any, space: Space) -> int:

@@ -106,18 +106,23 @@ def _add_wrapped(sums: Any, at: int, wrapped: Any, upper: Any) -> None:
 @routine
 def _add_block(work: Work, rows: Rows, start: int, width: int, gains: Any, sums: Sums) -> None:
     """Add the waves of every row's products with one block. The sums stay in registers."""
-    products = work.products
+    products, turns, units = work.products, work.spare, rows.units
     for i in range(0, width, LANES):
+        # Short loops overlap better in the processor than one long one, and need fewer registers.
         gain = load(gains, start + i)
-        cosines = upper_cosines = sines = upper_sines = splat(np.int32(0))
         for row in range(rows.count):
-            sine, cosine = simd.sincos(load(products, row * width + i) * gain)
-            weight = splat(rows.units[row])
-            x, y = simd.to_int32(cosine * weight), simd.to_int32(sine * weight)
-            cosines, upper_cosines = cosines + x, upper_cosines + simd.upper_half(x)
-            sines, upper_sines = sines + y, upper_sines + simd.upper_half(y)
-        _add_wrapped(sums.real, start + i, cosines, upper_cosines)
-        _add_wrapped(sums.imaginary, start + i, sines, upper_sines)
+            value = load(products, row * width + i) * gain
+            store(turns, row * LANES, value - simd.rint(value))
+        wrapped = upper = splat(np.int32(0))
+        for row in range(rows.count):
+            term = simd.to_int32(simd.cosine(load(turns, row * LANES)) * splat(units[row]))
+            wrapped, upper = wrapped + term, upper + simd.upper_half(term)
+        _add_wrapped(sums.real, start + i, wrapped, upper)
+        wrapped = upper = splat(np.int32(0))
+        for row in range(rows.count):
+            term = simd.to_int32(simd.sine(load(turns, row * LANES)) * splat(units[row]))
+            wrapped, upper = wrapped + term, upper + simd.upper_half(term)
+        _add_wrapped(sums.imaginary, start + i, wrapped, upper)
 
 
 @routine

@@ -22,17 +22,36 @@ def butterfly(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return types.UniTuple(a, 4)(a, a, a, a), build
 
 
-@intrinsic
-def unzip(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Deal the 64 values of four vectors into four, in turn."""
+def _transposer(run: int) -> Any:
+    """Transposes each 4 × 4 matrix of runs of `run` lanes that four vectors make side by side.
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        for _ in range(2):
-            orders = (emit_constant(ir.IntType(32), range(start, 2 * LANES, 2)) for start in (0, 1))
-            args = [builder.shuffle_vector(*args[i : i + 2], o) for o in orders for i in (0, 2)]
-        return context.make_tuple(builder, signature.return_type, args)
+    With runs of one or four, each step is one instruction on every x86 with vectors.
+    """
 
-    return types.UniTuple(a, 4)(a, a, a, a), build
+    def swap(builder: Any, a: Any, b: Any, size: int, half: int) -> Any:
+        """Take `size` lanes from `a` and `b` in turn, out of one half of each 4 × `run`."""
+        order = [
+            start + half * 2 * run + offset + other + lane
+            for start in range(0, LANES, 4 * run)
+            for offset in range(0, 2 * run, size)
+            for other in (0, LANES)
+            for lane in range(size)
+        ]
+        return builder.shuffle_vector(a, b, emit_constant(ir.IntType(32), order))
+
+    @intrinsic
+    def typed(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = [[swap(builder, *args[i : i + 2], run, half) for i in (0, 2)] for half in (0, 1)]
+            four = [swap(builder, *pair, 2 * run, half) for pair in pairs for half in (0, 1)]
+            return context.make_tuple(builder, signature.return_type, four)
+
+        return types.UniTuple(a, 4)(a, a, a, a), build
+
+    return typed
+
+
+_within, _across = _transposer(1), _transposer(4)
 
 
 def _four_loader(count: int) -> Any:
@@ -73,10 +92,10 @@ def store_four(_: Any, array: Any, index: Any, gap: Any, vectors: Any) -> Any:
 @routine
 def transpose_tile(source: Any, i: int, gap: int, out: Any, to: int, out_gap: int) -> None:
     """Transpose 16 vectors, `gap` apart from `source[i]`, to `out_gap` apart from `out[to]`."""
-    a, b = unzip(*load_four(source, i, gap)), unzip(*load_four(source, i + 4 * gap, gap))
-    c = unzip(*load_four(source, i + 8 * gap, gap))
-    d = unzip(*load_four(source, i + 12 * gap, gap))
-    store_four(out, to, 4 * out_gap, unzip(a[0], b[0], c[0], d[0]))
-    store_four(out, to + out_gap, 4 * out_gap, unzip(a[1], b[1], c[1], d[1]))
-    store_four(out, to + 2 * out_gap, 4 * out_gap, unzip(a[2], b[2], c[2], d[2]))
-    store_four(out, to + 3 * out_gap, 4 * out_gap, unzip(a[3], b[3], c[3], d[3]))
+    a, b = _within(*load_four(source, i, gap)), _within(*load_four(source, i + 4 * gap, gap))
+    c = _within(*load_four(source, i + 8 * gap, gap))
+    d = _within(*load_four(source, i + 12 * gap, gap))
+    store_four(out, to, 4 * out_gap, _across(a[0], b[0], c[0], d[0]))
+    store_four(out, to + out_gap, 4 * out_gap, _across(a[1], b[1], c[1], d[1]))
+    store_four(out, to + 2 * out_gap, 4 * out_gap, _across(a[2], b[2], c[2], d[2]))
+    store_four(out, to + 3 * out_gap, 4 * out_gap, _across(a[3], b[3], c[3], d[3]))

@@ -198,6 +198,10 @@ _arithmetic(operator.mul, "mul")
 
 def _butterflies(builder: Any, vector: Any, _: Any) -> Any:
     for bit in (1, 2, 4, 8):
+        if bit == REGISTER:  # the halves are registers of their own, and need no multiplier
+            a, b = (_shuffle(builder, vector, range(i, i + bit)) for i in (0, bit))
+            whole = emit_constant(_I32, range(LANES))
+            return builder.shuffle_vector(builder.fadd(a, b), builder.fsub(a, b), whole)
         partner = _shuffle(builder, vector, [lane ^ bit for lane in range(LANES)])
         signs = [-1.0 if lane & bit else 1.0 for lane in range(LANES)]
         vector = _call(
@@ -286,21 +290,26 @@ def round_product(_: Any, a: Any, b: Any) -> Any:
     return Lanes(types.int64, a.count)(a, a), build
 
 
+def _polynomial(builder: Any, r: Any, coefficients: tuple[float, ...]) -> Any:
+    square = builder.fmul(r, r)
+    result, *rest = (_filled(r, float(np.float32(c))) for c in coefficients)
+    for coefficient in rest:
+        result = _call(builder, "fmuladd", square, result, coefficient)
+    return result
+
+
+# Of 2π × float32 turns in [-1/2, 1/2], within 1e-6.
+sine = _unary(lambda builder, r, _: builder.fmul(_polynomial(builder, r, _SINE), r))
+cosine = _unary(lambda builder, r, _: _polynomial(builder, r, _COSINE))
+
+
 @intrinsic
 def sincos(_: Any, turns: Any) -> Any:
-    """Sine and cosine of 2π × `turns` (float32), within 1e-6."""
+    """`sine` and `cosine` of any `turns`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         r = builder.fsub(args[0], _call(builder, "rint", args[0]))
-        q = builder.fmul(r, r)
-
-        def horner(coefficients: Any) -> Any:
-            result, *rest = (_filled(q, float(np.float32(c))) for c in coefficients)
-            for coefficient in rest:
-                result = _call(builder, "fmuladd", q, result, coefficient)
-            return result
-
-        waves = builder.fmul(horner(_SINE), r), horner(_COSINE)
+        waves = builder.fmul(_polynomial(builder, r, _SINE), r), _polynomial(builder, r, _COSINE)
         return context.make_tuple(builder, signature.return_type, waves)
 
     return types.UniTuple(turns, 2)(turns), build
