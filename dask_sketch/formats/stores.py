@@ -7,8 +7,8 @@ import zarr
 from fsspec.implementations.zip import ZipFileSystem
 from zarr.storage import FsspecStore, LocalStore
 
-from dask_sketch.redaction import redacting
-from dask_sketch.store.locations import Location
+from dask_sketch.redaction import redact, redacting, secrets_in
+from dask_sketch.store.locations import Location, is_async, reopened
 
 METADATA = ("zarr.json", ".zarray", ".zgroup")
 
@@ -63,9 +63,9 @@ def store_at(place: Location, *, read_only: bool = True) -> Any:
     if place.is_local:
         return LocalStore(place.path, read_only=read_only)
     fs = place.fs
-    if fs.async_impl:
-        fs = type(fs)(*fs.storage_args, **{**fs.storage_options, "asynchronous": True})
-    else:
+    if is_async(fs):
+        fs = reopened(fs, asynchronous=True)
+    else:  # a cache or a set of references calls its store synchronously, so it needs threads
         from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
         fs = AsyncFileSystemWrapper(fs, asynchronous=True)
@@ -74,12 +74,37 @@ def store_at(place: Location, *, read_only: bool = True) -> Any:
     return store
 
 
-def open_node(place: Location) -> zarr.Array | zarr.Group:
-    """The array or group at `place`, to read."""
-    store = store_at(place)
+def place_of(fs: Any, path: str) -> Location:
+    """A `Location` on a file system that the user made."""
+    fs = getattr(fs, "sync_fs", fs)
+    if is_async(fs):
+        fs = reopened(fs, asynchronous=False)
+    fs.invalidate_cache()
+    return Location(fs, path, redact(path) or "The store", secrets_in(fs.storage_options))
+
+
+def _node(store: Any, path: str = "", *, lists: bool) -> zarr.Array | zarr.Group:
     try:
-        return zarr.open_array(store, mode="r")
+        return zarr.open_array(store, path=path, mode="r")
     except (FileNotFoundError, zarr.errors.NodeTypeValidationError, zarr.errors.ContainsGroupError):
         pass
     # Consolidated metadata goes stale as an archive grows, so it serves only where nothing lists.
-    return zarr.open_group(store, mode="r", use_consolidated=None if place.is_web else False)
+    return zarr.open_group(store, path=path, mode="r", use_consolidated=False if lists else None)
+
+
+def open_node(place: Location) -> zarr.Array | zarr.Group:
+    """The array or group at `place`, to read."""
+    return _node(store_at(place), lists=not place.is_web)
+
+
+def open_store(held: Any) -> zarr.Array | zarr.Group:
+    """What a user's store, group or array holds now, which may not be what it held when opened."""
+    if isinstance(held, zarr.Array):
+        return held
+    store, path = getattr(held, "store", held), getattr(held, "path", "")
+    path = "" if store is held else path
+    lists = store.supports_listing
+    if isinstance(store, FsspecStore):
+        store.fs.invalidate_cache()
+        lists = "http" not in store.fs.protocol
+    return _node(store, path, lists=lists)

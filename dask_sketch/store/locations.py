@@ -12,6 +12,7 @@ from typing import IO, Any
 
 import fsspec
 from fsspec.compression import compr
+from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.utils import infer_compression
 
@@ -35,9 +36,31 @@ def resolve(path: PathLike, storage_options: dict[str, Any] | None = None) -> tu
     text = os.fspath(path)
     if "://" not in text:  # fsspec would take the "::" or "[" of a local name for syntax
         return LocalFileSystem(), os.path.realpath(os.path.expanduser(text))
-    fs, inner = fsspec.core.url_to_fs(text, **(storage_options or {}))
+    options = dict(storage_options or {})
+    if text.startswith("reference://"):
+        options["skip_instance_cache"] = True  # the references may have been made again
+        if isinstance(held := options.get("fo"), str) and os.path.exists(held):
+            options["fo"] = os.path.realpath(held)  # workers open them too, from other folders
+    fs, inner = fsspec.core.url_to_fs(text, **options)
     fs.invalidate_cache()
+    if is_async(fs):
+        fs = reopened(fs)
     return fs, inner.rstrip("/")
+
+
+def is_async(fs: Any) -> bool:
+    """Whether `fs` is the client of an object store or a web server, and not a layer on one."""
+    return type(fs).async_impl and "reference" not in fs.protocol and not hasattr(fs, "sync_fs")
+
+
+def reopened(fs: Any, **changes: Any) -> Any:
+    """`fs` without a cache of listings.
+
+    fsspec keeps an instance for as long as the process lives, on workers too, so a cached listing
+    would hide every later change to the store.
+    """
+    options = {**fs.storage_options, "use_listings_cache": False, **changes}
+    return type(fs)(*fs.storage_args, **options)
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,7 +105,10 @@ class Location:
     @property
     def is_web(self) -> bool:
         """Whether it is on a web server, which cannot be relied on to list a folder."""
-        return "http" in self.fs.protocol
+        fs = self.fs
+        while isinstance(fs, CachingFileSystem):
+            fs = fs.fs
+        return "http" in fs.protocol
 
     @property
     def is_signed(self) -> bool:
