@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dask_sketch.features.layout import COLUMN, Coordinate, Layout, Variable
+from dask_sketch.sources import grid_mapping
 
 _EPOCH = "microseconds since 1970-01-01"
 _KEPT_ATTRS = ("units", "long_name", "standard_name", "axis")
@@ -77,13 +78,14 @@ def unflatten(
     def labelled(variable: Variable, start: int) -> xr.DataArray:
         part = values[..., start : start + variable.size]
         own = {key: c for key, c in coords.items() if set(c.dims) <= set(variable.dims)}
-        return xr.DataArray(
+        array = xr.DataArray(
             part.reshape(values.shape[:-1] + variable.shape),
             own,
             (*dims, *variable.dims),
             name,
             dict(variable.attrs) if units else {},
         )
+        return grid_mapping.from_attrs(array, variable.attrs)
 
     starts = np.cumsum([0] + [variable.size for variable in layout.variables]).tolist()
     arrays = {

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout, Variable
-from dask_sketch.sources import coordinates
+from dask_sketch.sources import coordinates, grid_mapping, images, masking
 from dask_sketch.sources.arrays import check_real, check_width, chunked
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.rows import Rows
@@ -52,6 +52,8 @@ def _sample_dims(
         rest = tuple(dim for dim in every if dim not in features)
         if rest and (like.container != "table" or len(rest) < len(every)):
             return like.sample_dims if set(rest) == set(like.sample_dims) else rest
+    if declared := images.declared_dims(arrays.values()):
+        return declared
     leading = {str(array.dims[0]) for array in arrays.values() if array.ndim}
     if len(leading) != 1:
         raise ValueError(
@@ -88,7 +90,9 @@ def _layout(container: str, arrays: dict[Any, xr.DataArray], dims: tuple[str, ..
     for name, array in arrays.items():
         own = tuple(str(dim) for dim in array.dims if dim not in dims)
         shape = tuple(array.sizes[dim] for dim in own)
-        variables.append(Variable(name, own, shape, coordinates.kept_attrs(array.attrs)))
+        attrs = coordinates.kept_attrs(array.attrs)
+        attrs |= grid_mapping.as_attrs(array) if grid_mapping.is_spatial(array, own) else {}
+        variables.append(Variable(name, own, shape, attrs))
         for key, coordinate in array.coords.items():
             if coordinate.ndim and set(coordinate.dims) <= set(own) and str(key) not in coords:
                 coords[str(key)] = coordinates.encode(coordinate)
@@ -144,22 +148,26 @@ def _on_disk(array: xr.DataArray) -> bool:
     return array.chunks is None and "source" in array.encoding and array.nbytes > 2**26
 
 
-def _wrap(
+def wrap_like(
     template: xr.DataArray, in_memory: bool, result: Any, columns: Sequence[Any] | None, name: str
 ) -> xr.DataArray:
+    """A result for each row, on the coordinates and grid mapping of `template`."""
     result = result.compute(scheduler="threads") if in_memory else result
     # A new array, so that none of the input's packing or fill value comes along.
     if columns is None:
-        return xr.DataArray(result, template.coords, template.dims, name)
+        return xr.DataArray(result, template.coords, template.dims, name, template.attrs)
     extra = "cluster" if name == "distance" else "component"
     extra = extra + "_" if extra in template.dims or extra in template.coords else extra
-    wrapped = xr.DataArray(result, template.coords, (*template.dims, extra), name)
+    wrapped = xr.DataArray(result, template.coords, (*template.dims, extra), name, template.attrs)
     return wrapped.assign_coords({extra: np.arange(len(columns))})
 
 
-def open_cube(cube: Cube, sample_dims: Any, *, numeric: bool, like: Layout | None) -> Rows:
+def open_cube(
+    cube: Cube, sample_dims: Any, *, numeric: bool, like: Layout | None, private: bool = False
+) -> Rows:
     """Rows along `sample_dims`. The other dimensions, of every variable, are the columns."""
     is_dataset = isinstance(cube, xr.Dataset)
+    cube = grid_mapping.remember(cube) if isinstance(cube, xr.Dataset) else cube
     arrays: dict[Any, xr.DataArray] = (
         {**data_variables(cube)} if isinstance(cube, xr.Dataset) else {None: cube}
     )
@@ -175,6 +183,8 @@ def open_cube(cube: Cube, sample_dims: Any, *, numeric: bool, like: Layout | Non
     if like is not None and len(like.variables) > 1:
         arrays = {v.name: arrays[v.name] for v in like.variables if v.name in arrays} or arrays
     arrays = {name: a.chunk("auto") if _on_disk(a) else a for name, a in arrays.items()}
+    if like is not None:
+        arrays = {name: images.with_bands_of(like, array) for name, array in arrays.items()}
     dims = _sample_dims(arrays, sample_dims, like)
     if like is not None:
         ordered, layout = _like(arrays, like, dims), like
@@ -188,6 +198,9 @@ def open_cube(cube: Cube, sample_dims: Any, *, numeric: bool, like: Layout | Non
 
     in_memory = all(array.chunks is None for array in ordered)
     parts = [_lazy(array, len(dims)) for array in ordered]
+    if numeric:
+        decoders = [masking.decoder_of(a.variable, a.name, private=private) for a in ordered]
+        parts = list(map(masking.applied, decoders, parts))
     lead = max(parts, key=lambda part: (part.npartitions, part.nbytes)).chunks[: len(dims)]
     parts = [part.rechunk(lead + part.chunks[len(dims) :]) for part in parts]
     first = ordered[0]
@@ -196,6 +209,9 @@ def open_cube(cube: Cube, sample_dims: Any, *, numeric: bool, like: Layout | Non
     for coordinate in coords.values():
         coordinate.attrs.pop("bounds", None)  # the bounds variable stays behind
     empty = np.broadcast_to(np.int8(0), first.shape[: len(dims)])
-    template = xr.DataArray(empty, coords, dims)
-    wrap = partial(_wrap, template, in_memory)
+    indexes = {key: index for key, index in first.xindexes.items() if key in coords}
+    template = xr.DataArray(empty, xr.Coordinates(coords, indexes), dims)
+    if grid_mapping.is_spatial(first, dims):
+        template = grid_mapping.attach(template, *grid_mapping.find(first))
+    wrap = partial(wrap_like, template, in_memory)
     return Rows(tuple(parts), len(dims), wrap, in_memory, layout, template=template)
