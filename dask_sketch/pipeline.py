@@ -1,13 +1,12 @@
 """`sketch`: from any data to a `Sketch`."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import FeatureMap
-from dask_sketch.formats.opening import open_data
+from dask_sketch.formats.opening import is_openable, open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.options import Missing, Options, generator, request
 from dask_sketch.sketching.bounds import matched_bounds
@@ -89,7 +88,7 @@ def sketch(
             "person= says whom privacy should hide, and there is no privacy. Pass "
             "privacy=Privacy(..., max_rows=...), or leave person out."
         )
-    if isinstance(data, str | os.PathLike):
+    if is_openable(data):
         data = open_data(data, storage_options=storage_options, private=privacy is not None)
     elif storage_options and checkpoint is None:
         warn_unused(["storage_options"], "on data that is already open")

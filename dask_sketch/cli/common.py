@@ -182,7 +182,7 @@ def load(path: str, kind: Any, what: str) -> Any:
 class Source:
     """The SOURCE argument, and how to read it."""
 
-    path: str
+    path: Any  # a str, or a list of them where a shell has expanded a glob
     var: list[str] | None = None
     columns: list[str] | None = None
     sample_dims: list[str] | None = None
@@ -199,7 +199,7 @@ class Source:
         """Whether it is a sketch or another of our files, as opposed to data."""
         from dask_sketch import store
 
-        return store.is_saved(self.path, storage_options())
+        return isinstance(self.path, str) and store.is_saved(self.path, storage_options())
 
     def open(self, *also: str | None, like: Any = None, private: bool = False) -> Any:
         """The data. `also` names columns or variables needed besides those that were chosen.
@@ -211,7 +211,11 @@ class Source:
         from dask_sketch.formats.opening import is_table, open_path
 
         options = ReadOptions(
-            text=TextOptions(**self.text), private=private, schema=self.schema, **self.ids
+            text=TextOptions(**self.text),
+            private=private,
+            lazy_names=True,
+            schema=self.schema,
+            **self.ids,
         )
         extra = [name for name in also if name is not None]
         var, columns = self.var, self.columns
@@ -229,17 +233,17 @@ class Source:
         return open_path(self.path, replace(options, var=var, columns=columns), storage_options())
 
 
-def source_options(command: Command) -> Command:
+def source_options(command: Command, *, several: bool = True) -> Command:
     """Adds SOURCE and the options for reading it. The command takes `source`, a `Source`."""
 
     @together(
-        click.argument("source"),
+        click.argument("source", nargs=-1 if several else 1, required=True),
         click.option(
             "--var",
             multiple=True,
             callback=names,
             metavar="NAMES",
-            help="The array or variables of a zarr group or NetCDF file.",
+            help="A group's variables, a GeoTIFF's bands, or a matrix such as obsm/X_pca.",
         ),
         click.option(
             "--columns", multiple=True, callback=names, metavar="NAMES", help="A table's columns."
@@ -267,7 +271,9 @@ def source_options(command: Command) -> Command:
         storage_option,
     )
     @wraps(command)
-    def with_source(source: str, var: Any, columns: Any, sample_dims: Any, **rest: Any) -> Any:
+    def with_source(source: Any, var: Any, columns: Any, sample_dims: Any, **rest: Any) -> Any:
+        if several:
+            source = source[0] if len(source) == 1 else list(source)
         text = {key: rest.pop(key) for key in ("encoding", "separator", "decimal", "header")}
         text["separator"] = "\t" if text["separator"] in ("\\t", "tab") else text["separator"]
         schema = rest.pop("schema")
@@ -282,14 +288,19 @@ def output_option(text: str, *, required: bool = True) -> Decorator:
     return together(option, overwrite_option)
 
 
-def check_apart(output: str, *others: str | None) -> None:
+def check_apart(output: str, *others: Any) -> None:
     """Refuse an output that is, or holds, one of the command's other paths."""
+    from dask_sketch.formats.patterns import expand
     from dask_sketch.formats.provenance import is_within
     from dask_sketch.store.locations import Location
 
     target = Location.of(output, storage_options())
-    for other in filter(None, others):
-        place = Location.of(other, storage_options())
+    places = [
+        p
+        for other in filter(None, others)
+        for p in expand(other, storage_options(), must_match=False)
+    ]
+    for place in places:
         if place.is_local == target.is_local and is_within(place.path, target.path):
             raise ValueError(f"Writing {target} would destroy {place}. Choose another output.")
 
@@ -320,7 +331,10 @@ def check_save_path(output: str, overwrite: bool, *inputs: str | None) -> None:
 
     check_apart(output, *inputs)
     target = Location.of(output, storage_options())
-    if target.suffix in (".csv", ".tsv", ".nc", ".npy", ".parquet", ".json") or target.compression:
+    if (
+        target.suffix in (".csv", ".tsv", ".nc", ".npy", ".parquet", ".json", ".tif", ".h5ad")
+        or target.compression
+    ):
         raise ValueError(f"{target} would be a zarr folder, despite its name. End it with .zarr.")
     store.check_target(output, overwrite=overwrite, storage_options=storage_options())
     check_writable(target)

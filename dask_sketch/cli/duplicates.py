@@ -1,5 +1,6 @@
 """`dask-sketch duplicates`."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -53,7 +54,7 @@ from dask_sketch.cli.terminal import report, say, say_table
 @click.option("--id-column", metavar="NAME", help="Names the rows. The default is 'id', if any.")
 @common.output_option("A .csv, .parquet or .zarr path. The default is to print.", required=False)
 @common.raw_cells_option
-@common.source_options
+@partial(common.source_options, several=False)
 @click.argument("more", nargs=-1)
 @common.seed_option
 @common.scheduler_option

@@ -52,7 +52,7 @@ def command(
         sketch = common.load(source.path, dsk.Sketch, "a sketch")
         saved = {"features": common.save(sketch.features, save_features, overwrite)}
         report(facts.sketch_facts(sketch) | saved, as_json)
-    elif _is_ledger(source.path):
+    elif isinstance(source.path, str) and _is_ledger(source.path):
         report(dsk.Ledger(source.path)._describe(), as_json)
     elif not source.is_saved:
         report(_data_facts(source.open()), as_json)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import engine
 from dask_sketch.estimators.saving import SaveableModel
 from dask_sketch.features.layout import Layout
-from dask_sketch.formats.opening import open_data
+from dask_sketch.formats.opening import is_openable, open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.loading import load
 from dask_sketch.pipeline import sketch
@@ -21,6 +21,7 @@ from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.result import Sketch
 from dask_sketch.sketching.private import check_affordable
 from dask_sketch.sources.coordinates import unflatten
+from dask_sketch.sources.images import SAMPLE_DIMS
 from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.store import is_saved
 
@@ -72,9 +73,9 @@ class SketchEstimator(SaveableModel, BaseEstimator):
 
     def _opened(self, X: Any) -> Any:
         """What a path holds, be it data or a saved sketch; anything else as it is."""
-        if not isinstance(X, str | os.PathLike):
+        if not is_openable(X):
             return X
-        if is_saved(X):
+        if isinstance(X, str | os.PathLike) and is_saved(X):
             return load(X)
         if self.privacy is not None:
             check_affordable(self.privacy)
@@ -90,6 +91,7 @@ class SketchEstimator(SaveableModel, BaseEstimator):
                 self.privacy is None
                 and len(getattr(X, "shape", ())) > 1
                 and self.sample_dims is None
+                and SAMPLE_DIMS not in getattr(X, "attrs", ())
             ):
                 _check_order(k, name, X.shape[0])
             result = sketch(

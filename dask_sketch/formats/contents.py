@@ -1,6 +1,7 @@
 """Choosing among the arrays of a zarr or NetCDF file."""
 
 import posixpath
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,13 @@ import numpy as np
 import xarray as xr
 
 from dask_sketch.errors import warn
+from dask_sketch.sources import grid_mapping
 from dask_sketch.sources.cubes import data_variables
+from dask_sketch.sources.masking import NO_DEFAULT_FILL, masked
+from dask_sketch.sources.missing import RANGES, Packing, fills, is_fill
 from dask_sketch.store.locations import Location
 
+SEVERAL = "holds several variables"  # in a warning that is given once for many files
 _MOST_LISTED = 20
 
 
@@ -34,16 +39,50 @@ class Entry:
         return posixpath.basename(self.name)
 
 
-def decoded(raw: xr.Dataset) -> xr.Dataset:
-    """`raw` unpacked and masked by the CF conventions. Durations stay numbers."""
+def decoded(raw: xr.Dataset, lazy: Callable[[xr.Dataset], xr.Dataset] | None = None) -> xr.Dataset:
+    """`raw` unpacked, with NaN wherever it declares a gap. Durations stay numbers.
+
+    `lazy` makes its variables dask arrays, if they are not yet.
+    """
+    dataset = grid_mapping.remember(_by_xarray(raw))
+    dataset = lazy(dataset) if lazy else dataset
+    arrays = data_variables(dataset)
+    return dataset.assign({n: masked(a.variable) for n, a in arrays.items() if _masks_now(a)})
+
+
+def _masks_now(array: xr.DataArray) -> bool:
+    """Whole numbers may be ids or classes, so they stay whole until they are used as features.
+
+    The exception is a field that declares its gaps.
+    """
+    declares = any(is_fill(key) or key in RANGES for key in array.attrs)
+    return array.dtype.kind == "f" or (declares and array.ndim > 1)
+
+
+def _by_xarray(raw: xr.Dataset) -> xr.Dataset:
     for variable in raw.variables.values():
         fill = variable.attrs.get("_FillValue")
         if variable.dtype.kind in "iu" and isinstance(fill, float | np.floating) and np.isnan(fill):
             del variable.attrs["_FillValue"]  # it can match nothing, and xarray would warn
-    try:
-        return xr.decode_cf(raw, decode_timedelta=False)
-    except (OverflowError, ValueError):  # such as "months since": the numbers still label rows
-        return xr.decode_cf(raw, decode_timedelta=False, decode_times=False)
+            variable.encoding[NO_DEFAULT_FILL] = True
+        for key in {"_FillValue", "missing_value"} & variable.attrs.keys():
+            _make_comparable(variable, key)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*has multiple fill values")  # all are gaps, as meant
+        try:
+            return xr.decode_cf(raw, decode_timedelta=False)
+        except (OverflowError, ValueError):  # such as "months since": the numbers still label rows
+            return xr.decode_cf(raw, decode_timedelta=False, decode_times=False)
+
+
+def _make_comparable(variable: xr.Variable, key: str) -> None:
+    """xarray misses a fill value that is text, or that has more digits than the values do."""
+    if variable.dtype.kind == "f" or (
+        variable.dtype.kind in "iu" and isinstance(variable.attrs[key], str | bytes)
+    ):
+        found = [low for low, _ in fills({key: variable.attrs[key]}, Packing(variable.dtype))]
+        if found:
+            variable.attrs[key] = np.array(found, variable.dtype).squeeze()[()]
 
 
 def dataset_entries(dataset: xr.Dataset, group: str) -> list[Entry]:
@@ -60,7 +99,7 @@ def _listing(entries: Sequence[Entry]) -> str:
     return ", ".join(shown) + more
 
 
-def _named(entries: list[Entry], name: str, place: Location) -> list[Entry]:
+def _named(entries: list[Entry], name: str, place: Location | str) -> list[Entry]:
     name = name.strip("/")
     found = (
         [entry for entry in entries if entry.name == name]
@@ -83,7 +122,7 @@ def _default(entries: list[Entry]) -> list[Entry]:
     return usable
 
 
-def choose(entries: list[Entry], var: str | Sequence[str] | None, place: Location) -> Any:
+def choose(entries: list[Entry], var: str | Sequence[str] | None, place: Location | str) -> Any:
     """What `var` names; without it, the only array or the only dataset."""
     if not entries:
         raise ValueError(f"{place} holds no arrays of data. Check the path.")
@@ -108,7 +147,7 @@ def choose(entries: list[Entry], var: str | Sequence[str] | None, place: Locatio
         return first.open()[first.base]
     if var is None and sum(entry.numeric for entry in chosen) > 1:
         warn(
-            f"{place} holds several variables, which are taken together: {_listing(chosen)}. "
+            f"{place} {SEVERAL}, which are taken together: {_listing(chosen)}. "
             "Choose among them with var= (--var)."
         )
     return first.open()[[entry.base for entry in chosen]]

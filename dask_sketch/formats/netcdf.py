@@ -1,7 +1,8 @@
 """NetCDF 3 and 4."""
 
 import math
-import tempfile
+import os
+import posixpath
 import uuid
 from importlib.util import find_spec
 from typing import Any
@@ -9,14 +10,13 @@ from typing import Any
 import dask
 import xarray as xr
 
-from dask_sketch.formats import parts
+from dask_sketch.formats import hdf5, parts
 from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.contents import choose, dataset_entries, decoded
-from dask_sketch.formats.write_arrays import (
-    as_dataset,
-    unpacked,
-)
+from dask_sketch.formats.provenance import is_within
+from dask_sketch.formats.write_arrays import as_dataset, local_file, unpacked
 from dask_sketch.sources.arrays import CHUNK_BYTES
+from dask_sketch.sources.stored import library_of
 from dask_sketch.store.locations import Location
 
 # Each is turned off by name, as `open_groups` ignores `decode_cf=False` in xarray 2025.10.
@@ -63,16 +63,20 @@ def _groups(place: Location) -> dict[str, xr.Dataset]:
     return {"/": xr.open_dataset(source, engine="netcdf4", **raw)}
 
 
-def _read(place: Location, options: ReadOptions) -> Any:
-    """A lazy `Dataset`, or the `DataArray` that `var` names."""
+def _read(place: Location, options: ReadOptions, top: str = "/") -> Any:
+    """A lazy `Dataset`, or the `DataArray` that `var` names, from the group `top` or under it."""
     try:
         groups = _groups(place)
     except PermissionError:
         raise
+    except BlockingIOError as error:
+        raise OSError(f"{place} is open for writing. Close it first.") from error
     except (IndexError, KeyError, OSError, TypeError, ValueError) as error:
         raise ValueError(f"{place} cannot be read as NetCDF: {error}. Check the file.") from error
     entries = []
     for name, raw in groups.items():
+        if not is_within(name, top) and top != "/":
+            continue
         for encoding in (raw.encoding, *(variable.encoding for variable in raw.variables.values())):
             encoding.pop("source", None)  # a URL can carry credentials
         shared = {
@@ -80,8 +84,46 @@ def _read(place: Location, options: ReadOptions) -> Any:
             for key, coordinate in groups["/"].coords.variables.items()
             if key not in raw.variables and raw.sizes.get(key) == coordinate.size
         }
-        entries += dataset_entries(_lazy(decoded(raw.assign_coords(shared))), name.strip("/"))
+        entries += dataset_entries(decoded(raw.assign_coords(shared), _lazy), _under(name, top))
     return choose(entries, options.var, place)
+
+
+def _under(group: str, top: str) -> str:
+    return "" if group == top else posixpath.relpath(group, top)
+
+
+def _holds(data: Any) -> bool:
+    return isinstance(data, xr.DataTree) or (
+        library_of(data) is not None and not hasattr(data, "shape")
+    )
+
+
+def _path_and_group(data: Any) -> tuple[Any, str]:
+    """Where an open file or group is. What has been written to it is flushed."""
+    library = library_of(data)
+    if library == "netCDF4":
+        return data.filepath(), data.path
+    if library == "h5py":
+        return (place := hdf5.place_of(data)) and place.path, data.name
+    root = data
+    while getattr(root, "parent", None) is not None:
+        root = root.parent
+    return root.filename, getattr(data, "name", "/") if library == "h5netcdf" else "/"
+
+
+def _read_object(data: Any, options: ReadOptions) -> Any:
+    """An open file or group. It is opened again by its path, which is what workers can be sent."""
+    if isinstance(data, xr.DataTree):
+        groups = {_under(node.path, data.path): node.to_dataset() for node in data.subtree}
+        entries = [e for name, dataset in groups.items() for e in dataset_entries(dataset, name)]
+        return choose(entries, options.var, "The tree")
+    path, group = _path_and_group(data)
+    if not (isinstance(path, str) and os.path.isfile(path)):
+        raise ValueError(
+            f"This {type(data).__name__} is not a file on a disk. Pass one of its arrays, as in "
+            "file['name'], or its URL."
+        )
+    return _read(Location.of(path), options, group)
 
 
 def _write(result: Any, output: Output) -> None:
@@ -92,11 +134,8 @@ def _write(result: Any, output: Output) -> None:
         if array.chunks is not None and array.ndim and array.dtype.kind in "biuf":
             values = parts.measured(stage.section(number), array.data)
             dataset[name] = array.copy(data=values)
-    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
-        path = stage.output.path if stage.output.is_local else f"{folder}/output.nc"
+    with local_file(stage) as path, dask.config.set(scheduler="synchronous"):
         dataset.to_netcdf(path, engine="h5netcdf")
-        if not stage.output.is_local:
-            stage.output.fs.put_file(path, stage.output.path)
 
 
 FORMAT = Format(
@@ -104,6 +143,8 @@ FORMAT = Format(
     (".nc", ".nc4"),
     _read,
     _write,
-    magic=(b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n"),
+    magic=(b"CDF\x01", b"CDF\x02", b"CDF\x05", hdf5.MAGIC),
+    holds=_holds,
+    read_object=_read_object,
     variables=True,
 )

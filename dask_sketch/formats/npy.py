@@ -13,9 +13,7 @@ from numpy.lib import format as npy
 from dask_sketch.formats import parts
 from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.ranges import even_lengths, from_ranges
-from dask_sketch.formats.write_arrays import (
-    as_array,
-)
+from dask_sketch.formats.write_arrays import as_array
 from dask_sketch.store.locations import Location
 
 

@@ -1,29 +1,43 @@
 """`open_data`: a path or URL as a lazy array, cube or frame."""
 
 import lzma
+import warnings
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from zarr import Array as ZarrArray
 
-from dask_sketch.formats import tables
+from dask_sketch.errors import warn
+from dask_sketch.formats import hdf5, tables, zarr
 from dask_sketch.formats.base import Format, ReadOptions
+from dask_sketch.formats.contents import SEVERAL
 from dask_sketch.formats.dialect import TextOptions
-from dask_sketch.formats.registry import format_of
+from dask_sketch.formats.joining import join
+from dask_sketch.formats.patterns import Paths, expand, is_paths
+from dask_sketch.formats.registry import format_holding, format_of
+from dask_sketch.sources.stored import StoredArray, is_stored, library_of
 from dask_sketch.store import is_saved
-from dask_sketch.store.locations import Location, PathLike
+from dask_sketch.store.locations import Location
 
 
-def is_table(path: PathLike, storage_options: dict[str, Any] | None = None) -> bool:
+def is_openable(data: Any) -> bool:
+    """Whether `data` needs `open_data`: it is paths, or an open file, group or store."""
+    return is_paths(data) or format_holding(data) is not None
+
+
+def is_table(path: Paths, storage_options: dict[str, Any] | None = None) -> bool:
     """Whether the file has columns to choose from, as opposed to arrays."""
-    place = Location.of(path, storage_options)
+    place = expand(path, storage_options)[0]
     with place.guarded():
         return format_of(place).table
 
 
-def _check_options(kind: Format, place: Location, options: ReadOptions) -> None:
+def _check_options(kind: Format, place: Location | str, options: ReadOptions) -> None:
     if options.columns is not None and not kind.table:
         raise ValueError(f"columns is for tables, and {place} is {kind.name}. Use var= (--var).")
     if options.var is not None and not kind.variables:
@@ -34,7 +48,7 @@ def _check_options(kind: Format, place: Location, options: ReadOptions) -> None:
 
 
 def open_data(
-    path: PathLike,
+    path: Any,
     *,
     var: str | Sequence[str] | None = None,
     columns: str | Sequence[str] | None = None,
@@ -45,39 +59,124 @@ def open_data(
     header: bool | None = None,
     private: bool = False,
 ) -> Any:
-    """Open zarr, NetCDF, .npy, Parquet, CSV or JSON lines, as `sketch` does with a path.
+    """Open files lazily, as `sketch` and the estimators do with what they are given.
+
+    It reads zarr, NetCDF, HDF5, GeoTIFF, .h5ad, kerchunk references, .npy and tables. Values are
+    unpacked, and those that are declared missing become NaN.
 
     Parameters
     ----------
-    var : the array, or the variables, to take from a zarr group or NetCDF file.
-    columns : the columns to take from a table.
-    storage_options : for fsspec, when `path` is a URL.
-    encoding, separator, decimal, header : how a text table was saved. None detects it.
-    private : warn of no particular cell or row, as a private sketch requires.
+    path : str, path, list of those, or object
+        A path, URL or glob; several files are joined into one array. Or an AnnData object, a zarr
+        group or store, a dict of references, or an open h5py, netCDF4 or rasterio file.
+    var : str or list of str, optional
+        The array or variables of a group, the bands of a GeoTIFF, or the matrix of an AnnData,
+        such as "layers/counts" or "obsm/X_pca".
+    columns : str or list of str, optional
+        The columns to take from a table.
+    storage_options : dict, optional
+        For fsspec, when `path` is a URL or refers to URLs.
+    encoding, separator, decimal : str, optional
+        How a text table was saved. None detects it.
+    header : bool, optional
+        Whether a text table's first row holds names. None detects it.
+    private : bool
+        Warn of no particular cell or row, as a private sketch requires.
 
     Returns
     -------
-    A dask array, a lazy `DataArray` or `Dataset`, or a frame: pandas if small, and else dask.
+    dask array, DataArray, Dataset or frame
+        A frame is pandas's if it is small, and else dask's.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import dask_sketch as dsk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for part in range(3):
+    ...         np.save(f"{folder}/part{part}.npy", np.ones((10, 4)))
+    ...     dsk.open_data(f"{folder}/part*.npy").shape
+    (30, 4)
     """
     text = TextOptions(encoding, separator, decimal, header)
     columns = [columns] if isinstance(columns, str) else columns
     return open_path(path, ReadOptions(var, columns, text, private), storage_options)
 
 
-def open_path(path: PathLike, options: ReadOptions, storage_options: dict[str, Any] | None) -> Any:
+@contextmanager
+def _reading(place: Location) -> Iterator[None]:
+    with place.guarded():
+        try:
+            yield
+        except (EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(f"{place} is damaged ({error}). Get another copy.") from error
+
+
+def _format(place: Location) -> Format:
+    with _reading(place):
+        if is_saved(place):
+            raise ValueError(f"{place} is a saved sketch or model, and has no rows. Pass the data.")
+        return format_of(place)
+
+
+def _read(kind: Format, place: Location, options: ReadOptions) -> Any:
+    with _reading(place):
+        return kind.read(place, options)
+
+
+def _read_all(places: list[Location], options: ReadOptions) -> Any:
+    first, *others = places
+    kind = _format(first)
+    for place in others:
+        if (own := _format(place)) is not kind:
+            raise ValueError(
+                f"{first} is {kind.name} and {place} is {own.name}. Open files of one format."
+            )
+    _check_options(kind, first, options)
+    if len({(place.fs, place.path) for place in places}) < len(places):
+        warn("A file is named more than once, so its rows are counted more than once.")
+    if others and kind.read_many:
+        with _reading(first):
+            return kind.read_many(places, options)
+    contents = [_read(kind, first, options)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".* {SEVERAL}")
+        contents += [_read(kind, place, options) for place in others]
+    return join(contents, places) if others else contents[0]
+
+
+def _read_object(data: Any, options: ReadOptions) -> Any:
+    if is_stored(data) and options.var is None and options.columns is None:
+        return _lazily(data)
+    kind = zarr.FORMAT if isinstance(data, ZarrArray) else format_holding(data)
+    if kind is None or kind.read_object is None:
+        raise TypeError(
+            f"Expected a path or URL, a list of them, or an open file, group or store, not "
+            f"{type(data).__name__}. Arrays and frames need no opening."
+        )
+    _check_options(kind, f"this {type(data).__name__}", options)
+    return kind.read_object(data, options)
+
+
+def _lazily(array: Any) -> Any:
+    """An array in an open file. If that is an HDF5 file on a disk, a cluster can read it too."""
+    stored = StoredArray(array)
+    if library_of(array) == "h5py" and (place := hdf5.place_of(array)):
+        stored = stored.through(hdf5.Array.of(place, array))
+    return hdf5.in_runs(stored)
+
+
+def open_path(path: Any, options: ReadOptions, storage_options: dict[str, Any] | None) -> Any:
     """`open_data`, with its choices gathered in `options`."""
     if any(choice is not None and not len(choice) for choice in (options.var, options.columns)):
         raise ValueError("var or columns is empty. Name at least one, or leave it out.")
-    place = Location.of(path, storage_options)
-    with place.guarded():
-        if is_saved(place):
-            raise ValueError(f"{place} is a saved sketch or model, and has no rows. Pass the data.")
-        try:
-            kind = format_of(place)
-            _check_options(kind, place, options)
-            data = kind.read(place, options)
-        except (EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(f"{place} is damaged ({error}). Get another copy.") from error
+    options = replace(options, storage_options=storage_options)
+    if not is_paths(path):
+        return _read_object(path, options)
+    places = expand(path, storage_options)
+    data = _read_all(places, options)
     if isinstance(data, pd.DataFrame):
-        data.attrs[tables.SOURCE] = place.path if place.is_local else place.label
+        paths = tuple(place.path if place.is_local else place.label for place in places)
+        data.attrs[tables.SOURCE] = paths if len(paths) > 1 else paths[0]
     return data

@@ -66,7 +66,7 @@ def _find(result: Any) -> _Finder:
         with suppress(pickle.PicklingError, TypeError):  # such as an open file: keep what was found
             finder.dump(getattr(result, "expr", None) if hasattr(result, "divisions") else result)
     elif isinstance(result, pd.DataFrame | pd.Series):
-        finder.paths.add(str(result.attrs.get(SOURCE, "")))
+        finder.paths.update(np.ravel(result.attrs.get(SOURCE, "")).tolist())
     elif isinstance(result, xr.DataArray | xr.Dataset):
         finder.paths.add(str(result.encoding.get("source", "")))
     elif isinstance(result, np.memmap | zarr.Array):

@@ -1,15 +1,20 @@
 """The formats, and which of them a path holds or should be given."""
 
+from typing import Any
+
 from dask_sketch.errors import MissingPathError
-from dask_sketch.formats import csv, jsonl, netcdf, npy, parquet, zarr
+from dask_sketch.formats import csv, geotiff, h5ad, jsonl, kerchunk, netcdf, npy, parquet, zarr
 from dask_sketch.formats.base import Format
 from dask_sketch.formats.stores import is_node
 from dask_sketch.store.locations import Location
 
 # Where two could claim a file, the earlier wins.
 FORMATS = (
+    kerchunk.FORMAT,
     zarr.FORMAT,
+    h5ad.FORMAT,
     netcdf.FORMAT,
+    geotiff.FORMAT,
     npy.FORMAT,
     parquet.FORMAT,
     jsonl.FORMAT,
@@ -24,8 +29,10 @@ def _of_folder(place: Location) -> Format:
     for kind, in_folder in candidates:
         if in_folder(place):
             return kind
-    names = " or ".join(kind.name for kind, _ in candidates)
-    raise ValueError(f"{place} is a folder with no {names} data. Name a file in it.")
+    raise ValueError(
+        f"{place} is a folder with no zarr or Parquet data. Name a file in it, or several with a "
+        "pattern such as folder/*.nc."
+    )
 
 
 def _by_suffix(place: Location) -> Format | None:
@@ -60,6 +67,11 @@ def format_of(place: Location) -> Format:
         remedy = "the path" if place.is_local else "the URL, and that you may read it"
         raise MissingPathError(f"{place} does not exist. Check {remedy}.")
     return _of_file(place)
+
+
+def format_holding(data: Any) -> Format | None:
+    """The format of which `data` is an open file, a group or a store."""
+    return next((kind for kind in FORMATS if kind.holds and kind.holds(data)), None)
 
 
 def format_for(target: Location) -> Format:

@@ -1,6 +1,9 @@
 """What the writers of arrays share: any result as one array, or as a dataset."""
 
 import math
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import dask
@@ -10,12 +13,25 @@ import xarray as xr
 
 from dask_sketch import engine
 from dask_sketch.formats import parts
+from dask_sketch.formats.georeference import spatial_dims
+from dask_sketch.sources import grid_mapping
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.sources.frames import is_frame
+from dask_sketch.sources.missing import PACKING, RANGES
 from dask_sketch.store.staging import Stage
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-_RANGES = ("valid_range", "valid_min", "valid_max")
+_PACKING = (*PACKING, "_FillValue", "missing_value")
+
+
+@contextmanager
+def local_file(stage: Stage) -> Iterator[str]:
+    """A path for a library that writes only to disks. The file becomes `stage.output`."""
+    if stage.output.is_local:
+        yield stage.output.path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield (path := f"{folder}/output")
+        stage.output.fs.put_file(path, stage.output.path)
 
 
 def as_array(stage: Stage | None, result: Any) -> da.Array:
@@ -65,12 +81,23 @@ def is_mixed(result: Any) -> bool:
     return isinstance(result, pd.DataFrame) and result.dtypes.nunique() > 1
 
 
+def _as_gdal_reads(dataset: xr.Dataset) -> xr.Dataset:
+    """GDAL takes the last two dimensions of a variable with a CRS for its rows and columns."""
+    placed = {name: a for name, a in dataset.data_vars.items() if grid_mapping.KEY in a.attrs}
+    return dataset.assign({n: a.transpose(..., *spatial_dims(a) or ()) for n, a in placed.items()})
+
+
 def unpacked(dataset: xr.Dataset) -> xr.Dataset:
     """`dataset` with nothing of the way that its source was stored."""
     stacked = [dim for dim in dataset.dims if getattr(dataset.indexes.get(dim), "nlevels", 1) > 1]
-    dataset = dataset.reset_index(stacked).drop_encoding().copy()
+    dataset = (
+        _as_gdal_reads(grid_mapping.for_writing(dataset))
+        .reset_index(stacked)
+        .drop_encoding()
+        .copy()
+    )
     for name, variable in dataset.variables.items():
-        unwanted = _PACKING + (_RANGES if name in dataset.data_vars else ())
+        unwanted = _PACKING + (RANGES if name in dataset.data_vars else ())
         variable.attrs = {k: v for k, v in variable.attrs.items() if k not in unwanted}
     return dataset.assign_coords(
         {name: c.variable.compute() for name, c in dataset.coords.items() if c.chunks is not None}

@@ -1,10 +1,9 @@
 """zarr arrays and groups, of either version."""
 
-import base64
 import posixpath
-import struct
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,18 +11,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from fsspec import FSMap
+from fsspec.implementations.reference import ReferenceFileSystem
+from zarr.abc.store import Store
+from zarr.storage import StorePath
 
 from dask_sketch.errors import warn
 from dask_sketch.formats import anndata
 from dask_sketch.formats.base import Format, ReadOptions
 from dask_sketch.formats.contents import Entry, choose, dataset_entries, decoded
-from dask_sketch.formats.stores import inside_zip, is_node, open_node
+from dask_sketch.formats.stores import inside_zip, is_node, open_node, open_store, place_of
 from dask_sketch.formats.write_zarr import write_zarr
 from dask_sketch.sources.arrays import from_zarr
+from dask_sketch.sources.masking import NO_DEFAULT_FILL, masked
+from dask_sketch.sources.missing import PACKING, RANGES, is_fill, zarr_attrs
 from dask_sketch.store.locations import Location
 
-_PACKING = {"scale_factor", "add_offset"}
-_MASKS = {"_FillValue", "missing_value"}
+_BACKEND = anndata.Backend(lambda array: array, from_zarr)
 _DEPTH = 2  # of plain folders above the groups
 _MOST_FOLDERS = 100
 
@@ -35,24 +39,14 @@ def _dims(array: zarr.Array) -> tuple[str, ...] | None:
 
 
 def _cf_attrs(array: zarr.Array) -> dict[str, Any]:
-    attrs: dict[str, Any] = dict(array.attrs)
-    named = attrs.pop("_ARRAY_DIMENSIONS", None) is not None
-    if array.dtype.kind not in "iuf":
-        return {key: value for key, value in attrs.items() if key not in _MASKS}
-    if isinstance(fill := attrs.get("_FillValue"), str):
-        try:
-            attrs["_FillValue"] = float(fill)
-        except ValueError:  # as xarray writes a float in version 3
-            attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
-    # In version 2, xarray keeps _FillValue in fill_value. But zero is also zarr's default there.
-    if named and array.metadata.zarr_format == 2 and fill is None:
-        if array.fill_value:
-            attrs["_FillValue"] = array.fill_value
-        elif array.fill_value == 0 and attrs.keys() & _PACKING and not attrs.keys() & _MASKS:
-            warn(
-                f"{array.basename!r} is packed and has a fill_value of 0. Stored zeros are read as "
-                "data. If they mark gaps, give the array the attribute missing_value=0."
-            )
+    attrs = zarr_attrs(array)
+    by_xarray = "_ARRAY_DIMENSIONS" in array.attrs and array.metadata.zarr_format == 2
+    packed = array.dtype.kind in "iuf" and attrs.keys() & {"scale_factor", "add_offset"}
+    if by_xarray and packed and array.fill_value == 0 and not any(map(is_fill, attrs)):
+        warn(
+            f"{array.basename!r} is packed and has a fill_value of 0. Stored zeros are read as "
+            "data. If they mark gaps, give the array the attribute missing_value=0."
+        )
     return attrs
 
 
@@ -60,17 +54,22 @@ def _variable(array: zarr.Array, dims: tuple[str, ...]) -> xr.Variable:
     if array.dtype.kind == "T":  # NumPy's newer strings, which few libraries take
         return xr.Variable(dims, np.asarray(array[...]).astype(object), _cf_attrs(array))
     small = dims in ((), (array.basename,)) or not array.size or array.dtype.kind == "O"
-    return xr.Variable(dims, array[...] if small else from_zarr(array), _cf_attrs(array))
+    values = array[...] if small else from_zarr(array)
+    # References lead to NetCDF files, whose cells may never have been written.
+    referred = isinstance(
+        getattr(getattr(array.store, "fs", None), "sync_fs", None), ReferenceFileSystem
+    )
+    return xr.Variable(dims, values, _cf_attrs(array), {} if referred else {NO_DEFAULT_FILL: True})
 
 
 def _open_array(array: zarr.Array, name: str) -> Any:
     """An array on its own, with the labels and packing that it declares."""
     dims = _dims(array)
-    if not dims and not set(array.attrs) & (_PACKING | _MASKS):
+    if not dims and not any(is_fill(key) or key in (*PACKING, *RANGES) for key in array.attrs):
         return from_zarr(array) if array.size else np.empty(array.shape, array.dtype)
     variable = _variable(array, dims or tuple(f"dim_{axis}" for axis in range(array.ndim)))
     result = decoded(xr.Dataset({name: variable}))[name]
-    return result if dims else result.data
+    return result if dims else masked(result.variable).data
 
 
 def _dataset(arrays: dict[str, zarr.Array], attrs: Any) -> xr.Dataset | None:
@@ -90,7 +89,7 @@ def _entries(node: zarr.Array | zarr.Group, name: str) -> Iterator[Entry]:
         yield Entry(name, node.shape, node.dtype.kind in "biufc", opener)
         return
     if shape := anndata.sparse_shape(node):
-        yield Entry(name, shape, True, partial(anndata.open_sparse, node))
+        yield Entry(name, shape, True, partial(anndata.open_sparse, node, _BACKEND))
         return
     members = dict(sorted(node.members()))
     dataset = _dataset({k: m for k, m in members.items() if isinstance(m, zarr.Array)}, node.attrs)
@@ -127,26 +126,33 @@ def _in_its_group(place: Location, array: zarr.Array) -> Any:
     return _open_array(array, posixpath.splitext(place.name)[0] or "data")
 
 
-def _open(place: Location, nodes: dict[str, Location], var: str | Sequence[str] | None) -> Any:
-    opened = {name: open_node(node) for name, node in nodes.items()}
-    (name, top), *others = opened.items()
-    if others:
-        return choose([e for key, node in opened.items() for e in _entries(node, key)], var, place)
-    if isinstance(top, zarr.Array):
-        if var is not None and not name:
+def _open_node(node: Any, name: str, options: ReadOptions, place: Location | str) -> Any:
+    var = options.var
+    if isinstance(node, zarr.Array) and not name:
+        if var is not None:
             raise ValueError(
                 f"{place} is one array, so there is nothing for var (--var) to choose."
             )
-        if var is None:
-            return _in_its_group(nodes[name], top)
-    entries = list(_entries(top, name))
-    if isinstance(top, zarr.Group) and anndata.is_anndata(top):
-        main = posixpath.join(name, "X")
-        var = main if var is None else var
-        if isinstance(matrix := top["X"], zarr.Array) and not _dims(matrix):
-            annotated = partial(anndata.open_annotated, top, matrix)
-            entries = [replace(e, open=annotated) if e.name == main else e for e in entries]
-    return choose(entries, var, place)
+        return _open_array(node, node.basename or "data")
+    if isinstance(node, zarr.Group) and anndata.is_anndata(node):
+        asked = var and [key.strip("/").removeprefix(f"{name}/") for key in np.atleast_1d(var)]
+        # Any other array is opened as in any group, and so is an X that xarray wrote.
+        by_xarray = isinstance(matrix := node.get("X"), zarr.Array) and _dims(matrix)
+        if not by_xarray and (not asked or anndata.names_a_matrix(node, asked)):
+            return anndata.open_annotated(node, _BACKEND, replace(options, var=asked), place)
+        var = var or posixpath.join(name, "X")
+    return choose(list(_entries(node, name)), var, place)
+
+
+def _open(place: Location, nodes: dict[str, Location], options: ReadOptions) -> Any:
+    opened = {name: open_node(node) for name, node in nodes.items()}
+    if len(opened) != 1:
+        entries = [entry for key, node in opened.items() for entry in _entries(node, key)]
+        return choose(entries, options.var, place)
+    ((name, top),) = opened.items()
+    if isinstance(top, zarr.Array) and options.var is None:
+        return _in_its_group(nodes[name], top)
+    return _open_node(top, name, options, place)
 
 
 def _in_zip(place: Location) -> bool:
@@ -158,17 +164,35 @@ def _in_zip(place: Location) -> bool:
     return False
 
 
-def _read(place: Location, options: ReadOptions) -> Any:
-    nodes = ({} if place.is_signed else find_nodes(place)) or find_nodes(inside_zip(place))
+@contextmanager
+def _reading(place: Location | str) -> Iterator[None]:
     with warnings.catch_warnings():
         # Stray files in a group, and old codecs and dtypes, are no fault of the reader's.
         warnings.filterwarnings("ignore", module="zarr|numcodecs")
         try:
-            return _open(place, nodes, options.var)
+            yield
         except (KeyError, TypeError, ValueError) as error:
             if str(place) in str(error):
                 raise
             raise ValueError(f"{place} cannot be read as zarr: {error}") from error
+
+
+def _read(place: Location, options: ReadOptions) -> Any:
+    nodes = {} if place.is_signed else find_nodes(place)
+    if not nodes and place.path and place.fs.isfile(place.path):
+        nodes = find_nodes(inside_zip(place))
+    with _reading(place):
+        return _open(place, nodes, options)
+
+
+def _read_object(data: Any, options: ReadOptions) -> Any:
+    """A group, an array, a store or one of fsspec's mappers."""
+    if isinstance(data, FSMap):
+        place = place_of(data.fs, data.root)
+        with place.guarded():
+            return _read(place, options)
+    with _reading("The zarr store"):
+        return _open_node(open_store(data), "", options, "The zarr store")
 
 
 FORMAT = Format(
@@ -179,5 +203,7 @@ FORMAT = Format(
     magic=(b"PK\x03\x04",),
     confirms=_in_zip,
     in_folder=lambda place: bool(find_nodes(place)),
+    holds=lambda data: isinstance(data, zarr.Group | Store | StorePath | FSMap),
+    read_object=_read_object,
     variables=True,
 )

@@ -1,6 +1,5 @@
 """`open_rows`: whatever the user passed, as `Rows`."""
 
-import os
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -9,8 +8,9 @@ import xarray as xr
 
 from dask_sketch.errors import SketchWarning
 from dask_sketch.features.layout import Layout
-from dask_sketch.formats.opening import open_data
-from dask_sketch.sources import matching
+from dask_sketch.formats.opening import is_openable, open_data
+from dask_sketch.inputs.declared import open_numbers
+from dask_sketch.sources import annotated, matching
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real, open_array
 from dask_sketch.sources.cubes import open_cube
@@ -32,6 +32,10 @@ def _named(data: Any, name: Any, argument: str) -> tuple[Any, Any]:
             return (data if name in data.coords else data.drop_vars(name)), data[name]
     else:
         known = []
+    if names := annotated.names_on(data):
+        if name in names.columns:
+            return data, annotated.annotation(data, name)
+        known += list(names.columns)
     raise ValueError(
         f"{argument}={name!r} names no column or variable (there is {listed(known) or 'none'}). "
         "Pass one of those, or an array with a value for each row."
@@ -56,14 +60,17 @@ def open_rows(
     """
     if isinstance(data, Rows) and weights is None and by is None and person is None:
         return data
-    if isinstance(data, str | os.PathLike):
+    if is_openable(data) and (numeric or not isinstance(data, list | tuple)):  # else, texts
         data = open_data(data)
     data, weights = _named(data, weights, "weights")
     data, by = _named(data, by, "by")
     data, person = _named(data, person, "person")
     data, sample_dims, ordered = matching.in_column_order(data, like, sample_dims)
     if isinstance(data, xr.DataArray | xr.Dataset):
-        rows = open_cube(data, sample_dims, numeric=numeric, like=None if ordered else like)
+        data, wanted = annotated.with_genes_of(like, data), None if ordered else like
+        rows = open_cube(data, sample_dims, numeric=numeric, like=wanted, private=not counted)
+    elif names := annotated.names_on(data):
+        rows = annotated.open_annotated(data, names, sample_dims, numeric=numeric, like=like)
     elif sample_dims is not None:
         raise ValueError(
             f"sample_dims is for xarray data, and this is a {type(data).__name__}, whose rows "
@@ -73,7 +80,7 @@ def open_rows(
         rows = open_frame(data, numeric=numeric, like=like)
         rows = replace(rows, index=getattr(data, "index", None) if rows.in_memory else None)
     else:
-        rows = open_array(data, numeric=numeric)
+        rows = open_numbers(data) if numeric else open_array(data, numeric=False)
     if not ordered:
         matching.check_unmatched(rows.layout, like)
     if like is not None and like.keep is not None and rows.n_columns == like.size:

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from dask_sketch.errors import MissingPathError
 from dask_sketch.features.layout import Layout
-from dask_sketch.formats.opening import open_data
+from dask_sketch.formats.opening import is_openable, open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.sources.frames import is_frame, listed
@@ -87,7 +87,7 @@ def open_documents(data: Any, *, whole_numbers: bool = False, like: Layout | Non
 
     A list of lists of numbers is an array, if `is_vector` says so of the first.
     """
-    if isinstance(data, str | os.PathLike):
+    if is_openable(data) and not isinstance(data, list | tuple):  # a list holds texts
         data = _opened(data)
     if isinstance(data, set | frozenset) or type(data) is dict:
         raise TypeError(

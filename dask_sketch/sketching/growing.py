@@ -11,7 +11,7 @@ from typing import Any
 from dask_sketch import engine
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import Request
-from dask_sketch.formats.opening import open_data
+from dask_sketch.formats.opening import is_openable, open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.loading import load
 from dask_sketch.options import Missing, Options, generator
@@ -93,7 +93,7 @@ def update(
     options = Options(
         Request(), features, was["subsample"], was["sampling"], missing, generator(0), lazy=False
     )
-    if isinstance(data, str | os.PathLike):
+    if is_openable(data):
         data = open_data(data, storage_options=storage_options)
     elif storage_options and old is sketch:
         warn_unused(["storage_options"], "on data that is already open")

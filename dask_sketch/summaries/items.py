@@ -4,7 +4,6 @@ NumPy would turn a mix of large integers and floats, or integers with gaps, into
 neighbouring identifiers are equal. Everything here avoids that.
 """
 
-import os
 from collections.abc import Iterator, KeysView, Sequence, Set, ValuesView
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +16,7 @@ from dask.array.utils import meta_from_array
 
 from dask_sketch.errors import MissingPathError
 from dask_sketch.features.layout import Layout
-from dask_sketch.formats.opening import open_data
+from dask_sketch.formats.opening import is_openable, open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.kernels.hashing import hash_bytes, utf8
 from dask_sketch.kernels.words import MISSING
@@ -84,7 +83,7 @@ def _from_sequence(data: Sequence[Any]) -> np.ndarray:
 
 def as_collection(data: Any) -> Any:
     """Python's and Arrow's containers as NumPy or pandas ones, and paths opened."""
-    if isinstance(data, str | os.PathLike):
+    if is_openable(data) and not isinstance(data, list | tuple | dict):  # those hold items
         try:
             return open_data(data)
         except MissingPathError as error:

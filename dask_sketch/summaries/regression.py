@@ -13,7 +13,7 @@ import scipy.sparse
 import xarray as xr
 
 from dask_sketch import engine
-from dask_sketch.formats.opening import open_data
+from dask_sketch.formats.opening import is_openable, open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real
@@ -99,7 +99,7 @@ def _columns_of(b: Any, rows: Rows) -> tuple[Any, ...]:
 
 def open_problem(A: Any, b: Any, sample_dims: Any) -> Problem:
     """`A` and `b`, checked and chunked alike. No row is read."""
-    A = open_data(A) if isinstance(A, str | os.PathLike) else A
+    A = open_data(A) if is_openable(A) else A
     if isinstance(b, str) and (isinstance(A, xr.Dataset) or (is_frame(A) and A.ndim == 2)):
         A, b = _split(A, b)
     elif isinstance(b, str | os.PathLike):

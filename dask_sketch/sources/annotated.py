@@ -1,0 +1,112 @@
+"""Matrices whose rows and columns have names, as AnnData's do, dense or sparse.
+
+xarray cannot hold a SciPy matrix, so the names ride on the matrix itself. Any operation on it
+makes a new matrix without them, so they are never stale.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dask_sketch.features.layout import Coordinate, Layout, Variable, names_of, order_by_name
+from dask_sketch.sources.arrays import open_array
+from dask_sketch.sources.cubes import wrap_like
+from dask_sketch.sources.rows import Rows
+
+OBS, VAR = "obs", "var"
+_NAMES = "dask_sketch_names"  # the attribute of a matrix, or the key in a DataArray's encoding
+
+
+@dataclass(frozen=True, eq=False)
+class Names:
+    """A matrix's labels. `obs` may be lazy. `columns` load what else is known of each row."""
+
+    obs: Any
+    var: np.ndarray | None
+    columns: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+
+    def __deepcopy__(self, memo: Any) -> "Names":
+        return self  # xarray copies encodings deeply, and this never changes
+
+    def coords(self) -> xr.Coordinates:
+        """The coordinate of the rows. A lazy one has no index, which would load it."""
+        if isinstance(self.obs, da.Array):
+            return xr.Coordinates({OBS: (OBS, self.obs)}, indexes={})
+        return xr.Coordinates({} if self.obs is None else {OBS: (OBS, self.obs)})
+
+
+def with_names(matrix: Any, names: Names) -> Any:
+    """`matrix`, a dask or SciPy array that nothing else refers to, with these names."""
+    setattr(matrix, _NAMES, names)
+    return matrix
+
+
+def as_cube(matrix: Any, names: Names, name: str) -> xr.DataArray:
+    """A dense matrix as a `DataArray` along `obs` and `var`."""
+    cube = xr.DataArray(matrix, names.coords(), (OBS, VAR), name)
+    cube = cube if names.var is None else cube.assign_coords({VAR: names.var})
+    cube.encoding[_NAMES] = names
+    return cube
+
+
+def names_on(data: Any) -> Names | None:
+    """The names that `with_names` or `as_cube` put on `data`."""
+    held = data.encoding if isinstance(data, xr.DataArray) else getattr(data, "__dict__", {})
+    return held.get(_NAMES)
+
+
+def annotation(data: Any, name: str) -> Any:
+    """The values of one of the `columns` of `data`'s names, for the rows that it has now."""
+    names = names_on(data)
+    assert names is not None
+    values = np.asarray(names.columns[name]())
+    if not isinstance(data, xr.DataArray):
+        return values
+    whole = xr.DataArray(values, names.coords(), OBS)
+    if OBS in data.indexes and not data.indexes[OBS].equals(whole.indexes.get(OBS)):
+        return whole.sel({OBS: data.indexes[OBS]})
+    return whole.variable.data if OBS not in data.indexes else whole
+
+
+def with_genes_of(like: Layout | None, cube: Any) -> Any:
+    """A dense matrix with only the genes of `like`, as for a model of the most variable genes."""
+    if like is None or VAR not in like.coords or not names_on(cube) or VAR not in cube.indexes:
+        return cube
+    order = order_by_name(names_of(cube[VAR].values), names_of(like.coords[VAR].values))
+    return cube if order is None else cube.isel({VAR: order})
+
+
+def _columns(order: Sequence[int], chunk: Any) -> Any:
+    return chunk[:, order]
+
+
+def reordered(matrix: da.Array, order: Sequence[int] | None) -> da.Array:
+    """These columns of a matrix whose chunks may be sparse; with None, all of them."""
+    if order is None:
+        return matrix
+    chunks, meta = (matrix.chunks[0], (len(order),)), da.utils.meta_from_array(matrix)
+    return matrix.rechunk({1: -1}).map_blocks(partial(_columns, order), chunks=chunks, meta=meta)
+
+
+def open_annotated(
+    matrix: Any, names: Names, sample_dims: Any, *, numeric: bool, like: Layout | None
+) -> Rows:
+    """The rows of a matrix from `with_names`. Its columns are matched by name to `like`."""
+    if sample_dims is not None and list(np.atleast_1d(sample_dims)) != [OBS]:
+        raise ValueError(f"The rows of this matrix run along {OBS!r}. Leave sample_dims out.")
+    rows = open_array(matrix, numeric=numeric)
+    (part,) = rows.parts
+    coords = {} if names.var is None else {VAR: Coordinate((VAR,), np.array(names.var, str))}
+    layout = Layout("dataarray", (Variable(None, (VAR,), part.shape[1:]),), coords, (OBS,))
+    found, wanted = layout.column_names, like and like.column_names
+    if like is not None and found and wanted:
+        part = reordered(part, order_by_name(found, wanted))
+        layout = like if part.shape[1] == like.size else layout
+    template = xr.DataArray(np.broadcast_to(np.int8(0), part.shape[:1]), names.coords(), OBS)
+    wrap = partial(wrap_like, template, rows.in_memory)
+    return replace(rows, parts=(part,), wrap=wrap, layout=layout, template=template)
