@@ -6,7 +6,7 @@ from typing import Any
 
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import FeatureMap
-from dask_sketch.formats.opening import is_openable, open_data
+from dask_sketch.formats.opening import is_openable, open_source
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.options import Missing, Options, generator, request
 from dask_sketch.sketching.bounds import matched_bounds
@@ -89,7 +89,7 @@ def sketch(
             "privacy=Privacy(..., max_rows=...), or leave person out."
         )
     if is_openable(data):
-        data = open_data(data, storage_options=storage_options, private=privacy is not None)
+        data = open_source(data, storage_options, private=privacy is not None, find_ids=False)
     elif storage_options and checkpoint is None:
         warn_unused(["storage_options"], "on data that is already open")
     like = None if features is None else features.layout
@@ -100,7 +100,7 @@ def sketch(
         by=by,
         person=person,
         like=like,
-        counted=privacy is None,
+        private=privacy is not None,
     )
     options.check(rows)
     if options.kind in ("cells", "covariance", "pairwise", "quartic"):

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import engine
 from dask_sketch.estimators.saving import SaveableModel
 from dask_sketch.features.layout import Layout
-from dask_sketch.formats.opening import is_openable, open_data
+from dask_sketch.formats.opening import is_openable, open_source
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.loading import load
 from dask_sketch.pipeline import sketch
@@ -79,7 +79,7 @@ class SketchEstimator(SaveableModel, BaseEstimator):
             return load(X)
         if self.privacy is not None:
             check_affordable(self.privacy)
-        return open_data(X, private=self.privacy is not None)
+        return open_source(X, private=self.privacy is not None)
 
     def _get_sketch(self, X: Any, k: int, name: str, **options: Any) -> Sketch:
         """`X` if it is a sketch, else a sketch of it. `name` is the parameter that gave `k`."""

@@ -267,9 +267,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
             warn_unused(clashes, "on a sketch that was made without it")
             clusters.check_unit_rows(X, task.objective)
         elif task.objective.cosine:
-            counted = self.privacy is None
+            private = self.privacy is not None
             like = features and features.layout
-            rows = open_rows(X, sample_dims=self.sample_dims, like=like, counted=counted, **options)
+            rows = open_rows(X, sample_dims=self.sample_dims, like=like, private=private, **options)
             X, options = clusters.of_unit_length(rows), {}
         if not isinstance(X, Sketch):
             options |= (

@@ -240,7 +240,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
 
     def _peek(self, X: Any, of_rows: dict[str, Any], like: Any = None) -> Any:
         dims = self.sample_dims if like is None else None
-        return peek(X, sample_dims=dims, like=like, counted=self.privacy is None, **of_rows)
+        return peek(X, sample_dims=dims, like=like, private=self.privacy is not None, **of_rows)
 
     def _fit(self, X: Any, of_rows: dict[str, Any], *, growing: bool) -> Self:
         order, method = self._checked()

@@ -66,7 +66,9 @@ class SinglePassEstimator(SketchEstimator):
                 "person= says whom privacy should hide, and there is no privacy. Pass "
                 "privacy=Privacy(..., max_rows=...), or leave person out."
             )
-        return open_rows(X, sample_dims=self.sample_dims, counted=self.privacy is None, **options)
+        return open_rows(
+            X, sample_dims=self.sample_dims, private=self.privacy is not None, **options
+        )
 
     def _summarise(
         self,

@@ -17,8 +17,9 @@ from dask_sketch.errors import warn
 from dask_sketch.formats import tables
 from dask_sketch.formats.base import ReadOptions
 from dask_sketch.formats.cells import MISSING
-from dask_sketch.formats.dialect import UNNAMED, WHITESPACE, Dialect, TextOptions, find_dialect
+from dask_sketch.formats.dialect import UNNAMED, WHITESPACE, Dialect, find_dialect
 from dask_sketch.formats.inference import Say, Types, exactly, is_large
+from dask_sketch.formats.schema import TEXT
 from dask_sketch.formats.tables import MARK_BAD_BYTES, Encoding
 from dask_sketch.store.locations import Location
 
@@ -209,7 +210,7 @@ def _lazily(table: _Table, head: bytes, first: pd.DataFrame) -> Any:
 
 
 def _first_part(
-    place: Location, head: bytes, whole: bool, encoding: str, options: TextOptions
+    place: Location, head: bytes, whole: bool, encoding: str, options: ReadOptions
 ) -> tuple[Dialect, str]:
     """The dialect, and the lines of data in `head`."""
     text = codecs.getincrementaldecoder(encoding)("backslashreplace").decode(head, whole)
@@ -222,8 +223,14 @@ def _first_part(
     if text.startswith("```"):  # pasted from a README
         text = "\n" + text.partition("\n")[2].rstrip().removesuffix("```")
     text = text if whole else text[: text.rfind("\n") + 1]
+    literal = [name for name, kind in options.schema.items() if kind == TEXT]
+    literal += filter(None, [options.text.id_column])
     try:
-        dialect = find_dialect(text[: max(2**22, 30 * text.find("\n"))], options)
+        dialect = find_dialect(
+            text[: max(2**22, 30 * text.find("\n"))],
+            options.text,
+            lambda name: bool(tables.named(literal, name)),
+        )
     except ValueError as error:
         raise ValueError(f"{place} cannot be read as a table: {error}") from None
     return dialect, "".join(text.split("\n", dialect.skipped)[dialect.skipped :])
@@ -263,7 +270,7 @@ def open_delimited(place: Location, options: ReadOptions) -> Any:
         head = file.read(tables.LOADED_BYTES)
         whole = not file.read(1)
     encoding = Encoding.of(place, head, options.text.encoding)
-    dialect, text = _first_part(place, head, whole, encoding.name, options.text)
+    dialect, text = _first_part(place, head, whole, encoding.name, options)
     positional = options.text.header is False and len(options.schema) == len(dialect.names)
     if positional and not any(map(UNNAMED.fullmatch, options.schema)):
         dialect = replace(dialect, names=tuple(options.schema), text=frozenset())

@@ -175,7 +175,9 @@ def _numeric_columns(rows: list[_Row], width: int) -> list[int]:
     return [i for i, c in enumerate(columns) if sum(map(is_number, c)) > sum(map(_is_word, c))]
 
 
-def _find_header(rows: list[_Row], width: int, header: bool | None) -> tuple[int | None, int]:
+def _find_header(
+    rows: list[_Row], width: int, header: bool | None, is_text: Callable[[str], bool]
+) -> tuple[int | None, int]:
     """The index of the row of names, if there is one, and of the first row of data."""
     numeric = _numeric_columns(rows, width)
     used = sum(any(row.cells[i : i + 1] not in ([], [""]) for row in rows) for i in range(width))
@@ -209,7 +211,8 @@ def _find_header(rows: list[_Row], width: int, header: bool | None) -> tuple[int
                 break
             first_data -= 1
         return None, first_data
-    start = names + 1
+    start, cells = names + 1, rows[names].cells
+    numeric = [i for i in numeric if not any(map(is_text, cells[i : i + 1]))]
     while count(_is_unit, rows[start]) and not count(is_number, rows[start]):
         start += 1
     return names, start
@@ -224,8 +227,9 @@ def column_names(cells: list[str], width: int) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _decimal(data: list[_Row], separator: str) -> str | None:
-    mark, doubtful = decimal_mark(cell for row in data for cell in row.cells)
+def _decimal(data: list[_Row], separator: str, texts: list[bool]) -> str | None:
+    pairs = (pair for row in data for pair in zip(row.cells, texts, strict=False))
+    mark, doubtful = decimal_mark(cell for cell, is_text in pairs if not is_text)
     if mark or separator == ",":
         return mark or "."
     if doubtful and ("," in doubtful or separator == ";"):
@@ -236,15 +240,20 @@ def _decimal(data: list[_Row], separator: str) -> str | None:
     return "." if doubtful else None
 
 
-def find_dialect(text: str, options: TextOptions) -> Dialect:
-    """The dialect of a table that starts with the whole lines in `text`."""
+def find_dialect(
+    text: str, options: TextOptions, is_text: Callable[[str], bool] = lambda name: False
+) -> Dialect:
+    """The dialect of a table that starts with the whole lines in `text`.
+
+    `is_text` tells by its name a column that is declared to hold text.
+    """
     separator, rows = _split(text, options.separator)
     if not rows:
         raise ValueError("it is empty. Check the export.")
     width = _width(rows)
     while separator == WHITESPACE and len(rows[0].cells) > width and _is_word(rows[0].cells[0]):
         del rows[0]  # a sentence: spaces cannot stand for the empty cells of a wider header
-    header, start = _find_header(rows, width, options.header)
+    header, start = _find_header(rows, width, options.header, is_text)
     data = rows[start:]
     cells = [] if header is None else list(rows[header].cells)
     if cells and len(cells) == width - 1 and any(row.cells[width - 1 :] > [""] for row in data):
@@ -279,7 +288,7 @@ def find_dialect(text: str, options: TextOptions) -> Dialect:
     }
     return Dialect(
         separator,
-        options.decimal or _decimal(data, separator),
+        options.decimal or _decimal(data, separator, [is_text(name) for name in names]),
         names,
         rows[start - 1].stop if start else rows[0].start,
         frozenset(name for i, name in enumerate(names) if i not in numbers),

@@ -11,7 +11,13 @@ import pandas as pd
 import pyarrow as pa
 
 from dask_sketch.formats import schema
-from dask_sketch.formats.cells import decimal_mark, to_number, to_numbers, without_symbol
+from dask_sketch.formats.cells import (
+    decimal_mark,
+    is_missing,
+    to_number,
+    to_numbers,
+    without_symbol,
+)
 from dask_sketch.sources.arrow import to_frame
 from dask_sketch.sources.columns import is_id
 
@@ -29,9 +35,10 @@ def is_large(column: pd.Series) -> bool:
     if column.dtype.kind in "iuf":
         values = column.to_numpy(float, na_value=np.nan)
         return bool((np.isfinite(values) & (np.abs(values) >= _EXACT)).any())
-    if column.dtype != object or (first := column.first_valid_index()) is None:
+    if column.dtype != object:
         return _is_long(column)
-    return bool(_WHOLE.fullmatch(str(column[first])))  # pandas gives up past 64 bits
+    # pandas leaves them as objects past 64 bits, or past 63 beside a gap.
+    return bool(column.astype(str).str.fullmatch(r"\s*[+-]?[0-9]{19,38}\s*").any())
 
 
 def _is_long(column: pd.Series) -> bool:
@@ -40,10 +47,8 @@ def _is_long(column: pd.Series) -> bool:
 
 def exactly(cells: pd.Series) -> Any:
     """Cells that all spell whole numbers, in a dtype that holds them. Else None."""
-    texts = [
-        None if cell is None else str(cell).strip()
-        for cell in cells.to_numpy(object, na_value=None)
-    ]
+    spelled = (str(cell).strip() for cell in cells.to_numpy(object, na_value=""))
+    texts = [None if is_missing(text) else text for text in spelled]
     if not all(text is None or _WHOLE.fullmatch(text) for text in texts):
         return None
     values = [None if text is None else int(text) for text in texts]

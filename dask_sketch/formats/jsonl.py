@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dask_sketch.errors import warn
 from dask_sketch.formats import schema, tables
 from dask_sketch.formats.base import Format, ReadOptions
 from dask_sketch.formats.inference import exactly, is_large
@@ -72,6 +73,11 @@ def _usual_type(values: list[Any]) -> pa.DataType | None:
 
 def _read_privately(place: Location, options: ReadOptions) -> Any:
     lines = Lines.of(place, options.text.encoding)
+    if place.suffix == ".json":  # to look at what it is would be to look at its rows
+        warn(
+            f"{place} is read privately as JSON lines, so any line that is not a whole object is "
+            "a missing row. If it is JSON lines, end its name with .jsonl."
+        )
     types = {name: options.schema.get(name) for name in options.columns or options.schema}
     if not types:
         warn_guessed(place, "its columns and their types", DECLARE_COLUMNS)

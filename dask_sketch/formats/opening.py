@@ -4,7 +4,7 @@ import lzma
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -20,6 +20,9 @@ from dask_sketch.formats.dialect import TextOptions
 from dask_sketch.formats.joining import join
 from dask_sketch.formats.patterns import Paths, expand, is_paths
 from dask_sketch.formats.registry import format_holding, format_of
+from dask_sketch.formats.schema import declared_types
+from dask_sketch.sources.arrow import is_arrow
+from dask_sketch.sources.frames import GUESSED, POSITIONAL, indexed_by, with_ids
 from dask_sketch.sources.stored import StoredArray, is_stored, library_of
 from dask_sketch.store import is_saved
 from dask_sketch.store.locations import Location
@@ -40,6 +43,9 @@ def is_table(path: Paths, storage_options: dict[str, Any] | None = None) -> bool
 def _check_options(kind: Format, place: Location | str, options: ReadOptions) -> None:
     if options.columns is not None and not kind.table:
         raise ValueError(f"columns is for tables, and {place} is {kind.name}. Use var= (--var).")
+    if (options.schema or options.id_column is not None) and not kind.table:
+        name = "schema (--schema)" if options.schema else "id_column (--id-column)"
+        raise ValueError(f"{name} is for tables, and {place} is {kind.name}. Leave it out.")
     if options.var is not None and not kind.variables:
         raise ValueError(
             f"var is for files of several arrays, such as zarr and NetCDF, and {place} is "
@@ -58,6 +64,8 @@ def open_data(
     decimal: str | None = None,
     header: bool | None = None,
     private: bool = False,
+    schema: Mapping[str, Any] | None = None,
+    id_column: str | None = None,
 ) -> Any:
     """Open files lazily, as `sketch` and the estimators do with what they are given.
 
@@ -68,7 +76,8 @@ def open_data(
     ----------
     path : str, path, list of those, or object
         A path, URL or glob; several files are joined into one array. Or an AnnData object, a zarr
-        group or store, a dict of references, or an open h5py, netCDF4 or rasterio file.
+        group or store, a dict of references, an open h5py, netCDF4 or rasterio file, or a table
+        of Arrow or polars.
     var : str or list of str, optional
         The array or variables of a group, the bands of a GeoTIFF, or the matrix of an AnnData,
         such as "layers/counts" or "obsm/X_pca".
@@ -81,7 +90,12 @@ def open_data(
     header : bool, optional
         Whether a text table's first row holds names. None detects it.
     private : bool
-        Warn of no particular cell or row, as a private sketch requires.
+        Read each row alone, and warn of none, as a private sketch requires.
+    schema : dict, optional
+        Declared types of a table's columns, as in `{"age": float, "site": str}`: float, int, bool,
+        str, or "float[N]" for vectors. Nothing about these columns is guessed.
+    id_column : str, optional
+        A column to make the table's index, which labels and scores then keep.
 
     Returns
     -------
@@ -101,7 +115,42 @@ def open_data(
     """
     text = TextOptions(encoding, separator, decimal, header)
     columns = [columns] if isinstance(columns, str) else columns
-    return open_path(path, ReadOptions(var, columns, text, private), storage_options)
+    options = ReadOptions(var, columns, text, private, declared_types(schema), id_column)
+    return open_path(path, options, storage_options)
+
+
+def open_source(
+    data: Any,
+    storage_options: dict[str, Any] | None = None,
+    *,
+    private: bool = False,
+    find_ids: bool = True,
+) -> Any:
+    """`open_data` of what was passed as data. Results keep the ids beside a table's vectors."""
+    options = ReadOptions(private=private, find_ids=find_ids and not private)
+    found = open_path(data, options, storage_options)
+    if is_arrow(data) and not any(found.index.names):
+        found.attrs[POSITIONAL] = True
+    return found
+
+
+def _with_id_column(options: ReadOptions) -> ReadOptions:
+    """Options that read the ids too, and just as they were typed."""
+    name, columns = options.id_column, options.columns
+    if name is None:
+        return options
+    if columns is not None and not tables.named(columns, name):
+        columns = [*columns, name]
+    return replace(options, columns=columns, text=replace(options.text, id_column=name))
+
+
+def _indexed(data: Any, options: ReadOptions, place: Location) -> Any:
+    if options.id_column is None:
+        return with_ids(data) if options.find_ids else data
+    if tables.named([data.index.name or ""], options.id_column):
+        return data
+    (name,) = tables.match_columns(list(data.columns), [options.id_column], place)
+    return indexed_by(data, name)
 
 
 @contextmanager
@@ -122,7 +171,10 @@ def _format(place: Location) -> Format:
 
 def _read(kind: Format, place: Location, options: ReadOptions) -> Any:
     with _reading(place):
-        return kind.read(place, options)
+        data = kind.read(place, options)
+    if isinstance(data, pd.DataFrame) and not (options.private or kind.magic):
+        data.attrs[GUESSED] = True  # text has no types of its own
+    return data
 
 
 def _read_all(places: list[Location], options: ReadOptions) -> Any:
@@ -147,7 +199,9 @@ def _read_all(places: list[Location], options: ReadOptions) -> Any:
 
 
 def _read_object(data: Any, options: ReadOptions) -> Any:
-    if is_stored(data) and options.var is None and options.columns is None:
+    if is_stored(data) and not (
+        options.var or options.columns or options.schema or options.id_column
+    ):
         return _lazily(data)
     kind = zarr.FORMAT if isinstance(data, ZarrArray) else format_holding(data)
     if kind is None or kind.read_object is None:
@@ -171,11 +225,11 @@ def open_path(path: Any, options: ReadOptions, storage_options: dict[str, Any] |
     """`open_data`, with its choices gathered in `options`."""
     if any(choice is not None and not len(choice) for choice in (options.var, options.columns)):
         raise ValueError("var or columns is empty. Name at least one, or leave it out.")
-    options = replace(options, storage_options=storage_options)
+    options = replace(_with_id_column(options), storage_options=storage_options)
     if not is_paths(path):
         return _read_object(path, options)
     places = expand(path, storage_options)
-    data = _read_all(places, options)
+    data = _indexed(_read_all(places, options), options, places[0])
     if isinstance(data, pd.DataFrame):
         paths = tuple(place.path if place.is_local else place.label for place in places)
         data.attrs[tables.SOURCE] = paths if len(paths) > 1 else paths[0]

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 from urllib.parse import unquote
 
@@ -103,10 +104,8 @@ class _File:
 def _leaves(metadata: Any, names: Sequence[str]) -> list[tuple[int, str]]:
     """The stored columns that make up those named, and the name of each."""
     paths, known = [metadata.schema.column(i).path for i in range(metadata.num_columns)], set(names)
-    owners = [
-        path if path in known else re.sub(r"\.(list|array|bag)\b.*", "", path) for path in paths
-    ]
-    return [(at, name) for at, name in enumerate(owners) if name in known]
+    owners = (accumulate(path.split("."), "{}.{}".format) for path in paths)  # emb.list.element
+    return [(at, name) for at, some in enumerate(owners) for name in known.intersection(some)]
 
 
 def _pieces(file: _File, metadata: Any, names: Sequence[str], gaps: set[str]) -> Iterator[Piece]:

@@ -3,7 +3,18 @@
 from typing import Any
 
 from dask_sketch.errors import MissingPathError
-from dask_sketch.formats import csv, geotiff, h5ad, jsonl, kerchunk, netcdf, npy, parquet, zarr
+from dask_sketch.formats import (
+    arrow,
+    csv,
+    geotiff,
+    h5ad,
+    jsonl,
+    kerchunk,
+    netcdf,
+    npy,
+    parquet,
+    zarr,
+)
 from dask_sketch.formats.base import Format
 from dask_sketch.formats.stores import is_node
 from dask_sketch.store.locations import Location
@@ -17,6 +28,7 @@ FORMATS = (
     geotiff.FORMAT,
     npy.FORMAT,
     parquet.FORMAT,
+    arrow.FORMAT,
     jsonl.FORMAT,
     csv.FORMAT,
 )

@@ -140,6 +140,9 @@ def _width(table: Any, name: Any, dtype: Any, private: bool) -> int | None:
 def _spelled(name: Any, cells: list[Any]) -> str:
     """What to say of a column of text, if most of it is numbers with some decoration."""
     texts = [cell.strip() for cell in cells if isinstance(cell, str)]
+    texts += [f"[{','.join(map(str, cell))}]" for cell in cells if isinstance(cell, list)]
+    if is_id(name) or any(re.fullmatch(r"0\d+", text) for text in texts):
+        return ""  # codes
     numbers = [text for text in texts if _SPELLED.fullmatch(text)]
     lists = [text for text in texts if _SPELLED_LIST.fullmatch(text)]
     if 2 * len(lists) > len(cells):

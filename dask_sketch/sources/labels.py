@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -64,6 +65,9 @@ def places(labels: np.ndarray, public: Sequence[Any]) -> np.ndarray:
     for the same.
     """
     known = {label: at for at, label in enumerate(public)}
+    for label, at in list(known.items()):  # an accent can be stored with its letter, or after it
+        for form in ("NFC", "NFD") if isinstance(label, str) else ():
+            known.setdefault(normalize(form, label), at)
     spelled = not all(isinstance(label, str) for label in known)
     with_dates = any(hasattr(label, "year") for label in known)
     texts: dict[str, int] = {}

@@ -50,8 +50,11 @@ class UndeclaredArray(ExtensionArray):
 
     @classmethod
     def _from_factorized(cls, values: Any, original: UndeclaredArray) -> Any:
-        first = ~original.text.duplicated()
-        return original[first].take(pd.Index(original.text[first]).get_indexer(values), True)
+        distinct = original.unique()
+        return distinct.take(pd.Index(distinct.text).get_indexer(values), True)
+
+    def unique(self) -> Any:
+        return self[~self.text.duplicated()]
 
     def _values_for_argsort(self) -> np.ndarray:
         return self.numbers

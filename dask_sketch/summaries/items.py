@@ -83,7 +83,7 @@ def _from_sequence(data: Sequence[Any]) -> np.ndarray:
 
 def as_collection(data: Any) -> Any:
     """Python's and Arrow's containers as NumPy or pandas ones, and paths opened."""
-    if is_openable(data) and not isinstance(data, list | tuple | dict):  # those hold items
+    if is_openable(data) and not isinstance(data, list | tuple | dict | pa.Table | pa.RecordBatch):
         try:
             return open_data(data)
         except MissingPathError as error:

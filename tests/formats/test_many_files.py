@@ -210,7 +210,9 @@ def test_kerchunk_references(tmp_path, client):
     singles = [
         SingleHdf5ToZarr(f"{tmp_path}/{n}.nc", inline_threshold=0).translate() for n in (0, 1)
     ]
-    references = combine.MultiZarrToZarr(singles, concat_dims=["time"], inline_threshold=0).translate()
+    references = combine.MultiZarrToZarr(
+        singles, concat_dims=["time"], inline_threshold=0
+    ).translate()
     (tmp_path / "refs.json").write_text(json.dumps(references, indent=1))
     (tmp_path / "refs.json.gz").write_bytes(gzip.compress(json.dumps(references["refs"]).encode()))
     lazy = fsspec.implementations.reference.LazyReferenceMapper.create(
