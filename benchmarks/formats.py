@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -154,6 +155,43 @@ def _read_hdf5(path: Path) -> np.ndarray:
         return file["label"][:]
 
 
+def _embeddings(n: int) -> Any:
+    """Ids that fall, so that labels are only right if their ids came with them."""
+    import pyarrow as pa
+
+    lists = pa.ListArray.from_arrays(WIDTH * np.arange(n + 1, dtype=np.int32), rows(n).ravel())
+    return pa.table({"id": 2**62 - np.arange(n), "emb": lists})
+
+
+def _parquet(folder: Path, n: int, files: int = 1) -> None:
+    import pyarrow.parquet as pq
+
+    table, step = _embeddings(n), n // files
+    for number in range(files):
+        pq.write_table(table.slice(number * step, step), folder / f"part{number}.parquet")
+
+
+def _feather(folder: Path, n: int) -> None:
+    import pyarrow.feather
+
+    pyarrow.feather.write_feather(_embeddings(n), folder / "x.feather")
+
+
+def _polars(folder: Path, n: int) -> None:
+    import polars as pl
+
+    pl.DataFrame({"id": 2**62 - np.arange(n), "emb": rows(n)}).write_ipc(folder / "x.arrow")
+
+
+def _read_table(path: Path) -> np.ndarray:
+    import pyarrow.dataset
+
+    table = pyarrow.dataset.dataset(path, format=path.suffix[1:]).to_table()
+    labels = np.empty(table.num_rows, int)
+    labels[2**62 - table["id"].to_numpy()] = table["label"]
+    return labels
+
+
 CASES = {
     "`.h5ad`, dense": Case(_h5ad("dense"), "cells.h5ad", "labels.h5ad", _read_h5ad),
     "`.h5ad`, CSR": Case(_h5ad("csr"), "cells.h5ad", "labels.h5ad", _read_h5ad),
@@ -164,6 +202,15 @@ CASES = {
     "glob of `.npy`": Case(_npy, "part*.npy", "labels.npy", np.load),
     "kerchunk references": Case(_kerchunk, "refs.json", "labels.zarr", _read_zarr),
     "HDF5": Case(_hdf5, "x.h5", "labels.nc", _read_hdf5),
+    "Parquet lists, with ids": Case(_parquet, "part0.parquet", "labels.parquet", _read_table),
+    "glob of Parquet lists": Case(
+        lambda folder, n: _parquet(folder, n, n // FILE_ROWS),
+        "part*.parquet",
+        "labels.parquet",
+        _read_table,
+    ),
+    "Feather lists": Case(_feather, "x.feather", "labels.arrow", _read_table),
+    "Arrow arrays from polars": Case(_polars, "x.arrow", "labels.arrow", _read_table),
 }
 
 
