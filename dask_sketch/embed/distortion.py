@@ -14,6 +14,8 @@ from dask_sketch.errors import warn
 
 FAILURE = 0.01  # the chance that any pair at all is off by more than eps, at the automatic size
 _SPIKY_SHARE = 0.05
+# Enough of a chunk's rows to judge it by, at a small share of the cost of hashing it.
+_ROWS_PER_WATCHED, _FEWEST_WATCHED, _MOST_WATCHED = 32, 4, 32
 _BATCH_VALUES = 2**21
 
 
@@ -33,24 +35,31 @@ def _squared_lengths(rows: Any) -> np.ndarray:
     return np.asarray((rows * rows).sum(axis=1))
 
 
-def warn_if_spiky(rows: Any, eps: float) -> None:
-    """Warn if the hashing trick is unsafe for `rows`, or for their differences."""
+def warn_if_spiky(rows: Any, eps: float) -> bool:
+    """Warn if the hashing trick is unsafe for `rows`, or for their differences, and say if so."""
     # Two entries of ν ‖x‖₂ that share an output move ‖x‖₂² by 2ν². Allow that a quarter of eps.
     limit = math.sqrt(eps / 8)
     for what, vectors in (("rows", rows), ("differences between rows", rows[1:] - rows[:-1])):
         lengths = np.sqrt(_squared_lengths(vectors))
-        if not lengths.any():
+        if not (lengths > 0).any():
             continue
         peaks = abs(vectors).max(axis=1)
         peaks = peaks.toarray().ravel() if scipy.sparse.issparse(peaks) else peaks
-        ratios = peaks[lengths > 0] / lengths[lengths > 0]
-        if (share := np.mean(ratios > limit)) > _SPIKY_SHARE:
-            warn(
-                f"{share:.0%} of the sampled {what} are too spiky for the hashing trick at "
-                f"eps={eps:g}: ‖x‖∞/‖x‖₂ reaches {ratios.max():.2f}, and past {limit:.2f} a few "
-                'collisions spoil a distance. Use method="sparse", which is safe for any rows.'
+        if np.mean(peaks[lengths > 0] > limit * lengths[lengths > 0]) > _SPIKY_SHARE:
+            warn(  # in the same words for every chunk, so that Python shows it once
+                f"Over {_SPIKY_SHARE:.0%} of the sampled {what} are too spiky for the hashing "
+                f"trick at eps={eps:g}: where ‖x‖∞/‖x‖₂ is past {limit:.2f}, a few collisions "
+                'spoil a distance. Use method="sparse", which is safe for any rows.'
             )
-            return
+            return True
+    return False
+
+
+def watch_spikes(rows: Any, eps: float) -> None:
+    """`warn_if_spiky` for a few rows of a chunk, which may be unlike the first."""
+    if rows.shape[0] >= _ROWS_PER_WATCHED * _FEWEST_WATCHED:
+        step = max(_ROWS_PER_WATCHED, rows.shape[0] // _MOST_WATCHED)
+        warn_if_spiky(rows[::step].astype(np.float64), eps)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

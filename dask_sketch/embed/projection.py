@@ -11,7 +11,13 @@ from dask.array.utils import meta_from_array
 from dask_sketch import engine, limits
 from dask_sketch.embed import maps
 from dask_sketch.embed.base import NumericTransformer, result_type
-from dask_sketch.embed.distortion import Distortion, components_for, measure, warn_if_spiky
+from dask_sketch.embed.distortion import (
+    Distortion,
+    components_for,
+    measure,
+    warn_if_spiky,
+    watch_spikes,
+)
 from dask_sketch.embed.samples import early_rows, sample_rows
 from dask_sketch.engine.shaping import map_sparse
 from dask_sketch.errors import check_choice, check_count, check_number, warn
@@ -26,9 +32,16 @@ def _is_sparse(X: Any, rows: Rows) -> bool:
     return any(scipy.sparse.issparse(kind) or hasattr(kind, "to_scipy_sparse") for kind in kinds)
 
 
-def _hash_block(seed: int, size: int, block: Block) -> scipy.sparse.csr_array:
+def _watched(function: Any, eps: float, rows: Any) -> Any:
+    watch_spikes(rows, eps)
+    return function(rows)
+
+
+def _hash_block(seed: int, size: int, eps: float | None, block: Block) -> scipy.sparse.csr_array:
     dtype = maps.float_type(block.values.dtype)
     rows = maps.canonical(block.values.astype(dtype, copy=False), dtype)
+    if eps is not None:
+        watch_spikes(rows, eps)
     return maps.hash_entries(seed, size, rows.indptr, rows.indices, rows.data, signed=True)
 
 
@@ -92,9 +105,9 @@ class RandomProjection(NumericTransformer):
             method, size = "identity", rows.n_columns
         elif method == "auto":
             method = "sparse" if _is_sparse(X, rows) else "hadamard"
-        elif method == "hashing":
-            warn_if_spiky(early_rows(rows, _SAMPLE_ROWS), eps)
         self._function = maps.draw_map(method, seed, rows.n_columns, size)
+        if method == "hashing" and not warn_if_spiky(early_rows(rows, _SAMPLE_ROWS), eps):
+            self._function = partial(_watched, self._function, eps)
         self._seed, self.method_ = seed, method
         self.n_components_ = self._n_features_out = size
         return self
@@ -129,7 +142,10 @@ class RandomProjection(NumericTransformer):
         if self.dense_output:
             return super().transform(X)
         rows, size = self._rows(X), self.n_components_
-        task = partial(_hash_block, self._seed, size) if self.method_ == "hashing" else _unchanged
+        eps = self.eps if isinstance(self._function, partial) else None  # unless `fit` has warned
+        task = (
+            partial(_hash_block, self._seed, size, eps) if self.method_ == "hashing" else _unchanged
+        )
         return map_sparse(rows, task, name="projection", dtype=result_type(rows), width=size)
 
     def distortion(self, X: Any, n_pairs: int = 2000, *, random_state: Any = 0) -> Distortion:

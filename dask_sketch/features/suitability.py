@@ -1,4 +1,4 @@
-"""Whether Fourier features that were chosen from a pilot suit the whole data.
+"""Whether features that were chosen from a pilot suit the whole data.
 
 `whole` is a sample that the pass drew from every chunk, with the exact moments. Each check allows
 for chance, so that rows in random order are not read twice.
@@ -16,6 +16,10 @@ from dask_sketch.kernels.nearest import lloyd, seed_centers
 _SPREAD_RATIO = 1.6
 _TRIALS = 3
 _LOST_SHARE = 0.01  # of the loss, that a better basis may have saved
+_WELL_AIMED = (
+    0.9  # of the components' variance; the pass itself recovers nearly all of a smaller loss
+)
+_MOST_COMPARED = 16  # components, which keeps the check far cheaper than the pass
 _FEWEST_ROWS = 64  # to compare two samples by
 FAR = 16  # a far row's squared distance from the mean, over the total variance
 _RARE = 0.005  # a far cluster with less weight is lost in the noise of subsampling
@@ -70,20 +74,40 @@ def _spread(points: np.ndarray, weights: np.ndarray, k: int, rng: np.random.Gene
 
 
 def _misses_directions(space: Space, whole: Pilot, within: float, rng: np.random.Generator) -> bool:
-    """Whether a basis from half of the sample holds more of the other half than the one in use."""
     assert space.basis is not None
+    inside, possible = _variances_held(space, whole, space.basis, rng)
+    loss = within + max(float(np.sum(whole.variance / space.scale**2)) - inside, 0.0)
+    return possible - inside > _LOST_SHARE * loss
+
+
+def misses_components(space: Space, k: int, first: Pilot, whole: Pilot) -> bool:
+    """Whether probes aimed by `first` are far from the `k` leading directions of all the rows."""
+    if whole.rows.shape[0] < _FEWEST_ROWS:
+        return False
+    rng, rank = np.random.default_rng(0), min(k, _MOST_COMPARED, space.n_columns)
+    rows = space.scaled(first.rows).astype(np.float32)
+    basis = design.leading_directions(rows, first.weights, rank, rng)
+    inside, possible = _variances_held(space, whole, basis, rng)
+    return inside < _WELL_AIMED * possible
+
+
+def _variances_held(
+    space: Space, whole: Pilot, basis: np.ndarray, rng: np.random.Generator
+) -> tuple[float, float]:
+    """The variance along `basis`, and along one that the sample gives.
+
+    A basis flatters the rows that it came from, so each half is measured by the other's.
+    """
     rows = space.scaled(whole.rows).astype(np.float32)
     shift = ((whole.mean - space.center) / space.scale).astype(np.float32)
 
-    def held(basis: np.ndarray, part: slice) -> np.ndarray:
+    def held(basis: np.ndarray, part: slice) -> float:
         points = rows[part] @ basis - shift @ basis
-        return np.square(points, dtype=float).sum(axis=1) * whole.weights[part]
+        return float(np.square(points, dtype=float).sum(axis=1) @ whole.weights[part])
 
     # Alternate rows, so that a small batch reaches both halves.
-    halves, gains, inside = (slice(0, None, 2), slice(1, None, 2)), [], 0.0
+    halves, possible = (slice(0, None, 2), slice(1, None, 2)), 0.0
     for one, other in halves, halves[::-1]:
-        basis = design.leading_directions(rows[one], whole.weights[one], space.rank, rng)
-        gains.append(held(basis, other) - (old := held(space.basis, other)))
-        inside += old.sum()
-    loss = within + max(float(np.sum(whole.variance / space.scale**2)) - inside, 0.0)
-    return bool(np.concatenate(gains).sum() > _LOST_SHARE * loss)
+        found = design.leading_directions(rows[one], whole.weights[one], basis.shape[1], rng)
+        possible += held(found, other)
+    return held(basis, slice(None)), possible

@@ -11,6 +11,7 @@ from dask_sketch.engine import pilot
 from dask_sketch.errors import warn
 from dask_sketch.features import suitability
 from dask_sketch.features.base import FeatureMap, Request, class_of
+from dask_sketch.features.covariance import CovarianceFeatures
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.space import Pilot
@@ -134,6 +135,7 @@ class Review:
     first: Pilot
     result: Tally
     missing: str
+    in_memory: bool = False  # if so, `first` came from every chunk
 
     @cached_property
     def _totals(self) -> Totals | None:
@@ -157,11 +159,16 @@ class Review:
             return False
         if features._misled(self.first, totals):
             return True
-        partial = self.first.rows.shape[0] < totals.n_rows
-        if not (closely and partial and type(features) is FourierFeatures):
+        if not closely or self.first.rows.shape[0] >= totals.n_rows:
+            return False
+        if type(features) is FourierFeatures:
+            check = suitability.falls_short
+        elif isinstance(features, CovarianceFeatures) and features.probes and not self.in_memory:
+            check = suitability.misses_components
+        else:
             return False
         with one_blas_thread():
-            return suitability.falls_short(features.space, features.k, self.first, self.whole)
+            return check(features.space, features.k, self.first, self.whole)
 
     def has_rare_far_rows(self, features: FeatureMap) -> bool:
         """Whether some clusters would be lost if `features` were subsampled."""

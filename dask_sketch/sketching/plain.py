@@ -165,7 +165,9 @@ def _corrected(plan: _Plan, result: Tally, closely: bool) -> _Plan | None:
     overcounted = plan.n_rows > _MOST_OVERCOUNT * better.n_rows
     needed = closely and overcounted and better.sampling != plan.sampling
     if plan.is_new and plan.pilot is not None:
-        review = adapting.Review(plan.features, plan.pilot, result, plan.options.missing)
+        review = adapting.Review(
+            plan.features, plan.pilot, result, plan.options.missing, plan.rows.in_memory
+        )
         if review.misled(closely=closely):
             better, needed = better.redesigned(plan.rows, review.whole), True
         if closely and plan.may_hide_rows and review.has_rare_far_rows(better.features):

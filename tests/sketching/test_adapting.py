@@ -171,3 +171,24 @@ def test_rare_far_rows_that_cost_too_much_to_find_are_reported(rare, monkeypatch
     monkeypatch.setattr("dask_sketch.sketching.plain._MOST_UNASKED", 1e6)
     with pytest.warns(dsk.SketchWarning, match="few far rows"):
         dsk.sketch(rare, 4)
+
+
+def test_probes_are_aimed_again_at_a_batch_that_the_pilot_missed(rng, rereads):
+    rows = rng.normal(size=(8000, 300))
+    rows[2000:2400] += rng.normal(size=(400, 3)) @ rng.normal(size=(3, 300))
+    model = dsk.PCA(3, method="nystrom", random_state=0)
+    model.fit(da.from_array(rng.permutation(rows), (400, 300)))
+    assert not rereads()
+    model.fit(da.from_array(rows, (400, 300)))
+    expected = np.linalg.eigvalsh(np.cov(rows.T))[:-4:-1]
+    np.testing.assert_allclose(model.explained_variance_, expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_spiky_rows_past_the_first_chunk_are_reported(rng, dense):
+    rows = rng.normal(size=(600, 2000))
+    rows[400:, 7] = 100
+    lazy = da.from_array(rows, (200, 2000))
+    model = dsk.RandomProjection(64, eps=0.3, method="hashing", dense_output=dense).fit(lazy)
+    with pytest.warns(dsk.SketchWarning, match="too spiky"):
+        model.transform(lazy).compute()
