@@ -34,9 +34,13 @@ class Centers:
         """The rows as they are compared with the centres."""
         return unit_rows(values) if self.objective.cosine else values
 
+    def nearest(self, prepared: Any) -> Found:
+        """The label of each row that is already `prepared`, and its squared distance."""
+        return self.index.nearest(prepared)
+
     def labels(self, values: Any) -> np.ndarray:
         """The index of the centre nearest to each row."""
-        return self.index.nearest(self.prepared(values))[0]
+        return self.nearest(self.prepared(values))[0]
 
     def exactly(self, prepared: Any) -> Found:
         """The label of each row that is already `prepared`, and its loss in float64."""

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,12 +13,13 @@ from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.estimators.base import SketchEstimator, _check_order
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.options import request
+from dask_sketch.options import Missing, request
 from dask_sketch.result import Sketch
 from dask_sketch.sketching.coresets import LightOptions, Sample, sketch_and_sample
 from dask_sketch.sources.rows import Block, Rows
 
 _LARGEST_SKETCH_ORDER = 512  # the k of `sketch_`; Fourier decoders do not reach further
+_PAIRWISE_ORDER = 4  # it is there for the columns' moments, and each probe costs time
 
 Function = Callable[[Any], np.ndarray]  # of dense or CSR rows, which may hold NaN
 
@@ -74,6 +76,7 @@ class SampledEstimator(SketchEstimator):
         standardize: bool,
         size: Callable[[int], int] | None = None,
         features: FeatureMap | None = None,
+        missing: Missing = "skip",
     ) -> tuple[Sketch, Sample, Rows]:
         """One pass. `name` gave `k`, and `size` gives the sketch's for the number of columns."""
         rows = open_rows(X, sample_dims=self.sample_dims, weights=weights)
@@ -84,7 +87,10 @@ class SampledEstimator(SketchEstimator):
         wanted = request(
             "fourier", order, size and size(rows.n_columns), "auto", "auto", standardize
         )
-        options = LightOptions(wanted, features, "auto", "block", "skip", rng.spawn(1)[0], False)
+        if missing == "available" and features is None:  # no other sketch takes rows with gaps
+            order = min(_PAIRWISE_ORDER, rows.n_columns)
+            wanted = replace(wanted, kind="pairwise", k=order, size=order * rows.n_columns)
+        options = LightOptions(wanted, features, "auto", "block", missing, rng.spawn(1)[0], False)
         options.check(rows)
         result = sketch_and_sample(rows, options, k, objective, rng)
         if features is None:

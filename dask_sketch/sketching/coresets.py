@@ -10,6 +10,7 @@ import numpy as np
 from dask_sketch import engine
 from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.coreset import Coreset, Plan
+from dask_sketch.clustering.gaps import AvailableCenters
 from dask_sketch.clustering.lloyd import Objective, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import scaled
@@ -26,7 +27,7 @@ MOST_ANCHORS = 256  # enough to tell far rows from near ones, and cheap beside a
 # A centre placed by r rows adds about 2 / r to the loss. Each pair is rows and then the values that
 # limit them: for any k, and then for each cluster.
 _FOR_ANY = 2**16, 2**25
-_FOR_EACH = (1024, 2**22), (256, 2**27)
+_FOR_EACH = (1024, 2**22), (512, 2**26), (256, 2**27)
 _FEWEST_EACH = 32
 # The sketch only serves whoever asks for it later, so it gets about a tenth of a second of a core.
 _SKETCH_WORK, _FEWEST_FEATURES = 1.2e8, 64
@@ -67,7 +68,7 @@ class _Draw:
 
     def __call__(self, block: Block) -> Coreset:
         rows, weights = self.anchors.prepared(block.values), block.weights
-        labels, squares = self.anchors.index.nearest(rows)
+        labels, squares = self.anchors.nearest(rows)
         if weights is not None:
             weights = np.where(np.isfinite(weights), weights, 0.0)
         losses = self.anchors.objective.losses(squares)
@@ -89,10 +90,11 @@ def sketch_and_sample(
 ) -> tuple[Sketch, Sample, Rows]:
     """The sketch of `rows`, a sample that suits `k` clusters, and the rows as they were masked."""
     seed, anchors_rng = int(rng.integers(2**63)), rng.spawn(1)[0]
+    kind = AvailableCenters if options.missing == "available" else Centers
 
     def companion(features: FeatureMap, pilot: Pilot, n_rows: float, weight: float) -> _Draw:
         factors = 1 / features.space.scale if features.space.standardized else None
-        anchors = Centers(features.center[None], factors, objective)
+        anchors = kind(features.center[None], factors, objective)
         size = sample_size(k, max(pilot.rows.size / pilot.rows.shape[0], 1))
         if rows.n_rows is not None and rows.n_rows <= 2 * size:
             return _Draw(anchors, Plan(np.inf, seed, np.zeros(1), 0.0))
@@ -116,7 +118,8 @@ def resample(rows: Rows, centers: Centers, mass: np.ndarray, rng: np.random.Gene
     """A further pass, for a sample drawn about `centers`, which have this `mass`."""
     k, d = centers.points.shape
     if k > MOST_ANCHORS:
-        points = Points(scaled(centers.points, centers.factors), np.maximum(mass, mass.max() / 1e9))
+        known = np.nan_to_num(centers.points)  # a column may have had no values
+        points = Points(scaled(known, centers.factors), np.maximum(mass, mass.max() / 1e9))
         seeds = d2_seeds(points, MOST_ANCHORS, centers.objective, rng)[0]
         centers = replace(
             centers, points=seeds / (1.0 if centers.factors is None else centers.factors)

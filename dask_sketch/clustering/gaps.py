@@ -1,0 +1,178 @@
+"""k-means on rows with gaps: a row is compared with a centre in the columns that it has."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dask_sketch.clustering.centers import Centers
+from dask_sketch.clustering.kmeans import Effort, kmeans
+from dask_sketch.clustering.points import Points
+from dask_sketch.clustering.search import Found, scaled
+from dask_sketch.features.projected import LARGEST_VALUE
+
+_SLICE_VALUES = 2**18  # bounds the float64 copies of rows, and of their distances
+_LONGEST_DESCENT = 5e10  # multiplications, which take a core a few seconds
+_WHOLE_PER_CLUSTER = 10  # whole rows that are enough to start from
+_REFILLS = 2
+_WORTH_REFILLING = 0.995  # of the loss
+
+
+@dataclass(frozen=True)
+class Step:
+    """What some rows say about the centres. Those of further rows add to it."""
+
+    mass: np.ndarray  # (k,)
+    pulls: np.ndarray  # (k, d), the weight of the rows with each column; for medians, over distance
+    offsets: np.ndarray  # (k, d), the sum of pull × (row − centre)
+    loss: float
+
+    def __add__(self, other: Step) -> Step:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Step(*(mine + theirs for mine, theirs in pairs))
+
+
+@dataclass(frozen=True, eq=False)
+class AvailableCenters(Centers):
+    """Centres for rows with gaps. Only a row that has no value gets the label -1 and NaN.
+
+    A column in which the centres are NaN had no values in the fit, and is ignored.
+    """
+
+    def _slices(self, values: Any) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Dense float64 rows with the centres' mean in their gaps, and where they have values."""
+        step = max(64, _SLICE_VALUES // max(values.shape[1], len(self.points)))
+        origin = self.points.mean(axis=0)
+        for start in range(0, values.shape[0], step):
+            rows = values[start : start + step]
+            rows = (rows.toarray() if scipy.sparse.issparse(rows) else rows).astype(np.float64)
+            present = (np.abs(rows) < LARGEST_VALUE) & ~np.isnan(origin)
+            yield slice(start, start + step), np.where(present, rows, origin), present
+
+    def _squares(self, rows: np.ndarray, present: np.ndarray) -> np.ndarray:
+        """(n, k) squared distances over the columns that are `present`."""
+        origin = self.points.mean(axis=0)
+        rows, points = (
+            np.nan_to_num(scaled(x - origin, self.factors)) for x in (rows, self.points)
+        )
+        squares = present @ np.square(points).T - rows @ (2 * points.T)
+        return squares + np.einsum("nd,nd->n", rows, rows)[:, None]
+
+    def _assigned(self, values: Any) -> Iterator[tuple[Any, ...]]:
+        """For slices of rows: where they have values, their labels, offsets and squares."""
+        for part, rows, present in self._slices(values):
+            labels = self._squares(rows, present).argmin(axis=1)
+            offsets = np.where(present, rows - self.points[labels], 0.0)
+            yield (
+                part,
+                present,
+                labels,
+                offsets,
+                np.square(scaled(offsets, self.factors)).sum(axis=1),
+            )
+
+    def nearest(self, prepared: Any) -> Found:
+        labels, squares = np.empty(prepared.shape[0], np.int32), np.empty(prepared.shape[0])
+        for part, present, found, _, lengths in self._assigned(prepared):
+            some = present.any(axis=1)
+            labels[part], squares[part] = np.where(some, found, -1), np.where(some, lengths, np.nan)
+        return labels, squares
+
+    def exactly(self, prepared: Any) -> Found:
+        labels, squares = self.nearest(prepared)
+        return labels, self.objective.losses(squares)
+
+    def distances(self, values: Any) -> np.ndarray:
+        """(n, k) distances, scaled up to all the columns, as `nan_euclidean_distances` does."""
+        result = np.empty((values.shape[0], len(self.points)))
+        d = np.count_nonzero(~np.isnan(self.points[0]))
+        for part, rows, present in self._slices(values):
+            count = present.sum(axis=1, keepdims=True)
+            squares = np.maximum(self._squares(rows, present), 0.0)
+            result[part] = np.sqrt(squares * d / np.where(count, count, np.nan))
+        return result
+
+    def step(self, values: Any, weights: np.ndarray) -> Step:
+        """The sums for one step of Lloyd's algorithm, or for medians of Weiszfeld's."""
+        k, shape = len(self.points), self.points.shape
+        total = Step(np.zeros(k), np.zeros(shape), np.zeros(shape), 0.0)
+        for part, present, labels, offsets, squares in self._assigned(values):
+            losses, own = self.objective.losses(squares), weights[part] * present.any(axis=1)
+            # Without a floor on the distance, a median that sits on a row would never leave.
+            pulls = (
+                own / (losses + 1e-3 * losses.mean() + 1e-150) if self.objective.medians else own
+            )
+            members = scipy.sparse.csc_array(
+                (pulls, labels, np.arange(len(own) + 1)), (k, len(own))
+            )
+            sums = members @ present.astype(np.float64), members @ offsets
+            total += Step(np.bincount(labels, own, k), *sums, float(own @ losses))
+        return total
+
+    def moved(self, step: Step) -> AvailableCenters:
+        """After `step`. A centre stays where it is in any column that none of its rows has."""
+        moves = np.divide(
+            step.offsets, step.pulls, out=np.zeros_like(step.pulls), where=step.pulls > 0
+        )
+        return replace(self, points=self.points + moves)
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Centres, and the mass and the loss that they give."""
+
+    centers: AvailableCenters
+    mass: np.ndarray
+    loss: float
+    n_steps: int
+
+
+def descend(values: Any, weights: np.ndarray, start: AvailableCenters, effort: Effort) -> Descent:
+    """Steps from `start`, until one takes less than `effort.tolerance` off the loss."""
+    affordable = max(int(_LONGEST_DESCENT / (2 * len(weights) * start.points.size)), 3)
+    centers, step, count = start, start.step(values, weights), 0
+    while count < min(effort.max_steps, affordable):
+        centers, before, count = centers.moved(step), step.loss, count + 1
+        step = centers.step(values, weights)
+        if before - step.loss <= effort.tolerance * step.loss:
+            break
+    return Descent(centers, step.mass, step.loss, count)
+
+
+def kmeans_with_gaps(
+    values: Any,
+    weights: np.ndarray,
+    mean: AvailableCenters,
+    k: int,
+    rng: np.random.Generator,
+    effort: Effort,
+) -> Descent:
+    """The best `k` centres that were found, given the one centre that is the rows' `mean`.
+
+    The search for whole rows runs on those that are whole, or with the mean in the gaps. It runs
+    again with each row's own centre in them, which lets it mend what the first start missed.
+    """
+    rows = values.toarray() if scipy.sparse.issparse(values) else values
+    empty, factors = np.isnan(mean.points[0]), mean.factors
+    present = np.abs(rows) < np.float64(LARGEST_VALUE)
+    whole = (present | empty).all(axis=1)
+
+    def searched(filling: np.ndarray, chosen: Any = slice(None)) -> Descent:
+        filled = np.nan_to_num(np.where(present, rows, filling)[chosen])
+        points = Points(scaled(filled, factors), weights[chosen])
+        found = kmeans(points, k, mean.objective, rng, effort).centers
+        found = np.where(empty, np.nan, found if factors is None else found / factors)
+        return descend(rows, weights, replace(mean, points=found), effort)
+
+    enough = np.count_nonzero(whole) >= _WHOLE_PER_CLUSTER * k and effort.init is None
+    best = searched(mean.points, whole) if enough else searched(mean.points)
+    for _ in range(0 if whole.all() or effort.init is not None else _REFILLS):
+        before, labels = best, best.centers.labels(rows)
+        best = min(best, searched(best.centers.points[labels]), key=lambda one: one.loss)
+        if best.loss > _WORTH_REFILLING * before.loss:
+            break
+    return best

@@ -1,0 +1,71 @@
+"""The routes to k centres for rows with gaps, under `missing="available"`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dask_sketch import engine
+from dask_sketch.clustering.centers import Centers
+from dask_sketch.clustering.gaps import AvailableCenters, Step, descend, kmeans_with_gaps
+from dask_sketch.estimators.clusters import Clusters, Task, exact_factors
+from dask_sketch.result import Sketch
+from dask_sketch.sketching.coresets import Sample, resample
+from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.threads import one_blas_thread
+
+_UNCHECKED = np.nan, np.nan  # a pairwise sketch has no residual to measure centres by
+
+
+def _step(centers: AvailableCenters, block: Block) -> Step:
+    weights = np.ones(len(block)) if block.weights is None else block.weights
+    return centers.step(block.values, np.where(np.isfinite(weights), weights, 0.0))
+
+
+def _available(centers: Centers) -> AvailableCenters:
+    return AvailableCenters(centers.points, centers.factors, centers.objective)
+
+
+@dataclass(frozen=True)
+class GappedTask(Task):
+    """What is asked for, of rows that count by the values that they have."""
+
+    def from_sample(self, sketch: Sketch, sample: Sample, rows: Rows) -> Clusters:
+        assert sketch._moments is not None
+        seen = sketch._totals.coverage(sketch.features.n_columns) > 0
+        point = np.where(seen, sketch._moments.mean, np.nan)[None]
+        mean = AvailableCenters(point, exact_factors(sketch), self.objective)
+        found = self._around(sample, mean)
+        if sample.could_miss(found.loss):
+            found = self._around(resample(rows, found.centers, found.mass, self.rng), mean)
+        return found
+
+    def _around(self, sample: Sample, mean: AvailableCenters) -> Clusters:
+        points, effort = sample.points, self._effort(mean.factors)
+        with one_blas_thread():
+            found = kmeans_with_gaps(points.values, points.weights, mean, self.k, self.rng, effort)
+        return Clusters(found.centers, found.mass, found.loss, found.n_steps, residuals=_UNCHECKED)
+
+    def extended(
+        self, before: Centers, mass: np.ndarray, loss: float, sketch: Sketch, sample: Sample
+    ) -> Clusters:
+        new: Any = sample.points.values
+        rows = np.vstack([before.points, new.toarray() if scipy.sparse.issparse(new) else new])
+        with one_blas_thread():
+            found = descend(
+                rows, np.r_[mass, sample.points.weights], _available(before), self.effort
+            )
+        total = loss + found.loss
+        return Clusters(found.centers, found.mass, total, found.n_steps, residuals=_UNCHECKED)
+
+    def refined(self, found: Clusters, rows: Rows, passes: int) -> Clusters:
+        for number in range(1, passes + 1):
+            centers = _available(found.centers)
+            reduction = engine.Reduction(rows, partial(_step, centers), name="refine")
+            step = reduction.compute(f"refining {number}/{passes}")
+            found = replace(found, centers=centers.moved(step), mass=step.mass, loss=step.loss)
+        return replace(found, n_steps=found.n_steps + passes)
