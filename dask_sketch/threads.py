@@ -1,15 +1,18 @@
 """Threads: one for BLAS while dask supplies the parallelism, and all of them on the driver."""
 
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
+from itertools import pairwise
 
 from threadpoolctl import ThreadpoolController
 
-_CYCLES_FOR_A_THREAD = 1e6  # starting one costs about a quarter of this
+_CYCLES_FOR_A_THREAD = 1e6  # waking one costs about a quarter of this
+_CYCLES_IN_A_PIECE = 1e7
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -48,11 +51,29 @@ def in_parallel(function: Callable[[int, int], None], count: int, cycles: float)
     if threads < 2:
         function(0, count)
         return
-    edges = [count * part // threads for part in range(threads + 1)]
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(function, edges[1:-1], edges[2:])
-        function(0, edges[1])
-        list(others)
+    # Spare pieces even out the threads' speeds.
+    pieces = min(max(threads, int(cycles / _CYCLES_IN_A_PIECE)), 8 * threads, count)
+    waiting = iter(list(pairwise(count * piece // pieces for piece in range(pieces + 1))))
+
+    def work() -> None:
+        for stretch in waiting:
+            function(*stretch)
+
+    others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        list(waiting)  # after an error, nobody starts another piece
+        # Waiting only for those that have started lets calls nest.
+        for other in others:
+            if not other.cancel():
+                other.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, because a fork leaves the threads behind."""
+    return ThreadPoolExecutor(_cores(), "dask-sketch")
 
 
 @cache

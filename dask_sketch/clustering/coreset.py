@@ -15,6 +15,7 @@ import scipy.sparse
 from dask_sketch.clustering.points import Points
 from dask_sketch.kernels import sampling
 from dask_sketch.kernels.jit import read_only
+from dask_sketch.threads import in_parallel
 
 _SMALL_PART = 2**18  # values; parts below this are joined, so that there are never many
 _SURPLUS = 1.25  # candidates are thinned once they may outnumber the sample by this much
@@ -65,8 +66,21 @@ class Candidates:
         if any(map(scipy.sparse.issparse, rows)):
             stacked = scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in rows], "csr")
         else:
-            stacked = np.concatenate(rows)
+            stacked = _stacked(rows)
         return Candidates(stacked, *map(np.concatenate, others))
+
+
+def _stacked(parts: list[np.ndarray]) -> np.ndarray:
+    """`np.concatenate` in C order and on every core, since fresh memory is slow to touch."""
+    ends = np.cumsum([len(part) for part in parts])
+    result = np.empty((ends[-1], parts[0].shape[1]), np.result_type(*{p.dtype for p in parts}))
+
+    def copy(start: int, stop: int) -> None:
+        for part, end in zip(parts[start:stop], ends[start:stop], strict=True):
+            result[end - len(part) : end] = part
+
+    in_parallel(copy, len(parts), result.nbytes / 2)
+    return result
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,11 @@ from dask_sketch.clustering.seeding import d2_seeds, draw, members, merged
 from dask_sketch.progress import progress
 from dask_sketch.threads import in_parallel
 
-_BUDGET = 1.5e9  # cycles for starts and repairs: about half a second of one core
+_BUDGET = 4e8  # cycles for starts and repairs: about a tenth of a second of one core
+_GOOD_REPAIR, _OVERTIME = 0.005, 4e10  # repairs that take this share off go on, up to these cycles
+_PRICE = 5e-12  # the share of the loss that a cycle must save: a percent for half a second
 _STEP_CYCLES = 3e5  # what NumPy's calls cost in a step, however few the points
-_SEARCH_POINTS, _SEARCH_PER_CLUSTER = 2**13, 64
+_SEARCH_POINTS, _SEARCH_PER_CLUSTER = 2**13, 48
 _MOST_STARTS, _MOST_FAILURES, _MOST_REPAIRS, _FINALISTS = 8, 5, 30, 4
 _SAME = 2e-4  # losses this close count as one minimum
 _CLOSE = 1.03  # a sample may have the order of losses within this ratio wrong
@@ -51,9 +53,9 @@ def kmeans(
     points: Points, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
 ) -> Solution:
     """The best `k` centres that were found. Some have no mass if there are too few points."""
-    cost, steps = points.cycles(k), effort.max_steps
+    cost, steps, tolerance = points.cycles(k), effort.max_steps, effort.tolerance
     # Where steps are cheap they go on until no point moves, and more than one result is finished.
-    spare = int(effort.budget / 4 / (cost + _STEP_CYCLES))
+    spare = int(effort.budget / (cost + _STEP_CYCLES))
     if effort.init is not None:
         starts = [effort.init(points, rng) for _ in range(effort.starts)]
     elif k > 2 * _REGION and cost > _REGIONS_FROM:
@@ -65,7 +67,8 @@ def kmeans(
         starts = _Search(few, k, objective, rng, effort).finalists()[: 1 + spare // 25]
     if effort.init is None:
         steps = min(steps, max(int(_LONGEST_FINISH / cost), 1))
-    settings = objective, steps, effort.tolerance, spare, effort.init is None
+        tolerance = np.clip(_PRICE * cost, tolerance, 10 * tolerance)
+    settings = objective, steps, tolerance, spare, effort.init is None
     return min((lloyd(points, start, *settings) for start in starts), key=lambda one: one.loss)
 
 
@@ -91,16 +94,20 @@ class _Search:
         """The best few distinct minima, in order."""
         budget, found, agreed = self.effort.budget, [self.start()], self.k == 1
         while len(found) < self.effort.starts or not (
-            agreed or len(found) >= _MOST_STARTS or self.spent * (1 + 1 / len(found)) > budget / 2
+            agreed
+            or len(found) >= _MOST_STARTS
+            or self.spent * (1 + 1 / len(found)) > budget * 2 / 3
         ):
             found = sorted([*found, self.start()], key=lambda solution: solution.loss)
             agreed = len(found) > 2 and found[2].loss <= found[0].loss * (1 + _SAME)
-        failures = 0
+        failures, gain = 0, float(budget > 0)
         for _ in range(0 if agreed else _MOST_REPAIRS):
-            if self.spent > budget or failures == _MOST_FAILURES or not found[0].loss:
+            allowed = _OVERTIME if gain > _GOOD_REPAIR else budget
+            if self.spent > allowed or failures == _MOST_FAILURES or not found[0].loss:
                 break
             other = self.repair(found[0])
-            failures = failures + 1 if other.loss > found[0].loss * (1 - _SAME) else 0
+            gain = 1 - other.loss / found[0].loss
+            failures = failures + 1 if gain < _SAME else 0
             found = sorted([*found, other], key=lambda solution: solution.loss)
         losses = np.array([solution.loss for solution in found])
         distinct = np.r_[True, losses[1:] > losses[:-1] * (1 + _SAME)]
@@ -108,8 +115,10 @@ class _Search:
         return [found[i].centers for i in close[:_FINALISTS]]
 
     def settle(self, centers: np.ndarray, steps: int) -> Solution:
-        found = lloyd(self.points, centers, self.objective, steps, 5 * self.effort.tolerance)
-        self.spent += found.n_steps * (self.points.cycles(len(centers)) + _STEP_CYCLES)
+        cost, least = self.points.cycles(len(centers)) + _STEP_CYCLES, 5 * self.effort.tolerance
+        tolerance = np.clip(20 * _PRICE * cost, least, 10 * least)  # only the finish counts in full
+        found = lloyd(self.points, centers, self.objective, steps, tolerance)
+        self.spent += found.n_steps * cost
         return found
 
     def shrink(self, centers: np.ndarray) -> Solution:

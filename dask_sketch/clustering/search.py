@@ -20,6 +20,7 @@ import scipy.sparse
 
 from dask_sketch.kernels import csr, distances, search_float, search_int8, search_sparse
 from dask_sketch.kernels.jit import as_floats, read_only
+from dask_sketch.kernels.reading import Source, readable
 from dask_sketch.kernels.search_int8 import Codes, Panels
 from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 
@@ -27,6 +28,7 @@ Found = tuple[np.ndarray, np.ndarray]  # each row's centre as int32, and its squ
 
 _SLICE_VALUES = 2**17  # encoded at a time, so that the search finds them in the cache
 _FRAME_ROWS = 255  # enough for a rough median
+_MOST_BANDS = 2**31  # band-major rows are as quick as any, however many bands there are
 _NONE = read_only(np.empty(0))
 
 
@@ -68,11 +70,15 @@ class Frame:
         return cls(origin, 2.0 ** int(np.clip(np.frexp(typical)[1], -500, 500)), factors)
 
     @cached_property
-    def _rotation(self) -> tuple[np.ndarray, np.ndarray]:
-        width = round_up(len(self.origin))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self.origin))
-        gains = signs * self.factors / self.unit
+    def padded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The origin, and what offsets from it are multiplied by, in whole vectors."""
+        width, gains = round_up(len(self.origin)), self.factors / self.unit
         return padded(self.origin, width, np.float64), padded(gains, width, np.float64)
+
+    @cached_property
+    def _rotation(self) -> tuple[np.ndarray, np.ndarray]:
+        origin, gains = self.padded
+        return origin, gains * np.random.default_rng(0).choice([-1.0, 1.0], len(gains))
 
     def empty_codes(self, count: int) -> Codes:
         """Room for `count` rows. The kernel may read a batch past the last."""
@@ -139,7 +145,7 @@ class Index:
         result = np.full((round_up(k, search_float.GROUP), d), np.inf, np.float32)
         with np.errstate(over="ignore"):
             result[:k] = (self.centers - frame.origin) * (self.factors / frame.unit)
-        return result
+        return np.ascontiguousarray(result.reshape(-1, search_float.GROUP, d).mT)
 
     @cached_property
     def _columns(self) -> tuple[np.ndarray, np.ndarray]:
@@ -174,16 +180,15 @@ class Index:
 
     def search_float(self, values: np.ndarray, labels: np.ndarray, squares: np.ndarray) -> None:
         """Fill `labels` and `squares`. Common number types are read in place, in either order."""
-        if values.dtype.char in "e?g" or not values.dtype.isnative:
-            values = as_floats(values)
-        view = values.view() if values.flags.f_contiguous else np.ascontiguousarray(values).view()
-        view.flags.writeable = False
-        frame, tile = self.frame, aligned((values.shape[1] + 2) * search_float.TILE)
-        gains = self.factors / frame.unit
-        n_doubtful = search_float.search(
-            view, frame.origin, gains, self._singles, frame.unit, tile, labels, squares
-        )
-        if n_doubtful:
+        if 0 < len(values) < LANES:
+            found = np.empty(LANES, np.int32), np.empty(LANES)
+            self.search_float(np.resize(values, (LANES, values.shape[1])), *found)
+            labels[:], squares[:] = (part[: len(values)] for part in found)
+            return
+        values, (origin, gains) = readable(values, _MOST_BANDS), self.frame.padded
+        scratch, unit = aligned(LANES * (LANES + len(origin))), self.frame.unit
+        rows = Source.of(values), origin, gains
+        if search_float.search(*rows, self._singles, unit, scratch, labels, squares):
             self._settle(values, labels, squares)
 
     def search_int8(

@@ -118,7 +118,7 @@ def _labels(points: Points, k: int, seeding: str, attempt: int, rng: np.random.G
     if seeding == "random_from_data":
         return points.nearest(points.rows(draw(points.weights, k, rng)))[0]
     if seeding == "kmeans" and attempt < 4:
-        effort = Effort(max_steps=20, budget=Effort().budget / 10 if attempt < 2 else 0.0)
+        effort = Effort(max_steps=20, budget=Effort().budget / 3 if attempt < 2 else 0.0)
         return kmeans(points, k, Objective(), rng, effort).labels
     return d2_seeds(points, k, Objective(), rng)[1]
 

@@ -8,41 +8,78 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketch.kernels.compare import maximum, minimum, where_less
-from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.simd import LANES, fma, load, single, store
+from dask_sketch.kernels import simd
+from dask_sketch.kernels.compare import mask_at_most, maximum, minimum, where_less
+from dask_sketch.kernels.fours import transpose_tile
+from dask_sketch.kernels.jit import as_int, inline, kernel, pointers, routine
+from dask_sketch.kernels.reading import Source, gather, read
+from dask_sketch.kernels.simd import LANES, fma, load, single, splat, store
 
 GROUP = 4  # centres at a time, which fills AVX2's registers
-TILE = 4 * LANES  # rows that are transposed at a time
+_TRANSPOSE_FROM = 6  # columns; fewer are quicker gathered one by one
+_OVERRUN = 3  # rows that a vector read from the last of a tile may reach into
 _ROUNDING = 2.0**-24
 _FARTHEST = 1e18  # a squared distance whose own square is still a float32
 
 
+@routine
+def _fill(source: Source, row: int, origin: Any, gains: Any, tile: Any, spare: Any) -> None:
+    """Put 16 rows into `tile`, a column to a vector."""
+    d, step, gap = source.n_columns, source.row_step, as_int(LANES)
+    if step >= _TRANSPOSE_FROM and row + LANES + _OVERRUN <= source.n_rows:
+        for j in range(0, d, LANES):
+            shift, gain = load(origin, j), load(gains, j)
+            for i in range(LANES):
+                values = read(source, (row + i) * step + j, 4 * LANES * step)
+                store(spare, i * LANES, simd.to_float32((values - shift) * gain))
+            transpose_tile(spare, as_int(0), gap, tile, j * LANES, gap)
+        return
+    for j in range(d):
+        at, ahead = row * step + j * source.column_step, 16 * LANES * step
+        values = read(source, at, ahead) if step == 1 else gather(source, at, ahead)
+        store(tile, j * LANES, simd.to_float32((values - splat(origin[j])) * splat(gains[j])))
+
+
 @inline
 def _rank(found: Any, center: int, best: Any, second: Any, label: Any) -> tuple[Any, Any, Any]:
-    label = where_less(found, best, single(center), label)
+    label = where_less(found, best, splat(np.int32(center)), label)
     return minimum(found, best), minimum(maximum(found, best), second), label
 
 
 @kernel
-def _search_tile(tile: np.ndarray, centers: np.ndarray, out: np.ndarray) -> None:
-    """`out` gets the labels of the rows in `tile` (d, TILE), and then their squared distances."""
-    k, d = centers.shape
-    for lane in range(0, TILE, LANES):
+def search(
+    source: Source,
+    origin: np.ndarray,
+    gains: np.ndarray,
+    centers: np.ndarray,
+    unit: float,
+    scratch: np.ndarray,
+    labels: np.ndarray,
+    squares: np.ndarray,
+) -> bool:
+    """The nearest of `centers` to each `(row - origin) * gains`, or -1 where that is in doubt.
+
+    There are at least 16 rows. `origin` and `gains` are padded to a multiple of 16. `centers` is
+    float32 (k / GROUP, d, GROUP), padded with infinity. `scratch` holds 16 × (16 + padded d)
+    float32. Distances are multiplied by `unit`. Returns whether any row is in doubt.
+    """
+    d, k, doubtful = source.n_columns, GROUP * len(centers), 0
+    shifts, factors, points, tile = pointers((origin, gains, centers, scratch))
+    spare = pointers(scratch[len(origin) * LANES :])
+    for start in range(0, source.n_rows, LANES):
+        row = min(start, source.n_rows - LANES)
+        _fill(source, row, shifts, factors, tile, spare)
         best = second = single(_FARTHEST)
-        label, norm = single(-1.0), single(0.0)
+        label, norm = splat(np.int32(-1)), single(0.0)
         for j in range(d):
-            x = load(tile, j * TILE + lane)
+            x = load(tile, j * LANES)
             norm = fma(x, x, norm)
         for center in range(0, k, GROUP):
             a = b = c = e = single(0.0)
-            at = np.uint64(center)
             for j in range(d):
-                x, column = load(tile, j * TILE + lane), np.uint64(j)
-                p = x - single(centers[at, column])
-                q = x - single(centers[at + np.uint64(1), column])
-                r = x - single(centers[at + np.uint64(2), column])
-                s = x - single(centers[at + np.uint64(3), column])
+                x, at = load(tile, j * LANES), center * d + j * GROUP
+                p, q = x - splat(points[at]), x - splat(points[at + 1])
+                r, s = x - splat(points[at + 2]), x - splat(points[at + 3])
                 a, b, c, e = fma(p, p, a), fma(q, q, b), fma(r, r, c), fma(s, s, e)
             best, second, label = _rank(a, center, best, second, label)
             best, second, label = _rank(b, center + 1, best, second, label)
@@ -52,39 +89,8 @@ def _search_tile(tile: np.ndarray, centers: np.ndarray, out: np.ndarray) -> None
         # a row x by up to 4 ε |x| √s. Two distances are compared.
         gap = maximum(second * single(1 - 2 * (d + 8) * _ROUNDING) - best, single(0.0))
         doubt = second * norm * single(64 * _ROUNDING**2)
-        store(out, lane, where_less(doubt, gap * gap, label, single(-1.0)))
-        store(out, TILE + lane, best)
-
-
-@kernel
-def search(
-    values: np.ndarray,
-    origin: np.ndarray,
-    gains: np.ndarray,
-    centers: np.ndarray,
-    unit: float,
-    tile: np.ndarray,
-    labels: np.ndarray,
-    squares: np.ndarray,
-) -> int:
-    """The nearest of `centers` to each `(row - origin) * gains`, or -1 where that is in doubt.
-
-    `centers` is float32, padded with infinity to a multiple of `GROUP`. `tile` is scratch for
-    (d + 2) × TILE float32. Distances are multiplied by `unit`. Returns how many are in doubt.
-    """
-    n_rows, d = values.shape
-    out, n_doubtful = tile[d * TILE :], 0
-    for start in range(0, n_rows, TILE):
-        count = min(TILE, n_rows - start)
-        for j in range(d):
-            shift, gain, column = origin[j], gains[j], np.uint64(j)
-            for i in range(count):
-                tile[np.uint64(j * TILE + i)] = (
-                    values[np.uint64(start + i), column] - shift
-                ) * gain
-        _search_tile(tile, centers, out)
-        for i in range(count):
-            labels[np.uint64(start + i)] = out[np.uint64(i)]
-            squares[np.uint64(start + i)] = out[np.uint64(TILE + i)] * unit * unit
-            n_doubtful += out[np.uint64(i)] < 0
-    return n_doubtful
+        store(labels, row, where_less(doubt, gap * gap, label, splat(np.int32(-1))))
+        store(squares, row, simd.to_float64(best) * splat(unit * unit))
+        clear = where_less(doubt, gap * gap, single(1.0), single(0.0))
+        doubtful |= mask_at_most(clear, single(0.0))
+    return doubtful != 0

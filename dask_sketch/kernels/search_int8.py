@@ -54,15 +54,24 @@ def _has(feature: str) -> bool:
     return "x86" in binding.get_process_triple() and binding.get_host_cpu_features()[feature]
 
 
-IS_SUPPORTED, _AVX512 = _has("avx2"), _has("avx512bw")
+IS_SUPPORTED, _AVX512, _VNNI = _has("avx2"), _has("avx512bw"), _has("avx512vnni")
 PANELS = 2 * LANES if _AVX512 else LANES  # centres at a time, which AVX2 has fewer registers for
 
 
 @intrinsic
 def _add_products(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
-    """Multiply 64 pairs of bytes, and add them two by two to the 32 wrapping int16 of `sums`."""
+    """Multiply 64 pairs of bytes, and add them two by two to the 32 wrapping int16 of `sums`.
+
+    VNNI adds them four by four to its 16 int32, in one instruction.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if _VNNI:
+            name, kind = "llvm.x86.avx512.vpdpbusd.512", args[0].type
+            function = builder.module.globals.get(name) or ir.Function(
+                builder.module, ir.FunctionType(kind, [kind] * 3), name
+            )
+            return builder.call(function, args)
         words = 16 if _AVX512 else 8
         name = "llvm.x86.avx512.pmaddubs.w.512" if _AVX512 else "llvm.x86.avx2.pmadd.ub.sw"
         part = ir.VectorType(_I8, 4 * words)
@@ -151,14 +160,19 @@ def encode(
             if in_steps <= _LENGTH:
                 break
             step *= 1.03
-        facts[i, 0], facts[i, 1], facts[i, 3] = step, length, in_steps
-        facts[i, 2] = step * (np.sqrt(simd.total(lost)) + 0.01)  # and float32's own rounding
+        # A step that leaves the error at right angles to the vector biases no cluster's distances.
+        squared, missed = (length / step) ** 2, simd.total(lost)
+        stretch = 2 * squared / (squared + in_steps**2 - missed) if in_steps else 1.0
+        error = np.sqrt(missed) + abs(stretch - 1) * in_steps + 0.01  # and float32's own rounding
+        facts[i, 0], facts[i, 1] = step * stretch, length
+        facts[i, 2], facts[i, 3] = step * error, in_steps
 
 
 @inline
 def _products(sums: Any, offsets: Any) -> Any:
-    """Each lane's two int16, added and less `offsets`, which is in the upper half already."""
-    return _as_float(simd.upper_half(sums + sums * splat(np.int32(2**16)) - offsets))
+    """Each lane's sum, less `offsets`, which is in the upper half already. All of it wraps."""
+    folded = sums * splat(np.int32(2**16 if _VNNI else 2**16 + 1))
+    return _as_float(simd.upper_half(folded - offsets))
 
 
 @inline
