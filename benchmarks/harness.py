@@ -30,6 +30,15 @@ def race(entries: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, fl
     return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
 
 
+def remembered(name: str, compute: Callable[[], float]) -> float:
+    """A peer's figure that is slow to get and is not a timing. It is kept for the next run."""
+    path = WORK / f"{name}.txt"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(repr(compute()))
+    return float(path.read_text())
+
+
 def in_process(module: str, *arguments: object) -> tuple[str, int]:
     """Run `python -m module` afresh: its output, and its peak resident memory in bytes."""
     command = [sys.executable, "-m", module, *map(str, arguments)]
