@@ -22,13 +22,6 @@ from dask_sketch.sources.rows import Rows
 _CHEAP_CHUNKS = 256  # a result in this many chunks costs the scheduler under a second
 
 
-def _decoding_threads(rows: Rows, n_reads: int) -> int:
-    """Threads for each read, if there are too few reads to keep this machine's threads busy."""
-    if run.cluster_client() is not None:
-        return 1
-    return max(1, run.count_threads(local=rows.in_memory) // n_reads)
-
-
 class Reduction:
     """One pass, in units that can be run a range at a time. See `reduce` for the arguments.
 
@@ -78,8 +71,7 @@ class Reduction:
             runs = (units[start : start + step] for start in range(0, len(units), step))
             return streamed.merged(self._summarise, runs, self._merge, self._held, self._name)
         blocks = {tiling.blocks.number(self.units[unit]) for unit in units}
-        threads = _decoding_threads(rows, len(blocks)) if self._fuse else 1
-        reads = streamed.reads(sorted(blocks), threads, common=not self._fuse)
+        reads = streamed.reads(sorted(blocks), common=not self._fuse)
         held = {**reads, **self._held}
         return _within(rows, self._summarise, tiling.blocks, held, self.units, units, self._name)
 
@@ -164,7 +156,7 @@ def some_chunks(
         inside = sorted({tiling.blocks.number(tiling.chunks[number]) for number in numbers})
         if streamed := Streamed.of(rows, tiling.blocks, inside):
             tiling.check(quiet=True)
-            reads = streamed.reads(inside, _decoding_threads(rows, len(inside)))
+            reads = streamed.reads(inside)
         else:
             reads = Scheduled(rows, tiling.blocks).reads(inside)
         (held,) = dask.persist(reads)
@@ -204,7 +196,7 @@ def map_rows(
     chunks = tiling.parts()
     if len(chunks) == len(tiling.blocks) and (joined or not keeps_chunks):
         chunks = tiling.results(result_bytes, run.count_threads(local=rows.in_memory))
-    result = streamed.mapped(function, chunks, name, dtype, () if width is None else (width,))
+    result = streamed.mapped(function, chunks, name, dtype, width)
     if not keeps_chunks:
         return result
     lengths = dict(enumerate(axis.lengths for axis in tiling.chunks.axes))

@@ -12,6 +12,7 @@ import numpy as np
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 
+from dask_sketch.engine import run
 from dask_sketch.engine.jobs import Function, Held, Job, Read, arrays_of, on_part
 from dask_sketch.engine.nodes import Merge, layer, many, pairwise, shared, unique
 from dask_sketch.engine.readers import Reader, place, reader_for
@@ -104,14 +105,21 @@ class Streamed:
     ) -> list[Delayed]:
         """For each run of boxes, the merge of `function` of each."""
         plan, tasks = self._plan(function, name), []
-        for run in runs:
-            known = [number for number in held if number in run]
-            task = partial(_summarise, run, self._behind(run), merge, known)
+        for numbers in runs:
+            known = [number for number in held if number in numbers]
+            task = partial(_summarise, numbers, self._behind(numbers), merge, known)
             tasks.append((task, plan, *(read for number in known for read in held[number])))
         return many(tasks, name=name)
 
-    def reads(self, numbers: Sequence[int], threads: int, *, common: bool = False) -> Held:
+    def _decoding_threads(self, n_reads: int) -> int:
+        """Threads for each read, if there are too few to keep this machine's threads busy."""
+        if run.cluster_client() is not None:
+            return 1
+        return max(1, run.count_threads(local=self.rows.in_memory) // max(n_reads, 1))
+
+    def reads(self, numbers: Sequence[int], *, common: bool = False) -> Held:
         """Each array's values in these boxes. `common` keys are the same in every such graph."""
+        threads = 1 if common else self._decoding_threads(len(numbers))
         found: dict[int, list[Delayed]] = {number: [] for number in numbers}
         for at, array in enumerate(arrays_of(self.rows)):
             token = tokenize(array.name, [(axis.starts, axis.stop) for axis in self.grid.axes])
@@ -127,14 +135,15 @@ class Streamed:
         return found
 
     def mapped(
-        self, function: Function, chunks: Grid, name: str, dtype: Any, tail: tuple[int, ...]
+        self, function: Function, chunks: Grid, name: str, dtype: Any, width: int | None
     ) -> da.Array:
-        """An array in these `chunks`, which join or split the boxes, and then axes of `tail`."""
+        """An array in these `chunks`, which join or split the boxes, and then an axis of `width`."""
         boxes = map(chunks.__getitem__, range(len(chunks)))
+        tail = () if width is None else (width,)
         tasks: list[Any]
         if len(chunks) > len(self.grid):
             job = shared(Job.of(self.rows, function), name=f"{name}-plan")
-            reads = self.reads(range(len(self.grid)), 1)
+            reads = self.reads(range(len(self.grid)))
             inside = ((self.grid.number(box), box) for box in boxes)
             tasks = [(partial(_map_part, self.grid[n], b, tail), job, *reads[n]) for n, b in inside]
         else:

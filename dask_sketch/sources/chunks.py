@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -23,6 +24,7 @@ from dask_sketch.sources.rows import ChunkCounts
 
 _SELF_DESCRIBING = {"blosc", "gzip", "zstd"}  # their streams hold all that decoding needs
 _UNWRITTEN = 0xA5
+_MOST_SCRATCH = 2**25  # bytes that a thread keeps
 _thread = threading.local()
 
 
@@ -65,6 +67,16 @@ def _encoding(array: Any) -> tuple[np.dtype, list[Any]] | None:
     big = serializer.get("configuration", {}).get("endian") == "big"
     compressors = [numcodecs.get_codec({"id": name}) for name in names]
     return array.dtype.newbyteorder(">" if big else "<"), compressors
+
+
+def _scratch(purpose: str, size: int) -> np.ndarray:
+    """Bytes that this thread uses again: touching new memory takes longer than filling it."""
+    held = getattr(_thread, purpose, None)
+    if held is None or len(held) < size:
+        held = np.empty(size + size // 8, np.uint8)  # compressed sizes vary a little
+        if size <= _MOST_SCRATCH:
+            setattr(_thread, purpose, held)
+    return held[:size]
 
 
 def _decompress(compressors: list[Any], data: Any, out: np.ndarray) -> None:
@@ -189,7 +201,8 @@ class ZarrReader:
     def _from_file(self, out: np.ndarray, overlap: Overlap) -> bool:
         try:
             with open(f"{self._prefix}{self._key(overlap)}", "rb", buffering=0) as file:
-                stored = file.readall()
+                stored = _scratch("file", os.fstat(file.fileno()).st_size)
+                stored = stored[: file.readinto(stored)]  # if short, zarr will read it again
         except (FileNotFoundError, NotADirectoryError):
             stored = None
         return self._put(out, overlap, stored)
@@ -219,8 +232,9 @@ class ZarrReader:
             if fits and target.flags.c_contiguous:
                 _decompress(compressors, stored, target)
             else:
-                _decompress(compressors, stored, chunk := np.empty(self._chunk_shape or (), dtype))
-                target[...] = chunk[overlap.in_chunk]
+                chunk = _scratch("chunk", math.prod(self._chunk_shape or ()) * dtype.itemsize)
+                _decompress(compressors, stored, chunk)
+                target[...] = chunk.view(dtype).reshape(self._chunk_shape or ())[overlap.in_chunk]
             return True
         target[...] = self._found[_region(overlap)]  # a damaged chunk: zarr says what is wrong
         return True
