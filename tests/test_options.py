@@ -70,3 +70,19 @@ def test_options_of_transformers_and_searches(made):
         dsk.near_duplicates(ROWS[:20], 0.99, metric="cosine", shingle=3)
     with unused("max_weight"):
         dsk.sketch(ROWS, 2, privacy=dsk.Privacy(1.0, bounds=(-4, 4), max_weight=2))
+
+
+def test_options_of_an_estimator_that_is_given_a_sketch(made):
+    with unused("standardize"):
+        dsk.KMeans(2, standardize=True).fit(made)
+    with unused("sample_dims"):
+        dsk.GaussianMixture(2, sample_dims="cell").fit(made)
+    dsk.KMeans(2, sample_dims="time").fit(made)
+    with pytest.warns(dsk.SketchWarning, match="Skipped"):
+        moments = dsk.sketch(np.vstack([ROWS, [np.nan, 1, 1]]), kind="covariance")
+    for option in {"size": 5}, {"missing": "available"}:
+        with unused(*option):
+            dsk.PCA(2, **option).fit(moments)
+    with pytest.raises(ValueError, match="left out 1 rows"):
+        dsk.PCA(2, missing="raise").fit(moments)
+    assert dsk.PCA(2, standardize=True).fit(moments).scale_ == pytest.approx(ROWS.std(axis=0))

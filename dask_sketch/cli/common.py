@@ -99,9 +99,10 @@ weights_option = click.option(
 )
 missing_option = click.option(
     "--missing",
-    type=click.Choice(["skip", "raise"]),
+    type=click.Choice(["skip", "raise", "available"]),
     default="skip",
-    help="What to do about rows with NaN or infinity. The default is to skip them.",
+    help="Skip rows with NaN or infinity (the default), refuse them, or use the values that they "
+    "have, which PCA and k-means can.",
 )
 
 

@@ -132,6 +132,7 @@ def command() -> None:
     help="Squared distances (the default), or distances.",
 )
 @standardize_option
+@common.missing_option
 @_shared_options
 def kmeans(**options: Any) -> None:
     """k-means clusters of SOURCE, which is data or a saved sketch."""

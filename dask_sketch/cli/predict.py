@@ -50,6 +50,11 @@ def write_rows(model: Any, data: Any, what: str | None, output: str, overwrite: 
     type=click.Choice(list({name: None for results in _RESULTS.values() for name in results})),
     help="The default is the label, scores, sources or prediction.",
 )
+@click.option(
+    "--missing",
+    type=click.Choice(["available"]),
+    help="Use the values that a row with gaps has, as k-means or PCA fitted with this option does.",
+)
 @common.row_options
 @common.source_options
 @common.scheduler_option
@@ -60,13 +65,14 @@ def command(
     output: str,
     overwrite: bool,
     what: str | None,
+    missing: str | None,
     id_column: str | None,
     scheduler: str | None,
     as_json: bool,
 ) -> None:
     """Apply MODEL, saved by `fit -o`, to each row of SOURCE.
 
-    A row with NaN or infinity gets the label -1, or scores of NaN.
+    A row with NaN or infinity gets the label -1, or scores of NaN, unless --missing is available.
     """
     from dask_sketch.estimators.base import SketchEstimator
 
@@ -77,6 +83,10 @@ def command(
     if source.sample_dims and layout and set(source.sample_dims) != set(layout.sample_dims):
         raise ValueError("The model's features fix the sample dimensions. Leave --sample-dims out.")
     fitted.set_params(sample_dims=source.sample_dims)
+    if missing and "missing" not in fitted.get_params():
+        raise ValueError(f"A {type(fitted).__name__} needs whole rows. Leave --missing out.")
+    if missing:
+        fitted.set_params(missing=missing)
     with common.scheduling(scheduler):
         data = source.with_ids(id_column).open(like=layout)
         written = write_rows(fitted, data, what, output, overwrite)

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import engine
+from dask_sketch.errors import warn_unused
 from dask_sketch.estimators.saving import SaveableModel
 from dask_sketch.features.layout import Layout
 from dask_sketch.formats.opening import is_openable, open_source
@@ -117,6 +118,8 @@ class SketchEstimator(SaveableModel, BaseEstimator):
             )
         else:
             result = X
+        if result is X:
+            _check_settled(result, self.sample_dims, options.get("missing"))
         if result.privacy is None:
             _check_order(k, name, result.n_samples)
         return result
@@ -197,6 +200,20 @@ class SketchEstimator(SaveableModel, BaseEstimator):
             if dim in dataset.dims
             else dataset
         )
+
+
+def _check_settled(given: Sketch, sample_dims: Any, missing: str | None) -> None:
+    """Tell of options that apply while sketching, and that `given` was made without."""
+    if missing == "raise" and given.n_skipped:
+        raise ValueError(
+            f"The sketch left out {given.n_skipped:,} rows with missing values. Clean the data and "
+            'sketch it again, or pass missing="skip".'
+        )
+    if missing == "available" and given.n_skipped and given.features.kind != "pairwise":
+        warn_unused(["missing"], f"on the {given.n_skipped:,} rows that this sketch left out")
+    dims = {sample_dims} if isinstance(sample_dims, str) else set(sample_dims or ())
+    if dims and dims != set(getattr(given.features.layout, "sample_dims", dims)):
+        warn_unused(["sample_dims"], "on a sketch, whose rows were chosen when it was made")
 
 
 def _check_order(k: int, name: str, n_samples: Any) -> None:

@@ -10,15 +10,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
 from dask_sketch.clustering.centers import Centers
+from dask_sketch.clustering.gaps import AvailableCenters
 from dask_sketch.clustering.kmeans import Effort
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.decoders.kmeans import DECODERS, OBJECTIVES
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators import clusters
 from dask_sketch.estimators.clusters import Clusters
+from dask_sketch.estimators.clusters_gaps import GappedTask
 from dask_sketch.estimators.sampled import SampledEstimator, one_weight
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.options import generator
+from dask_sketch.options import MISSING, Missing, generator
 from dask_sketch.result import Sketch
 
 _SEARCH_OPTIONS = "init", "n_init", "max_iter", "tol"
@@ -40,6 +42,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         Whether to minimise squared distances, or distances (k-medians).
     standardize : bool, default False
         Whether to measure each column in its own standard deviations.
+    missing : {"skip", "raise", "available"}, default "skip"
+        What `fit` does with rows that hold NaN or infinity: leave them out, refuse them, or use
+        the values that they have. With "available", `predict` takes rows with gaps too.
     refine : int, default 0
         Further passes over the rows, each a step of Lloyd's algorithm on all of them.
     decoder : {"auto", "lloyd", "mixture", "split", "clompr", "clomp", "amp"}, default "auto"
@@ -114,6 +119,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         metric: Literal["euclidean", "cosine"] = "euclidean",
         objective: Literal["means", "medians"] = "means",
         standardize: bool = False,
+        missing: Missing = "skip",
         refine: int = 0,
         decoder: Literal["auto", "lloyd", "mixture", "split", "clompr", "clomp", "amp"] = "auto",
         init: Literal["k-means++", "random"] | np.ndarray | Callable[..., Any] = "k-means++",
@@ -131,6 +137,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         self.metric = metric
         self.objective = objective
         self.standardize = standardize
+        self.missing = missing
         self.refine = refine
         self.decoder = decoder
         self.init = init
@@ -245,7 +252,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
             starts = check_count('n_init, unless "auto",', self.n_init)
         steps = check_count("max_iter", self.max_iter)
         effort = Effort(starts, steps, check_number("tol", self.tol, 0, np.inf, "[)"))
-        return clusters.Task(k, self._objective, effort, self.init, generator(self.random_state))
+        task = GappedTask if self._takes_gaps else clusters.Task
+        return task(k, self._objective, effort, self.init, generator(self.random_state))
 
     def _check_width(self, k: int, n_columns: int) -> None:
         if k * n_columns > limits.MAX_CENTER_VALUES:
@@ -256,7 +264,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
 
     def _sampled(self, X: Any, task: clusters.Task, weights: Any, features: Any = None) -> Any:
         options = {"weights": weights, "standardize": self.standardize, "features": features}
-        return self._read(X, task.k, "n_clusters", task.objective, task.rng, **options)
+        return self._read(
+            X, task.k, "n_clusters", task.objective, task.rng, missing=self.missing, **options
+        )
 
     def _sketched(
         self, X: Any, task: clusters.Task, weights: Any, person: Any, features: Any = None
@@ -279,7 +289,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
             suited = self.decoder == "auto" and self.privacy and not task.objective.medians
             if (self.decoder == "lloyd" or suited) and features is None:
                 options["kind"] = "cells"
-        return self._get_sketch(X, task.k if features is None else 1, "n_clusters", **options)
+        return self._get_sketch(
+            X, task.k if features is None else 1, "n_clusters", missing=self.missing, **options
+        )
 
     def _decoded(self, sketch: Sketch, task: clusters.Task) -> Clusters:
         cells = sketch.features.kind == "cells"
@@ -338,10 +350,23 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         return Objective(medians, cosine)
 
     @property
+    def _takes_gaps(self) -> bool:
+        available = check_choice("missing", self.missing, MISSING) == "available"
+        if available and self._objective.cosine:
+            raise ValueError(
+                'A cosine needs the length of the whole row, so missing="available" cannot be '
+                'used. Fill the gaps, or use metric="euclidean".'
+            )
+        return available
+
+    @property
     def _centers(self) -> Centers:
         check_is_fitted(self)
         factors = 1 / self.scale_ if hasattr(self, "scale_") else clusters.factors_of(self.sketch_)
-        return Centers(self.cluster_centers_, factors, self._objective)
+        gaps = self._takes_gaps or self.sketch_.features.kind == "pairwise"
+        return (AvailableCenters if gaps else Centers)(
+            self.cluster_centers_, factors, self._objective
+        )
 
     def predict(self, X: Any) -> Any:
         """Label each row with its nearest centre.
@@ -355,7 +380,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         -------
         array
             In the container of `X`, and lazy if that is. A row with NaN or infinity gets -1, as
-            does a row of zeros for a cosine.
+            does a row of zeros for a cosine. With missing="available", only one with no value does.
         """
         return self._map_values(X, self._centers.labels, "label", dtype=np.int32)
 

@@ -247,7 +247,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         X, k = self._opened(X), order if isinstance(order, int) else 1
         rows = None if isinstance(X, Sketch) or type(X) is dict else self._peek(X, of_rows)
         final = rows is not None and self.privacy is None and not growing  # all rows, and readable
-        size = self.size
+        size = None
         if rows is not None:
             n_rows = rows.n_rows if final else None
             if self.missing == "available" and whole_size(2 * rows.n_columns) <= limits.MAX_SIZE:
@@ -257,7 +257,9 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
             )
         read = partial(self._get_sketch, X, k, "n_components", missing=self.missing, **of_rows)
         kind = "quadratic" if method == "quadratic" else "covariance"
-        result = read(kind=kind, size=size, standardize=self.standardize and rows is not None)
+        result = read(kind=kind, size=size, standardize=self.standardize)
+        if rows is None and self.size not in (None, result.features.size):
+            warn_unused(["size"], "on an existing sketch")
         ran = method_of(result, method if rows is None else "auto")
         found, most, further = self._decode(result, order), self.iterated_power, 0
         if most == "auto":

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 from zarr import Array as ZarrArray
 
-from dask_sketch.errors import warn
+from dask_sketch.errors import warn, warn_unused
 from dask_sketch.formats import hdf5, tables, zarr
 from dask_sketch.formats.base import Format, ReadOptions
 from dask_sketch.formats.contents import SEVERAL
@@ -26,6 +26,8 @@ from dask_sketch.sources.frames import GUESSED, POSITIONAL, indexed_by, with_ids
 from dask_sketch.sources.stored import StoredArray, is_stored, library_of
 from dask_sketch.store import is_saved
 from dask_sketch.store.locations import Location
+
+_TEXT_OPTIONS = "encoding", "separator", "decimal", "header"
 
 
 def is_openable(data: Any) -> bool:
@@ -51,6 +53,9 @@ def _check_options(kind: Format, place: Location | str, options: ReadOptions) ->
             f"var is for files of several arrays, such as zarr and NetCDF, and {place} is "
             f"{kind.name}. For a table, use columns= (--columns)."
         )
+    used = {"text": _TEXT_OPTIONS, "JSON lines": ("encoding",)}.get(kind.name, ())
+    given = [name for name in _TEXT_OPTIONS if getattr(options.text, name) is not None]
+    warn_unused([name for name in given if name not in used], f"on {kind.name}")
 
 
 def open_data(

@@ -249,3 +249,35 @@ def test_the_demo_keeps_what_is_there():
     assert facts["loss"] < 1.1 * facts["sklearn_loss"] and facts["kernel"].startswith("tuned")
     assert Path(facts["picture"]).read_bytes().startswith(b"\x89PNG")
     assert Path("dask-sketch-demo/colours.png").read_text() == "mine"
+
+
+def test_rows_with_gaps_are_fitted_and_labelled_by_the_values_that_they_have(blobs, rng):
+    rows = np.tile(blobs[0][:600], 8)
+    np.save("whole.npy", rows)
+    rows[np.arange(600), rng.integers(40, size=600)] = np.nan
+    np.save("gaps.npy", rows)
+    assert "--missing available" in refusal("fit kmeans gaps.npy -k 4")
+    run("fit kmeans gaps.npy -k 4 --missing available --seed 0 -o m.zarr")
+    run("predict m.zarr gaps.npy -o a.npy")
+    run("fit kmeans whole.npy -k 4 --seed 0 -o whole.zarr")
+    run("predict whole.zarr gaps.npy --missing available -o b.npy")
+    truth = cdist(blobs[0][:600], blobs[1]).argmin(axis=1)
+    assert len({*zip(np.load("a.npy"), np.load("b.npy"), truth, strict=True)}) == 4
+    run("sketch gaps.npy --kind covariance --missing available -o s.zarr")
+    run("fit pca gaps.npy -k 2 --missing available --scores scores.npy")
+    expected = dsk.PCA(2).fit("s.zarr").transform(rows)
+    np.testing.assert_allclose(np.load("scores.npy"), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("sketch x.zarr -o s.zarr --separator ';'", "separator"),
+        ("sketch x.zarr -o s.zarr --kind covariance --subsample 3", "subsample"),
+        ("plan -n 1e6 -d 2 -k 3 --epsilon 1 --norm 3", "--norm"),
+        ("project x.zarr -k 2 --eps 0.5 -o p.npy", "--eps"),
+    ],
+)
+def test_an_option_that_has_no_effect_is_named(line, name):
+    result = invoke(line)
+    assert result.exit_code == 0 and f"{name} has no effect" in result.stderr
