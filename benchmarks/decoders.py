@@ -22,7 +22,7 @@ from dask_sketch.errors import SketchWarning
 from dask_sketch.features.operators import Operator
 from dask_sketch.features.radii import draw_radii
 
-PAGE = "docs/other-decoders.md"
+PAGE = "docs/decoders.md"
 ROWS = 10_000
 SEEDS = range(5)
 DECODERS = ("auto", "split", "amp", "clompr", "clomp")

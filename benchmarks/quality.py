@@ -18,8 +18,6 @@ from benchmarks.harness import WORK, publish, timed
 
 PAGE = "docs/decoders.md"
 SEEDS = range(5)
-TARGETS = dict.fromkeys(["pendigits", "letter", "zipcodes", "pixels", "fashion"], 1.05)
-TARGETS["shuttle"] = 1.6
 # These had no part in the choice of the defaults.
 HELD_OUT = {"digits": 10, "wine": 3, "breast_cancer": 8, "10x": 10, "air_temperature": 8}
 
@@ -76,8 +74,8 @@ def losses() -> None:
         )
         sizes = "{:,} × {:,}".format(*rows.shape), k, f"{sketches[0].features.size:,}"
         figures = (f"{value:.3f}" for value in (np.median(auto), max(auto), np.median(split)))
-        table.append([name, *sizes, TARGETS.get(name, ""), *figures])
-    header = ["Data", "Shape", "k", "m", "Target", "RSE", "Worst seed", 'RSE of "split"']
+        table.append([name, *sizes, *figures])
+    header = ["Data", "Shape", "k", "m", "RSE", "Worst seed", 'RSE of "split"']
     publish(PAGE, "losses", header, table)
 
 
@@ -101,11 +99,11 @@ def speed() -> None:
                     runs[-1].append(timed(peer)[0])
         seconds[k], loss, *theirs = np.median(runs, axis=0)
         if theirs:
-            against = f"{seconds[k] / theirs[0]:.3f} of pycle's CL-OMPR", "≤ 0.25"
+            against = f"{seconds[k] / theirs[0]:.3f} of pycle's CL-OMPR"
         else:
-            against = f"{seconds[k] / seconds[25]:.1f}× that at k = 25", f"≤ {(k // 25) ** 2}×"
-        table.append([k, f"{sketch.features.size:,}", f"{loss:.3f}", f"{seconds[k]:.2f}", *against])
-    publish(PAGE, "speed", ["k", "m", "RSE", "Seconds", "Time", "Target"], table)
+            against = f"{seconds[k] / seconds[25]:.1f}× that at k = 25"
+        table.append([k, f"{sketch.features.size:,}", f"{loss:.3f}", f"{seconds[k]:.2f}", against])
+    publish(PAGE, "speed", ["k", "m", "RSE", "Seconds", "Time"], table)
 
 
 def main(*parts: str) -> None:
