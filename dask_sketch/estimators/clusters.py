@@ -30,6 +30,7 @@ from dask_sketch.threads import one_blas_thread
 _log = logging.getLogger("dask_sketch")
 
 _WORTH_RELABELLING = 0.99  # of the loss; a smaller gain is not worth moving every label
+_CHEAP_CYCLES = 3e7  # a hundredth of a second
 _MOST_MATCHED = 4096  # past this, matching centres one to one takes longer than finding them
 
 
@@ -66,7 +67,7 @@ class Task:
     def from_sample(self, sketch: Sketch, sample: Sample, rows: Rows) -> Clusters:
         """From the sample of the pass that made `sketch`, or of a second if that one was poor."""
         factors = exact_factors(sketch)
-        found = self._on(sample, factors)
+        found = self._on(sample, factors, recount=rows.in_memory)
         if sample.could_miss(found.loss):
             _log.info("The pilot was unlike the rest of the data. Sampling again.")
             sample = resample(rows, found.centers, found.mass, self.rng)
@@ -81,7 +82,10 @@ class Task:
             return replace(found, residuals=(np.nan, np.nan))  # the sketch is of unscaled rows
         return replace(found, residuals=residuals(sketch, sample.points, self.rng))
 
-    def _on(self, sample: Sample, factors: Any, known: Centers | None = None) -> Clusters:
+    def _on(
+        self, sample: Sample, factors: Any, known: Centers | None = None, *, recount: bool = False
+    ) -> Clusters:
+        """The best centres, or `known` ones settled. `recount` is for an exact loss at any cost."""
         points = sample.points
         if factors is not None:
             points = Points(scaled(points.values, factors), points.weights)
@@ -89,7 +93,9 @@ class Task:
             found = kmeans(points, self.k, self.objective, self.rng, self._effort(factors))
             if known is not None and isinstance(self.init, str):
                 found = min(found, self._settled(points, known), key=lambda one: one.loss)
-            mass, loss = points.tally(found.centers, self.objective.losses)
+            mass, loss = found.mass, found.loss
+            if sample.is_complete and (recount or points.cycles(self.k) < _CHEAP_CYCLES):
+                mass, loss = points.tally(found.centers, self.objective.losses)
         centers = Centers(
             found.centers / (1.0 if factors is None else factors), factors, self.objective
         )
