@@ -12,8 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import dask_sketch as dsk
 from benchmarks.datasets import CLUSTERS, gaussian_centers, real, stream
-from benchmarks.harness import publish
-from benchmarks.quality import remembered
+from benchmarks.harness import publish, remembered
 from dask_sketch.decoders.likelihood import Likelihood
 
 PAGE = "docs/decoders.md"

@@ -1,4 +1,4 @@
-"""What the order of the rows adds to the k-means loss, and how often it costs a second read.
+"""What the order of the rows adds to the loss from a Fourier sketch, and to the reads.
 
 `python -m benchmarks.order curve letter` prints those data sets alone, and leaves the docs be.
 """
@@ -18,7 +18,7 @@ from benchmarks.harness import publish
 
 SEEDS = range(3)
 CASES = {"curve": 100, "batch": 9, "rare": 11, **CLUSTERS, "patches": 32, "glosses": 32}
-ORDERS = [("value", 20), ("cluster", 40), ("value", 200), ("cluster", 2000)]
+ORDERS = [("cluster", 20), ("value", 200), ("cluster", 2000)]
 _MOST_VALUES = 2**23  # more rows than this would only make the run longer
 
 
@@ -39,39 +39,37 @@ def load(name: str) -> np.ndarray:
     return rows[rng.permutation(len(rows))[: _MOST_VALUES // rows.shape[1]]]
 
 
-def fit(rows: np.ndarray, n_chunks: int, k: int, seed: int) -> tuple[float, float, int]:
-    """The loss from a default sketch, that from the data, and the reads that the sketch took."""
+def fit(rows: np.ndarray, n_chunks: int, k: int, seed: int) -> tuple[float, int]:
+    """The loss from a default sketch, and the reads that it took."""
     lazy = da.from_array(rows, (-(-len(rows) // n_chunks), -1), name=False)
     log, notes = logging.getLogger("dask_sketch"), BufferingHandler(100)
     log.setLevel(logging.INFO)
     log.addHandler(notes)
     sketch = dsk.sketch(lazy, k, random_state=seed)
     log.removeHandler(notes)
-    models = (dsk.KMeans(k, random_state=seed).fit(source) for source in (sketch, lazy))
-    from_sketch, from_data = (kmeans_loss(rows, model.cluster_centers_) for model in models)
+    centers = dsk.KMeans(k, random_state=seed).fit(sketch).cluster_centers_
     again = sum("Sketching again" in note.getMessage() for note in notes.buffer)
-    return from_sketch, from_data, 1 + again
+    return kmeans_loss(rows, centers), 1 + again
 
 
 def measure(name: str, k: int) -> list[object]:
     rows = load(name)
-    peer = KMeans(k, n_init=3, random_state=0).fit(rows)
+    peer = KMeans(k, n_init=2, random_state=0).fit(rows)
     best = kmeans_loss(rows, peer.cluster_centers_)
     keys = {
         "random": stream(1).random(len(rows)),
         "value": rows[:, rows.var(axis=0).argmax()],
-        "cluster": peer.labels_,
+        "cluster": np.arange(len(rows)) if name == "curve" else peer.labels_,
     }
     found = []
     for order, n_chunks in [("random", 200), *ORDERS]:
         ordered = rows[np.argsort(keys[order], kind="stable")]
         runs = [fit(ordered, n_chunks, k, seed) for seed in SEEDS]
-        found.append(np.median(runs, axis=0) / [best, best, 1])
+        found.append(np.median(runs, axis=0) / [best, 1])
     shuffled, *others = found
-    added = [f"{run[0] - shuffled[0]:+.3f}{'²' * int(run[2] > 1)}" for run in others]
-    from_data = max(run[1] for run in others) - shuffled[1]
-    first = f"{shuffled[0]:.3f}{'²' * int(shuffled[2] > 1)}"
-    return [name, "{:,} × {:,}".format(*rows.shape), k, first, *added, f"{from_data:+.3f}"]
+    added = [f"{run[0] - shuffled[0]:+.3f}{'²' * int(run[1] > 1)}" for run in others]
+    first = f"{shuffled[0]:.3f}{'²' * int(shuffled[1] > 1)}"
+    return [name, "{:,} × {:,}".format(*rows.shape), k, first, *added]
 
 
 def main(*names: str) -> None:
@@ -85,7 +83,7 @@ def main(*names: str) -> None:
             print(f"Skipped {name}: its data is not here.")
     if not names:
         orders = [f"By {order}, {n_chunks:,} chunks" for order, n_chunks in ORDERS]
-        header = ["Data", "Shape", "k", "RSE, shuffled", *orders, "Most added to `fit(data)`"]
+        header = ["Data", "Shape", "k", "RSE, shuffled", *orders]
         publish("docs/decoders.md", "order", header, table)
 
 

@@ -4,7 +4,6 @@
 """
 
 import sys
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import dask_sketch as dsk
 from benchmarks.datasets import CLUSTERS, DATA, gaussians, kmeans_loss, real
-from benchmarks.harness import WORK, publish, timed
+from benchmarks.harness import publish, remembered, timed
 
 PAGE = "docs/decoders.md"
 SEEDS = range(5)
@@ -35,15 +34,6 @@ def load(name: str) -> np.ndarray:
         with xr.open_dataset(DATA / "A1B_north_america.nc", decode_times=False) as cube:
             return cube[name].to_numpy().reshape(cube.sizes["time"], -1).T
     return getattr(bundled, f"load_{name}")().data
-
-
-def remembered(name: str, compute: Callable[[], float]) -> float:
-    """A peer's figure that is slow to get and is not a timing. It is kept for the next run."""
-    path = WORK / f"{name}.txt"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(repr(compute()))
-    return float(path.read_text())
 
 
 def best_loss(name: str, rows: np.ndarray, k: int) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -21,6 +21,7 @@ from dask_sketch.decoders.cells import cluster_cells
 from dask_sketch.decoders.kmeans import decode_kmeans
 from dask_sketch.errors import check_count, warn
 from dask_sketch.kernels.clip import normalize
+from dask_sketch.inputs.points import matched_points
 from dask_sketch.result import Sketch
 from dask_sketch.sketching.coresets import Sample, resample, residuals
 from dask_sketch.sketching.refining import lloyd_pass
@@ -63,6 +64,10 @@ class Task:
     effort: Effort
     init: Any
     rng: np.random.Generator
+
+    def for_columns_of(self, sketch: Sketch) -> Self:
+        """With any labelled starting centres in the order of the sketch's columns."""
+        return replace(self, init=matched_points(self.init, sketch.features.layout, "init"))
 
     def from_sample(self, sketch: Sketch, sample: Sample, rows: Rows) -> Clusters:
         """From the sample of the pass that made `sketch`, or of a second if that one was poor."""

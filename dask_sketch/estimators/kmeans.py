@@ -184,7 +184,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         X = self._opened(X)
         if self._can_sample(X, person) and self.decoder in ("auto", "lloyd"):
             sketch, sample, rows = self._sampled(X, task, weights)
-            found = task.from_sample(sketch, sample, rows)
+            found = task.for_columns_of(sketch).from_sample(sketch, sample, rows)
         else:
             sketch = self._sketched(X, task, weights, person)
             found = self._decoded(sketch, task)
@@ -301,7 +301,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
                 'decoder="auto".'
             )
         if cells:
-            return task.from_cells(sketch)
+            return task.for_columns_of(sketch).from_cells(sketch)
         warn_unused(self._changed(*_SEARCH_OPTIONS), "when a Fourier sketch is decoded")
         return task.from_fourier(sketch, self.decoder)
 

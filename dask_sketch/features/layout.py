@@ -116,6 +116,8 @@ class Layout:
 
     def in_order(self, X: Any) -> Any:
         """The columns in use of a frame or a 2-D `DataArray`, by name; anything else as it is."""
+        if hasattr(X, "dims") and getattr(X, "ndim", None) == 2:
+            X = X.transpose(..., *(dim for dim in self.variables[0].dims if dim in X.dims))
         names = self.column_names if hasattr(X, "columns") or hasattr(X, "dims") else None
         if names is None or getattr(X, "ndim", None) != 2:
             return X
@@ -123,7 +125,6 @@ class Layout:
         if hasattr(X, "iloc"):
             order = order_by_name(names_of(X.columns), wanted)
             return X if order is None else X.iloc[:, order]
-        X = X.transpose(..., *(dim for dim in self.variables[0].dims if dim in X.dims))
         order = order_by_name(names_of(X[X.dims[1]].values), wanted)
         return X if order is None else X[:, order]
 

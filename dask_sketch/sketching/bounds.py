@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch.features.layout import Layout
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.inputs.points import matched_points
 from dask_sketch.privacy.terms import LabelledSide, Privacy
 
 
@@ -16,12 +16,7 @@ def _ordered(side: Any, layout: Layout) -> Any:
         return side
     labelled = side.labelled
     row = labelled.to_frame().T if isinstance(labelled, pd.Series) else labelled.expand_dims("_row")
-    try:
-        rows = open_rows(row, like=layout)
-    except ValueError as error:
-        raise ValueError(f"bounds does not have the data's labels. {error}") from None
-    values = np.concatenate([part.compute(scheduler="threads").ravel() for part in rows.parts])
-    return values if rows.keep is None else values[rows.keep]
+    return np.ravel(matched_points(row, layout, "bounds"))
 
 
 def matched_bounds(privacy: Privacy, layout: Layout | None) -> Privacy:

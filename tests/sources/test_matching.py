@@ -122,3 +122,21 @@ def test_bounds_are_matched_by_name(table, container):
     assert dsk.sketch(container(table), 1, privacy=privacy).privacy.bounds[1] == (20, 7, 3)
     with pytest.raises(ValueError, match="bounds does not have"):
         dsk.sketch(container(table), 1, privacy=dsk.Privacy(1.0, bounds=(0, high[:2])))
+
+
+def test_starting_centres_are_matched_by_name(table):
+    start = table.iloc[:3]
+    named, plain = (
+        dsk.KMeans(3, init=init, max_iter=1).fit(table).cluster_centers_
+        for init in (start[NAMES[::-1]], start.to_numpy())
+    )
+    np.testing.assert_allclose(named, plain)
+
+
+def test_a_feature_map_takes_columns_by_name(table):
+    features = dsk.sketch(table, 1, kind="covariance").features
+    expected = features.transform(table.to_numpy())
+    np.testing.assert_array_equal(features.transform(table[NAMES[::-1]]), expected)
+    square = xr.DataArray(table.to_numpy()[:3], dims=("row", "band"))
+    features = dsk.sketch(square, 1, kind="covariance").features
+    np.testing.assert_array_equal(features.transform(square.T), features.transform(square))
