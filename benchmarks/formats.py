@@ -31,7 +31,8 @@ def truth(n: int) -> np.ndarray:
 
 def rows(n: int) -> np.ndarray:
     """Clusters so far apart that a wrong label can only come from reading or writing."""
-    values = np.random.default_rng(1).standard_normal((n, WIDTH), np.float32)
+    noise = np.random.default_rng(1).standard_normal((FILE_ROWS, WIDTH), np.float32)
+    values = np.resize(noise, (n, WIDTH))
     values[np.arange(n), truth(n)] += 20
     return values
 

@@ -102,7 +102,7 @@ def _path_and_group(data: Any) -> tuple[Any, str]:
     """Where an open file or group is. What has been written to it is flushed."""
     library = library_of(data)
     if library == "netCDF4":
-        return data.filepath(), data.path
+        return (None, "/") if type(data).__name__ == "MFDataset" else (data.filepath(), data.path)
     if library == "h5py":
         return (place := hdf5.place_of(data)) and place.path, data.name
     root = data
@@ -120,8 +120,8 @@ def _read_object(data: Any, options: ReadOptions) -> Any:
     path, group = _path_and_group(data)
     if not (isinstance(path, str) and os.path.isfile(path)):
         raise ValueError(
-            f"This {type(data).__name__} is not a file on a disk. Pass one of its arrays, as in "
-            "file['name'], or its URL."
+            f"This {type(data).__name__} is not one file on a disk. Pass one of its arrays, as in "
+            "file['name'], or paths or URLs."
         )
     return _read(Location.of(path), options, group)
 

@@ -17,6 +17,7 @@ from dask_sketch.features.layout import COLUMN
 from dask_sketch.formats import parts
 from dask_sketch.formats.base import Output
 from dask_sketch.sources.arrays import chunked, whole_rows
+from dask_sketch.sources.grid_mapping import is_mapping
 
 _ACROSS = ("component", "cluster", COLUMN)  # a last dimension of these names becomes columns
 _FRAME_ROWS = 2**18
@@ -89,8 +90,9 @@ def frame_chunks(result: Any, name: str) -> tuple[list[Any], ToFrame]:
         if len(result.data_vars) == 1:
             ((key, cube),) = result.data_vars.items()
             return _of_cube(cube, str(key))
+        mappings = [key for key, c in result.coords.items() if not c.ndim and is_mapping(c)]
         loaded = engine.compute(result, "writing") if result.chunks else result
-        return _of_frame(loaded.to_dataframe())
+        return _of_frame(loaded.drop_vars(mappings).to_dataframe())
     if isinstance(result, xr.DataArray):
         return _of_cube(result, name)
     if isinstance(result, da.Array):

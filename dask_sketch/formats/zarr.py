@@ -24,7 +24,7 @@ from dask_sketch.formats.stores import inside_zip, is_node, open_node, open_stor
 from dask_sketch.formats.write_zarr import write_zarr
 from dask_sketch.sources.arrays import from_zarr
 from dask_sketch.sources.masking import NO_DEFAULT_FILL, masked
-from dask_sketch.sources.missing import PACKING, RANGES, is_fill, zarr_attrs
+from dask_sketch.sources.missing import PACKING, RANGES, Packing, default_fill, is_fill, zarr_attrs
 from dask_sketch.store.locations import Location
 
 _BACKEND = anndata.Backend(lambda array: array, from_zarr)
@@ -38,8 +38,27 @@ def _dims(array: zarr.Array) -> tuple[str, ...] | None:
     return tuple(names) if len(set(names) - {None, ""}) == array.ndim else None
 
 
+def _is_referred_to(array: zarr.Array) -> bool:
+    """Whether the array is in kerchunk's references, and so stands for a variable of a file."""
+    fs = getattr(array.store, "fs", None)
+    return isinstance(getattr(fs, "sync_fs", fs), ReferenceFileSystem)
+
+
+def _with_default_fill(array: zarr.Array) -> zarr.Array:
+    """References leave out a NetCDF chunk that was never written, and zarr would read zeros."""
+    gaps = default_fill(array.dtype, Packing(array.dtype), overridden=False)
+    if array.fill_value is not None or not gaps:
+        return array
+    metadata = replace(array.metadata, fill_value=array.dtype.type(gaps[0][0]))
+    return zarr.Array(zarr.AsyncArray(metadata, array.store_path))  # type: ignore[arg-type]
+
+
 def _cf_attrs(array: zarr.Array) -> dict[str, Any]:
     attrs = zarr_attrs(array)
+    if array.dtype.kind in "iuf" and array.fill_value == 0 and _is_referred_to(array):
+        # kerchunk gives a fill_value only where the file has a _FillValue.
+        is_data = array.metadata.zarr_format == 2 and _dims(array) != (array.basename,)
+        return ({"_FillValue": array.fill_value} if is_data else {}) | attrs
     by_xarray = "_ARRAY_DIMENSIONS" in array.attrs and array.metadata.zarr_format == 2
     packed = array.dtype.kind in "iuf" and attrs.keys() & {"scale_factor", "add_offset"}
     if by_xarray and packed and array.fill_value == 0 and not any(map(is_fill, attrs)):
@@ -54,12 +73,10 @@ def _variable(array: zarr.Array, dims: tuple[str, ...]) -> xr.Variable:
     if array.dtype.kind == "T":  # NumPy's newer strings, which few libraries take
         return xr.Variable(dims, np.asarray(array[...]).astype(object), _cf_attrs(array))
     small = dims in ((), (array.basename,)) or not array.size or array.dtype.kind == "O"
-    values = array[...] if small else from_zarr(array)
-    # References lead to NetCDF files, whose cells may never have been written.
-    referred = isinstance(
-        getattr(getattr(array.store, "fs", None), "sync_fs", None), ReferenceFileSystem
-    )
-    return xr.Variable(dims, values, _cf_attrs(array), {} if referred else {NO_DEFAULT_FILL: True})
+    attrs, encoding = _cf_attrs(array), {NO_DEFAULT_FILL: True}
+    if not small and _is_referred_to(array) and not dims[0].startswith(("phony_dim", "dim_")):
+        array, encoding = _with_default_fill(array), {}
+    return xr.Variable(dims, array[...] if small else from_zarr(array), attrs, encoding)
 
 
 def _open_array(array: zarr.Array, name: str) -> Any:

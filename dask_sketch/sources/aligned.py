@@ -13,8 +13,11 @@ from dask_sketch.sources.arrow import as_series, is_arrow
 from dask_sketch.sources.columns import as_floats, listed
 from dask_sketch.sources.frames import is_frame, lazy_array, lazy_values
 from dask_sketch.sources.labels import label_array, label_dtype
+from dask_sketch.sources.masking import applied, decoder_of
 from dask_sketch.sources.matching import in_row_order
+from dask_sketch.sources.missing import decoder_for, zarr_attrs
 from dask_sketch.sources.rows import Rows
+from dask_sketch.sources.stored import StoredArray, is_stored
 
 _LABELS = ("by", "person")  # the arguments whose values are names, and not amounts
 
@@ -76,9 +79,14 @@ def per_row(values: Any, rows: Rows, name: str, *, private: bool = False) -> da.
         values = _as_series(values, labels, private)
     if isinstance(values, xr.DataArray):
         labelled = rows.template is not None
+        if not labels and (decoder := decoder_of(values.variable, name, private=private)):
+            values = values.copy(data=applied(decoder, values.data))
         values = _broadcast(values, rows.template, name) if labelled else values.data
     elif isinstance(values, zarr.Array):
-        values = from_zarr(values)
+        decoder = None if labels else decoder_for(values.dtype, zarr_attrs(values), netcdf=False)
+        values = applied(decoder, from_zarr(values))
+    elif is_stored(values) and not labels:
+        values = StoredArray(values)[...]
     elif is_frame(values) and values.ndim == 1:
         values = _of_series(values, labels, private)
     elif is_frame(values) and hasattr(values, "to_dask_array"):

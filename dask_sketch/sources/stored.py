@@ -23,9 +23,14 @@ def is_stored(data: Any) -> bool:
     return library_of(data) is not None and len(getattr(data, "shape", None) or ()) > 0
 
 
+def _is_one_file(variable: Any) -> bool:
+    """Whether a netCDF4 variable is a file's, as opposed to an `MFDataset`'s."""
+    return hasattr(type(variable), "chunking")
+
+
 def _attrs(array: Any) -> dict[str, Any]:
     if hasattr(array, "ncattrs"):
-        attrs = {name: array.getncattr(name) for name in array.ncattrs()}
+        attrs = {name: getattr(array, name) for name in array.ncattrs()}
         wanted = getattr(array, "scale", True)  # `set_auto_scale(False)` asks for stored units
         return {key: value for key, value in attrs.items() if wanted or key not in PACKING}
     if library_of(array) == "scipy.io":
@@ -41,9 +46,11 @@ class StoredArray:
         self._array = array.data if self._library == "scipy.io" else array
         self.shape = tuple(map(int, array.shape))
         self.chunks = getattr(array, "chunks", None)
-        if self._library == "netCDF4":
-            self.chunks = found if isinstance(found := array.chunking(), list) else None
         stored = np.dtype(self._array.dtype)
+        if self._library == "netCDF4" and _is_one_file(array):
+            self.chunks = found if isinstance(found := array.chunking(), list) else None
+        elif self._library == "netCDF4":
+            stored, attrs = np.dtype(np.float64), {}
         netcdf = self._library != "h5py" or "DIMENSION_LIST" in attrs
         self._decoder = decoder_for(stored, attrs, netcdf=netcdf)
         self.dtype = self._decoder.dtype if self._decoder else stored.newbyteorder("=")
@@ -59,6 +66,8 @@ class StoredArray:
         if self._library != "netCDF4":
             return array[key]
         with _NETCDF_LOCK:
+            if not _is_one_file(array):  # it decodes each file by that file's own attributes
+                return np.ma.filled(array[key].astype(np.float64), np.nan)
             mask, scale = array.mask, array.scale
             array.set_auto_maskandscale(False)
             try:

@@ -3,9 +3,11 @@
 import http.server
 import json
 import logging
+import pickle
 import threading
 import traceback
 import uuid
+import warnings
 from functools import partial
 
 import dask
@@ -176,3 +178,49 @@ def test_web_addresses_with_logins_and_signatures(web, tmp_path):
         with pytest.raises(Exception, match=r"500|does not exist") as caught:
             failing()
         assert has_no_credentials("".join(traceback.format_exception(caught.value)))
+
+
+@pytest.mark.parametrize("cache", ["simplecache", "filecache"])
+def test_zarr_through_a_cache(web, tmp_path, bucket, options, cache):
+    cube = xr.Dataset({"v": (("t", "c"), da.from_array(VALUES, 30))})
+    dsk.write(cube, tmp_path / "x.zarr")
+    dsk.write(cube, f"{bucket}/x.zarr", storage_options=options)
+    local = {cache: {"cache_storage": str(tmp_path / "cache")}}
+    for url, given in ((f"http://{web}", local), (bucket, local | {"s3": options})):
+        found = dsk.open_data(f"{cache}::{url}/x.zarr", var="v", storage_options=given)
+        np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)), VALUES)
+    assert len(list((tmp_path / "cache").iterdir())) >= 4
+
+
+def test_each_opening_sees_the_store_as_it_is(bucket, s3, options, tmp_path):
+    def publish(name, n_rows):
+        xr.Dataset({name: (("t", "c"), VALUES)}).to_zarr(tmp_path / "g", mode="a", zarr_format=2)
+        s3.put(f"{tmp_path}/g/", f"{bucket}/g", recursive=True)
+        np.save(tmp_path / "x.npy", VALUES[:n_rows])
+        for key in (name, "z"):
+            s3.put_file(tmp_path / "x.npy", f"{bucket}/{key}.npy")
+
+    publish("v", 10)
+    group = zarr.open_group(f"{bucket}/g", mode="r", storage_options=options)
+    for _ in range(2):
+        with warnings.catch_warnings(action="ignore"):
+            found = [dsk.open_data(f"{bucket}/g", storage_options=options), dsk.open_data(group)]
+        rows = dsk.open_data(f"{bucket}/*.npy", storage_options=options).compute()
+        publish("w", 20)
+    assert [list(dataset) for dataset in found] == [["v", "w"]] * 2
+    np.testing.assert_array_equal(rows, np.vstack([VALUES[:10], VALUES[:20], VALUES[:20]]))
+
+
+def test_images_cells_and_references_on_an_object_store(bucket, s3, options, tmp_path):
+    pytest.importorskip("rasterio")
+    hdf = pytest.importorskip("kerchunk.hdf")
+    image = xr.DataArray(VALUES, {"lat": np.arange(60.0), "lon": [0.0, 1, 2]}, name="v")
+    for name in ("x.tif", "x.h5ad", "x.nc"):
+        dsk.write(image, f"{bucket}/{name}", storage_options=options)
+    with s3.open(f"{bucket}/x.nc") as file:
+        references = hdf.SingleHdf5ToZarr(file, f"{bucket}/x.nc").translate()
+    for source in (f"{bucket}/x.tif", f"{bucket}/x.h5ad", references):
+        found = dsk.open_data(source, storage_options=options)
+        found = found["v"] if isinstance(found, xr.Dataset) else found
+        np.testing.assert_array_equal(np.squeeze(pickle.loads(pickle.dumps(found))), VALUES)
+        assert has_no_credentials(repr(dict(found.__dask_graph__())))

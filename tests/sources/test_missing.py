@@ -191,3 +191,29 @@ def test_an_hdf5_dataset_is_read_in_runs(tmp_path, rng, monkeypatch):
         scores = model.transform(stored)
     assert max(sizes) == 50
     np.testing.assert_allclose(scores, (values - values.mean(0)) @ model.components_.T, atol=1e-5)
+
+
+def test_weights_have_gaps_too(tmp_path):
+    stored, attrs = np.where(np.arange(20) < 5, 9999, 2), {"missing_value": 9999}
+    with h5py.File(tmp_path / "w.h5", "w") as file:
+        file.create_dataset("w", data=stored).attrs.update(attrs)
+        array = zarr.create_array({}, data=stored, attributes=attrs)
+        for weights in (xr.DataArray(stored, attrs=attrs), array, file["w"]):
+            found = open_rows(STORED, weights=weights).weights
+            np.testing.assert_array_equal(found, [np.nan] * 5 + [2] * 15)
+
+
+@pytest.mark.filterwarnings("ignore:.*never written")
+@pytest.mark.parametrize(("dtype", "fill"), [("f4", None), ("i2", None), ("i2", 0)])
+def test_unwritten_cells_behind_references_and_in_several_files(tmp_path, dtype, fill):
+    hdf = pytest.importorskip("kerchunk.hdf")
+    with netCDF4.Dataset(path := str(tmp_path / "x.nc"), "w", format="NETCDF4_CLASSIC") as file:
+        file.createDimension("t", 32), file.createDimension("c", 3)
+        file.createVariable("v", dtype, ("t", "c"), fill_value=fill, chunksizes=(8, 3))[:20] = (
+            STORED
+        )
+    right = np.vstack([STORED, np.full((12, 3), np.nan)])
+    references = hdf.SingleHdf5ToZarr(path).translate()
+    np.testing.assert_array_equal(values_of(references), right)
+    with netCDF4.MFDataset([path], aggdim="t") as files:
+        np.testing.assert_array_equal(values_of(files["v"]), right)
