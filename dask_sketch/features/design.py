@@ -9,10 +9,9 @@ from dask_sketch import limits
 from dask_sketch.features.base import Request
 from dask_sketch.features.operators import block_width
 from dask_sketch.features.radii import draw_radii
+from dask_sketch.features.rough import rough_clusters
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
-from dask_sketch.kernels.atoms import tiled
-from dask_sketch.kernels.nearest import lloyd, seed_centers
 from dask_sketch.kernels.simd import round_up
 
 ROWS_PER_FEATURE = 40_000
@@ -104,9 +103,8 @@ def cluster_spread(
     some = rng.permutation(np.flatnonzero(weights))[:_TRIAL_ROWS]
     points, weights = points[some], weights[some] / weights[some].sum()
     trial = int(np.clip(len(points) // 8, 1, min(k, 128)))
-    tiles = tiled(points)
-    centers = seed_centers(tiles, points, weights, rng.random((trial, 3)), False)
-    within = lloyd(tiles, points, weights, centers, 3, False, 0.0)[2] * (trial / k) ** (2 / rank)
+    centers, _, within = rough_clusters(points, weights, trial, rng)
+    within *= (trial / k) ** (2 / rank)
     # Very tight clusters need frequencies that tell them apart, not ones that look inside them.
     gaps = np.square(centers[:, None] - centers).sum(axis=2)
     nearest = np.where(gaps > 1e-24 * whole, gaps, whole).min(axis=1)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
 from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count
@@ -121,7 +122,18 @@ class Operator(Frozen):
 
     def matrix(self) -> np.ndarray:
         """The whole matrix, as float64."""
-        return self.apply(np.eye(self.inputs, dtype=np.float32)).astype(np.float64)
+        if self.width > _MEASURED_UP_TO:
+            return self.apply(np.eye(self.inputs, dtype=np.float32)).astype(np.float64)
+        blocks = self.entries  # small ones are multiplied out, which needs no kernel compiled
+        if self.name != "dense":
+            walsh = scipy.linalg.hadamard(self.width, np.float32)
+            blocks = np.eye(self.inputs, self.width, dtype=np.float32)
+            for stage, diagonals in enumerate(self.entries.transpose(1, 0, 2)):
+                if stage == 1 and self.shuffle is not None:
+                    blocks = np.take_along_axis(blocks, self.shuffle[:, None], axis=2)
+                blocks = (blocks * diagonals[:, None]) @ walsh
+        columns = blocks.transpose(1, 0, 2).reshape(self.inputs, -1)[:, : self.size]
+        return (columns * self.gains).astype(np.float64)
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         """`rows @ matrix()` in float32, for `rows` of shape (n, inputs)."""

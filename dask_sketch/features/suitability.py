@@ -7,9 +7,8 @@ for chance, so that rows in random order are not read twice.
 import numpy as np
 
 from dask_sketch.features import design
+from dask_sketch.features.rough import rough_clusters
 from dask_sketch.features.space import Pilot, Space
-from dask_sketch.kernels.atoms import tiled
-from dask_sketch.kernels.nearest import lloyd, seed_centers
 
 # On real tables, frequencies chosen for three times the clusters' variance add 0.01 to 0.02 to the
 # loss. Tight clusters are more delicate.
@@ -53,10 +52,9 @@ def hides_far_rows(space: Space, k: int, whole: Pilot) -> bool:
     within = _spread(points[~far], weights[~far], k, rng)
     price = 2 * within / (k * space.rank)  # about what the others lose with each centre
     points, weights, alone = points[far], weights[far], float(weights[far] @ squares[far])
-    tiles, count = tiled(points), 1
+    count = 1
     while count <= min(k // 2, len(points)):
-        centers = seed_centers(tiles, points, weights, rng.random((count, 3)), False)
-        mass, _, loss = lloyd(tiles, points, weights, centers, 3, False, 0.0)
+        centers, mass, loss = rough_clusters(points, weights, count, rng)
         rare = float((mass * (mass < _RARE)) @ np.square(centers).sum(axis=1))
         if min(rare, alone - loss) - count * price > _WORTH_FINDING * (within + loss):
             return True

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from dask_sketch.kernels.jit import as_int, kernel, pointers, read_only, routine
-
 _BITS = 32
 _LOW = (1 << _BITS) - 1
-_RUN = 1024  # entries whose carries stay in cache
+_RUN = 2**15  # entries whose carries stay in cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +28,11 @@ class Exact:
         """The vector `integers` × 2^`exponent`, for int64 `integers`."""
         integers = np.asarray(integers, np.int64).ravel()
         lowest, shift = divmod(int(exponent), _BITS)
-        digits = np.zeros((4, len(integers)), np.int32)
-        used, carry = np.zeros(4, np.int64), np.empty(_RUN, np.int64)
-        _spread(read_only(integers), shift, digits, used, carry)
-        return _trimmed(digits, used, lowest)
+
+        def add(carry: np.ndarray, place: int, run: slice) -> None:
+            carry += (integers[run] >> _BITS if place else integers[run] & _LOW) << shift
+
+        return _carried(add, 2, len(integers), lowest)
 
     @classmethod
     def from_floats(cls, floats: np.ndarray, exponent: int) -> Exact:
@@ -56,10 +55,10 @@ class Exact:
         return self.digits.shape[1]
 
     def __add__(self, other: Exact) -> Exact:
-        return self._combine(other, 1)
+        return self._combine(other, np.add)
 
     def __sub__(self, other: Exact) -> Exact:
-        return self._combine(other, -1)
+        return self._combine(other, np.subtract)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -83,79 +82,37 @@ class Exact:
             result += np.ldexp(digit.astype(np.float64), _BITS * place)
         return result
 
-    def _combine(self, other: Exact, sign: int) -> Exact:
+    def _combine(self, other: Exact, operation: np.ufunc) -> Exact:
         if len(self) != len(other):
             raise ValueError(f"Cannot add vectors of lengths {len(self)} and {len(other)}.")
         lowest = min(self.lowest, other.lowest)
         mine, theirs = self.lowest - lowest, other.lowest - lowest
         places = max(mine + len(self.digits), theirs + len(other.digits))
-        digits = np.zeros((places + 1, len(self)), np.int32)
-        used, carry = np.zeros(places + 1, np.int64), np.empty(_RUN, np.int64)
-        _add(
-            read_only(self.digits), mine, read_only(other.digits), theirs, sign, digits, used, carry
-        )
-        return _trimmed(digits, used, lowest)
+
+        def add(carry: np.ndarray, place: int, run: slice) -> None:
+            if 0 <= place - mine < len(self.digits):
+                carry += self.digits[place - mine, run]
+            if 0 <= place - theirs < len(other.digits):
+                operation(carry, other.digits[place - theirs, run], out=carry)
+
+        return _carried(add, places, len(self), lowest)
 
 
-def _trimmed(digits: np.ndarray, used: np.ndarray, lowest: int) -> Exact:
-    places = np.flatnonzero(used)
-    if not places.size:
-        return Exact.zeros(digits.shape[1])
-    return Exact(digits[places[0] : places[-1] + 1], lowest + int(places[0]))
-
-
-@routine
-def _emit(carry: Any, count: int, out: Any, at: int) -> int:
-    """Move the lowest balanced digits of `carry` to `out[at:]`, unless all are zero: then 0."""
-    found = 0
-    for i in range(count):
-        found |= carry[i] & _LOW
-    if found:  # pages of zeros are never touched, and so take no memory
-        for i in range(count):
-            out[at + i] = carry[i]  # wraps, which is what leaves the balanced digit
-    for i in range(count):
-        carry[i] = (carry[i] >> _BITS) + ((carry[i] >> (_BITS - 1)) & 1)
-    return found
-
-
-@kernel
-def _spread(
-    integers: np.ndarray, shift: int, out: np.ndarray, used: np.ndarray, work: np.ndarray
-) -> None:
-    length, values, carry = integers.size, pointers(integers), pointers(work)
+def _carried(
+    add: Callable[[np.ndarray, int, slice], None], places: int, length: int, lowest: int
+) -> Exact:
+    """The vector whose terms `add` adds to an int64 carry, for each of `places` from `lowest`."""
+    digits, first, last = np.zeros((places + 2, length), np.int32), places + 2, -1
     for start in range(0, length, _RUN):
-        count = length - start if length - start < _RUN else as_int(_RUN)
-        for place in range(used.size):
-            if place == 0:
-                for i in range(count):
-                    carry[i] = (values[start + i] & _LOW) << shift
-            elif place == 1:
-                for i in range(count):
-                    carry[i] += (values[start + i] >> _BITS) << shift
-            used[place] |= _emit(carry, count, pointers(out), place * length + start)
-
-
-@kernel
-def _add(
-    first: np.ndarray,
-    at: int,
-    second: np.ndarray,
-    second_at: int,
-    sign: int,
-    out: np.ndarray,
-    used: np.ndarray,
-    work: np.ndarray,
-) -> None:
-    length, a, b, carry = out.shape[1], pointers(first), pointers(second), pointers(work)
-    for start in range(0, length, _RUN):
-        count = length - start if length - start < _RUN else as_int(_RUN)
-        for i in range(count):
-            carry[i] = 0
-        for place in range(used.size):
-            if at <= place < at + first.shape[0]:
-                for i in range(count):
-                    carry[i] += a[(place - at) * length + start + i]
-            if second_at <= place < second_at + second.shape[0]:
-                for i in range(count):
-                    carry[i] += sign * b[(place - second_at) * length + start + i]
-            used[place] |= _emit(carry, count, pointers(out), place * length + start)
+        run, carry = slice(start, start + _RUN), np.zeros(min(_RUN, length - start), np.int64)
+        for place in range(places + 2):
+            if place < places:
+                add(carry, place, run)
+            elif not np.count_nonzero(carry):
+                break
+            digit = carry.astype(np.int32)  # wraps, which is what leaves the balanced digit
+            carry >>= _BITS
+            if np.count_nonzero(digit):  # pages of zeros are never touched, and so take no memory
+                digits[place, run], first, last = digit, min(first, place), max(last, place)
+                carry += digit < 0
+    return Exact(digits[first : last + 1], lowest + first) if last >= 0 else Exact.zeros(length)

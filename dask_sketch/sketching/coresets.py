@@ -142,11 +142,16 @@ def _sample(coreset: Coreset) -> Sample:
 
 def residuals(sketch: Sketch, points: Points, rng: np.random.Generator) -> tuple[float, float]:
     """How far a sketch of the sample is from that of all the rows, and how far chance would be."""
-    features = sketch.features
+    features: Any = sketch.features
     count = int(np.clip(_CHECK_WORK / features.size, 32, 2048))
     chosen: Any = rng.choice(len(points), count, p=points.weights / points.weights.sum())
     keys = np.arange(count, dtype=np.uint64)
-    theirs = features._values(features._accumulate(points.values[chosen], None, keys, Sampling()))
+    # If the pass drew blocks, drawing all but one spares compiling the kernel for every feature.
+    drawn = np.ptp(sketch._rows_per_feature) > 0
+    sampling = Sampling(
+        (features.operator.blocks.count - 1) * features.operator.width if drawn else None
+    )
+    theirs = features._values(features._accumulate(points.values[chosen], None, keys, sampling))
     mine, noise = sketch._characteristic()
     chance = noise + np.maximum(1 - np.abs(mine) ** 2, 0.0) / count
     return float(np.sqrt(np.mean(np.abs(mine - theirs) ** 2))), float(np.sqrt(chance.mean()))
