@@ -33,16 +33,17 @@ def _new_folder(wanted: str) -> Path:
 
 def _kernel() -> str | None:
     """The kernel that this process has run, if it has."""
-    import llvmlite.binding
     import numba
 
     from dask_sketch.kernels.accumulate import accumulate
+    from dask_sketch.kernels.jit import processor
     from dask_sketch.kernels.simd import LANES
 
     if not getattr(accumulate, "signatures", None):
         return None
-    cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()  # type: ignore[attr-defined]
-    return f"tuned ({LANES}-lane vector code, compiled by numba {numba.__version__} for {cpu})"
+    return (
+        f"tuned ({LANES}-lane vector code, compiled by numba {numba.__version__} for {processor()})"
+    )
 
 
 def _sketch_on_cluster(store: Path, k: int, seed: int) -> tuple[Any, str]:

@@ -4,22 +4,19 @@ x86 multiplies two pairs of these in the time of one float32, and BLAS has no ro
 rows share each 32-bit word, and the words of 16 columns make a panel.
 """
 
-from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import binding
 
-from dask_sketch.kernels.jit import inline, kernel
+from dask_sketch.kernels.jit import has_feature, inline, kernel
 from dask_sketch.kernels.simd import LANES, aligned, load, pair_products, splat, store, widen
 
 BITS = 12  # of an entry
 
 
-@cache
 def are_quick() -> bool:
     """Whether this processor has the instruction that makes these products beat BLAS."""
-    return "x86" in binding.get_process_triple() and binding.get_host_cpu_features()["avx2"]
+    return has_feature("avx2")
 
 
 @kernel

@@ -1,10 +1,15 @@
 """The one way that loops are compiled."""
 
+import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding
 from numba import types
 from numba.extending import intrinsic, overload
 
@@ -16,11 +21,36 @@ as_int: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 
 
+def processor() -> str:
+    """The name of the processor that numba compiles for."""
+    return numba.config.CPU_NAME or binding.get_host_cpu_name()  # type: ignore[attr-defined]
+
+
+def has_feature(name: str) -> bool:
+    """Whether numba compiles for an x86 processor with this feature, such as "avx2"."""
+    config: Any = numba.config
+    if config.CPU_FEATURES is not None or not config.ENABLE_AVX:
+        return f"+{name}" in (config.CPU_FEATURES or "").split(",")
+    return "x86" in binding.get_process_triple() and binding.get_host_cpu_features()[name]
+
+
+@cache
+def _digest(module: str) -> str:
+    """A hash of a module of this package and of those that it imports from here."""
+    path = Path(__file__).with_name(f"{module}.py")
+    source = path.read_text("utf-8") if path.is_file() else ""
+    imports = re.findall(rf"^from {__package__}(?:\.(\w+) import| import (.+))", source, re.M)
+    names = sorted({name for pair in imports for name in re.findall(r"\w+", " ".join(pair))})
+    return hashlib.sha256("".join([source, *map(_digest, names)]).encode()).hexdigest()[:8]
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use: serial, without the GIL, cached where that is possible.
 
     Arithmetic is strict IEEE, so a row gives the same bits wherever it sits in a chunk.
     """
+    # numba's cache is keyed by name, and notices a change only in the kernel's own file.
+    function.__qualname__ += f"_{_digest(function.__module__.rpartition('.')[2])}"
     try:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # a read-only install and no writable cache folder

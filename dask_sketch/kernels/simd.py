@@ -9,11 +9,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from dask_sketch.kernels.jit import has_feature
 
 LANES = 16
 MAGIC = 1.5 * 2.0**52  # adding it leaves the rounded integer in the low bits of the mantissa
@@ -21,17 +22,8 @@ MAGIC = 1.5 * 2.0**52  # adding it leaves the rounded integer in the low bits of
 _SINE = -12.2688599, 41.2037436, -76.5796879, 81.5961388, -41.3414194, 6.28318279
 _COSINE = 6.52865816, -25.9675992, 60.167631, -85.4501395, 64.9391175, -19.7392045, 1.0
 _I32 = ir.IntType(32)
-
-
-def _has_avx512() -> bool:
-    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
-    if features is not None:
-        return "+avx512f" in features
-    return "x86" in binding.get_process_triple() and binding.get_host_cpu_features()["avx512f"]
-
-
 # The float32 in a register, or in two of Arm's. A loop that holds many vectors steps by this.
-REGISTER = LANES if _has_avx512() else LANES // 2
+REGISTER = LANES if has_feature("avx512f") else LANES // 2
 
 
 class Lanes(types.Type):
