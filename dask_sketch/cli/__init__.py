@@ -20,6 +20,7 @@ _COMMANDS = {
     "plan": "Tell whether a private sketch can succeed, without reading data.",
     "project": "Reduce the columns by a random projection.",
     "duplicates": "Find pairs of nearly identical texts or rows.",
+    "warm": "Compile the kernels ahead of time, as for a container image.",
 }
 
 
