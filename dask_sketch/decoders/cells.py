@@ -12,8 +12,12 @@ from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.decoders.private_cells import believed_cells
 from dask_sketch.errors import warn
+from dask_sketch.features.base import Request
 from dask_sketch.features.cells import CellFeatures, Cells
 from dask_sketch.features.clipped_cells import ClippedCells
+from dask_sketch.features.fourier import FourierFeatures
+from dask_sketch.features.sampling import Sampling
+from dask_sketch.features.space import Pilot
 
 if TYPE_CHECKING:
     from dask_sketch.result import Sketch
@@ -99,6 +103,23 @@ def cell_losses(
     found = [cluster_cells(sketch, k, objective, rng, effort).loss for k in orders]
     # More centres never cost more, though a search that missed may say so.
     return np.minimum.accumulate(found)[np.searchsorted(orders, ks)]
+
+
+def as_waves(sketch: Sketch, rng: np.random.Generator) -> Sketch:
+    """A Fourier sketch of what private cells describe, for what reads only that kind.
+
+    A private `KMeans` keeps cells, which must serve wherever a private sketch is wanted. Any other
+    sketch is returned as it is.
+    """
+    cells = sketch.features
+    if not isinstance(cells, ClippedCells):
+        return sketch
+    rows = sample_cells(sketch, max(min(2**15, 2**24 // cells.n_columns), 16 * cells.k), rng)
+    request = Request(k=cells.k, standardize=cells.space.standardized)
+    waves = replace(FourierFeatures._design(request, Pilot.of(rows), rng), layout=cells.layout)
+    weights = np.full(len(rows), sketch._totals.weight.to_floats()[0] / len(rows))
+    totals = waves._accumulate(rows, weights, np.zeros(len(rows), np.uint64), Sampling())
+    return replace(sketch, features=waves, _totals=totals, privacy=None, _noise=None)
 
 
 def sample_cells(sketch: Sketch, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -36,7 +36,9 @@ def spectrum(sketch: Any, *, ax: Any = None) -> Any:
     Features that stand above the floor carry the information. A sketch that is all near one, or
     all on the floor, is at the wrong scale or too noisy.
     """
-    sketch = _sketch_of(sketch)
+    from dask_sketch.decoders.cells import as_waves
+
+    sketch = as_waves(_sketch_of(sketch), np.random.default_rng(0))
     values, noise = sketch._characteristic("A spectrum")
     operator = sketch.features.operator
     radii = np.linalg.norm(operator.matrix(), axis=0)

@@ -13,6 +13,7 @@ from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.gaps import AvailableCenters
 from dask_sketch.clustering.kmeans import Effort
 from dask_sketch.clustering.lloyd import Objective
+from dask_sketch.decoders.cells import as_waves
 from dask_sketch.decoders.kmeans import DECODERS, OBJECTIVES
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators import clusters
@@ -294,6 +295,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         )
 
     def _decoded(self, sketch: Sketch, task: clusters.Task) -> Clusters:
+        if self.decoder in DECODERS:
+            sketch = as_waves(sketch, task.rng)
         cells = sketch.features.kind == "cells"
         if self.decoder != "auto" and cells != (self.decoder == "lloyd"):
             raise ValueError(

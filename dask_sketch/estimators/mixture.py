@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import limits
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.clustering.points import Points
-from dask_sketch.decoders.cells import cells_of
+from dask_sketch.decoders.cells import as_waves, cells_of
 from dask_sketch.decoders.em import Settings, fit_mixture, starting_values
 from dask_sketch.decoders.likelihood import Fit, Likelihood
 from dask_sketch.decoders.mixture import (
@@ -227,16 +227,17 @@ class GaussianMixture(DensityMixin, SampledEstimator):
         return fit
 
     def _decoded(self, sketch: Sketch, settings: Settings, rng: Any) -> tuple[Fit, Any]:
+        if sketch.features.kind == "cells" and sketch.privacy is not None:
+            warn(
+                "Private cells hold one rough variance each, so these covariances are rough too. "
+                "For a mixture, fit the data with privacy=, or a private Fourier sketch."
+            )
+            sketch = as_waves(sketch, rng) if settings.dimensions == 3 else sketch
         if sketch.features.kind == "cells":
             if settings.dimensions == 3:
                 raise ValueError(
                     'Cells hold no covariances between columns. Use covariance_type="diag", or '
                     "fit the data or a Fourier sketch."
-                )
-            if sketch.privacy is not None:
-                warn(
-                    "Private cells hold one rough variance each, so these covariances are rough "
-                    "too. For a mixture, fit the data with privacy=, or a private Fourier sketch."
                 )
             cells = cells_of(sketch)
             points = Points(cells.means, cells.weights)

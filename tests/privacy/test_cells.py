@@ -2,9 +2,11 @@
 
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from sklearn.cluster import KMeans
 
 import dask_sketch as dsk
@@ -143,3 +145,42 @@ def test_holders_share_public_or_paid_anchors(source, tmp_path):
 def test_a_fit_with_nothing_to_see_still_gives_centres(rows, terms):
     centers = dsk.KMeans(4, privacy=dsk.Privacy(1.0, **terms)).fit(rows).cluster_centers_
     assert centers.shape == (4, 5) and np.isfinite(centers).all()
+
+
+@pytest.mark.usefixtures("seeded_noise")
+def test_a_private_models_cells_serve_where_a_fourier_sketch_did(blobs):
+    rows, centers = blobs
+    privacy = dsk.Privacy(3.0, 1e-6, bounds=(-30, 30))
+    found = dsk.KMeans(4, privacy=privacy, random_state=0).fit(rows).sketch_
+    assert found.features.kind == "cells"
+    with pytest.warns(dsk.SketchWarning, match="rough"):
+        mixtures = [dsk.GaussianMixture(4, covariance_type=t).fit(found) for t in ("diag", "full")]
+    assert np.trace(mixtures[1].covariances_.mean(axis=0)) == pytest.approx(5, rel=0.4)
+    others = [
+        dsk.KMeans(4, **o).fit(found) for o in ({"decoder": "clompr"}, {"objective": "medians"})
+    ]
+    for points in [m.means_ for m in mixtures] + [m.cluster_centers_ for m in others]:
+        assert np.linalg.norm(centers[:, None] - points, axis=2).min(axis=1).max() < 0.5
+    assert all(model.sketch_ is found for model in mixtures + others)
+    losses = dsk.loss_curve(found)
+    assert losses[4] < losses[3] / 3
+    assert dsk.plot.spectrum(found, ax=Figure().subplots()).lines
+    same, moved = (
+        found.distance(dsk.sketch(data, features=found.features, privacy=privacy))
+        for data in (rows, rows + 1)
+    )
+    assert same < 2 * same.noise_floor < moved
+
+
+@pytest.mark.usefixtures("seeded_noise")
+def test_a_private_cosine_fit_finds_directions(blobs, rng):
+    rows = np.vstack([blobs[0] * 10.0 ** rng.uniform(-3, 3, (6000, 1)), np.zeros(5)])
+    model = dsk.KMeans(4, metric="cosine", privacy=dsk.Privacy(3.0, 1e-6, norm=1)).fit(rows)
+    directions = blobs[1] / np.linalg.norm(blobs[1], axis=1, keepdims=True)
+    assert (directions @ model.cluster_centers_.T).max(axis=1).min() > 0.995
+
+
+def test_a_saved_private_cell_sketch_still_opens():
+    found = dsk.load(Path(__file__).parents[1] / "saved" / "private-cells.zarr")
+    rows = np.arange(4000).reshape(-1, 2) % 7
+    np.testing.assert_allclose(found.values, naive(found.features, rows), atol=0.01)
