@@ -13,7 +13,7 @@ from dask_sketch.formats import texts
 from dask_sketch.formats.dialect import TextOptions
 from dask_sketch.formats.opening import is_table
 from dask_sketch.formats.zarr import find_nodes
-from dask_sketch.sources.columns import holds_vectors, listed
+from dask_sketch.sources.columns import embedding_in, listed
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.store.locations import Location
 
@@ -56,8 +56,8 @@ def _of_table(frame: Any, text_column: str | None, id_column: str | None) -> Doc
     text = _column(frame, text_column, "text", "--text-column")
     ids = None if label is None or label == text else frame[label]
     rest = [column for column in frame.columns if column != label]
-    if text is None and (lists := [c for c in rest if holds_vectors(frame[[c]])]) and len(rest) > 1:
-        rest = lists if len(lists) == 1 else rest
+    if text is None and (vectors := embedding_in(frame)) is not None:
+        return Documents(frame[[vectors]], f"column {str(vectors)!r}", ids, numeric=True)
     if text is None and rest and all(frame.dtypes[column].kind in "biuf" for column in rest):
         return Documents(frame[rest], f"rows of {len(rest):,} numbers", ids, numeric=True)
     if text is None and len(rest) != 1:

@@ -70,7 +70,8 @@ def _pieces_of_file(source: Location | None, place: Location, reader: Any) -> It
 
 def _pieces_of_stream(source: Location | None, stream: Any) -> Iterator[Piece]:
     """A stream cannot be entered in the middle, so it is copied to files that can."""
-    folder, held, size = tables.scratch_folder(), [], 0
+    held: list[pa.RecordBatch] = []
+    folder, size = tables.scratch_folder(), 0
 
     def saved(number: int) -> Iterator[Piece]:
         place = Location.of(f"{folder}/{number}.arrow")
@@ -97,7 +98,7 @@ def _scanned(place: Location) -> tuple[pa.Schema, list[Piece]]:
 
 
 def _whole(pieces: Sequence[Piece], schema: pa.Schema, columns: list[str]) -> pa.Table:
-    return pa.concat_tables([piece.read(columns) for piece in pieces] or [schema.empty_table()])
+    return pa.concat_tables([piece.read(columns) for piece in pieces] or [columnar.no_rows(schema)])
 
 
 def _frame(chosen: Selection, pieces: Sequence[Piece], alone: bool) -> Any:

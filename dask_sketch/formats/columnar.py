@@ -10,7 +10,13 @@ import pyarrow as pa
 from dask_sketch.formats import tables
 from dask_sketch.formats.base import ReadOptions
 from dask_sketch.formats.schema import as_declared, first_lost, misfit
-from dask_sketch.sources.arrow import counted_index, index_columns, to_frame
+from dask_sketch.sources.arrow import (
+    counted_index,
+    has_numbered_columns,
+    index_columns,
+    period_columns,
+    to_frame,
+)
 from dask_sketch.sources.columns import id_among
 from dask_sketch.sources.vectors import is_vector_type
 from dask_sketch.store.locations import Location
@@ -30,6 +36,11 @@ class Piece:
     n_bytes: float  # decoded, and roughly
 
 
+def no_rows(schema: pa.Schema) -> pa.Table:
+    """`schema.empty_table()`, which fails for some extension types."""
+    return pa.Table.from_batches([], schema)
+
+
 def slices(n_rows: int, n_bytes: float) -> list[range]:
     """Rows that are too many for one partition, in equal runs."""
     count = 1 if n_bytes <= tables.LOADED_BYTES else -int(-n_bytes // part_bytes())
@@ -47,7 +58,9 @@ class Selection:
     index: dict[str, Any]  # and likewise for those that make the index
     declared: dict[str, pa.DataType]
     private: bool
+    periods: Mapping[str, Any]  # pandas stores months and the like as whole numbers
     nullable: Collection[str] | None = None  # if given, dtypes do not depend on the rows
+    counted: pd.RangeIndex | None = None  # an index that pandas saved as its start and step
     categories: Mapping[str, pd.CategoricalDtype] = field(default_factory=dict)
 
     @classmethod
@@ -65,8 +78,10 @@ class Selection:
             index = {label: label}
         hidden = {*index, *(index_columns(schema) if options.columns is None else ())}
         names = {name: shown for name, shown in names.items() if name not in hidden}
+        if options.columns is None and has_numbered_columns(schema):
+            names = {name: int(name) for name in names}
         declared = tables.match_schema(schema.names, options.schema, place)
-        return cls(place, schema, names, index, declared, options.private)
+        return cls(place, schema, names, index, declared, options.private, period_columns(schema))
 
     @property
     def read_names(self) -> list[str]:
@@ -86,15 +101,21 @@ class Selection:
         if not wanted:
             return pd.DataFrame(index=pd.RangeIndex(first_row, first_row + table.num_rows))
         typed = pa.table([self._column(table, name) for name in wanted], wanted)
-        return to_frame(typed, self.nullable, first_row)
+        frame = to_frame(typed, self.nullable, first_row)
+        for name in set(self.periods).intersection(wanted).difference(self.declared):
+            counts = typed[name].cast(pa.int64()).fill_null(pd.NaT.value).to_numpy()
+            frame[name] = pd.arrays.PeriodArray(counts, dtype=self.periods[name])
+        return frame
 
     def frame(self, part: tuple[int, Sequence[Piece]], columns: Any = None) -> pd.DataFrame:
         """The pieces of `part`, whose first row has this number. `columns` are result names."""
         row, pieces = part
         stored = {shown: name for name, shown in self.names.items()}
-        wanted = self.read_names if columns is None else [*map(stored.get, columns), *self.index]
+        wanted = (
+            self.read_names if columns is None else [*(stored[c] for c in columns), *self.index]
+        )
         frames = []
-        for table in [piece.read(wanted) for piece in pieces] or [self.schema.empty_table()]:
+        for table in [piece.read(wanted) for piece in pieces] or [no_rows(self.schema)]:
             frames.append(self._frame(table, wanted, row))
             row += table.num_rows
         frame = frames[0] if len(frames) == 1 else pd.concat(frames)
@@ -102,6 +123,8 @@ class Selection:
             frame[name] = frame[name].astype(object).astype(self.categories[name])
         if self.index:
             frame = frame.set_index(list(self.index)).rename_axis(list(self.index.values()))
+        elif self.counted is not None:
+            frame.index = self.counted[part[0] : row]
         frame.columns = pd.Index([self.names[name] for name in frame.columns], object)
         return frame
 
@@ -115,10 +138,13 @@ class Selection:
 
     def lazy(self, pieces: Sequence[Piece], gaps: Collection[str] | None = None) -> Any:
         """A dask frame. `gaps` are the columns that may have some, if that is known."""
-        known = gaps is not None and not self.private
-        chosen = replace(self, nullable={*gaps, *self.declared} if known else self.read_names)
+        nullable = self.read_names if gaps is None or self.private else {*gaps, *self.declared}
+        chosen = replace(self, nullable=nullable)
         if len(self.index) > 1:  # a dask frame has no index of several levels
             chosen = replace(chosen, index={})
+        if all(piece.n_rows is not None for piece in pieces):
+            n_rows = sum(piece.n_rows or 0 for piece in pieces)
+            chosen = replace(chosen, counted=counted_index(self.schema, n_rows))
         parts = list(_parts(pieces)) or [(0, [])]
         return tables.lazy_frame(chosen.frame, parts, chosen.frame((0, [])), selects=True)
 

@@ -101,7 +101,8 @@ def _headed(lines: Lines, wanted: Sequence[str], separator: str | None) -> _Layo
             absent = min(absent, lacking, key=len)
     raise ValueError(
         f"{lines.place} has no header with the column(s) {listed(absent)}. Check the names, or "
-        "pass separator= (--separator), or header=False (--no-header) if it has no header."
+        "pass separator= (--separator) and encoding= (--encoding), or header=False (--no-header) "
+        "if it has no header."
     )
 
 
@@ -158,12 +159,14 @@ def _is_numeric(cells: Iterable[str | None]) -> bool:
 
 def open_privately(place: Location, options: ReadOptions) -> Any:
     """Declared columns have their types, other named ones are numbers, and the rest are text."""
-    text, lines = options.text, Lines.of(place, options.text.encoding)
-    wanted = list(dict.fromkeys([*options.schema, *(options.columns or ())]))
+    text, wanted = options.text, list(dict.fromkeys([*options.schema, *(options.columns or ())]))
+    by_place = bool(wanted) and all(map(UNNAMED.fullmatch, wanted))
+    headed = not by_place if text.header is None else text.header
+    lines = Lines.of(place, text.encoding, headed=headed)
     numeric = list(options.columns or ())
     if not wanted:
         layout, numeric = _guessed(lines, text)
-    elif text.header is False or (text.header is None and all(map(UNNAMED.fullmatch, wanted))):
+    elif not headed:
         layout = _headless(lines, wanted, options)
     else:
         layout = _headed(lines, wanted, text.separator)

@@ -72,7 +72,7 @@ def _usual_type(values: list[Any]) -> pa.DataType | None:
 
 
 def _read_privately(place: Location, options: ReadOptions) -> Any:
-    lines = Lines.of(place, options.text.encoding)
+    lines = Lines.of(place, options.text.encoding, headed=False)
     if place.suffix == ".json":  # to look at what it is would be to look at its rows
         warn(
             f"{place} is read privately as JSON lines, so any line that is not a whole object is "

@@ -110,7 +110,8 @@ def _leaves(metadata: Any, names: Sequence[str]) -> list[tuple[int, str]]:
 
 def _pieces(file: _File, metadata: Any, names: Sequence[str], gaps: set[str]) -> Iterator[Piece]:
     """Runs of small row groups, and slices of large ones. Adds to the columns with `gaps`."""
-    leaves, held, n_rows, size = _leaves(metadata, names), [], 0, 0.0
+    held: list[int] = []
+    leaves, n_rows, size = _leaves(metadata, names), 0, 0.0
     gaps.update(set(names).difference(name for _, name in leaves))
     for index in range(metadata.num_row_groups):
         group, n_bytes = metadata.row_group(index), 0.0

@@ -5,6 +5,7 @@ Nothing here warns or fails on account of a row, and nothing about a row is carr
 
 import codecs
 import io
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -36,12 +37,14 @@ class Lines:
     first: tuple[str, ...]
 
     @classmethod
-    def of(cls, place: Location, encoding: str | None) -> "Lines":
+    def of(cls, place: Location, encoding: str | None, *, headed: bool) -> "Lines":
+        """A row may hold a carriage return, so only a header shows that lines end with one."""
         with place.open() as file:
             head = file.read(_HEAD_BYTES)
         encoding = encoding or declared_encoding(head)
         text = _decoded(head, encoding, "\n").removeprefix("\ufeff")
-        end = "\r" if "\r" in text and "\n" not in text else "\n"
+        ends = re.search(r"\r*\n|\r" if headed or "\n" not in text else r"\n", text)
+        end = ends[0][-1] if ends else "\n"
         return cls(place, encoding, end, tuple(line.strip("\r") for line in text.split(end, 1000)))
 
     @property

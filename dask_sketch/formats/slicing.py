@@ -59,7 +59,7 @@ def slice_of(
 ) -> pa.Table:
     """Some `rows` of the batches that `decode` gives, which are always the same for one `key`."""
     with _lock:
-        spill = _spills[key] = _spills.pop(key, None) or _Spill()
+        spill = _spills[key] = _spills.pop(key) if key in _spills else _Spill()
         while len(_spills) > _MOST_FILES or (
             len(_spills) > 1 and sum(each.size for each in _spills.values()) > _MOST_BYTES
         ):

@@ -17,7 +17,9 @@ from dask_sketch.features.layout import Layout
 from dask_sketch.formats.opening import is_openable, open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.sources.arrays import chunked
-from dask_sketch.sources.frames import is_frame, listed
+from dask_sketch.sources.arrow import is_polars
+from dask_sketch.sources.columns import embedding_in, is_id, listed
+from dask_sketch.sources.frames import is_frame
 from dask_sketch.sources.rows import Rows
 
 _CHUNK_LENGTHS = 2**17, 2**22  # the least and most characters or tokens in a chunk, roughly
@@ -60,7 +62,10 @@ def _of_bag(bag: dask.bag.Bag) -> da.Array:
 
 
 def _one_column(frame: Any) -> Any:
-    """`frame` if it holds only numbers, or else its only column."""
+    """`frame` if it holds only numbers, or else its only column, less any ids beside vectors."""
+    rest = [name for name in frame.columns if not is_id(name)]
+    if len(rest) == 1 and embedding_in(frame[rest]) is not None:
+        return frame[rest]
     frame = frame.infer_objects() if isinstance(frame, pd.DataFrame) else frame
     others = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biufc"]
     if others and len(frame.columns) > 1:
@@ -98,6 +103,8 @@ def open_documents(data: Any, *, whole_numbers: bool = False, like: Layout | Non
         data = _one_column(data)
     if isinstance(data, pa.Array | pa.ChunkedArray):
         data = data.to_pylist()
+    elif is_polars(data, "Series"):
+        data = data.to_list()
     if isinstance(data, dask.bag.Bag):
         return open_rows(_of_bag(data), numeric=False)
     one_axis = isinstance(data, Iterable) and not hasattr(data, "shape")

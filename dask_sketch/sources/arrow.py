@@ -33,20 +33,39 @@ def is_arrow(data: Any) -> bool:
     return in_arrow or is_polars(data, "DataFrame", "Series")
 
 
+def _from_pandas(schema: pa.Schema, key: str) -> list[Any]:
+    """One of the lists that pandas keeps with a table that it wrote."""
+    try:
+        return list(json.loads((schema.metadata or {})[b"pandas"])[key])
+    except (KeyError, TypeError, ValueError):
+        return []
+
+
+def period_columns(schema: pa.Schema) -> dict[str, pd.PeriodDtype]:
+    """The columns that pandas wrote from periods."""
+    saved = {c["field_name"]: str(c["numpy_type"]) for c in _from_pandas(schema, "columns")}
+    periods = [name for name in schema.names if saved.get(name, "").startswith("period[")]
+    return {name: pd.PeriodDtype(saved[name]) for name in periods}
+
+
+def has_numbered_columns(schema: pa.Schema) -> bool:
+    """Whether pandas wrote the table from columns that were named by whole numbers."""
+    levels = [level["numpy_type"] for level in _from_pandas(schema, "column_indexes")]
+    names = set(schema.names).difference(index_columns(schema))
+    return levels == ["int64"] and all(name.removeprefix("-").isdecimal() for name in names)
+
+
 def index_columns(schema: pa.Schema) -> dict[str, Any]:
     """The columns that pandas wrote for an index, and the index's name for each."""
-    try:
-        saved = json.loads((schema.metadata or {})[b"pandas"])
-        stored = [name for name in saved["index_columns"] if name in schema.names]
-    except (KeyError, TypeError, ValueError):
-        stored = [name for name in schema.names if name.startswith("__index_level_")]
+    stored = [name for name in _from_pandas(schema, "index_columns") if name in schema.names]
+    stored = stored or [name for name in schema.names if name.startswith("__index_level_")]
     return {name: None if name.startswith("__index_level_") else name for name in stored}
 
 
 def counted_index(schema: pa.Schema, n_rows: int) -> pd.RangeIndex | None:
     """An index that pandas wrote as its start and step alone, if it still fits the rows."""
     try:
-        (saved,) = json.loads((schema.metadata or {})[b"pandas"])["index_columns"]
+        (saved,) = _from_pandas(schema, "index_columns")
         index = pd.RangeIndex(saved["start"], saved["stop"], saved["step"], name=saved["name"])
     except (KeyError, TypeError, ValueError):
         return None
@@ -69,6 +88,10 @@ def _column(values: Any, nullable: bool, fixed: bool) -> Any:
         return values.to_pandas().array
     if pa.types.is_dictionary(values.type) and is_number_type(values.type.value_type):
         return pd.arrays.ArrowExtensionArray(values)  # categories are not amounts
+    if values.type == pa.uuid():
+        values = pa.chunked_array(
+            [[cell and str(cell) for cell in values.to_pylist()]], pa.string()
+        )
     kind = plain_type(values.type)
     values = values if kind == values.type else values.cast(kind)
     if kind in _MASKED:

@@ -184,7 +184,21 @@ def holds_vectors(table: Any) -> bool:
     )
 
 
+def embedding_in(table: Any) -> Any:
+    """The name of the table's only column of vectors of floats, or None."""
+    found = []
+    for name, dtype in table.dtypes.items():
+        if vectors.is_vector_type(dtype):
+            found += [name] * pa.types.is_floating(dtype.pyarrow_dtype.value_type)
+        elif pd.api.types.is_object_dtype(dtype) and holds_vectors(table[[name]]):
+            first = next(cell for cell in _some(table, name) if vectors.length_of(cell))
+            found += [name] * any(isinstance(item, float | np.floating) for item in first)
+    return found[0] if len(found) == 1 else None
+
+
 def _is_whole(dtype: Any) -> bool:
+    if vectors.is_vector_type(dtype):
+        dtype = pd.ArrowDtype(dtype.pyarrow_dtype.value_type)
     return dtype.kind in "biu" or (_is_decimal(dtype) and dtype.pyarrow_dtype.scale == 0)
 
 
@@ -208,10 +222,12 @@ def feature_columns(table: Any, private: bool) -> Columns:
         scalars = [name for name, width in widths.items() if width is None]
         ids = [name for name in [*scalars, *left] if is_id(name)]
         whole = [name for name in scalars if _is_whole(dtypes[name]) and name not in ids]
+        tokens = [name for name, width in widths.items() if width and _is_whole(dtypes[name])]
+        whole += tokens if len(tokens) < len(widths) - len(scalars) else []
         if whole:
             warn(
                 f"Left out columns of whole numbers beside the vectors: {listed(whole)}. To use "
-                "them, make them floats, or name them in columns= (--columns)."
+                "them, convert them to floats, or declare them so with schema= (--schema)."
             )
         widths = {name: width for name, width in widths.items() if name not in ids + whole}
         left = [name for name in left if name not in ids]

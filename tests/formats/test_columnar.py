@@ -1,5 +1,6 @@
 """Parquet, Arrow and polars: listing, vectors and ids."""
 
+import uuid
 from decimal import Decimal
 
 import dask
@@ -72,6 +73,19 @@ def test_files_that_differ(tmp_path):
     assert read(tmp_path, schema={"a": float}).a.tolist() == [1, 2]
 
 
+@pytest.mark.parametrize("loaded_bytes", [2**25, 200])
+def test_what_pandas_wrote_comes_back(tmp_path, monkeypatch, loaded_bytes):
+    monkeypatch.setattr(tables, "LOADED_BYTES", loaded_bytes)
+    months = pd.period_range("2020-01", periods=40, freq="M").insert(1, pd.NaT)
+    frame = pd.DataFrame({0: np.arange(41.0), 1: months, 2: months.to_timestamp()})
+    for frame.index in (
+        pd.Index(np.arange(41) ** 2, name="square"),
+        pd.RangeIndex(5, 87, 2, name="n"),
+    ):
+        frame.to_parquet(tmp_path / "t.parquet")
+        pd.testing.assert_frame_equal(read(tmp_path / "t.parquet"), frame, check_column_type=False)
+
+
 def stream(table, path):
     with pa.ipc.new_stream(path, table.schema) as writer:
         writer.write_table(table, max_chunksize=40)
@@ -130,6 +144,24 @@ def test_a_table_with_no_index_gives_arrays(model):
     assert isinstance(dsk.PCA(2).fit_transform(plain), np.ndarray)
     assert model.transform(pl.from_arrow(TABLE)).index.tolist() == IDS
     assert model.transform(TABLE.to_pandas()).index.tolist() == list(range(300))
+
+
+@pytest.mark.parametrize("loaded_bytes", [2**25, 3000])
+def test_what_stands_beside_vectors(tmp_path, monkeypatch, loaded_bytes):
+    monkeypatch.setattr(tables, "LOADED_BYTES", loaded_bytes)
+    ids = [uuid.UUID(int=i) for i in range(300)]
+    table = {"doc_id": pa.array([each.bytes for each in ids], pa.uuid()), "year": [2020] * 300}
+    table |= {"emb": pa.FixedShapeTensorArray.from_numpy_ndarray(VECTORS), "tokens": [[7, 9]] * 300}
+    put(tmp_path / "t.parquet", **table)
+    with pytest.warns(dsk.SketchWarning, match="whole numbers .* 'year', 'tokens'"):
+        fitted = dsk.PCA(1).fit(tmp_path / "t.parquet")
+    (scores,) = dask.compute(fitted.transform(tmp_path / "t.parquet"))
+    assert fitted.n_features_in_ == 6 and scores.index.tolist() == list(map(str, ids))
+
+
+def test_duplicates_among_vectors_with_ids():
+    found = dsk.near_duplicates(TABLE.take([0, 1, 2, 1]), 1, metric="cosine")
+    assert found[["left", "right"]].to_numpy().tolist() == [[1, 3]]
 
 
 def test_gaps_and_lengths_of_vectors():

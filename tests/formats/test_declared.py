@@ -86,7 +86,7 @@ def test_a_column_with_no_declared_type_is_numbers_and_labels(opened):
     assert len(frame.dropna()) == 60 and frame.site.nunique() == 3
     privacy = dsk.Privacy(1e6, bounds=(0, 99), groups=["007", "EU"])
     found = dsk.sketch(frame[["age"]], kind="covariance", by=frame.site, privacy=privacy)
-    assert [round(dsk.PCA(1).fit(each).mean_[0]) for each in found.values()] == [10, 30]
+    assert [round(each._moments.mean[0]) for each in found.values()] == [10, 30]
 
 
 def test_a_table_that_was_not_opened_privately_is_warned_of(tmp_path):
@@ -109,6 +109,13 @@ def test_a_cell_is_the_same_number_by_the_fast_path(texts, decimal):
     for kind, read in (schema.FLOAT, to_amount), (schema.INT, to_whole):
         expected = [read(cell, decimal) for cell in text.to_pylist()]
         assert schema.from_text(text, kind, decimal).to_pylist() == expected
+
+
+@given(st.lists(st.text(max_size=6) | st.text("1.,e-²٣$()[] ", max_size=6) | st.none()))
+def test_no_cell_fails_or_changes_another(texts):
+    for kind in schema.declared_types(dict(enumerate([float, int, bool, "float[2]"]))).values():
+        alone = [schema.from_text(pa.array([x], schema.TEXT), kind, None)[0] for x in texts]
+        assert list(schema.from_text(pa.array(texts, schema.TEXT), kind, None)) == alone
 
 
 @pytest.mark.parametrize("places", [3, 2, 6])
