@@ -106,7 +106,7 @@ def sketch_tiny_chunks(count):
     """In a process of its own: the seconds, and the peak memory of driver and scheduler."""
     path, me = tiny_chunks(count), psutil.Process().pid
     with cluster(2), peak_memory([me]) as peaks:
-        dsk.sketch(tiny_chunks(20_000))
+        dsk.sketch(path)  # so that it is in the page cache
         seconds, sketch = timed(lambda: dsk.sketch(path))
     assert sketch.n_samples == 100 * count
     return seconds, peaks[me]
@@ -131,14 +131,14 @@ def a_large_map():
     return [["10,000 generated chunks, m = 1e5", f"{found} a worker"]]
 
 
-def a_billion_rows():
-    x, seconds = generated(10**9, 10**6, 4), {}
+def two_workers():
+    x, seconds = generated(3 * 10**8, 10**6, 4), {}
     for n_workers in (1, 2):
         with cluster(n_workers):
             seconds[n_workers], sketch = timed(lambda: dsk.sketch(x))
         assert sketch.n_samples == len(x)
-    found = f"{seconds[1]:.0f} s to {seconds[2]:.0f} s: {seconds[1] / seconds[2]:.2f}×"
-    return [["1e9 generated rows × 4, from one worker to two", found]]
+    found = f"{seconds[1]:.1f} s to {seconds[2]:.1f} s: {seconds[1] / seconds[2]:.2f}×"
+    return [["3e8 generated rows × 4, from one worker to two", found]]
 
 
 def as_if_on(n_workers):
@@ -212,7 +212,7 @@ def fresh(function, *arguments):
 
 def main():
     extrapolation()
-    cases = ten_times_the_rows, beyond_memory, many_chunks, a_large_map, a_billion_rows
+    cases = ten_times_the_rows, beyond_memory, many_chunks, a_large_map, two_workers
     table = [row for case in cases for row in case()]
     publish("docs/scaling.md", "scaling", ["Case", "Measured"], table)
 

@@ -18,7 +18,7 @@ import zarr
 from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
-from dask_sketch.sources.fetching import fetched, on_threads, request, request_limit
+from dask_sketch.sources.fetching import fetched, from_disk, on_threads, request, request_limit
 from dask_sketch.sources.grid import Axis, Box, Grid, Overlap
 from dask_sketch.sources.rows import ChunkCounts
 
@@ -115,6 +115,7 @@ class ZarrReader:
         self.array = array
         self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
         self.grid, self._chunk_shape = _stored_grid(array)
+        self._chunk_bytes = self.grid.largest * self.dtype.itemsize
         self._folder = _folder(array.store)
         self._encoding = self._chunk_shape and _encoding(array)
         self._fill = np.array(0 if array.fill_value is None else array.fill_value, array.dtype)
@@ -131,7 +132,7 @@ class ZarrReader:
     @property
     def concurrency(self) -> int:
         """How many chunks are worth asking for at once."""
-        return 1 if self._folder else request_limit(self.grid.largest * self.dtype.itemsize)
+        return 1 if self._folder else request_limit(self._chunk_bytes)
 
     @cached_property
     def _found(self) -> Any:
@@ -177,12 +178,12 @@ class ZarrReader:
         zarr would pass each chunk through its event loop and two other threads, and copy it.
         """
         every = (overlap for box in boxes for overlap in self.grid.overlaps(box))
-        arriving = fetched(self._fetch, every, self.grid.largest * self.dtype.itemsize)
+        arriving = fetched(self._fetch, every, self._chunk_bytes)
         for box in boxes:
             overlaps = list(self.grid.overlaps(box))
             out = np.empty([len(span) for span in box], self.dtype)
             if self._prefix:
-                written = list(on_threads(partial(self._from_file, out), overlaps, threads))
+                written = self._from_files(out, overlaps, threads)
             else:
                 written = list(
                     map(partial(self._put, out), overlaps, islice(arriving, len(overlaps)))
@@ -198,14 +199,22 @@ class ZarrReader:
     def _key(self, overlap: Overlap) -> str:
         return self.array.metadata.encode_chunk_key(overlap.place)
 
-    def _from_file(self, out: np.ndarray, overlap: Overlap) -> bool:
+    def _file(self, overlap: Overlap, *, keep: bool = False) -> Any:
+        """A local chunk's bytes, or None. Without `keep`, they last until this thread's next."""
         try:
             with open(f"{self._prefix}{self._key(overlap)}", "rb", buffering=0) as file:
+                if keep:
+                    return file.readall()
                 stored = _scratch("file", os.fstat(file.fileno()).st_size)
-                stored = stored[: file.readinto(stored)]  # if short, zarr will read it again
+                return stored[: file.readinto(stored)]
         except (FileNotFoundError, NotADirectoryError):
-            stored = None
-        return self._put(out, overlap, stored)
+            return None
+
+    def _from_files(self, out: np.ndarray, overlaps: list[Overlap], threads: int) -> list[bool]:
+        if threads > 1:
+            return list(on_threads(lambda o: self._put(out, o, self._file(o)), overlaps, threads))
+        files = from_disk(self._file, overlaps, self._chunk_bytes)
+        return list(map(partial(self._put, out), overlaps, files))
 
     async def _fetch(self, overlap: Overlap) -> Any:
         """A chunk's bytes, or the values wanted of it if zarr must decode them; None if absent."""

@@ -2,11 +2,12 @@
 
 import asyncio
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Coroutine, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -17,6 +18,8 @@ _Item = TypeVar("_Item")
 _REQUESTS = 64  # at 30 ms each, that many chunks of 256 kB keep a core busy
 _ZARR_DEFAULT = 10
 _AHEAD_BYTES = 2**25  # two blocks, so that the next arrives while this one is summarised
+_SLOW_SECONDS, _DISK_RATE = 1e-3, 2e8  # a local SSD beats these, and threads then cost time
+_SLOW_READS, _DISK_THREADS = 4, 8
 _MOST_AHEAD = 256  # chunks, as each has a cost of its own
 
 
@@ -48,6 +51,22 @@ def on_threads(function: Callable[[_Item], Any], items: Iterable[_Item], limit: 
         return
     with ThreadPoolExecutor(limit, "dask-sketch-read") as pool:
         yield from _ahead(lambda item: pool.submit(function, item), items, limit)
+
+
+def from_disk(read: Callable[..., Any], items: Iterable[Any], chunk_bytes: int) -> Iterator[Any]:
+    """`read` of each file, and once several in a row have been slow, `read(keep=True)` ahead.
+
+    That hides the delay of a spinning disk or a network mount.
+    """
+    items, n_slow = iter(items), 0
+    for item in items:
+        started = time.perf_counter()
+        content = read(item)
+        slow = time.perf_counter() - started > _SLOW_SECONDS + chunk_bytes / _DISK_RATE
+        yield content
+        if (n_slow := (n_slow + 1) * slow) == _SLOW_READS:
+            limit = min(request_limit(chunk_bytes), _DISK_THREADS)
+            yield from on_threads(partial(read, keep=True), items, limit)
 
 
 @cache
