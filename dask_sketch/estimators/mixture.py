@@ -24,6 +24,7 @@ from dask_sketch.decoders.mixture import (
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators.sampled import SampledEstimator, one_weight
 from dask_sketch.features.design import working_rank
+from dask_sketch.inputs.points import matched_points
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
 from dask_sketch.sketching.coresets import residuals
@@ -215,6 +216,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
         self, sketch: Sketch, points: Points, variances: Any, settings: Settings, rng: Any
     ) -> Fit:
         k, given = self.n_components, [getattr(self, name) for name in _STARTING]
+        given[1] = matched_points(self.means_init, sketch.features.layout, "means_init")
         if self.warm_start and hasattr(self, "means_"):
             given = [self.weights_, self.means_, self.precisions_]
         start = starting_values(*given, k, points.n_columns, settings)

@@ -153,7 +153,7 @@ def _extended(old: Sketch, rows: Rows, options: Options, hashes: spots.Hashes) -
     every = reduce(add, appends)
     passes.warn_unmasked(every)
     if grown:
-        passes.warn_skipped(appends[-1].overall.n_skipped, appends[-1].overall.n_rows)
+        passes.warn_skipped(appends[-1].overall.n_skipped, appends[-1].overall.n_rows, features)
 
     hashes = sum((tally.hashes for tally in appends[:settled]), hashes)
     count = spots.MOST_CHUNKS if rows.in_memory else spots.count_looks(rows.n_chunks)

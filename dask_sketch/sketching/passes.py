@@ -180,7 +180,7 @@ def tallies(
     return engine.Reduction(rows.unmasked, summarise, name="sketch", fuse=fuse, held=held)
 
 
-def report(result: Tally) -> None:
+def report(result: Tally, features: FeatureMap) -> None:
     """Refuse a pass that found no rows, and warn once of any that it skipped."""
     used = sum(totals.n_rows for totals in result.groups.values())
     skipped = sum(totals.n_skipped for totals in result.groups.values()) + result.n_unlabelled
@@ -192,7 +192,7 @@ def report(result: Tally) -> None:
     if not used:
         raise ValueError("There are no rows to sketch. Check the selection, and any weights.")
     warn_unwritten(result.chunks)
-    warn_skipped(skipped, used)
+    warn_skipped(skipped, used, features)
     warn_unmasked(result)
 
 
@@ -216,8 +216,10 @@ def warn_unmasked(result: Tally) -> None:
         )
 
 
-def warn_skipped(skipped: int, used: int) -> None:
+def warn_skipped(skipped: int, used: int, features: FeatureMap) -> None:
     """The one warning about missing values."""
-    if skipped:
+    if skipped and features.kind == "pairwise":
+        warn(f"Skipped {skipped} of {used + skipped} rows, which have no value at all.")
+    elif skipped:
         advice = f" {GAPS_ADVICE}" if skipped > used / 20 else ""
         warn(f"Skipped {skipped} of {used + skipped} rows, which hold NaN or infinity.{advice}")

@@ -49,7 +49,7 @@ def run_pass(rows: Rows, summarise: Summarise, held: dict[int, Any]) -> Tally:
 
 def finish(features: FeatureMap, origin: dict[str, Any] | None, result: Tally) -> Any:
     """The sketch, or a dict of them by group label."""
-    passes.report(result)
+    passes.report(result, features)
     if None in result.groups:
         origin = origin and with_spots(origin, result.hashes, list(result.hashes.of))
         return Sketch(features, result.groups[None], _origin=origin)

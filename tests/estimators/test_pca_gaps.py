@@ -84,6 +84,13 @@ def test_gaps_that_come_together_do_not_inflate_a_variance(rng):
     )
 
 
+def test_only_a_row_with_no_value_is_skipped(rng):
+    rows = clouded(rng, low_rank(rng, 100, 10), 0.2)
+    rows[:30] = np.nan
+    with pytest.warns(dsk.SketchWarning, match="Skipped 30 of 100 rows, which have no value"):
+        assert dsk.PCA(1, missing="available").fit(rows).n_samples_ == 70
+
+
 def test_columns_that_are_never_seen_together_are_reported(rng):
     rows = low_rank(rng, 100, 4)
     rows[:50, 0] = rows[50:, 1] = np.nan

@@ -133,6 +133,15 @@ def test_starting_centres_are_matched_by_name(table):
     np.testing.assert_allclose(named, plain)
 
 
+def test_starting_means_are_matched_by_name(table):
+    start = table.iloc[:2]
+    named, plain = (
+        dsk.GaussianMixture(2, means_init=means, tol=1e9, random_state=0).fit(table).means_
+        for means in (start[NAMES[::-1]], start.to_numpy())
+    )
+    np.testing.assert_allclose(named, plain)
+
+
 def test_a_feature_map_takes_columns_by_name(table):
     features = dsk.sketch(table, 1, kind="covariance").features
     expected = features.transform(table.to_numpy())
