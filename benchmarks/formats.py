@@ -18,23 +18,24 @@ import numpy as np
 
 from benchmarks.harness import WORK, in_process, publish
 
-K, WIDTH = 5, 32
-ROWS = 500_000  # four chunks of 16 MiB, so that the smaller run already keeps every thread busy
-FILE_ROWS = 125_000  # in each of a glob's files
+FOLDER = WORK / "formats"
+K, WIDTH = 5, 64
+ROWS = 250_000  # four chunks of 16 MiB, so that the smaller run already keeps every thread busy
+FILE_ROWS = 62_500  # in each of a glob's files
+PERIOD = 99_991  # rows then repeat; a prime, so that no misplaced file or chunk could pass
 IMAGE_WIDTH = 1000
 
 
 def truth(n: int) -> np.ndarray:
     """The cluster of each row."""
-    return np.random.default_rng(0).integers(K, size=n)
+    return np.resize(np.random.default_rng(0).integers(K, size=PERIOD), n)
 
 
 def rows(n: int) -> np.ndarray:
     """Clusters so far apart that a wrong label can only come from reading or writing."""
-    noise = np.random.default_rng(1).standard_normal((FILE_ROWS, WIDTH), np.float32)
-    values = np.resize(noise, (n, WIDTH))
-    values[np.arange(n), truth(n)] += 20
-    return values
+    values = np.random.default_rng(1).standard_normal((PERIOD, WIDTH), np.float32)
+    values[np.arange(PERIOD), truth(PERIOD)] += 20
+    return np.resize(values, (n, WIDTH))
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Case:
     read: Callable[[Path], np.ndarray]
     arguments: tuple[str, ...] = ()
     rows: int = ROWS
+    compiles: bool = False  # it takes kernels that dense rows do not
 
 
 def _h5ad(layout: str) -> Callable[[Path, int], None]:
@@ -55,9 +57,11 @@ def _h5ad(layout: str) -> Callable[[Path, int], None]:
         import pandas as pd
         import scipy.sparse
 
-        values = rows(n)
-        if layout != "dense":
-            values = scipy.sparse.csr_matrix(np.maximum(values, 0)).asformat(layout)
+        if layout == "dense":
+            values = rows(n)
+        else:
+            period = scipy.sparse.csr_matrix(np.maximum(rows(PERIOD), 0))
+            values = period[np.arange(n) % PERIOD].asformat(layout)
         cells = pd.DataFrame(index=[f"cell-{i:013}" for i in range(n)])  # as long as a barcode
         anndata.AnnData(values, cells).write_h5ad(folder / "cells.h5ad")
 
@@ -68,7 +72,8 @@ def _read_h5ad(path: Path) -> np.ndarray:
     import anndata
 
     cells = anndata.read_h5ad(path).obs
-    return cells["label"].to_numpy()[np.argsort(cells.index.str[5:].astype(int))]
+    assert all(name == f"cell-{i:013}" for i, name in enumerate(cells.index))
+    return cells["label"].to_numpy()
 
 
 def _geotiff(folder: Path, n: int) -> None:
@@ -195,7 +200,7 @@ def _read_table(path: Path) -> np.ndarray:
 
 CASES = {
     "`.h5ad`, dense": Case(_h5ad("dense"), "cells.h5ad", "labels.h5ad", _read_h5ad),
-    "`.h5ad`, CSR": Case(_h5ad("csr"), "cells.h5ad", "labels.h5ad", _read_h5ad),
+    "`.h5ad`, CSR": Case(_h5ad("csr"), "cells.h5ad", "labels.h5ad", _read_h5ad, compiles=True),
     "`.h5ad`, CSC": Case(_h5ad("csc"), "cells.h5ad", "labels.h5ad", _read_h5ad),
     "GeoTIFF": Case(_geotiff, "x.tif", "labels.tif", _read_geotiff),
     "glob of packed NetCDF": Case(_netcdf, "part*.nc", "labels.nc", _read_netcdf),
@@ -215,46 +220,52 @@ CASES = {
 }
 
 
-def _step(step: str, name: str, folder: str, n: str) -> None:
+def _step(step: str, name: str) -> None:
     """These hold all the rows, so they run apart: a child's peak starts from its parent's."""
     warnings.simplefilter("ignore")
     case = CASES[name]
-    if step == "--make":
-        case.make(Path(folder), int(n))
-        return
-    from sklearn.metrics import adjusted_rand_score
+    for n in (case.rows, 10 * case.rows):
+        if step == "--make":
+            (FOLDER / str(n)).mkdir(parents=True)
+            case.make(FOLDER / str(n), n)
+            continue
+        counts = np.zeros((K, K), int)
+        labels = case.read(FOLDER / str(n) / case.output)
+        assert labels.min() >= 0
+        np.add.at(counts, (truth(n), labels), 1)
+        print(min(counts.max(axis=0).sum(), counts.max(axis=1).sum()) / n)
 
-    print(adjusted_rand_score(truth(int(n)), case.read(Path(folder) / case.output)))
+
+def _peak(case: Case, n: int) -> int:
+    folder = FOLDER / str(n)
+    command = ["fit", "kmeans", folder / case.source, "-k", K, "--seed", 0, *case.arguments]
+    return in_process("dask_sketch", *command, "--labels", folder / case.output, "--overwrite")[1]
 
 
-def measure(name: str, n: int) -> tuple[int, float]:
-    """The command's peak bytes, and the adjusted Rand index of its labels."""
-    case, folder = CASES[name], WORK / "formats"
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
+def measure(name: str, *, warm_up: bool) -> list[str]:
+    """A line of the table. Compiling takes memory too, so a first run can be left out."""
+    case = CASES[name]
+    shutil.rmtree(FOLDER, ignore_errors=True)
     try:
-        in_process("benchmarks.formats", "--make", name, folder, n)
-        command = ["fit", "kmeans", folder / case.source, "-k", K, "--seed", 0, *case.arguments]
-        command += ["--labels", folder / case.output]
-        _, peak = in_process("dask_sketch", *command)
-        score, _ = in_process("benchmarks.formats", "--check", name, folder, n)
+        in_process("benchmarks.formats", "--make", name)
+        if warm_up:
+            _peak(case, case.rows)
+        small, large = _peak(case, case.rows), _peak(case, 10 * case.rows)
+        right = min(map(float, in_process("benchmarks.formats", "--check", name)[0].split()))
     finally:
-        shutil.rmtree(folder)
-    return peak, float(score)
+        shutil.rmtree(FOLDER, ignore_errors=True)
+    peaks = [f"{small / 2**20:.0f} MiB", f"{large / 2**20:.0f} MiB", f"{large / small:.2f}"]
+    return [name, f"{case.rows:,}", *peaks, f"{right:.1%}"]
 
 
 def main() -> None:
     names = [name for name in CASES if any(part in name for part in sys.argv[1:] or [""])]
-    measure(names[0], CASES[names[0]].rows)  # compiling takes memory too
     table = []
     for name in names:
-        n = CASES[name].rows
-        (small, first), (large, second) = measure(name, n), measure(name, 10 * n)
-        peaks = (f"{small / 2**20:.0f} MiB", f"{large / 2**20:.0f} MiB", f"{large / small:.2f}")
-        table.append([name, f"{n:,}", *peaks, f"{min(first, second):.3f}"])
+        table.append(measure(name, warm_up=not table or CASES[name].compiles))
         print(table[-1], flush=True)
     if len(names) == len(CASES):
-        header = ["Input", "Rows", "Peak memory", "At 10× the rows", "Ratio", "Adjusted Rand index"]
+        header = ["Input", "Rows", "Peak memory", "At 10× the rows", "Ratio", "Labels right"]
         publish("docs/files.md", "formats", header, table)
 
 
