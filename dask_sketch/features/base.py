@@ -134,7 +134,8 @@ class FeatureMap(Frozen, Saveable):
         """A hash of the map's arrays and labels."""
         record = self._to_record()
         record.attrs.pop("cost", None)  # older files of the same map have none
-        return record.digest()
+        layout = self.layout and self.layout.without_grid_mapping().to_record()
+        return record.with_part("layout", layout).digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FeatureMap) and self.fingerprint == other.fingerprint

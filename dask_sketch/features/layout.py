@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -127,6 +127,14 @@ class Layout:
             return X if order is None else X.iloc[:, order]
         order = order_by_name(names_of(X[X.dims[1]].values), wanted)
         return X if order is None else X[:, order]
+
+    def without_grid_mapping(self) -> Layout:
+        """The same columns. Older files kept no CRS, and libraries spell one in several ways."""
+        variables = [
+            replace(v, attrs={k: a for k, a in v.attrs.items() if not k.startswith("grid_mapping")})
+            for v in self.variables
+        ]
+        return replace(self, variables=tuple(variables))
 
     def to_record(self) -> Record:
         attrs = {

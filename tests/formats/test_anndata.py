@@ -163,3 +163,21 @@ def test_errors_say_what_there_is(tmp_path):
     path.write_bytes(path.read_bytes()[:3000])
     with pytest.raises(ValueError, match="cannot be read as AnnData"):
         dsk.open_data(path)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_file_from_anndata_0_6(tmp_path):
+    """Its tables are records, with their categories in `uns`."""
+    matrix = scipy.sparse.csr_matrix(COUNTS)
+    cells = np.array([cell.encode() for cell in CELLS])
+    with h5py.File(path := tmp_path / "old.h5ad", "w") as file:
+        file["obs"] = np.rec.fromarrays([cells, KINDS.astype("i1")], names="index,kind")
+        file["var"] = np.rec.fromarrays([np.array(GENES, "S")], names="index")
+        file["uns/kind_categories"] = np.array(["B", "T", "NK"], "S")
+        for name in ("data", "indices", "indptr"):
+            file[f"X/{name}"] = getattr(matrix, name)
+        file["X"].attrs.update({"h5sparse_format": "csr", "h5sparse_shape": matrix.shape})
+    expected, (values, cells, genes) = ad.read_h5ad(path), seen(path)
+    np.testing.assert_array_equal(values, expected.X.toarray())
+    assert (cells, genes) == (CELLS, GENES)
+    assert open_rows(path, by="kind").groups.compute().tolist() == expected.obs["kind"].tolist()

@@ -182,3 +182,12 @@ def test_what_is_not_an_image_is_refused(tmp_path):
     with pytest.raises(ValueError, match="cut.tif cannot be read as GeoTIFF"):
         dsk.open_data("cut.tif")
     assert not (tmp_path / "x.tif").exists()
+
+
+def test_a_grid_mapping_is_no_part_of_a_feature_map_identity():
+    """Sketches from before mappings were kept must still merge with new ones."""
+    image = dsk.open_data(scene())
+    bare = image.drop_vars("spatial_ref")
+    options = {"kind": "covariance", "sample_dims": "band", "random_state": 0}
+    merged = dsk.sketch(image[:, :4, :4], 1, **options) + dsk.sketch(bare[:, :4, :4], 1, **options)
+    assert merged.n_samples == 6

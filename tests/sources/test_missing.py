@@ -217,3 +217,8 @@ def test_unwritten_cells_behind_references_and_in_several_files(tmp_path, dtype,
     np.testing.assert_array_equal(values_of(references), right)
     with netCDF4.MFDataset([path], aggdim="t") as files:
         np.testing.assert_array_equal(values_of(files["v"]), right)
+
+
+def test_masked_whole_numbers_are_written_as_gaps(tmp_path):
+    dsk.write(np.ma.masked_equal(with_gaps([-1] * 3, "i2"), -1), tmp_path / "x.npy")
+    np.testing.assert_array_equal(np.load(tmp_path / "x.npy"), with_gaps([np.nan] * 3, float))
