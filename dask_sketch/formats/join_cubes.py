@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_sketch.errors import warn
-from dask_sketch.formats.georeference import axis_of
+from dask_sketch.formats.georeference import axis_of, spatial_dims
 from dask_sketch.sources import grid_mapping
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.masking import decoder_of, masked
@@ -26,8 +26,8 @@ class _MisfitError(ValueError):
     """Two files do not fit together, and the message says which and why."""
 
 
-def _leading(dataset: xr.Dataset) -> Any:
-    return max(dataset.data_vars.values(), key=lambda array: array.ndim).dims[0]
+def _largest(dataset: xr.Dataset) -> xr.DataArray:
+    return max(dataset.data_vars.values(), key=lambda array: array.ndim)
 
 
 def _aligned(dataset: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
@@ -100,7 +100,7 @@ def _in_order(datasets: list[xr.Dataset], name: Any) -> list[xr.Dataset] | None:
     return [datasets[at] for at in (order[::-1] if descending else order)]
 
 
-def _is_time(index: pd.Index) -> bool:
+def _is_time(index: pd.Index | None) -> bool:
     return isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
 
 
@@ -129,33 +129,49 @@ def _grid_error(dims: list[Any], files: Files) -> ValueError:
     )
 
 
+def _with_shared_coords(datasets: list[xr.Dataset]) -> tuple[list[xr.Dataset], list[Any]]:
+    """`datasets` with the coordinates that all have, and the scalar ones that differ among them."""
+    first = datasets[0]
+    shared = [name for name in first.coords if all(name in d.coords for d in datasets)]
+    mappings = {n: first[n].variable for n in shared if grid_mapping.is_mapping(first[n])}
+    datasets = [
+        d.drop_vars(set(d.coords) - {*shared, *d.dims}).assign_coords(mappings) for d in datasets
+    ]
+    return datasets, [name for name in shared if not first[name].ndim and _differs(datasets, name)]
+
+
+def _dim_for_twins(first: xr.Dataset, scalars: list[Any]) -> Any:
+    """Where files with the same coordinates go: one after another, or each as a step of its own."""
+    array = _largest(first)
+    lead, index = array.dims[0], first.indexes.get(array.dims[0])
+    if "time" in array.dims and (lead == "time" or "time" not in first.indexes):
+        return "time"
+    times = [name for name in scalars if name == "time" or first[name].dtype.kind == "M"]
+    times.sort(key=lambda name: name != "time")
+    labelled = index is not None and not index.equals(pd.RangeIndex(len(index)))
+    if _is_time(index):
+        return lead
+    if times and (labelled or array.ndim == 1 or spatial_dims(array)):
+        return times[0]
+    if index is not None and axis_of(first, lead) and spatial_dims(array):
+        return scalars[0] if scalars else FILE
+    return lead
+
+
 def _concatenated(files: Files) -> xr.Dataset:
     """Files with the same variables."""
     first = files[0][1]
     if len(files) == 1:
         return first
     _check_alike(files)
-    datasets = _masked_alike([_aligned(dataset, first) for _, dataset in files])
-    shared = [name for name in first.coords if all(name in d.coords for d in datasets)]
-    datasets = [
-        d.drop_vars([n for n in d.coords if n not in shared and n not in d.dims]) for d in datasets
-    ]
-    scalars = [name for name in shared if not first[name].ndim and _differs(datasets, name)]
-    mappings = [name for name in scalars if grid_mapping.is_mapping(first[name])]
-    datasets = [
-        d.assign_coords({name: first[name].variable for name in mappings}) for d in datasets
-    ]
-    scalars = [name for name in scalars if name not in mappings]
-    lead = _leading(first)
+    datasets, scalars = _with_shared_coords(_masked_alike([_aligned(d, first) for _, d in files]))
+    lead = _largest(first).dims[0]
     split = sorted((dim for dim in first.dims if _differs(datasets, dim)), key=lambda d: d != lead)
     if not split:
-        stacked = [name for name in scalars if name == "time"] or scalars
-        is_map = axis_of(first, lead) is not None
-        if stacked and (is_map or (lead != "time" and "time" in scalars) or lead in first.indexes):
-            return _along(datasets, stacked[0], scalars)
-        return _along(datasets, FILE if is_map else lead, scalars)
-    if split == [lead] and axis_of(first, lead) is None:
-        return _along(datasets, lead, scalars)
+        return _along(datasets, _dim_for_twins(first, scalars), scalars)
+    on_a_grid = lead in first.indexes and axis_of(first, lead)
+    if split == ["time"] or (split == [lead] and not on_a_grid):
+        return _along(datasets, split[0], scalars)
     if not all(dim in dataset.indexes for dim in split for dataset in datasets):
         raise _grid_error(split, files)
     if len(split) == 1 and (_in_order(datasets, split[0]) or not _overlap(datasets, split[0])):

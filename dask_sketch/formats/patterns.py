@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from itertools import takewhile
 from typing import Any
 
@@ -11,6 +12,7 @@ from dask_sketch.errors import MissingPathError
 from dask_sketch.store.locations import Location, PathLike
 
 Paths = PathLike | Sequence[PathLike]
+_HIDDEN = re.compile(r"\.|_(SUCCESS|temporary|(common_)?metadata|delta_log)$|_(started|committed)_")
 
 
 def is_paths(data: Any) -> bool:
@@ -26,10 +28,10 @@ def _natural(path: str) -> list[Any]:
 
 
 def _is_hidden(path: str, pattern: str) -> bool:
-    """As in a shell, a wildcard skips names that start with a dot. So too with an underscore."""
-    spelled = pattern.split("/")
-    hidden = [name for name in path.split("/") if name[:1] in (".", "_") and name not in spelled]
-    return any(not any(part.startswith(name[0]) for part in spelled) for name in hidden)
+    """Whether a wildcard found a name that a shell hides, or that Spark keeps beside its data."""
+    spelled = [part for part in pattern.split("/") if part.startswith((".", "_"))]
+    hidden = filter(_HIDDEN.match, path.split("/"))
+    return any(not any(n == part or fnmatchcase(n, part) for part in spelled) for n in hidden)
 
 
 def _matches(place: Location) -> list[Location]:

@@ -169,9 +169,11 @@ def test_errors_say_what_there_is(tmp_path):
 def test_a_file_from_anndata_0_6(tmp_path):
     """Its tables are records, with their categories in `uns`."""
     matrix = scipy.sparse.csr_matrix(COUNTS)
-    cells = np.array([cell.encode() for cell in CELLS])
+    names = [f"cell{i}" for i in range(90)]
     with h5py.File(path := tmp_path / "old.h5ad", "w") as file:
-        file["obs"] = np.rec.fromarrays([cells, KINDS.astype("i1")], names="index,kind")
+        file["obs"] = np.rec.fromarrays(
+            [np.array(names, "S"), KINDS.astype("i1")], names="index,kind"
+        )
         file["var"] = np.rec.fromarrays([np.array(GENES, "S")], names="index")
         file["uns/kind_categories"] = np.array(["B", "T", "NK"], "S")
         for name in ("data", "indices", "indptr"):
@@ -179,5 +181,5 @@ def test_a_file_from_anndata_0_6(tmp_path):
         file["X"].attrs.update({"h5sparse_format": "csr", "h5sparse_shape": matrix.shape})
     expected, (values, cells, genes) = ad.read_h5ad(path), seen(path)
     np.testing.assert_array_equal(values, expected.X.toarray())
-    assert (cells, genes) == (CELLS, GENES)
+    assert (cells, genes) == (names, GENES)
     assert open_rows(path, by="kind").groups.compute().tolist() == expected.obs["kind"].tolist()

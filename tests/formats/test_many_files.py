@@ -80,10 +80,18 @@ def test_a_file_for_each_variable_and_year():
     xr.testing.assert_equal(found, xr.merge([CUBE, wind]))
 
 
-def test_files_without_labels_for_their_rows_go_in_order():
-    plain = xr.DataArray(VALUES, dims=("row", "band"), name="v")
-    found = dsk.open_data(save([plain[i : i + 2] for i in range(0, 24, 2)]), var="v")
+@pytest.mark.parametrize("dims", [("row", "band"), ("y", "x")])
+def test_files_without_labels_for_their_rows_go_in_order(dims):
+    plain = xr.DataArray(VALUES, dims=dims, name="v")
+    pieces = [plain[i : i + 2].assign_coords(run=-i) for i in range(0, 24, 2)]
+    found = dsk.open_data(save(pieces), var="v")
     np.testing.assert_array_equal(found, VALUES)
+
+
+def test_members_of_an_ensemble_follow_one_another():
+    with pytest.warns(dsk.SketchWarning, match="12 values of 'time' are repeated"):
+        found = dsk.open_data(save([CUBE.assign_coords(member=number) for number in (0, 1)]))
+    assert found["member"].values.tolist() == [0] * 12 + [1] * 12
 
 
 def test_maps_with_no_time_are_stacked():
@@ -125,6 +133,9 @@ def test_arrays_go_in_natural_order_and_lists_in_theirs(tmp_path):
     np.save("run[1]/._part0.npy", VALUES)
     for pattern in ("run[1]/*.npy", tmp_path / "run[1]" / "part*", "**/*.npy", "*.zarr"):
         np.testing.assert_array_equal(dsk.open_data(pattern), VALUES)
+    np.save("_mine.npy", VALUES)
+    (tmp_path / "run[1]" / "_SUCCESS").touch()
+    assert dsk.open_data(["*.npy", "run[1]/*"]).shape == (48, 4)
     found = dsk.open_data(("run[1]/part1.npy", tmp_path / "run[1]/part0.npy"))
     np.testing.assert_array_equal(found, VALUES[[2, 3, 0, 1]])
     np.save("run[1]/part12.npy", VALUES[:, :3])
