@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 import threading
@@ -15,6 +16,8 @@ from typing import Any
 import numcodecs
 import numpy as np
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
@@ -139,8 +142,19 @@ class ZarrReader:
         """The array, by a path that does not depend on this process's working directory."""
         if self._folder is None or not self._folder.exists():
             return self.array
-        path = StorePath(LocalStore(self._folder, read_only=True), self.array.path)
-        return zarr.Array(zarr.AsyncArray(self.array.metadata, path))
+        return _moved(self.array, LocalStore(self._folder, read_only=True))
+
+    @cached_property
+    def _uncached(self) -> Any:
+        """The array behind any cache of fsspec's, which takes a failed request for "not found"."""
+        store = self._found.store
+        fs = store.fs if isinstance(store, FsspecStore) else None
+        if not isinstance(fs := getattr(fs, "sync_fs", fs), CachingFileSystem):
+            return self._found
+        store, fs = copy.copy(store), fs.fs
+        is_async = fs.async_impl and fs.asynchronous
+        store.fs = fs if is_async else AsyncFileSystemWrapper(fs, asynchronous=True)
+        return _moved(self.array, store)
 
     @cached_property
     def _prefix(self) -> str | None:
@@ -218,16 +232,18 @@ class ZarrReader:
 
     async def _fetch(self, overlap: Overlap) -> Any:
         """A chunk's bytes, or the values wanted of it if zarr must decode them; None if absent."""
-        path = self._found.store_path / self._key(overlap)
+        key, sure = self._key(overlap), self._uncached
         if self._encoding:
-            stored = await path.get()
+            stored = await (self._found.store_path / key).get()
+            if stored is None and sure is not self._found:
+                stored = await (sure.store_path / key).get()
             return None if stored is None else stored.as_numpy_array()
         values = await self._found.async_array.getitem(_region(overlap))
         if not self._is_blank(values):
             return values
-        if await path.get() is None:
+        if await (sure.store_path / key).get() is None:
             return None
-        return await self._found.async_array.getitem(_region(overlap))  # it may be newly written
+        return await sure.async_array.getitem(_region(overlap))  # it may be newly written
 
     def _put(self, out: np.ndarray, overlap: Overlap, stored: Any) -> bool:
         """Put what was fetched in its place, and say whether the chunk was there."""
@@ -260,6 +276,10 @@ class ZarrReader:
             self._is_blank(values[(slice(None),) * axis + (slice(-1, None),)])
             for axis in range(self.ndim)
         )
+
+
+def _moved(array: zarr.Array, store: Any) -> zarr.Array:
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
 
 
 def _region(overlap: Overlap) -> tuple[slice, ...]:

@@ -113,9 +113,20 @@ def test_requests_run_ahead_up_to_zarrs_limit(scale, server, tmp_path, rng):
     assert 2 <= server.most_active <= 4
 
 
-@pytest.mark.parametrize("status", [403, 500, 503])
-def test_a_failed_request_is_never_a_fill_value(status, server, tmp_path, rng):
-    written(tmp_path, rng)
+@pytest.mark.parametrize(
+    ("status", "cache", "options"),
+    [
+        (403, "", {}),
+        (500, "", {"shards": (10, 3)}),
+        (500, "simplecache::", {}),
+        (503, "simplecache::", {"shards": (10, 3)}),
+    ],
+)
+def test_a_failed_request_is_never_a_fill_value(status, cache, options, server, tmp_path, rng):
+    written(tmp_path, rng, **options)
     server.broken, server.status = "/v/c/7/0", status
-    with pytest.raises(Exception, match=str(status)):
-        dsk.sketch(f"{server.url}/v", 2)
+    with pytest.raises(Exception, match=f"{status}, message"):
+        dsk.sketch(f"{cache}{server.url}/v", 2)
+    server.status = 404
+    with pytest.warns(dsk.SketchWarning, match="1 of 40 chunks"):
+        dsk.sketch(f"{cache}{server.url}/v", 2)
