@@ -1,7 +1,7 @@
 """Read a large array once, and learn from a small, mergeable sketch of it."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dask_sketch._on_import import register_accessor as _register_accessor
 
@@ -48,17 +48,58 @@ _PUBLIC = {
     "SecondMoment": "summaries.moment",
     "lstsq": "summaries.lstsq",
 }
-__all__ = sorted(_PUBLIC)
+
+# Editors and type checkers see the imports and no `__getattr__`, so a misspelt name is an error.
+if TYPE_CHECKING:
+    from dask_sketch.display import plot as plot
+    from dask_sketch.embed.fourier import RandomFourier as RandomFourier
+    from dask_sketch.embed.projection import RandomProjection as RandomProjection
+    from dask_sketch.embed.tensor import TensorSketch as TensorSketch
+    from dask_sketch.embed.tokens import TokenHasher as TokenHasher
+    from dask_sketch.errors import SketchWarning as SketchWarning
+    from dask_sketch.estimators.classifier import SketchClassifier as SketchClassifier
+    from dask_sketch.estimators.ica import ICA as ICA
+    from dask_sketch.estimators.kernel_pca import KernelPCA as KernelPCA
+    from dask_sketch.estimators.kmeans import KMeans as KMeans
+    from dask_sketch.estimators.mixture import GaussianMixture as GaussianMixture
+    from dask_sketch.estimators.pca import PCA as PCA
+    from dask_sketch.estimators.regressor import MixtureRegressor as MixtureRegressor
+    from dask_sketch.estimators.selection import loss_curve as loss_curve
+    from dask_sketch.estimators.stable import StableMixture as StableMixture
+    from dask_sketch.estimators.subspaces import SubspaceClustering as SubspaceClustering
+    from dask_sketch.formats.opening import open_data as open_data
+    from dask_sketch.formats.writing import write as write
+    from dask_sketch.loading import load as load
+    from dask_sketch.pipeline import sketch as sketch
+    from dask_sketch.privacy.ledger import BudgetExceeded as BudgetExceeded
+    from dask_sketch.privacy.ledger import Ledger as Ledger
+    from dask_sketch.privacy.planning import plan as plan
+    from dask_sketch.privacy.terms import Privacy as Privacy
+    from dask_sketch.result import Sketch as Sketch
+    from dask_sketch.result import merge as merge
+    from dask_sketch.similarity.duplicates import near_duplicates as near_duplicates
+    from dask_sketch.similarity.index import SimilarityIndex as SimilarityIndex
+    from dask_sketch.similarity.minhash import MinHash as MinHash
+    from dask_sketch.similarity.simhash import SimHash as SimHash
+    from dask_sketch.sketching.growing import update as update
+    from dask_sketch.summaries.bloom import BloomFilter as BloomFilter
+    from dask_sketch.summaries.countmin import CountMin as CountMin
+    from dask_sketch.summaries.cuckoo import CuckooFilter as CuckooFilter
+    from dask_sketch.summaries.distinct import DistinctCount as DistinctCount
+    from dask_sketch.summaries.hamming import HammingFilter as HammingFilter
+    from dask_sketch.summaries.lstsq import lstsq as lstsq
+    from dask_sketch.summaries.moment import SecondMoment as SecondMoment
+else:
+    __all__ = sorted(_PUBLIC)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _PUBLIC:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(f"{__name__}.{_PUBLIC[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
+
 
 _register_accessor()
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _PUBLIC:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"{__name__}.{_PUBLIC[name]}"), name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]

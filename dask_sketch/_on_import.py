@@ -13,12 +13,14 @@ _ACCESSOR = "dask_sketch.accessor"
 
 
 class _AfterXarray(MetaPathFinder):
-    """Finds xarray as usual, and imports the accessor when xarray has loaded."""
+    """Finds xarray as usual. When that has loaded, it imports the accessor and removes itself."""
+
+    searching = False
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        if name != "xarray" or self.__dict__.get("searching"):
+        if name != "xarray" or self.searching:
             return None
         self.searching = True
         try:
@@ -33,6 +35,9 @@ class _AfterXarray(MetaPathFinder):
         def execute_and_register(module: ModuleType) -> None:
             execute(module)
             if module.__name__ == "xarray":
+                loader.exec_module = execute
+                # A new list, since another thread may be partway through the old one.
+                sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
                 import_module(_ACCESSOR)
 
         loader.exec_module = execute_and_register
