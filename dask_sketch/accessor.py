@@ -1,8 +1,15 @@
 """`.sketch` on xarray objects."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
+
+if TYPE_CHECKING:
+    from dask_sketch.estimators.kmeans import KMeans
+    from dask_sketch.estimators.mixture import GaussianMixture
+    from dask_sketch.estimators.pca import PCA
 
 
 @xr.register_dataarray_accessor("sketch")
@@ -19,20 +26,65 @@ class SketchAccessor:
 
         return sketch(self._cube, k, **options)
 
-    def kmeans(self, n_clusters: int = 8, *, weights: Any = None, **options: Any) -> Any:
-        """A fitted `KMeans`."""
+    def kmeans(self, n_clusters: int = 8, *, weights: Any = None, **options: Any) -> KMeans:
+        """Fit k-means to this object.
+
+        Parameters
+        ----------
+        n_clusters : int, default 8
+            The number of centres.
+        weights : array or str, optional
+            A weight for each row, such as its area.
+        **options : dict
+            For `KMeans`.
+
+        Returns
+        -------
+        KMeans
+            The fitted model.
+        """
         from dask_sketch.estimators.kmeans import KMeans
 
         return KMeans(n_clusters, **options).fit(self._cube, weights=weights)
 
-    def gmm(self, n_components: int = 1, *, weights: Any = None, **options: Any) -> Any:
-        """A fitted `GaussianMixture`."""
+    def gmm(self, n_components: int = 1, *, weights: Any = None, **options: Any) -> GaussianMixture:
+        """Fit a Gaussian mixture to this object.
+
+        Parameters
+        ----------
+        n_components : int, default 1
+            The number of Gaussians.
+        weights : array or str, optional
+            A weight for each row, such as its area.
+        **options : dict
+            For `GaussianMixture`.
+
+        Returns
+        -------
+        GaussianMixture
+            The fitted model.
+        """
         from dask_sketch.estimators.mixture import GaussianMixture
 
         return GaussianMixture(n_components, **options).fit(self._cube, weights=weights)
 
-    def pca(self, n_components: int = 2, *, weights: Any = None, **options: Any) -> Any:
-        """A fitted `PCA`."""
+    def pca(self, n_components: int = 2, *, weights: Any = None, **options: Any) -> PCA:
+        """Fit principal components (EOFs) to this object.
+
+        Parameters
+        ----------
+        n_components : int, default 2
+            The number of components.
+        weights : array or str, optional
+            A weight for each row.
+        **options : dict
+            For `PCA`.
+
+        Returns
+        -------
+        PCA
+            The fitted model.
+        """
         from dask_sketch.estimators.pca import PCA
 
         return PCA(n_components, **options).fit(self._cube, weights=weights)

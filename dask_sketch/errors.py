@@ -9,7 +9,17 @@ from typing import Any
 
 
 class SketchWarning(UserWarning):
-    """Something that affects the answer: skipped rows, or a sketch unfit for the request."""
+    """Something that affects the answer: skipped rows, or a sketch unfit for the request.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", dsk.SketchWarning)
+    ...     dsk.sketch([[0.0], [1.0], [float("nan")]], k=1).n_skipped
+    1
+    """
 
 
 class MissingPathError(FileNotFoundError, ValueError):

@@ -11,6 +11,26 @@ def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> An
     """Open a saved sketch, feature map, model, summary or index.
 
     A damaged file, or one from a newer format, raises `ValueError`. Nothing is unpickled.
+
+    Parameters
+    ----------
+    path : str or path-like
+        What `save` wrote: a folder or URL.
+    storage_options : dict, optional
+        For fsspec, when `path` is a URL.
+
+    Returns
+    -------
+    object
+        An object of the class that was saved.
+
+    Examples
+    --------
+    >>> import numpy as np, tempfile, dask_sketch as dsk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dsk.sketch(np.eye(4), k=2).save(f"{folder}/sketch.zarr")
+    ...     dsk.load(f"{folder}/sketch.zarr").n_samples
+    4
     """
     record = store.read(path, storage_options=storage_options)
     try:

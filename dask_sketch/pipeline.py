@@ -1,8 +1,9 @@
 """`sketch`: from any data to a `Sketch`."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import FeatureMap
@@ -14,29 +15,89 @@ from dask_sketch.sketching.checkpoints import sketch_resumably
 from dask_sketch.sketching.plain import sketch_plainly
 from dask_sketch.sketching.private import check_affordable, sketch_privately
 from dask_sketch.store.locations import PathLike
+from dask_sketch.typing import Data, Dims, Kind, OperatorName, Radii, SamplingScheme, Seed
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+
+    from dask_sketch.privacy.terms import Privacy
+    from dask_sketch.result import Sketch
 
 
+class _Keywords(TypedDict, total=False):
+    """The arguments of `sketch` that do not change the type of its result."""
+
+    kind: Kind
+    features: FeatureMap | None
+    size: int | None
+    subsample: int | Literal["auto"] | None
+    sample_dims: Dims
+    weights: Any
+    person: Any
+    missing: Missing
+    privacy: Privacy | None
+    random_state: Seed
+    standardize: bool
+    operator: OperatorName
+    radii: Radii
+    gamma: float | Literal["auto"]
+    sampling: SamplingScheme
+    storage_options: dict[str, Any] | None
+    checkpoint: PathLike | None
+
+
+@overload
 def sketch(
-    data: Any,
+    data: Data,
+    k: int = ...,
+    *,
+    by: None = ...,
+    compute: Literal[True] = ...,
+    **keywords: Unpack[_Keywords],
+) -> Sketch: ...
+@overload
+def sketch(
+    data: Data,
+    k: int = ...,
+    *,
+    by: Data,
+    compute: Literal[True] = ...,
+    **keywords: Unpack[_Keywords],
+) -> dict[Any, Sketch]: ...
+@overload
+def sketch(
+    data: Data,
+    k: int = ...,
+    *,
+    by: Data | None = ...,
+    compute: Literal[False],
+    **keywords: Unpack[_Keywords],
+) -> Delayed: ...
+@overload
+def sketch(
+    data: Data, k: int = ..., *, by: Data | None = ..., compute: bool, **keywords: Unpack[_Keywords]
+) -> Any: ...
+def sketch(
+    data: Data,
     k: int = 10,
     *,
-    kind: str = "fourier",
+    kind: Kind = "fourier",
     features: FeatureMap | None = None,
     size: int | None = None,
-    subsample: int | str | None = "auto",
-    sample_dims: str | Sequence[str] | None = None,
+    subsample: int | Literal["auto"] | None = "auto",
+    sample_dims: Dims = None,
     weights: Any = None,
-    by: Any = None,
+    by: Data | None = None,
     person: Any = None,
     missing: Missing = "skip",
-    privacy: Any = None,
-    random_state: Any = None,
+    privacy: Privacy | None = None,
+    random_state: Seed = None,
     compute: bool = True,
     standardize: bool = False,
-    operator: str = "auto",
-    radii: str = "auto",
-    gamma: float | str = "auto",
-    sampling: str = "block",
+    operator: OperatorName = "auto",
+    radii: Radii = "auto",
+    gamma: float | Literal["auto"] = "auto",
+    sampling: SamplingScheme = "block",
     storage_options: dict[str, Any] | None = None,
     checkpoint: PathLike | None = None,
 ) -> Any:
@@ -44,33 +105,71 @@ def sketch(
 
     Parameters
     ----------
-    data : NumPy, dask, zarr or sparse array; DataArray or Dataset; frame; path or URL
-    k : the most clusters or components that will be asked of the sketch.
-    kind : "fourier" or "quantized" for k-means and mixtures; "covariance" or "quadratic" for PCA;
-        "quartic" for ICA; "kernel" for kernel PCA; "robust" for stable mixtures; "cells" for
-        k-means on wide rows or with many clusters. A cell of few rows shows those rows.
-    features : another sketch's feature map, so that the two can be merged.
-    size : m, the number of features. None chooses it.
-    subsample : features computed for each row: "auto", a number, or None for all.
-    sample_dims : for xarray, the dimensions that index rows. The default is the first.
-    weights, by : a weight or a group label for each row, or the name of a column that has them.
-    person : whose each row is, given as `by` is. With `Privacy(max_rows=)`, a person is hidden.
-    missing : "skip" leaves out rows with NaN or infinity, with one warning; "raise" refuses them.
+    data : data
+        A NumPy, dask, zarr or sparse array, a `DataArray` or `Dataset`, a table, or whatever
+        `open_data` opens, such as a path or URL.
+    k : int, default 10
+        The most clusters or components that will be asked of the sketch.
+    kind : str, default "fourier"
+        "fourier" or "quantized" for k-means and mixtures; "cells" for k-means on wide rows or with
+        many clusters; "covariance" or "quadratic" for PCA; "quartic" for ICA; "kernel" for kernel
+        PCA; "robust" for stable mixtures. A cell of few rows shows those rows.
+    features : FeatureMap, optional
+        Another sketch's feature map, so that the two can be merged. It fixes `k`, `kind`, `size`,
+        `standardize`, `operator` and `radii`.
+    size : int, optional
+        The number of features, m. None chooses it.
+    subsample : int, "auto" or None, default "auto"
+        The features computed for each row. None computes all.
+    sample_dims : str or sequence of str, optional
+        For xarray, the dimensions that index rows. The default is the first.
+    weights : array or str, optional
+        A weight for each row, or the name of the column that has them.
+    by : array or str, optional
+        A group label for each row, or the name of the column that has them.
+    person : array or str, optional
+        Whose each row is, given as `by` is. With `Privacy(max_rows=)`, a person is hidden.
+    missing : {"skip", "raise", "available"}, default "skip"
+        "skip" leaves out rows with NaN or infinity, with one warning, and "raise" refuses them.
         "available", with kind="covariance", uses the values that each row has.
-    privacy : a `Privacy`, for a differentially private sketch.
-    random_state : seeds the feature map. It never seeds privacy noise.
-    compute : False gives a lazy object for `dask.compute`, so that sketches can share one read.
-    standardize : give each column unit variance, for columns in different units.
-    operator : "dense", or the structured "r3", "gr2" or "fastfood".
-    radii : the lengths of frequencies: "multiscale", "gaussian" or "adapted".
-    gamma : for kind="kernel", the kernel is exp(−gamma ‖x − y‖²). "auto" is 1 / total variance.
-    sampling : how features are subsampled: "block", "uniform" or "bernoulli".
-    storage_options : for fsspec, when `data` or `checkpoint` is a URL.
-    checkpoint : a path at which progress is saved. The same call resumes from it.
+    privacy : Privacy, optional
+        Makes the sketch differentially private.
+    random_state : int, Generator or RandomState, optional
+        Seeds the feature map. It never seeds privacy noise.
+    compute : bool, default True
+        False gives a lazy object for `dask.compute`, so that sketches can share one read.
+    standardize : bool, default False
+        Whether to give each column unit variance, for columns in different units.
+    operator : {"auto", "dense", "r3", "gr2", "fastfood"}, default "auto"
+        How the frequencies are held. The last three are products of Hadamard transforms.
+    radii : {"auto", "multiscale", "gaussian", "adapted"}, default "auto"
+        The law of the frequencies' lengths.
+    gamma : float or "auto", default "auto"
+        For kind="kernel", the kernel is exp(−gamma ‖x − y‖²). "auto" is 1 / total variance.
+    sampling : {"block", "uniform", "bernoulli"}, default "block"
+        How each row's features are subsampled.
+    storage_options : dict, optional
+        For fsspec, when `data` or `checkpoint` is a URL.
+    checkpoint : str or path-like, optional
+        Where progress is saved. The same call resumes from it.
 
     Returns
     -------
-    A `Sketch`; with `by`, a dict from each label to its `Sketch`.
+    Sketch, dict or Delayed
+        With `by`, a dict from each label to its `Sketch`. With `compute=False`, either is lazy.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       chapters 2, 4 and 5.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.random.default_rng(0).normal([[0, 0]] * 600 + [[10, 10]] * 400, 0.1)
+    >>> sketch = dsk.sketch(rows, k=2, random_state=0)
+    >>> dsk.KMeans(2, random_state=0).fit(sketch).weights_.round(1).tolist()
+    [0.6, 0.4]
     """
     wanted = request(kind, k, size, operator, radii, standardize, gamma)
     rng = generator(random_state)

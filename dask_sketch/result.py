@@ -21,6 +21,7 @@ from dask_sketch.pooling import Noise, pool, subsampling_variance
 from dask_sketch.receipt import Receipt, Unit, combine, earlier_map_cost, guarantee
 from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
+from dask_sketch.typing import Seed
 
 
 class Distance(float):
@@ -47,7 +48,28 @@ class Sketch(Frozen, Saveable):
     """The mean of a feature map over the rows of a data set. Make one with `sketch` or `load`.
 
     Sketches with the same `features` add and subtract exactly, unless they are private: see
-    `merge`. `privacy` is the `Receipt` of a private sketch, and None otherwise.
+    `merge`.
+
+    Attributes
+    ----------
+    features : FeatureMap
+        The map. Pass it to `sketch` to make a sketch that merges with this one.
+    privacy : Receipt or None
+        The guarantee of a private sketch.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       section 2.1.5.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.random.default_rng(0).normal(size=(1000, 3))
+    >>> first = dsk.sketch(rows[:400], k=2)
+    >>> second = dsk.sketch(rows[400:], features=first.features)
+    >>> (first + second).n_samples, (first + second) - second == first
+    (1000, True)
     """
 
     features: FeatureMap
@@ -128,9 +150,32 @@ class Sketch(Frozen, Saveable):
         return Noise(subsampling_variance(self.values, share, self.n_samples), share)
 
     def distance(self, other: Sketch) -> Distance:
-        """The maximum mean discrepancy between the two data sets, with its `noise_floor`.
+        """The maximum mean discrepancy (MMD) between two data sets.
 
-        A distance well above the floor means that the distributions differ.
+        Parameters
+        ----------
+        other : Sketch
+            A sketch with the same `features`.
+
+        Returns
+        -------
+        Distance
+            A float with a `noise_floor`. A distance well above it means that the distributions
+            differ.
+
+        References
+        ----------
+        .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+           section 2.3.3.
+
+        Examples
+        --------
+        >>> import numpy as np, dask_sketch as dsk
+        >>> rows = np.random.default_rng(0).normal(size=(1000, 3))
+        >>> before = dsk.sketch(rows, k=2)
+        >>> drift = before.distance(dsk.sketch(rows + 1, features=before.features))
+        >>> bool(drift > 2 * drift.noise_floor)
+        True
         """
         _check_same_map(self, other)
         if isinstance(self.features, CellFeatures):
@@ -149,8 +194,21 @@ class Sketch(Frozen, Saveable):
         value = np.sqrt(np.mean(np.abs(mine - theirs) ** 2))
         return Distance(value, float(np.sqrt(np.mean(my_noise + their_noise))))
 
-    def sample(self, n: int, *, random_state: Any = None) -> np.ndarray:
-        """`n` synthetic rows, shape (n, d), from a mixture fitted to the sketch."""
+    def sample(self, n: int, *, random_state: Seed = None) -> np.ndarray:
+        """Draw synthetic rows from a mixture that is fitted to the sketch.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows.
+        random_state : int, Generator or RandomState, optional
+            Seeds the random draws.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+            Rows in the data's units. They are private if the sketch is.
+        """
         from dask_sketch.decoders.synthetic import sample
 
         return sample(self, check_count("n", n, low=0), np.random.default_rng(random_state))
@@ -280,12 +338,31 @@ def _check_same_map(first: Sketch, second: Sketch) -> None:
 
 
 def merge(*sketches: Sketch | Iterable[Sketch], disjoint: bool = False) -> Sketch:
-    """The sketch of all the rows of these sketches, given one by one or as a list.
+    """The sketch of all the rows of these sketches.
 
-    Private sketches are weighed by their noise, and their ε and δ add up. `disjoint=True` declares
-    that no person was in the data given to two of the releases, in any group of `by`, and then the
-    guarantee is the weakest one among them. A merge with a sketch that is not private is not
-    private.
+    Private sketches are weighed by their noise, and their ε and δ add up. A merge with a sketch
+    that is not private is not private.
+
+    Parameters
+    ----------
+    *sketches : Sketch or iterable of Sketch
+        Sketches with the same `features`, one by one or as a list.
+    disjoint : bool, default False
+        Declares that no person was in the data given to two of the private releases, in any group
+        of `by`. The guarantee is then the weakest one among them.
+
+    Returns
+    -------
+    Sketch
+        Their sum.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.random.default_rng(0).normal(size=(900, 3))
+    >>> parts = dsk.sketch(rows, k=2, by=np.arange(900) % 3)
+    >>> dsk.merge(parts.values()).n_samples
+    900
     """
     if not isinstance(disjoint, bool | np.bool_):
         raise TypeError(f"disjoint must be True or False, not {disjoint!r}.")

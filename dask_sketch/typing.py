@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
-import numpy as np
+if TYPE_CHECKING:  # the command line imports this module, and must start quickly
+    import numpy as np
 
 
 class Indexable(Protocol):
@@ -21,7 +22,7 @@ Data: TypeAlias = Indexable | Iterable[Any] | str | os.PathLike[str]
 Dims: TypeAlias = str | Sequence[str] | None
 
 #: A source of randomness. None draws a fresh seed.
-Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.RandomState | None
+Seed: TypeAlias = "int | np.integer | np.random.Generator | np.random.RandomState | None"
 
 Kind: TypeAlias = Literal[
     "fourier",

@@ -1,12 +1,13 @@
 """`dask-sketch plan`."""
 
-from typing import Any
+from typing import Any, Literal
 
 import click
 
 from dask_sketch.cli import common, privacy
 from dask_sketch.cli.sketch import kind_option, size_options
 from dask_sketch.cli.terminal import report, say
+from dask_sketch.typing import Kind
 
 
 @click.command("plan")
@@ -32,11 +33,11 @@ from dask_sketch.cli.terminal import report, say
 @common.json_option
 def command(
     delta: float | None,
-    neighbors: str | None,
+    neighbors: Literal["add-remove", "replace"] | None,
     save_features: str | None,
     bounds: Any,
     norm: float | None,
-    kind: str,
+    kind: Kind,
     columns: list[str] | None,
     overwrite: bool,
     seed: int | None,

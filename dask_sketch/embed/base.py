@@ -1,5 +1,7 @@
 """What the transformers share: remembering the columns, and mapping chunks."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +20,7 @@ from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.typing import Data
 
 _RESULT_VALUES = 2**24  # in one chunk of a result
 _FEWEST_ROWS = 512
@@ -123,10 +126,19 @@ class NumericTransformer(RowTransformer):
         dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
         return self._check_columns(open_rows(X, sample_dims=dims, like=self._layout))
 
-    def transform(self, X: Any) -> Any:
-        """The new rows, in the kind of container that `X` is, and lazy if `X` is.
+    def transform(self, X: Data) -> Any:
+        """Map each row to its new features.
 
-        float32 stays float32, and all else gives float64. A row with a missing value gives NaN.
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        data
+            In the container of `X`, and lazy if that is. float32 stays float32, and all else gives
+            float64. A row with a missing value gives NaN.
         """
         rows = self._rows(X)
         return self._map(rows, partial(_apply, self._function), result_type(rows))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +16,7 @@ from dask_sketch.embed.samples import early_rows, sample_rows
 from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import OPERATORS, Operator
+from dask_sketch.typing import Data, Dims, OperatorName, Seed
 
 _SAMPLE_ROWS = 2000
 _CENTER_STEP = 256  # in kernel widths
@@ -54,22 +55,39 @@ class RandomFourier(NumericTransformer):
 
     Parameters
     ----------
-    n_components : int
+    n_components : int, default 1024
         The error of a dot product is about 1 / √`n_components`.
-    gamma : float or "auto"
+    gamma : float or "auto", default "auto"
         "auto" is one over the sum of the columns' variances, in a sample that takes one pass.
-    operator : "auto", "dense", "r3", "gr2" or "fastfood"
+    operator : {"auto", "dense", "r3", "gr2", "fastfood"}, default "auto"
         How the frequencies are held, as in `sketch`.
-    features : the `features` of a Fourier or quantized sketch, optional
-        Use this map in place of a new one: the result is the real and then the imaginary parts
-        of Φ(x) / √m. The three parameters above then have no effect.
-    sample_dims : for xarray data, the dimensions that index rows
-    random_state : None, int or generator
+    features : FeatureMap, optional
+        The `features` of a Fourier or quantized sketch, to use in place of a new map. The result is
+        the real and then the imaginary parts of Φ(x) / √m, and the three parameters above have no
+        effect.
+    sample_dims : str or sequence of str, optional
+        For xarray, the dimensions that index rows.
+    random_state : int, Generator or RandomState, optional
+        Seeds the frequencies.
 
     Attributes
     ----------
     n_components_ : int
-    gamma_ : float, or None with `features`
+        The number of new columns.
+    gamma_ : float or None
+        The gamma in use; None with `features`.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       sections 2.3.2 and 5.2.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> a, b = dsk.RandomFourier(4096, gamma=0.5, random_state=0).fit_transform([[0, 0], [1, 0]])
+    >>> round(float(a @ b), 1)  # exp(-0.5)
+    0.6
     """
 
     _result_name = "fourier"
@@ -78,11 +96,11 @@ class RandomFourier(NumericTransformer):
         self,
         n_components: int = 1024,
         *,
-        gamma: float | str = "auto",
-        operator: str = "auto",
+        gamma: float | Literal["auto"] = "auto",
+        operator: OperatorName = "auto",
         features: Any = None,
-        sample_dims: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.gamma = gamma
@@ -91,8 +109,21 @@ class RandomFourier(NumericTransformer):
         self.sample_dims = sample_dims
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> RandomFourier:
-        """Draw the frequencies. With a number for `gamma`, only one chunk is read."""
+    def fit(self, X: Data, y: Any = None) -> RandomFourier:
+        """Draw the frequencies. With a number for `gamma`, only one chunk is read.
+
+        Parameters
+        ----------
+        X : data
+            Rows like those to be transformed.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        RandomFourier
+            This transformer.
+        """
         if self.features is not None:
             return self._adopt(X)
         size = check_count("n_components", self.n_components, high=limits.MAX_SIZE)

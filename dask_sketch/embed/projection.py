@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal, get_args
 
 import scipy.sparse
 from dask.array.utils import meta_from_array
@@ -22,8 +22,10 @@ from dask_sketch.embed.samples import early_rows, sample_rows
 from dask_sketch.engine.shaping import map_sparse
 from dask_sketch.errors import check_choice, check_count, check_number, warn
 from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.typing import Data, Dims, Seed
 
-METHODS = ("auto", "gaussian", "sign", "orthogonal", "sparse", "hadamard", "hashing")
+Method = Literal["auto", "gaussian", "sign", "orthogonal", "sparse", "hadamard", "hashing"]
+METHODS = get_args(Method)
 _SAMPLE_ROWS = 1000
 
 
@@ -46,40 +48,59 @@ def _hash_block(seed: int, size: int, eps: float | None, block: Block) -> scipy.
 
 
 class RandomProjection(NumericTransformer):
-    """Map rows to fewer columns, and keep their squared distances within 1 ± `eps`.
+    """A Johnson–Lindenstrauss map: fewer columns, and squared distances within 1 ± `eps`.
 
     Parameters
     ----------
-    n_components : int or "auto"
-        "auto" is the least size at which, 99 times in 100, every pair of the fitted rows keeps
-        to `eps`. If that is no reduction, `fit` warns and the rows pass through unchanged.
-    eps : float in (0, 1)
-    method : "auto", "hadamard", "sparse", "gaussian", "sign", "orthogonal" or "hashing"
-        "auto" is "sparse" for sparse data, and else "hadamard". "hashing" is the fastest, but
-        keeps to `eps` only for rows with no dominant entries.
-    dense_output : bool
+    n_components : int or "auto", default "auto"
+        "auto" is the least size at which, 99 times in 100, every pair of the fitted rows keeps to
+        `eps`. If that is no reduction, `fit` warns and the rows pass through unchanged.
+    eps : float, default 0.1
+        The share by which a squared distance may change, between 0 and 1.
+    method : {"auto", "hadamard", "sparse", "gaussian", "sign", "orthogonal", "hashing"}
+        "auto", the default, is "sparse" for sparse data, and else "hadamard", a subsampled
+        randomised Hadamard transform (SRHT). "hashing", a CountSketch, is the fastest, but keeps
+        to `eps` only for rows with no dominant entries.
+    dense_output : bool, default True
         False gives CSR rows, and needs `method="hashing"`.
-    sample_dims : for xarray data, the dimensions that index rows
-    random_state : None, int or generator
+    sample_dims : str or sequence of str, optional
+        For xarray, the dimensions that index rows.
+    random_state : int, Generator or RandomState, optional
+        Seeds the map.
 
     Attributes
     ----------
     n_components_ : int
+        The number of new columns.
     method_ : str
         The method in use, or "identity".
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       section 3.2.1.
+    .. [2] Freksen, Kamma and Larsen, "Fully understanding the hashing trick", slides of a talk.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.random.default_rng(0).normal(size=(20, 4096))
+    >>> projection = dsk.RandomProjection(1024, eps=0.25, random_state=0).fit(rows)
+    >>> projection.transform(rows).shape, projection.distortion(rows).within
+    ((20, 1024), 1.0)
     """
 
     _result_name = "projection"
 
     def __init__(
         self,
-        n_components: int | str = "auto",
+        n_components: int | Literal["auto"] = "auto",
         *,
         eps: float = 0.1,
-        method: str = "auto",
+        method: Method = "auto",
         dense_output: bool = True,
-        sample_dims: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.eps = eps
@@ -88,11 +109,23 @@ class RandomProjection(NumericTransformer):
         self.sample_dims = sample_dims
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> RandomProjection:
+    def fit(self, X: Data, y: Any = None) -> RandomProjection:
         """Draw the map, from the shape of `X`.
 
         No row is read, but for one chunk with "hashing", and to count the rows for "auto" when
         their number is not known.
+
+        Parameters
+        ----------
+        X : data
+            Rows like those to be projected.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        RandomProjection
+            This transformer.
         """
         eps = check_number("eps", self.eps, 0, 1)
         method = check_choice("method", self.method, METHODS)
@@ -134,10 +167,19 @@ class RandomProjection(NumericTransformer):
         )
         return None
 
-    def transform(self, X: Any) -> Any:
-        """The projected rows, in the kind of container that `X` is, and lazy if `X` is.
+    def transform(self, X: Data) -> Any:
+        """Project each row.
 
-        float32 stays float32, and all else gives float64. A row with a missing value gives NaN.
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        data
+            In the container of `X`, and lazy if that is. float32 stays float32, and all else gives
+            float64. A row with a missing value gives NaN.
         """
         if self.dense_output:
             return super().transform(X)
@@ -148,8 +190,24 @@ class RandomProjection(NumericTransformer):
         )
         return map_sparse(rows, task, name="projection", dtype=result_type(rows), width=size)
 
-    def distortion(self, X: Any, n_pairs: int = 2000, *, random_state: Any = 0) -> Distortion:
-        """Measure how squared distances change, on up to `n_pairs` sampled pairs. One pass."""
+    def distortion(self, X: Data, n_pairs: int = 2000, *, random_state: Seed = 0) -> Distortion:
+        """Measure how squared distances change, in one pass.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+        n_pairs : int, default 2000
+            The most pairs of rows to sample.
+        random_state : int, Generator or RandomState, default 0
+            Seeds the random draws.
+
+        Returns
+        -------
+        Distortion
+            Its `ratios` are squared distances after over before, `worst` is the furthest that one
+            is from 1, and `within` is the share of them in 1 ± `eps`.
+        """
         n_pairs = check_count("n_pairs", n_pairs)
         rows, seed = self._rows(X), maps.draw_seed(random_state)
         count = max(2, min(_SAMPLE_ROWS, 2**24 // self.n_components_))

@@ -14,6 +14,7 @@ from dask_sketch import limits
 from dask_sketch.embed.base import NumericTransformer
 from dask_sketch.embed.maps import HashedMap, draw_seed, float_type, random_words
 from dask_sketch.errors import check_count, check_number
+from dask_sketch.typing import Data, Dims, Seed
 
 _BATCH_VALUES = 2**16
 _MAX_DEGREE = 64
@@ -41,13 +42,29 @@ class TensorSketch(NumericTransformer):
 
     Parameters
     ----------
-    n_components : int
+    n_components : int, default 1024
         The error falls as 1 / √`n_components`, and grows quickly with `degree`.
-    degree : int
-    gamma : float above 0
-    coef0 : float from 0
-    sample_dims : for xarray data, the dimensions that index rows
-    random_state : None, int or generator
+    degree : int, default 2
+        The degree of the polynomial kernel.
+    gamma : float, default 1.0
+        The factor on the dot product, above 0.
+    coef0 : float, default 0.0
+        The constant term, from 0.
+    sample_dims : str or sequence of str, optional
+        For xarray, the dimensions that index rows.
+    random_state : int, Generator or RandomState, optional
+        Picks the hash functions.
+
+    References
+    ----------
+    .. [1] The scikit-learn manual, `sklearn.kernel_approximation.PolynomialCountSketch`.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> a, b = dsk.TensorSketch(degree=2, random_state=0).fit_transform([[1, 2], [3, 1]])
+    >>> round(float(a @ b))  # (1 × 3 + 2 × 1)²
+    25
     """
 
     _result_name = "tensor"
@@ -59,8 +76,8 @@ class TensorSketch(NumericTransformer):
         degree: int = 2,
         gamma: float = 1.0,
         coef0: float = 0.0,
-        sample_dims: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.degree = degree
@@ -69,8 +86,21 @@ class TensorSketch(NumericTransformer):
         self.sample_dims = sample_dims
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> TensorSketch:
-        """Draw the hash functions. No row is read."""
+    def fit(self, X: Data, y: Any = None) -> TensorSketch:
+        """Draw the hash functions. No row is read.
+
+        Parameters
+        ----------
+        X : data
+            Rows like those to be transformed.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        TensorSketch
+            This transformer.
+        """
         size = check_count("n_components", self.n_components, high=limits.MAX_SIZE)
         degree = check_count("degree", self.degree, high=_MAX_DEGREE)
         gamma = check_number("gamma", self.gamma, 0, math.inf)

@@ -15,6 +15,7 @@ from dask_sketch.errors import check_count
 from dask_sketch.inputs.documents import holds_documents, open_documents
 from dask_sketch.sources.rows import Block
 from dask_sketch.sources.sets import UNSTATED_UNIT, Unit, check_unit, of_items
+from dask_sketch.typing import Data
 
 
 def _hash_block(seed: int, size: int, shingle: int, unit: Unit, signed: bool, block: Block) -> Any:
@@ -30,15 +31,28 @@ class TokenHasher(TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    n_components : int
-    shingle : int
+    n_components : int, default 2**20
+        The number of columns.
+    shingle : int, default 1
         A text's tokens are its runs of this many words, or characters.
-    shingle_unit : "word" or "character"
+    shingle_unit : "word" or "character", default "word"
         Characters suit scripts without spaces, such as Chinese, Japanese and Thai.
-    signed : bool
+    signed : bool, default True
         Give each token a random sign, so that dot products are unbiased. Turn it off for models
         that need counts.
-    random_state : int
+    random_state : int, default 0
+        Picks the hash function.
+
+    References
+    ----------
+    .. [1] Freksen, Kamma and Larsen, "Fully understanding the hashing trick", slides of a talk.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> counts = dsk.TokenHasher(1024, signed=False).transform(["The cat saw the dog."])
+    >>> sorted(counts.data.tolist())
+    [1.0, 1.0, 1.0, 2.0]
     """
 
     shingle_unit: Unit = UNSTATED_UNIT
@@ -72,12 +86,36 @@ class TokenHasher(TransformerMixin, BaseEstimator):
         return partial(_hash_block, seed, size, shingle, unit, self.signed)
 
     def fit(self, X: Any = None, y: Any = None) -> TokenHasher:
-        """Check the parameters."""
+        """Check the parameters.
+
+        Parameters
+        ----------
+        X : object, optional
+            Ignored.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        TokenHasher
+            This transformer.
+        """
         self._task()
         return self
 
-    def transform(self, X: Any) -> Any:
-        """A CSR array, or for a dask bag or series, a lazy dask array of CSR chunks."""
+    def transform(self, X: Data) -> Any:
+        """Hash the tokens of each row.
+
+        Parameters
+        ----------
+        X : list, series or dask bag
+            Texts, collections of tokens, or dicts from tokens to numbers.
+
+        Returns
+        -------
+        scipy.sparse.csr_array or dask array
+            For a dask bag or series, a lazy array of CSR chunks.
+        """
         task, rows = self._task(), open_documents(X)
         if not holds_documents(rows):
             raise TypeError(

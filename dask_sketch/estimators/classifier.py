@@ -1,9 +1,11 @@
 """Classification from one sketch for each class."""
 
+from __future__ import annotations
+
 import numbers
 import os
 from dataclasses import dataclass, replace
-from typing import Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -28,6 +30,10 @@ from dask_sketch.progress import progress
 from dask_sketch.result import Sketch, merge
 from dask_sketch.sources.rows import Block
 from dask_sketch.store import Record
+from dask_sketch.typing import Data, Dims, Seed
+
+if TYPE_CHECKING:
+    from dask_sketch.privacy.terms import Privacy
 
 _FEWEST_CLUSTERS = 10  # that the feature map is made for: it should see inside each class
 _ROWS_PER_COMPONENT = 20
@@ -65,18 +71,44 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
 
     Parameters
     ----------
-    n_components : Gaussians for each class; fewer for a class with few rows.
-    covariance_type : "spherical", "diag" or "full".
-    smoothing : the share of each column's variance within classes that is added to every Gaussian.
-    sample_dims, privacy, random_state : as for `sketch`. `privacy` lists the classes as `groups`.
+    n_components : int, default 3
+        The Gaussians for each class; fewer for a class with few rows.
+    covariance_type : {"spherical", "diag", "full"}, default "full"
+        The form of the covariances.
+    smoothing : float, default 0.02
+        The share of each column's variance within classes that is added to every Gaussian.
+    sample_dims : str or sequence of str, optional
+        For xarray, the dimensions that index rows. The default is the first.
+    privacy : Privacy, optional
+        Makes the model differentially private. It lists the classes as `groups`.
+    random_state : int, Generator or RandomState, optional
+        Seeds the feature map and the search.
 
     Attributes
     ----------
-    classes_ : the labels, sorted.
-    class_prior_ : each class's share of the rows.
-    residual_, expected_residual_ : for each class, as for `GaussianMixture`.
-    sketches_ : a dict from each label to its sketch.
-    sketch_ : their sum.
+    classes_ : ndarray
+        The labels, sorted.
+    class_prior_ : ndarray
+        Each class's share of the rows.
+    residual_, expected_residual_ : ndarray
+        For each class, as for `GaussianMixture`.
+    sketches_ : dict
+        Each label's sketch.
+    sketch_ : Sketch
+        Their sum.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       section 2.5.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> labels = np.repeat(["land", "sea"], 500)
+    >>> rows = np.random.default_rng(0).normal(8 * (labels == "sea"))[:, None]
+    >>> dsk.SketchClassifier(1, random_state=0).fit(rows, labels).predict([[7.0]]).tolist()
+    ['sea']
     """
 
     classes_: np.ndarray
@@ -87,11 +119,11 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
         self,
         n_components: int = 3,
         *,
-        covariance_type: str = "full",
+        covariance_type: Literal["spherical", "diag", "full"] = "full",
         smoothing: float = 0.02,
-        sample_dims: Any = None,
-        privacy: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        privacy: Privacy | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -100,11 +132,23 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
+    def fit(self, X: Data, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
         """Learn from rows and their labels in one pass, or from a dict of sketches by label.
 
-        `y` holds a label for each row, or names the column that does. So does `person`, which
-        says whose each row is, for a `Privacy` with `max_rows`, and `sample_weight` or `weights`.
+        Parameters
+        ----------
+        X : data or dict of Sketch
+            The rows, or what `sketch(by=)` gave.
+        y : array or str, optional
+            A label for each row, or the name of the column that has them.
+        **per_row : array or str
+            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
+            value for each row, or names the column that does.
+
+        Returns
+        -------
+        SketchClassifier
+            This model.
         """
         options = self._per_row(per_row)
         weights, person = options["weights"], options.get("person")
@@ -192,18 +236,37 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
             _check_discrete(values[~np.isnan(values)])
         return y if isinstance(y, pd.Series) else values  # a series is matched by its index
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Data) -> Any:
         """The most probable class of each row.
 
-        A row with NaN or infinity gets "" if the classes are text, NaN if they are floats, and
-        otherwise -1, or one less than the lowest class if that is negative.
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n,)
+            A row with NaN or infinity gets "" if the classes are text, NaN if they are floats, and
+            otherwise -1, or one less than the lowest class if that is negative.
         """
         rows, rule = self._rows(X), self._rule
         lazy = engine.map_rows(rows, rule.predict, name="label", dtype=rule.labels.dtype)
         return rows.wrap(lazy, None, "label")
 
-    def predict_proba(self, X: Any) -> Any:
-        """The probability of each of `classes_` for each row."""
+    def predict_proba(self, X: Data) -> Any:
+        """The probability of each of `classes_` for each row.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n, n_classes)
+            In the container of `X`, and lazy if that is.
+        """
         check_is_fitted(self)
         found = self._map(
             X, self._rule.probabilities, "probability", columns=self.classes_.tolist()
@@ -214,8 +277,24 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
             {found.dims[-1]: "class"}
         )
 
-    def score(self, X: Any, y: Any, **per_row: Unpack[PerRow]) -> float:  # type: ignore[override]
-        """The share of rows that are classed rightly, among the finite ones that have a label."""
+    def score(self, X: Data, y: Any, **per_row: Unpack[PerRow]) -> float:  # type: ignore[override]
+        """The share of rows that are classed rightly, among the finite ones that have a label.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+        y : array or str
+            A label for each row, or the name of the column that has them.
+        **per_row : array or str
+            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
+            value for each row, or names the column that does.
+
+        Returns
+        -------
+        float
+            The accuracy.
+        """
         X = open_data(X) if isinstance(X, str | os.PathLike) else X
         rows = self._rows(X, self._per_row(per_row)["weights"])
         dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
@@ -252,7 +331,13 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
         }
 
     def to_xarray(self) -> xr.Dataset:
-        """Each class's `means` on the data's coordinates, and `class_prior`, along `class`."""
+        """Put each class's mean on the data's coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            `means` and `class_prior`, along `class`.
+        """
         check_is_fitted(self)
         model = self._rule.likelihood
         sums = np.add.reduceat(model.weights[:, None] * model.means, self._rule.starts)

@@ -1,7 +1,9 @@
 """Independent component analysis from a sketch."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 import xarray as xr
@@ -14,6 +16,10 @@ from dask_sketch.errors import check_count
 from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
 from dask_sketch.privacy.sensitivity import check_provable
 from dask_sketch.sources.restore import restore
+from dask_sketch.typing import Data, Dims, Seed
+
+if TYPE_CHECKING:
+    from dask_sketch.result import Sketch
 
 
 class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator):
@@ -68,9 +74,9 @@ class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator
         *,
         size: int | None = None,
         standardize: bool = False,
-        sample_dims: Any = None,
-        privacy: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        privacy: None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.size = size
@@ -79,10 +85,22 @@ class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
-        """Learn the components from data, or from a sketch of kind "quartic".
+    def fit(self, X: Data | Sketch, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
+        """Learn the components.
 
-        `sample_weight`, or `weights`, has a weight for each row or names the column that does.
+        Parameters
+        ----------
+        X : data or Sketch
+            The rows, or a sketch of kind "quartic".
+        y : None
+            Ignored.
+        **per_row : array or str
+            `sample_weight` or `weights`: a weight for each row, or the column that has them.
+
+        Returns
+        -------
+        ICA
+            This model.
         """
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         if self.privacy is not None:
@@ -96,20 +114,48 @@ class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator
         self._n_features_out = k
         return self
 
-    def transform(self, X: Any) -> Any:
-        """Each row's sources; NaN for a row with NaN or infinity. It is lazy if `X` is."""
+    def transform(self, X: Data) -> Any:
+        """Unmix each row.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n, n_components)
+            The sources, lazy if `X` is. A row with NaN or infinity gets NaN.
+        """
         check_is_fitted(self)
         unmix = partial(_unmix, self.mean_, self.components_.T)
         return self._map(X, unmix, "source", columns=self.get_feature_names_out())
 
-    def inverse_transform(self, X: Any) -> Any:
-        """The rows that these sources mix to, labelled or lazy if the sources are."""
+    def inverse_transform(self, X: Data) -> Any:
+        """Mix sources back into rows.
+
+        Parameters
+        ----------
+        X : data
+            Sources, as `transform` gives them.
+
+        Returns
+        -------
+        data
+            Rows in the data's units, labelled or lazy if the sources are.
+        """
         check_is_fitted(self)
         mix = partial(_mix, self.mean_, self.mixing_.T)
         return restore(X, mix, self.components_.shape, self._layout)
 
     def to_xarray(self) -> xr.Dataset:
-        """`components`, `mixing` and `mean` on the data's coordinates."""
+        """Put the components on the data's coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            `components`, `mixing` and `mean`.
+        """
         check_is_fitted(self)
         found = self._labelled({"components": self.components_}, {}, "component", units=False)
         maps = {"mixing": self.mixing_.T, "mean": self.mean_}

@@ -1,8 +1,10 @@
 """Kernel principal component analysis from a sketch."""
 
+from __future__ import annotations
+
 import math
 from functools import partial
-from typing import Any, Literal, Self, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
 
 import numpy as np
 import xarray as xr
@@ -14,6 +16,11 @@ from dask_sketch.decoders.kernel_pca import decode_kernel_pca
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
 from dask_sketch.options import checked_gamma
+from dask_sketch.typing import Data, Dims, Seed
+
+if TYPE_CHECKING:
+    from dask_sketch.privacy.terms import Privacy
+    from dask_sketch.result import Sketch
 
 
 class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator):
@@ -50,6 +57,11 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEst
     sketch_ : Sketch
         The sketch, of kind "kernel".
 
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       sections 2.3.2 and 11.2.2.
+
     Examples
     --------
     >>> import numpy as np, dask_sketch as dsk
@@ -68,9 +80,9 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEst
         gamma: float | Literal["auto"] = "auto",
         size: int | None = None,
         standardize: bool = False,
-        sample_dims: Any = None,
-        privacy: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        privacy: Privacy | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.gamma = gamma
@@ -80,11 +92,23 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEst
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
-        """Learn the components from data, or from a sketch of kind "kernel".
+    def fit(self, X: Data | Sketch, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
+        """Learn the components.
 
-        `sample_weight`, or `weights`, has a weight for each row or names the column that does.
-        `person` tells in the same way whose each row is, for `privacy`.
+        Parameters
+        ----------
+        X : data or Sketch
+            The rows, or a sketch of kind "kernel".
+        y : None
+            Ignored.
+        **per_row : array or str
+            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
+            value for each row, or names the column that does.
+
+        Returns
+        -------
+        KernelPCA
+            This model.
         """
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         gamma = checked_gamma(self.gamma)
@@ -106,14 +130,31 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEst
         self._n_features_out = k
         return self
 
-    def transform(self, X: Any) -> Any:
-        """Each row's scores; NaN for a row with NaN or infinity. It is lazy if `X` is."""
+    def transform(self, X: Data) -> Any:
+        """Score each row on each component.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n, n_components)
+            Lazy if `X` is. A row with NaN or infinity gets NaN.
+        """
         check_is_fitted(self)
         project = partial(_project, self.sketch_.features, self.axes_, self.offsets_)
         return self._map(X, project, "score", columns=self.get_feature_names_out())
 
     def to_xarray(self) -> xr.Dataset:
-        """`explained_variance` and `eigenvalues`, along `component`."""
+        """Label the spectrum.
+
+        Returns
+        -------
+        xarray.Dataset
+            `explained_variance` and `eigenvalues`, along `component`.
+        """
         check_is_fitted(self)
         values = {"explained_variance": self.explained_variance_, "eigenvalues": self.eigenvalues_}
         return self._labelled({}, values, "component")

@@ -1,8 +1,10 @@
 """Principal component analysis from a sketch."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -21,6 +23,10 @@ from dask_sketch.inputs.data import peek
 from dask_sketch.options import MISSING, Missing, generator
 from dask_sketch.result import Sketch
 from dask_sketch.sources.restore import restore
+from dask_sketch.typing import Data, Seed
+
+if TYPE_CHECKING:
+    from dask_sketch.privacy.terms import Privacy
 
 _EXACT_SOLVERS = ("full", "covariance_eigh")
 
@@ -95,6 +101,11 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
     sketch_ : Sketch
         The sketch that the components come from.
 
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       sections 3.4.2 and 9.3.2.
+
     Examples
     --------
     >>> import numpy as np
@@ -120,8 +131,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         copy: bool = True,
         missing: Missing = "skip",
         sample_dims: str | Sequence[str] | None = None,
-        privacy: Any = None,
-        random_state: Any = None,
+        privacy: Privacy | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.method = method
@@ -144,7 +155,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
 
     def fit(
         self,
-        X: Any,
+        X: Data | Sketch,
         y: Any = None,
         sample_weight: Any = None,
         *,
@@ -173,7 +184,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
 
     def partial_fit(
         self,
-        X: Any,
+        X: Data | Sketch,
         y: Any = None,
         sample_weight: Any = None,
         *,
@@ -291,7 +302,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         self.n_passes_ = int(n_passes)
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Data) -> Any:
         """Each row's score on each component.
 
         Parameters
@@ -323,7 +334,13 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         return restore(X, self._subspace.expand, self.components_.shape, self._layout)
 
     def to_xarray(self) -> xr.Dataset:
-        """`components`, `mean` and any `scale` on the data's coordinates, and the variances."""
+        """Put the components on the data's coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            `components`, `mean`, any `scale`, and the variances.
+        """
         check_is_fitted(self)
         variances = {
             "explained_variance": self.explained_variance_,

@@ -1,8 +1,10 @@
 """Non-linear regression from a joint sketch of inputs and targets."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 import xarray as xr
@@ -23,6 +25,10 @@ from dask_sketch.result import Sketch
 from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.store import Record
 from dask_sketch.threads import one_blas_thread
+from dask_sketch.typing import Data, Dims, Seed
+
+if TYPE_CHECKING:
+    from dask_sketch.privacy.terms import Privacy
 
 _MOST_ENTRIES = 2**25  # in all the covariances
 
@@ -55,6 +61,11 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
     sketch_ : Sketch
         The joint Fourier sketch, from which any other column can be learned too.
 
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       section 2.5.
+
     Examples
     --------
     >>> import numpy as np, dask_sketch as dsk
@@ -73,16 +84,18 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
         self,
         n_components: int = 8,
         *,
-        sample_dims: Any = None,
-        privacy: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        privacy: Privacy | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.sample_dims = sample_dims
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, *, target: Any = None, **per_row: Unpack[PerRow]) -> Self:
+    def fit(
+        self, X: Data | Sketch, y: Any = None, *, target: Any = None, **per_row: Unpack[PerRow]
+    ) -> Self:
         """Learn to predict `y` from `X`, or the `target` columns of `X` from the others.
 
         Parameters
@@ -93,8 +106,14 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
             One value or several for each row, which may be lazy; or as `target`.
         target : str, int or a list of them, optional
             The names or places of the columns to predict.
-        sample_weight, weights, person : array or str, optional
-            A value for each row, or the name of the column that has them.
+        **per_row : array or str
+            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
+            value for each row, or names the column that does.
+
+        Returns
+        -------
+        MixtureRegressor
+            This model.
         """
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         if y is not None and target is not None:
@@ -171,11 +190,22 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
         check_is_fitted(self)
         return Experts(self.weights_, self.means_, self.covariances_, np.atleast_1d(self.target_))
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The expected target of each row, and with `return_std` its standard deviation too.
+    def predict(self, X: Data, return_std: bool = False) -> Any:
+        """The expected target of each row.
 
-        That is the spread of the target about the prediction, and leaves out doubt in the model.
-        A row with NaN or infinity gets NaN. The result is lazy if `X` is.
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+        return_std : bool, default False
+            Whether to give the spread of the target about the prediction too. That leaves out doubt
+            in the model.
+
+        Returns
+        -------
+        array, or a pair of arrays
+            The means, and any standard deviations; lazy if `X` is. A row with NaN or infinity gets
+            NaN.
         """
         experts, rows = self._experts, self._rows(X)
         means = self._each_row(rows, experts.means, "prediction")
@@ -186,8 +216,24 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
             return self._map(rows, function, name, columns=self._target_names)
         return self._map(rows, partial(_first, function), name)
 
-    def score(self, X: Any, y: Any, **per_row: Unpack[PerRow]) -> float:  # type: ignore[override]
-        """R² over the finite rows, averaged over the targets. `y` may name columns of `X`."""
+    def score(self, X: Data, y: Any, **per_row: Unpack[PerRow]) -> float:  # type: ignore[override]
+        """R² over the finite rows, averaged over the targets.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+        y : array or str
+            The targets, or the names of the columns of `X` that hold them.
+        **per_row : array or str
+            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
+            value for each row, or names the column that does.
+
+        Returns
+        -------
+        float
+            At most 1.
+        """
         X, experts = self._opened(X), self._experts
         y = targets.values_in(X, y)
         rows, _ = targets.joined(self._rows(X, self._per_row(per_row)["weights"]), y)
@@ -202,7 +248,13 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
         return float(np.where(constant, misses == 0, 1 - misses / (spread + constant)).mean())
 
     def to_xarray(self) -> xr.Dataset:
-        """Each expert's `coef` and input `means` on the data's coordinates, and `intercept`."""
+        """Put the experts on the data's coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each expert's `coef`, input `means` and `intercept`.
+        """
         gate, k = self._experts.gate, len(self.weights_)
         slopes = self.coef_.reshape(k, -1, gate.means.shape[1]).swapaxes(0, 1)
         lines = [

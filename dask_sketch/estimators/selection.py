@@ -1,8 +1,10 @@
 """Help in choosing the number of clusters."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
@@ -14,26 +16,40 @@ from dask_sketch.errors import check_choice, check_count
 from dask_sketch.loading import load
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
+from dask_sketch.typing import Seed
 
 
 def loss_curve(
     sketch: Sketch | str | os.PathLike[str],
     ks: Iterable[int] | None = None,
     *,
-    objective: str = "means",
-    random_state: Any = None,
+    objective: Literal["means", "medians"] = "means",
+    random_state: Seed = None,
 ) -> pd.Series:
     """The k-means loss for each number of clusters, estimated from a sketch alone.
 
     Parameters
     ----------
-    sketch : a Fourier, quantized or cell `Sketch`, or the path of a saved one.
-    ks : the numbers of clusters. The default is 1 up to the k that the sketch was made for.
-    objective : "means" for the mean squared distance to a centre, or "medians" for the distance.
+    sketch : Sketch or path
+        A Fourier, quantized or cell sketch.
+    ks : iterable of int, optional
+        The numbers of clusters. The default is 1 up to the k that the sketch was made for.
+    objective : {"means", "medians"}, default "means"
+        The mean squared distance to a centre, or the mean distance.
+    random_state : int, Generator or RandomState, optional
+        Seeds the random draws.
 
     Returns
     -------
-    The mean loss of a row, indexed by k. Look for the k past which it stops falling steeply.
+    pandas.Series
+        The mean loss of a row, indexed by k. Look for the k past which it stops falling steeply.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.repeat([[0.0], [10.0]], 50, axis=0)
+    >>> dsk.loss_curve(dsk.sketch(rows, k=2, kind="cells")).round().tolist()
+    [25.0, 0.0]
     """
     if isinstance(sketch, str | os.PathLike):
         sketch = load(sketch)

@@ -1,6 +1,8 @@
 """Mixtures of α-stable laws from a sketch."""
 
-from typing import Any, Self, Unpack
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 import xarray as xr
@@ -13,6 +15,11 @@ from dask_sketch.decoders.stable import StableDensity, StableLaws, decode_stable
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
 from dask_sketch.options import generator
+from dask_sketch.typing import Data, Dims, Seed
+
+if TYPE_CHECKING:
+    from dask_sketch.privacy.terms import Privacy
+    from dask_sketch.result import Sketch
 
 
 class StableMixture(DensityMixin, SinglePassEstimator):
@@ -48,6 +55,11 @@ class StableMixture(DensityMixin, SinglePassEstimator):
     sketch_ : Sketch
         The sketch, of kind "robust" if it was made here.
 
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       section 2.5.
+
     Examples
     --------
     >>> import numpy as np, dask_sketch as dsk
@@ -65,19 +77,32 @@ class StableMixture(DensityMixin, SinglePassEstimator):
         self,
         n_components: int = 1,
         *,
-        sample_dims: Any = None,
-        privacy: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        privacy: Privacy | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.sample_dims = sample_dims
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
-        """Learn the mixture from data, or from a sketch of kind "robust" or "fourier".
+    def fit(self, X: Data | Sketch, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
+        """Learn the mixture.
 
-        `sample_weight` (or `weights`) and `person` hold a value for each row, or name a column.
+        Parameters
+        ----------
+        X : data or Sketch
+            The rows, or a sketch of kind "robust" or "fourier".
+        y : None
+            Ignored.
+        **per_row : array or str
+            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
+            value for each row, or names the column that does.
+
+        Returns
+        -------
+        StableMixture
+            This model.
         """
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         options = self._per_row(per_row)
@@ -97,27 +122,92 @@ class StableMixture(DensityMixin, SinglePassEstimator):
             StableLaws(self.weights_, self.means_, self.alphas_, self.dispersions_)
         )
 
-    def predict(self, X: Any) -> Any:
-        """The most probable component of each row; -1 for a row with NaN or infinity."""
+    def predict(self, X: Data) -> Any:
+        """Label each row with its most probable component.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n,)
+            Lazy if `X` is. A row with NaN or infinity gets -1.
+        """
         return self._map(X, self._density.labels, "label", dtype=np.int32)
 
-    def fit_predict(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> Any:
-        """`fit`, then the label of each row."""
+    def fit_predict(self, X: Data, y: Any = None, **per_row: Unpack[PerRow]) -> Any:
+        """Learn the mixture, and label each row.
+
+        Parameters
+        ----------
+        X : data
+            The rows.
+        y : None
+            Ignored.
+        **per_row : array or str
+            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
+            value for each row, or names the column that does.
+
+        Returns
+        -------
+        array of shape (n,)
+            As from `predict`.
+        """
         return self.fit(X, **per_row).predict(X)
 
-    def predict_proba(self, X: Any) -> Any:
-        """The probability of each component for each row."""
+    def predict_proba(self, X: Data) -> Any:
+        """The probability of each component for each row.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n, n_components)
+            In the container of `X`, and lazy if that is.
+        """
         if issparse(X):  # scikit-learn allows that only of classifiers
             raise TypeError("predict_proba does not take a sparse matrix. Pass X.toarray().")
         probabilities = self._density.probabilities
         return self._map(X, probabilities, "probability", columns=range(len(self.weights_)))
 
-    def score_samples(self, X: Any) -> Any:
-        """The log density of each row."""
+    def score_samples(self, X: Data) -> Any:
+        """The log density of each row.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n,)
+            In the container of `X`, and lazy if that is.
+        """
         return self._map(X, self._density.log_densities, "log_density")
 
-    def score(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> float:
-        """The mean log density of the rows."""
+    def score(self, X: Data, y: Any = None, **per_row: Unpack[PerRow]) -> float:
+        """The mean log density of the rows.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+        y : None
+            Ignored.
+        **per_row : array or str
+            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
+            value for each row, or names the column that does.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
         weights = self._per_row(per_row)["weights"]
         total, count = self._sum(X, self._density.log_densities, weights)
         if not count > 0:
@@ -125,7 +215,13 @@ class StableMixture(DensityMixin, SinglePassEstimator):
         return total / count
 
     def to_xarray(self) -> xr.Dataset:
-        """`means` and `scales` on the data's coordinates, `alphas` and `weights`."""
+        """Put the components on the data's coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            `means`, `scales`, `alphas` and `weights`.
+        """
         check_is_fitted(self)
         maps = {"means": self.means_, "scales": self.scales_}
         return self._labelled(maps, {"alphas": self.alphas_, "weights": self.weights_}, "component")

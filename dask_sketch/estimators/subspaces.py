@@ -1,8 +1,10 @@
 """Clusters that are low-dimensional subspaces."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 import xarray as xr
@@ -16,6 +18,11 @@ from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator, layo
 from dask_sketch.options import generator
 from dask_sketch.sources.rows import Rows
 from dask_sketch.threads import one_blas_thread
+from dask_sketch.typing import Data, Dims, Seed
+
+if TYPE_CHECKING:
+    from dask_sketch.privacy.terms import Privacy
+    from dask_sketch.result import Sketch
 
 
 class SubspaceClustering(ClusterMixin, SinglePassEstimator):
@@ -55,6 +62,11 @@ class SubspaceClustering(ClusterMixin, SinglePassEstimator):
     sketch_ : Sketch
         A Fourier sketch.
 
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       section 2.5.
+
     Examples
     --------
     >>> import numpy as np, dask_sketch as dsk
@@ -74,9 +86,9 @@ class SubspaceClustering(ClusterMixin, SinglePassEstimator):
         *,
         dimension: int = 1,
         standardize: bool = False,
-        sample_dims: Any = None,
-        privacy: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        privacy: Privacy | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.dimension = dimension
@@ -85,10 +97,23 @@ class SubspaceClustering(ClusterMixin, SinglePassEstimator):
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
-        """Learn the subspaces from data, or from a Fourier sketch.
+    def fit(self, X: Data | Sketch, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
+        """Learn the subspaces.
 
-        `sample_weight` (or `weights`) and `person` hold a value for each row, or name a column.
+        Parameters
+        ----------
+        X : data or Sketch
+            The rows, or a Fourier sketch.
+        y : None
+            Ignored.
+        **per_row : array or str
+            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
+            value for each row, or names the column that does.
+
+        Returns
+        -------
+        SubspaceClustering
+            This model.
         """
         k = check_count("n_clusters", self.n_clusters, high=limits.MAX_ORDER)
         q = check_count("dimension", self.dimension, high=limits.MAX_ORDER)
@@ -117,21 +142,54 @@ class SubspaceClustering(ClusterMixin, SinglePassEstimator):
             self.labels_ = self.predict(replace(source, layout=self._layout))
         return self
 
-    def predict(self, X: Any) -> Any:
-        """The most probable subspace of each row; -1 for a row with NaN or infinity."""
+    def predict(self, X: Data | Rows) -> Any:
+        """Label each row with its most probable subspace.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n,)
+            Lazy if `X` is. A row with NaN or infinity gets -1.
+        """
         check_is_fitted(self)
         units = 1.0 if self.scale_ is None else self.scale_
         spreads = self.explained_variance_, self.noise_variance_
         model = Subspaces(self.weights_, self.means_ / units, self.components_, *spreads)
         return self._map(X, partial(_labels, model, units), "label", dtype=np.int32)
 
-    def fit_predict(self, X: Any, y: Any = None, **per_row: Unpack[PerRow]) -> Any:
-        """`fit`, then the label of each row."""
+    def fit_predict(self, X: Data, y: Any = None, **per_row: Unpack[PerRow]) -> Any:
+        """Learn the subspaces, and label each row.
+
+        Parameters
+        ----------
+        X : data
+            The rows.
+        y : None
+            Ignored.
+        **per_row : array or str
+            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
+            value for each row, or names the column that does.
+
+        Returns
+        -------
+        array of shape (n,)
+            As from `predict`.
+        """
         self.fit(X, **per_row)
         return self.labels_ if hasattr(self, "labels_") else self.predict(X)
 
     def to_xarray(self) -> xr.Dataset:
-        """`means` and `components` on the data's coordinates, `weights` and `noise_variance`."""
+        """Put the subspaces on the data's coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            `means`, `components`, `weights` and `noise_variance`.
+        """
         check_is_fitted(self)
         values = {"weights": self.weights_, "noise_variance": self.noise_variance_}
         bases = [

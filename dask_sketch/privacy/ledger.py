@@ -36,7 +36,19 @@ _MIXED = (
 
 
 class BudgetExceeded(ValueError):
-    """A release would cost more than its ledger has left. It was not made."""
+    """A release would cost more than its ledger has left. It was not made.
+
+    Examples
+    --------
+    >>> import numpy as np, tempfile, dask_sketch as dsk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ledger = dsk.Ledger(f"{folder}/budget.json", epsilon=0.5)
+    ...     try:
+    ...         dsk.sketch(np.eye(4), privacy=dsk.Privacy(1.0, bounds=(0, 1), ledger=ledger))
+    ...     except dsk.BudgetExceeded:
+    ...         print(ledger.spent)
+    (0.0, 0.0)
+    """
 
 
 class Ledger:

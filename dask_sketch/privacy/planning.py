@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from dask_sketch.privacy.statistics import Count
 from dask_sketch.privacy.terms import Privacy
 from dask_sketch.receipt import guarantee
 from dask_sketch.store import kinds
+from dask_sketch.typing import Kind, Seed
 
 _MOST_ROWS = 10**15
 _DOUBT = 2.0  # how much narrower than the guess from their bounds the rows may be
@@ -59,14 +60,31 @@ class Plan:
         *,
         bounds: Any = None,
         norm: float | None = None,
-        kind: str = "fourier",
+        kind: Kind = "fourier",
         columns: Sequence[str] | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> FeatureMap:
         """A feature map made from public limits alone, to send to every holder.
 
         The scale is a guess, so `bounds` or `norm` should be within a few times the data's range.
-        `columns` names a table's columns, so that holders' tables are matched by name.
+
+        Parameters
+        ----------
+        bounds : (low, high), optional
+            The public box, as for `Privacy`.
+        norm : float, optional
+            Instead of `bounds`, the public length of a row.
+        kind : str, default "fourier"
+            The kind of sketch that the map makes, as for `sketch`.
+        columns : sequence of str, optional
+            The names of a table's columns, so that holders' tables are matched by name.
+        random_state : int, Generator or RandomState, optional
+            Seeds the random draws.
+
+        Returns
+        -------
+        FeatureMap
+            For `sketch(features=)`.
         """
         check_choice("kind", kind, kinds.members("features"))
         names = None if columns is None else [str(name) for name in columns]
@@ -137,17 +155,52 @@ def plan(
     epsilon: float,
     delta: float = 0.0,
     *,
-    neighbors: str = "add-remove",
+    neighbors: Literal["add-remove", "replace"] = "add-remove",
     size: int | None = None,
-    subsample: int | str | None = "auto",
+    subsample: int | Literal["auto"] | None = "auto",
     holders: int = 1,
     max_rows: int | None = None,
 ) -> Plan:
-    """Predict the noise of a private sketch of `n` rows and `d` columns, for `k` clusters.
+    """Predict the noise of a private Fourier sketch, before any budget is spent.
 
-    `n` is a public guess, in all, for `holders` who each release an equal part with (`epsilon`,
-    `delta`). `size` and `subsample` are as for `sketch`, and are chosen as it would choose them.
-    With `max_rows`, as for `Privacy`, `n` counts the rows that the cap leaves.
+    Parameters
+    ----------
+    n : int
+        A public guess at the number of rows, in all. With `max_rows`, those that the cap leaves.
+    d : int
+        The number of columns.
+    k : int
+        The number of clusters.
+    epsilon : float
+        The privacy loss of each release.
+    delta : float, default 0.0
+        Its δ.
+    neighbors : {"add-remove", "replace"}, default "add-remove"
+        What is hidden, as for `Privacy`.
+    size : int, optional
+        The number of features. None chooses it as `sketch` would.
+    subsample : int, "auto" or None, default "auto"
+        The features computed for each row, as for `sketch`.
+    holders : int, default 1
+        The number of holders, who each release an equal part of the rows.
+    max_rows : int, optional
+        The cap on one person's rows, as for `Privacy`.
+
+    Returns
+    -------
+    Plan
+        Whether learning is `feasible`, and the `rows_needed`.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       sections 9.1 and 9.2.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> dsk.plan(100_000, d=10, k=10, epsilon=0.1, delta=1e-6).feasible
+    True
     """
     privacy = Privacy(epsilon, delta, neighbors=neighbors, max_rows=max_rows)
     n = check_count("n", int(n) if isinstance(n, float) and n % 1 == 0 else n, high=_MOST_ROWS)

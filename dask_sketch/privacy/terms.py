@@ -55,6 +55,11 @@ class Privacy:
         Needed with `person`, and makes a person the unit of privacy. At most this many rows of
         each person are used, and the noise grows in proportion to it.
 
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       chapters 7 and 8.
+
     Examples
     --------
     >>> import dask_sketch as dsk

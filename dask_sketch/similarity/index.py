@@ -24,6 +24,7 @@ from dask_sketch.sources.rows import Block
 from dask_sketch.sources.sets import UNSTATED_UNIT, Sets, Unit
 from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
+from dask_sketch.typing import Data, Seed, Similarity
 
 
 @dataclass(frozen=True)
@@ -85,21 +86,49 @@ def _gather(allowance: Allowance, first: list[Any], second: list[Any]) -> list[A
 
 
 class SimilarityIndex(Saveable):
-    """Rows kept with their buckets, to find those that are similar to a query.
+    """An index by locality-sensitive hashing (LSH), to find the rows that are like a query.
 
-    The parameters are those of `near_duplicates`. The index lives in memory. It holds vectors, or
-    the hashes of tokens, so that every match is verified exactly; it holds no text.
+    It lives in memory. It holds vectors, or the hashes of tokens, so that every match is verified
+    exactly; it holds no text.
+
+    Parameters
+    ----------
+    threshold : float, default 0.8
+        The least similarity that a query can ask for.
+    metric : {"jaccard", "cosine"}, default "jaccard"
+        The measure of similarity.
+    recall : float, default 0.999
+        The least chance of finding a pair that is just at the threshold.
+    shingle : int, default 5
+        A text's tokens are its runs of this many lower-cased words, or characters.
+    shingle_unit : {"word", "character"}, default "word"
+        Characters suit scripts without spaces, such as Chinese, Japanese and Thai.
+    random_state : int, Generator or RandomState, default 0
+        Seeds the random draws.
+
+    References
+    ----------
+    .. [1] Musco, "COMPSCI 514: Algorithms for Data Science", University of Massachusetts Amherst,
+       2024, lecture 11.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> index = dsk.SimilarityIndex(0.5).fit([{"a", "b"}, {"x", "y", "z"}])
+    >>> index.query([{"w", "x", "y", "z"}])
+       query  row  similarity
+    0      0    1        0.75
     """
 
     def __init__(
         self,
         threshold: float = 0.8,
         *,
-        metric: str = "jaccard",
+        metric: Similarity = "jaccard",
         recall: float = 0.999,
         shingle: int = 5,
         shingle_unit: Unit = "word",
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         measure = metric_named(metric, draw_seed(random_state), shingle, shingle_unit)
         self._banding = Banding.plan(measure, threshold, recall)
@@ -109,10 +138,12 @@ class SimilarityIndex(Saveable):
 
     @property
     def threshold(self) -> float:
+        """The least similarity that a query can ask for."""
         return self._banding.threshold
 
     @property
     def metric(self) -> str:
+        """The measure of similarity: "jaccard" or "cosine"."""
         return self._banding.metric.name
 
     @property
@@ -122,6 +153,7 @@ class SimilarityIndex(Saveable):
 
     @property
     def bands(self) -> int:
+        """The number of bands, each of which gives a row one bucket."""
         return self._banding.bands
 
     @property
@@ -143,8 +175,19 @@ class SimilarityIndex(Saveable):
             raise ValueError("The index holds nothing yet. Call fit(data) first.")
         return self._content
 
-    def fit(self, data: Any) -> SimilarityIndex:
-        """Index the rows of `data`, in place of any before. One pass."""
+    def fit(self, data: Data) -> SimilarityIndex:
+        """Index the rows of `data`, in place of any before. One pass.
+
+        Parameters
+        ----------
+        data : data, list, series or dask bag
+            Texts, collections of tokens, or array rows.
+
+        Returns
+        -------
+        SimilarityIndex
+            This index.
+        """
         banding = self._banding
         rows = banding.metric.open(data)
         lazy = engine.reduce(rows, partial(_sign, banding), name="index")
@@ -161,11 +204,24 @@ class SimilarityIndex(Saveable):
         return self
 
     def query(
-        self, data: Any, threshold: float | None = None, *, max_pairs: int = MAX_PAIRS
+        self, data: Data, threshold: float | None = None, *, max_pairs: int = MAX_PAIRS
     ) -> pd.DataFrame:
-        """A frame of `query` (a position in `data`), `row` (one in the index) and `similarity`.
+        """Find the indexed rows that are like each row of `data`.
 
-        Each query's matches come best first. `threshold` may be higher than the index's own.
+        Parameters
+        ----------
+        data : data, list, series or dask bag
+            Rows of the kind that was indexed.
+        threshold : float, optional
+            The least similarity. It may be higher than the index's own, which is the default.
+        max_pairs : int, default 10,000,000
+            More matches than this raise `ValueError`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `query` (a position in `data`), `row` (one in the index) and `similarity`.
+            Each query's matches come best first.
         """
         content = self._fitted()
         least = self.threshold

@@ -9,6 +9,7 @@ import numpy as np
 from dask_sketch.errors import check_count
 from dask_sketch.similarity.signatures import Signer, agreement
 from dask_sketch.sources.sets import Unit
+from dask_sketch.typing import Data, Seed
 
 _BITS = (1, 2, 4, 8, 16, 32)
 
@@ -28,6 +29,19 @@ class MinHash(Signer):
         Characters suit scripts without spaces, such as Chinese, Japanese and Thai.
     random_state : int, None or generator
         Only signatures with the same parameters and seed can be compared.
+
+    References
+    ----------
+    .. [1] Musco, "COMPSCI 514: Algorithms for Data Science", University of Massachusetts Amherst,
+       2024, lecture 11.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> minhash = dsk.MinHash(1024)
+    >>> a, b = minhash.fit_transform([{"a", "b", "c"}, {"b", "c", "d"}])
+    >>> round(float(minhash.similarity(a, b)), 1)
+    0.5
     """
 
     def __init__(
@@ -37,7 +51,7 @@ class MinHash(Signer):
         bits: int = 32,
         shingle: int = 5,
         shingle_unit: Unit = "word",
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.n_hashes = n_hashes
         self.bits = bits
@@ -45,8 +59,21 @@ class MinHash(Signer):
         self.shingle_unit = shingle_unit
         self.random_state = random_state
 
-    def fit(self, X: Any = None, y: Any = None) -> MinHash:
-        """Draw the hash functions. No row is read."""
+    def fit(self, X: Data | None = None, y: Any = None) -> MinHash:
+        """Draw the hash functions. No row is read.
+
+        Parameters
+        ----------
+        X : data, optional
+            Rows like those to be hashed. Texts and sets need none.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        MinHash
+            This transformer.
+        """
         bits = check_count("bits", self.bits)
         if bits not in _BITS:
             raise ValueError(f"bits must be one of {', '.join(map(str, _BITS))}, not {bits}.")
@@ -54,9 +81,17 @@ class MinHash(Signer):
 
     @staticmethod
     def similarity(first: Any, second: Any) -> Any:
-        """Unbiased estimates of Jaccard similarity, row by row, broadcasting as NumPy does.
+        """Estimate Jaccard similarity from signatures, with no bias.
 
-        With few bits an estimate can fall below 0. An empty set has similarity 0 to every set.
+        Parameters
+        ----------
+        first, second : array of uint32
+            Signatures from `transform`, which broadcast as in NumPy.
+
+        Returns
+        -------
+        ndarray or float
+            One for each pair. With few bits it can fall below 0. An empty set gives 0.
         """
         share, bits, empty = agreement(first, second, "jaccard")
         chance = 2.0**-bits if bits < 32 else 0.0  # that the hashes of different members agree

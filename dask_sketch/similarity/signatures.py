@@ -21,6 +21,7 @@ from dask_sketch.inputs.documents import holds_documents
 from dask_sketch.similarity.metrics import Metric, metric_named
 from dask_sketch.sources.rows import Block
 from dask_sketch.sources.sets import UNSTATED_UNIT, Unit
+from dask_sketch.typing import Data
 
 MAX_HASHES = 2**16
 _COSINE = 1 << 9
@@ -106,10 +107,18 @@ class Signer(RowTransformer):
         self._n_features_out = 1 + -(-count * bits // 32)
         return self
 
-    def transform(self, X: Any) -> Any:
-        """A row of uint32 for each row of `X`: a header word, and then the packed hashes.
+    def transform(self, X: Data) -> Any:
+        """Hash each row to its signature: a header word, and then the packed hashes.
 
-        A series gives a frame, a list an array, and a bag a dask array. Lazy input stays lazy.
+        Parameters
+        ----------
+        X : data, list, series or dask bag
+            Texts, collections of tokens, or array rows.
+
+        Returns
+        -------
+        array or frame of uint32
+            A series gives a frame, a list an array, and a bag a dask array. Lazy input stays lazy.
         """
         check_is_fitted(self)
         rows = self._metric.open(X, self._layout)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_sketch.similarity.signatures import Signer, agreement
 from dask_sketch.sources.sets import Unit
+from dask_sketch.typing import Data, Seed
 
 
 class SimHash(Signer):
@@ -25,6 +26,19 @@ class SimHash(Signer):
         Characters suit scripts without spaces, such as Chinese, Japanese and Thai.
     random_state : int, None or generator
         Only signatures with the same parameters and seed can be compared.
+
+    References
+    ----------
+    .. [1] Musco, "COMPSCI 514: Algorithms for Data Science", University of Massachusetts Amherst,
+       2024, lecture 11.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> simhash = dsk.SimHash(4096)
+    >>> a, b = simhash.fit_transform(np.array([[1.0, 0.0], [1.0, 1.0]]))
+    >>> round(float(simhash.similarity(a, b)), 1)
+    0.7
     """
 
     def __init__(
@@ -33,22 +47,43 @@ class SimHash(Signer):
         *,
         shingle: int = 5,
         shingle_unit: Unit = "word",
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.n_bits = n_bits
         self.shingle = shingle
         self.shingle_unit = shingle_unit
         self.random_state = random_state
 
-    def fit(self, X: Any = None, y: Any = None) -> SimHash:
-        """Draw the planes. No row is read."""
+    def fit(self, X: Data | None = None, y: Any = None) -> SimHash:
+        """Draw the planes. No row is read.
+
+        Parameters
+        ----------
+        X : data, optional
+            Rows like those to be hashed. Texts and sets need none.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        SimHash
+            This transformer.
+        """
         return self._fit(X, "cosine", "n_bits", self.n_bits, 1)
 
     @staticmethod
     def similarity(first: Any, second: Any) -> Any:
-        """The cosine of an unbiased estimate of the angle, row by row, broadcasting as NumPy does.
+        """Estimate cosine similarity from signatures, by an unbiased estimate of the angle.
 
-        A zero vector has similarity 0 to every vector.
+        Parameters
+        ----------
+        first, second : array of uint32
+            Signatures from `transform`, which broadcast as in NumPy.
+
+        Returns
+        -------
+        ndarray or float
+            One for each pair. A zero vector gives 0.
         """
         share, _, empty = agreement(first, second, "cosine")
         return np.where(empty, 0.0, np.cos(np.pi * (1 - share)))[()]

@@ -21,5 +21,17 @@ class Saveable(ABC):
         overwrite: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Write a zarr group. A save that fails or is interrupted leaves the old one whole."""
+        """Write a zarr group, which `load` opens.
+
+        A save that fails or is interrupted leaves the old one whole.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A folder or URL.
+        overwrite : bool, default False
+            Whether to replace what is there.
+        storage_options : dict, optional
+            For fsspec, when `path` is a URL.
+        """
         write(self._to_record(), path, overwrite=overwrite, storage_options=storage_options)

@@ -19,6 +19,7 @@ from dask_sketch.sources.rows import Block, Rows, flatten
 from dask_sketch.store import Record, kinds
 from dask_sketch.store.saveable import Saveable
 from dask_sketch.summaries.items import Columns, as_collection, count_columns, is_single, open_items
+from dask_sketch.typing import Data, Dims
 
 MAX_BYTES = 2**31  # of one summary
 _DIRECT_BYTES = 2**22  # a NumPy array up to this size is not worth a task graph
@@ -83,7 +84,7 @@ class Summary(Saveable):
 
     @property
     def nbytes(self) -> int:
-        """The size of the summary."""
+        """The size of the summary, in bytes."""
         return sum(array.nbytes for array in self._state.values())
 
     def _check_size(self, n_bytes: float) -> None:
@@ -137,11 +138,22 @@ class Summary(Saveable):
         self._columns, self._held = other._columns, other._held
         return self
 
-    def fit(self, data: Any, *, sample_dims: Any = None, compute: bool = True) -> Any:
-        """Summarise `data` in one pass, in place of any earlier items, and return this summary.
+    def fit(self, data: Data, *, sample_dims: Dims = None, compute: bool = True) -> Any:
+        """Summarise `data` in one pass, in place of any earlier items.
 
-        `data` is anything that `sketch` takes, of any dtype, or a list or set. With
-        `compute=False` this summary is left alone, and a lazy new one is given to `dask.compute`.
+        Parameters
+        ----------
+        data : data, list or set
+            Anything that `sketch` takes, of any dtype. An item is a row, or a value of 1-D data.
+        sample_dims : str or sequence of str, optional
+            For xarray, the dimensions that index rows. The default is the first.
+        compute : bool, default True
+            False leaves this summary alone, and gives a lazy new one for `dask.compute`.
+
+        Returns
+        -------
+        summary or Delayed
+            This summary, or the lazy one.
         """
         blank = self._with(None, None)
         columns, part = blank._read(data, sample_dims, lazy=not compute)
@@ -149,8 +161,21 @@ class Summary(Saveable):
             return engine.then(partial(blank._plus, columns), part, name=f"{self._name}-finish")
         return self._become(blank._plus(columns, part))
 
-    def partial_fit(self, data: Any, *, sample_dims: Any = None) -> Self:
-        """Add the items of `data`. If that fails, the summary is as it was."""
+    def partial_fit(self, data: Data, *, sample_dims: Dims = None) -> Self:
+        """Add the items of `data`. If that fails, the summary is as it was.
+
+        Parameters
+        ----------
+        data : data, list or set
+            More items, as for `fit`.
+        sample_dims : str or sequence of str, optional
+            For xarray, the dimensions that index rows. The default is the first.
+
+        Returns
+        -------
+        summary
+            This summary.
+        """
         return self._become(self._plus(*self._read(data, sample_dims)))
 
     def _asked(self, values: Any) -> tuple[Any, bool]:
@@ -245,11 +270,20 @@ class Filter(Summary):
     def _holds(self, values: Any) -> np.ndarray:
         """A bool for each row of a 2-D NumPy or CSR array."""
 
-    def contains(self, values: Any, *, sample_dims: Any = None) -> Any:
+    def contains(self, values: Any, *, sample_dims: Dims = None) -> Any:
         """For each item, False if it is certainly absent, and True if it is probably there.
 
-        The answer is in the container that `values` came in, and lazy if that is. One value or
-        one row gives a bool. Text is a value here: name a file with `pathlib.Path`.
+        Parameters
+        ----------
+        values : data, list, row or value
+            The items to look up. Text is a value here: name a file with `pathlib.Path`.
+        sample_dims : str or sequence of str, optional
+            For xarray, the dimensions that index rows. The default is the first.
+
+        Returns
+        -------
+        array of bool, or bool
+            In the container of `values`, and lazy if that is. One value or one row gives a bool.
         """
         return self._query(values, sample_dims, type(self)._holds, "contains", bool)
 

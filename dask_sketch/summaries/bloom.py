@@ -18,9 +18,28 @@ _Part = tuple[np.ndarray | None, list[np.ndarray]]
 class BloomFilter(Filter):
     """Which items were seen. One that was is always found.
 
-    With up to `capacity` distinct items, an absent one is found with chance at most `error`.
-    Past that the chance grows, and there is a warning. Filters merge with `+` if they have the
-    same parameters; `random_state` picks the hash functions.
+    Filters with the same parameters merge with `+`.
+
+    Parameters
+    ----------
+    capacity : int
+        The most distinct items. Past it, false positives grow and there is a warning.
+    error : float, default 0.01
+        The most chance that an absent item is found.
+    random_state : int, default 0
+        Picks the hash functions.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       section 3.1.1.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> seen = dsk.BloomFilter(100).fit(["pear", "plum"])
+    >>> seen.contains(["pear", "fig"]).tolist()
+    [True, False]
     """
 
     _name = "bloom"

@@ -1,5 +1,7 @@
 """The count-min sketch: how often each item occurs, and which occur most."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -12,6 +14,7 @@ from dask_sketch.kernels.jit import read_only
 from dask_sketch.summaries import labels
 from dask_sketch.summaries.base import State, Summary
 from dask_sketch.summaries.words import item_words
+from dask_sketch.typing import Dims
 
 _WIDEST_KEPT = 1024  # columns; wider rows are counted, but not kept as heavy hitters
 
@@ -25,10 +28,30 @@ def _lines(state: State) -> list[bytes]:
 
 
 class CountMin(Summary):
-    """Each item's count, and the heavy hitters.
+    """How often each item occurs, and which occur most, by a count-min sketch.
 
-    A count is never too low. With chance `confidence` it is too high by at most `error` times the
-    number of items, which is `error_bound_`. The heavy hitters' own values are kept and saved.
+    A count is never too low. The heavy hitters' own values are kept and saved.
+
+    Parameters
+    ----------
+    error : float, default 0.001
+        A count is too high by at most this share of the number of items, which is `error_bound_`.
+    confidence : float, default 0.99
+        The least chance that the bound holds.
+    random_state : int, default 0
+        Picks the hash functions.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       section 3.1.2.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> counts = dsk.CountMin().fit(["pear", "plum", "pear"])
+    >>> counts.count("pear"), counts.heavy_hitters(0.5)["value"].tolist()
+    (2, ['pear'])
     """
 
     _name = "countmin"
@@ -55,19 +78,36 @@ class CountMin(Summary):
         """By how much a count may be too high, with chance `confidence`."""
         return math.floor(self.error * self.n_items_)
 
-    def count(self, values: Any, *, sample_dims: Any = None) -> Any:
+    def count(self, values: Any, *, sample_dims: Dims = None) -> Any:
         """How often each item occurred, at most.
 
-        The answer is in the container that `values` came in, and lazy if that is. One value or
-        one row gives an int. Text is a value here: name a file with `pathlib.Path`.
+        Parameters
+        ----------
+        values : data, list, row or value
+            The items to look up. Text is a value here: name a file with `pathlib.Path`.
+        sample_dims : str or sequence of str, optional
+            For xarray, the dimensions that index rows. The default is the first.
+
+        Returns
+        -------
+        array of int, or int
+            In the container of `values`, and lazy if that is. One value or one row gives an int.
         """
         return self._query(values, sample_dims, CountMin._count, "count", np.int64)
 
     def heavy_hitters(self, share: float | None = None) -> pd.DataFrame:
         """Every item that makes up at least `share` of the data, most frequent first.
 
-        The columns are `value`, `count` and `low`; the true count is between the last two. Items
-        up to `error` short of the share may be listed too. `share` is `error` unless it is given.
+        Parameters
+        ----------
+        share : float, optional
+            At least `error`, which is the default. Items up to `error` short of it may be listed
+            too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `value`, `count` and `low`. The true count is between the last two.
         """
         share = self.error if share is None else check_number("share", share, 0, 1)
         if share < self.error:

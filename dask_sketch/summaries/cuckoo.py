@@ -1,5 +1,7 @@
 """The cuckoo filter: membership with removal."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Self
 
@@ -10,6 +12,7 @@ from dask_sketch.kernels import cuckoo
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.summaries.base import Filter, State
 from dask_sketch.summaries.words import item_words
+from dask_sketch.typing import Dims
 
 _LOAD = 0.93  # at capacity; buckets of four jam near 0.97
 _Tally = tuple[np.ndarray, np.ndarray]  # distinct codes, and how often each occurs
@@ -28,9 +31,29 @@ def _add(*tallies: _Tally) -> _Tally:
 class CuckooFilter(Filter):
     """Which items were seen, with `remove`. One that was, and is not removed, is always found.
 
-    It has room for `capacity` distinct items, and finds an absent one with chance at most
-    `error`. Items that do not fit raise `ValueError`, and the filter keeps all that it held.
     Repeats are counted beside the table: an item that was added twice must be removed twice.
+
+    Parameters
+    ----------
+    capacity : int
+        The most distinct items. Items that do not fit raise `ValueError`, and the filter keeps all
+        that it held.
+    error : float, default 0.01
+        The most chance that an absent item is found.
+    random_state : int, default 0
+        Picks the hash functions.
+
+    References
+    ----------
+    .. [1] The `cuckoofilter` crate's account of the filter of Fan, Andersen and Kaminsky,
+       https://docs.rs/crate/cuckoofilter.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> stock = dsk.CuckooFilter(100).fit(["pear", "pear", "plum"]).remove(["pear", "plum"])
+    >>> stock.contains(["pear", "plum"]).tolist()
+    [True, False]
     """
 
     _name = "cuckoo"
@@ -55,10 +78,20 @@ class CuckooFilter(Filter):
         n_codes = self._n_buckets * (2 ** self._shape[0] - 1) / 2
         return int(self._state["n_codes"][0]) / n_codes
 
-    def remove(self, values: Any, *, sample_dims: Any = None) -> Self:
+    def remove(self, values: Any, *, sample_dims: Dims = None) -> Self:
         """Remove once each item that `contains` would look up. If any is absent, remove none.
 
-        Remove only items that were added: a false positive would take another item's place.
+        Parameters
+        ----------
+        values : data, list, row or value
+            Only items that were added: a false positive would take another item's place.
+        sample_dims : str or sequence of str, optional
+            For xarray, the dimensions that index rows. The default is the first.
+
+        Returns
+        -------
+        CuckooFilter
+            This filter.
         """
         _, (codes, counts) = self._read(self._asked(values)[0], sample_dims)
         state = self._state

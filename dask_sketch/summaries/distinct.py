@@ -18,10 +18,30 @@ def _from_empty_registers(share: float) -> float:
 
 
 class DistinctCount(Summary):
-    """The number of distinct items, within a share `error` of the truth with chance `confidence`.
+    """The number of distinct items, by HyperLogLog.
 
     Its size does not depend on the data. Counts merge with `+` if they have the same parameters,
     and an item that is in both counts once.
+
+    Parameters
+    ----------
+    error : float, default 0.01
+        The estimate is within this share of the truth.
+    confidence : float, default 0.99
+        The least chance that the bound holds.
+    random_state : int, default 0
+        Picks the hash function.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       section 3.1.2.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> dsk.DistinctCount().fit(["pear", "plum", "pear"]).estimate_
+    2
     """
 
     _name = "distinct"

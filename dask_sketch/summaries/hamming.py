@@ -79,9 +79,29 @@ def _ones(values: Any) -> np.ndarray:
 class HammingFilter(Filter):
     """Whether a stored bit vector differs from a query in at most `radius` places.
 
-    If one does, the answer is always True. If all of up to `capacity` stored vectors differ in
-    `far` places or more, it is True with chance at most `error`. In between it may be either.
-    `far` is `2 * radius + 1` unless it is given, and a larger one makes a smaller filter.
+    If one does, the answer is always True. Between `radius` and `far` it may be either.
+
+    Parameters
+    ----------
+    capacity : int
+        The most vectors for which `error` holds.
+    error : float, default 0.01
+        The most chance of True when every stored vector differs in `far` places or more.
+    radius : int
+        The Hamming distance within which a vector is always found.
+    far : int, optional
+        The distance from which `error` holds; by default `2 * radius + 1`. A larger one makes a
+        smaller filter.
+    random_state : int, default 0
+        Picks the hash functions.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> bits = np.random.default_rng(0).random((10, 512)) < 0.5
+    >>> near = dsk.HammingFilter(10, radius=4).fit(bits)
+    >>> near.contains(bits[0] ^ (np.arange(512) < 4)), near.contains(~bits[0])
+    (True, False)
     """
 
     _name = "hamming"

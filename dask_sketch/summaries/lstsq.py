@@ -1,5 +1,7 @@
 """Least squares for tall data: from a sketch alone, or with the sketch as a preconditioner."""
 
+from __future__ import annotations
+
 import math
 from functools import partial
 from typing import Any
@@ -14,6 +16,7 @@ from dask_sketch.kernels.countsketch import COPIES, scatter_dense, scatter_spars
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.options import generator
 from dask_sketch.summaries.regression import Piece, Problem, open_problem
+from dask_sketch.typing import Data, Dims, Seed
 
 _MISS_CHANCE = 1e-12  # of missing the error if the sketch were Gaussian; tiny, as it is not quite
 _DENSE_WORK = 1000  # dense multiplications that cost as much as iterating does, for each entry of A
@@ -118,20 +121,47 @@ def _iterate(problem: Problem, whitener: np.ndarray, start: np.ndarray) -> np.nd
 
 
 def lstsq(
-    A: Any,
+    A: Data,
     b: Any,
     *,
     precondition: bool = False,
     error: float = 0.05,
-    sample_dims: Any = None,
-    random_state: Any = None,
+    sample_dims: Dims = None,
+    random_state: Seed = None,
 ) -> np.ndarray:
-    """The coefficients x that make ‖A x - b‖ least: (d,), or (d, k) if `b` has k columns.
+    """The coefficients x that make ‖A x - b‖ least, by sketch-and-solve.
 
-    `A` is anything that `sketch` takes, and `b` has a value or a row for each of its rows, or
-    names one of its columns. One pass gives a residual within 1 + `error` times the least.
-    `precondition=True` gives full precision, in one more pass; sparse or very wide data takes
-    some dozens of cheap ones instead. If columns are dependent, x is the shortest solution.
+    Parameters
+    ----------
+    A : data
+        The inputs, of n rows and d columns. No intercept is added.
+    b : data or str
+        A value or a row for each row of `A`, or the name of one of its columns.
+    precondition : bool, default False
+        True gives full precision, in one more pass; sparse or very wide data takes some dozens of
+        cheap ones instead.
+    error : float, default 0.05
+        One pass gives a residual within 1 + `error` times the least.
+    sample_dims : str or sequence of str, optional
+        For xarray, the dimensions that index rows. The default is the first.
+    random_state : int, Generator or RandomState, optional
+        Seeds the random draws.
+
+    Returns
+    -------
+    ndarray of shape (d,) or (d, k)
+        The second if `b` has k columns. If columns are dependent, it is the shortest solution.
+
+    References
+    ----------
+    .. [1] "Sketch and precondition", https://research.chen.pw/RandNLA/sketch-and-precondition.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> A = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> dsk.lstsq(A, A @ [2.0, -1.0]).round(6).tolist()
+    [2.0, -1.0]
     """
     key = generator(random_state).integers(2**64, dtype=np.uint64)
     error = check_number("error", error, 0, 1)

@@ -15,8 +15,28 @@ from dask_sketch.summaries.words import item_words
 class SecondMoment(Summary):
     """The sum, over distinct items, of the square of each one's count.
 
-    That is the size of the data's join with itself, and a measure of skew. The estimate is within
-    a share `error` of the truth with chance `confidence`.
+    That is the size of the data's join with itself, and a measure of skew. The method is the AMS
+    sketch, hashed into buckets as a CountSketch is.
+
+    Parameters
+    ----------
+    error : float, default 0.05
+        The estimate is within this share of the truth.
+    confidence : float, default 0.99
+        The least chance that the bound holds.
+    random_state : int, default 0
+        Picks the hash functions.
+
+    References
+    ----------
+    .. [1] Chatalic, "Efficient and privacy-preserving compressive learning", PhD thesis, 2020,
+       section 3.1.2.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> dsk.SecondMoment().fit(["pear", "plum", "pear"]).estimate_
+    5.0
     """
 
     _name = "moment"
