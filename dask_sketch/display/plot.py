@@ -1,12 +1,22 @@
 """Plots, as `dask_sketch.plot`. Each draws with matplotlib, and returns its `Axes` or `Figure`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_sketch.errors import check_count
+from dask_sketch.typing import Seed, Similarity
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from dask_sketch.privacy.planning import Plan
+    from dask_sketch.result import Sketch
 
 __all__ = ["components", "density", "loss_curve", "s_curve", "spectrum", "utility"]
 
@@ -30,11 +40,29 @@ def _sketch_of(source: Any) -> Any:
     return found
 
 
-def spectrum(sketch: Any, *, ax: Any = None) -> Any:
+def spectrum(sketch: Sketch, *, ax: Axes | None = None) -> Axes:
     """The size of each feature against its frequency, over the noise floor.
 
     Features that stand above the floor carry the information. A sketch that is all near one, or
     all on the floor, is at the wrong scale or too noisy.
+
+    Parameters
+    ----------
+    sketch : Sketch
+        A Fourier or quantized sketch.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.random.default_rng(0).normal(size=(500, 2))
+    >>> ax = dsk.plot.spectrum(dsk.sketch(rows, k=2))
     """
     from dask_sketch.decoders.cells import as_waves
 
@@ -70,11 +98,36 @@ def _plane(rows: np.ndarray, features: Any, columns: Any) -> tuple[np.ndarray, A
 
 
 def density(
-    model: Any, *, columns: Sequence[Any] | None = None, random_state: Any = 0, ax: Any = None
-) -> Any:
+    model: Any,
+    *,
+    columns: Sequence[Any] | None = None,
+    random_state: Seed = 0,
+    ax: Axes | None = None,
+) -> Axes:
     """The density decoded from a sketch, and the centres if `model` is fitted. No data is read.
 
-    `columns` names the two to draw. The default is the density's two principal axes.
+    Parameters
+    ----------
+    model : Sketch or fitted estimator
+        What to decode.
+    columns : sequence, optional
+        The names or places of the two columns to draw. The default is the density's two principal
+        axes.
+    random_state : int, Generator or RandomState, default 0
+        Seeds the random draws.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.random.default_rng(0).normal(size=(500, 2))
+    >>> ax = dsk.plot.density(dsk.sketch(rows, k=1), columns=[0, 1])
     """
     sketch = _sketch_of(model)
     d = sketch.features.n_columns
@@ -97,10 +150,28 @@ def density(
     return ax
 
 
-def components(model: Any, *, variable: str | None = None, most: int = 6) -> Any:
-    """A `Figure` of the first components or centres: maps if features lie on a grid, else lines.
+def components(model: Any, *, variable: str | None = None, most: int = 6) -> Figure:
+    """The first components or centres: maps if features lie on a grid, and else lines.
 
-    `variable` chooses among a `Dataset`'s variables. The default is the first.
+    Parameters
+    ----------
+    model : fitted estimator
+        A model with components, centres or means.
+    variable : str, optional
+        Which of a `Dataset`'s variables to draw. The default is the first.
+    most : int, default 6
+        The most to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.random.default_rng(0).normal(size=(500, 6))
+    >>> figure = dsk.plot.components(dsk.PCA(2).fit(rows))
     """
     import matplotlib.pyplot as plt
 
@@ -160,9 +231,32 @@ def _positions(array: Any, axis: int) -> np.ndarray:
 
 
 def loss_curve(
-    sketch: Any, ks: Iterable[int] | None = None, *, random_state: Any = 0, ax: Any = None
-) -> Any:
-    """`dask_sketch.loss_curve`, drawn. Choose the k past which it stops falling steeply."""
+    sketch: Any, ks: Iterable[int] | None = None, *, random_state: Seed = 0, ax: Axes | None = None
+) -> Axes:
+    """`dask_sketch.loss_curve`, drawn. Choose the k past which it stops falling steeply.
+
+    Parameters
+    ----------
+    sketch : Sketch or path
+        A Fourier, quantized or cell sketch.
+    ks : iterable of int, optional
+        The numbers of clusters. The default is 1 up to the k that the sketch was made for.
+    random_state : int, Generator or RandomState, default 0
+        Seeds the random draws.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_sketch as dsk
+    >>> rows = np.random.default_rng(0).normal(size=(500, 2))
+    >>> ax = dsk.plot.loss_curve(dsk.sketch(rows, k=3, kind="cells"))
+    """
     from dask_sketch.estimators import selection
 
     losses = selection.loss_curve(_sketch_of(sketch), ks, random_state=random_state)
@@ -173,8 +267,26 @@ def loss_curve(
     return ax
 
 
-def utility(plan: Any, *, ax: Any = None) -> Any:
-    """A `Plan`'s noise against ε. Learning should succeed where the curve is under the line."""
+def utility(plan: Plan, *, ax: Axes | None = None) -> Axes:
+    """A `Plan`'s noise against ε. Learning should succeed where the curve is under the line.
+
+    Parameters
+    ----------
+    plan : Plan
+        The result of `dask_sketch.plan`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> ax = dsk.plot.utility(dsk.plan(100_000, d=4, k=4, epsilon=1.0))
+    """
     from dask_sketch.privacy import planning
 
     if not isinstance(plan, planning.Plan):
@@ -192,9 +304,35 @@ def utility(plan: Any, *, ax: Any = None) -> Any:
 
 
 def s_curve(
-    threshold: float, recall: float = 0.999, *, metric: str = "jaccard", ax: Any = None
-) -> Any:
-    """The chance that `near_duplicates` compares a pair, against the pair's similarity."""
+    threshold: float,
+    recall: float = 0.999,
+    *,
+    metric: Similarity = "jaccard",
+    ax: Axes | None = None,
+) -> Axes:
+    """The chance that `near_duplicates` compares a pair, against the pair's similarity.
+
+    Parameters
+    ----------
+    threshold : float
+        The least similarity that is searched for.
+    recall : float, default 0.999
+        The least chance of finding a pair that is just at the threshold.
+    metric : {"jaccard", "cosine"}, default "jaccard"
+        The measure of similarity.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dask_sketch as dsk
+    >>> ax = dsk.plot.s_curve(0.8, recall=0.99)
+    """
     from dask_sketch.similarity import banding
 
     bands, rows = banding.choose_bands(threshold, recall, metric=metric)

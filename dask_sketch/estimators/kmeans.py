@@ -1,7 +1,9 @@
 """k-means from one pass over the rows, or from a sketch."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -23,12 +25,16 @@ from dask_sketch.estimators.sampled import SampledEstimator, one_weight
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.options import MISSING, Missing, generator
 from dask_sketch.result import Sketch
+from dask_sketch.typing import Data, Dims, Seed
+
+if TYPE_CHECKING:
+    from dask_sketch.privacy.terms import Privacy
 
 _SEARCH_OPTIONS = "init", "n_init", "max_iter", "tol"
 
 
 class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, SampledEstimator):
-    """k-means clustering, from one pass over the rows or from a sketch.
+    """Clustering by k-means, from one pass over the rows or from a sketch.
 
     From data, the pass draws a weighted sample that favours far rows, and Lloyd's algorithm
     runs on that. The model keeps none of it. From a Fourier sketch, the centres are decoded [1]_.
@@ -130,9 +136,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         algorithm: Literal["lloyd", "elkan"] = "lloyd",
         copy_x: bool = True,
         verbose: int = 0,
-        sample_dims: Any = None,
-        privacy: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        privacy: Privacy | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.metric = metric
@@ -154,7 +160,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
 
     def fit(
         self,
-        X: Any,
+        X: Data | Sketch,
         y: Any = None,
         sample_weight: Any = None,
         *,
@@ -198,7 +204,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
 
     def partial_fit(
         self,
-        X: Any,
+        X: Data | Sketch,
         y: Any = None,
         sample_weight: Any = None,
         *,
@@ -211,8 +217,16 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
 
         Parameters
         ----------
-        X, y, sample_weight, weights, person
-            As for `fit`. Under `privacy`, each call is a release.
+        X : data or Sketch
+            More rows, or a sketch of them. Under `privacy`, each call is a release.
+        y : None
+            Ignored.
+        sample_weight : array or str, optional
+            A weight for each row, or the name of the column that has them.
+        weights : array or str, optional
+            Another name for `sample_weight`.
+        person : array or str, optional
+            Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
 
         Returns
         -------
@@ -371,7 +385,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
             self.cluster_centers_, factors, self._objective
         )
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Data) -> Any:
         """Label each row with its nearest centre.
 
         Parameters
@@ -389,7 +403,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
 
     def fit_predict(
         self,
-        X: Any,
+        X: Data,
         y: Any = None,
         sample_weight: Any = None,
         *,
@@ -400,8 +414,16 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
 
         Parameters
         ----------
-        X, y, sample_weight, weights, person
-            As for `fit`.
+        X : data
+            The rows.
+        y : None
+            Ignored.
+        sample_weight : array or str, optional
+            A weight for each row, or the name of the column that has them.
+        weights : array or str, optional
+            Another name for `sample_weight`.
+        person : array or str, optional
+            Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
 
         Returns
         -------
@@ -411,7 +433,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         self.fit(X, sample_weight=sample_weight, weights=weights, person=person)
         return self.labels_ if hasattr(self, "labels_") else self.predict(X)
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Data) -> Any:
         """Measure the distance from each row to each centre.
 
         Parameters
@@ -428,14 +450,20 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         return self._map_values(X, distances, "distance", columns=self.get_feature_names_out())
 
     def score(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, weights: Any = None
+        self, X: Data, y: Any = None, sample_weight: Any = None, *, weights: Any = None
     ) -> float:
         """Sum the loss of some rows.
 
         Parameters
         ----------
-        X, y, sample_weight, weights
-            As for `fit`, but not a sketch.
+        X : data
+            The rows.
+        y : None
+            Ignored.
+        sample_weight : array or str, optional
+            A weight for each row, or the name of the column that has them.
+        weights : array or str, optional
+            Another name for `sample_weight`.
 
         Returns
         -------

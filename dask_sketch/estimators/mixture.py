@@ -1,7 +1,9 @@
 """Gaussian mixtures from one pass over the rows, or from a sketch."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -28,6 +30,10 @@ from dask_sketch.inputs.points import matched_points
 from dask_sketch.options import generator
 from dask_sketch.result import Sketch
 from dask_sketch.sketching.coresets import residuals
+from dask_sketch.typing import Data, Dims, Seed
+
+if TYPE_CHECKING:
+    from dask_sketch.privacy.terms import Privacy
 
 _DIMENSIONS = COVARIANCE_TYPES | {"tied": 3}
 _SEEDINGS = "kmeans", "k-means++", "random", "random_from_data"
@@ -121,9 +127,9 @@ class GaussianMixture(DensityMixin, SampledEstimator):
         precisions_init: Any = None,
         warm_start: bool = False,
         verbose: int = 0,
-        sample_dims: Any = None,
-        privacy: Any = None,
-        random_state: Any = None,
+        sample_dims: Dims = None,
+        privacy: Privacy | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -143,7 +149,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
 
     def fit(
         self,
-        X: Any,
+        X: Data | Sketch,
         y: Any = None,
         sample_weight: Any = None,
         *,
@@ -154,8 +160,16 @@ class GaussianMixture(DensityMixin, SampledEstimator):
 
         Parameters
         ----------
-        X, y, sample_weight, weights, person
-            As for `KMeans.fit`.
+        X : data or Sketch
+            Anything that `sketch` takes, or a Fourier, quantized or cell sketch.
+        y : None
+            Ignored.
+        sample_weight : array or str, optional
+            A weight for each row, or the name of the column that has them.
+        weights : array or str, optional
+            Another name for `sample_weight`.
+        person : array or str, optional
+            Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
 
         Returns
         -------
@@ -275,7 +289,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
         factors = self.precisions_cholesky_
         return factors @ factors.mT if _DIMENSIONS[self.covariance_type] == 3 else factors**2
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Data) -> Any:
         """Label each row with its most probable component.
 
         Parameters
@@ -293,7 +307,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
 
     def fit_predict(
         self,
-        X: Any,
+        X: Data,
         y: Any = None,
         sample_weight: Any = None,
         *,
@@ -304,8 +318,16 @@ class GaussianMixture(DensityMixin, SampledEstimator):
 
         Parameters
         ----------
-        X, y, sample_weight, weights, person
-            As for `fit`.
+        X : data
+            The rows.
+        y : None
+            Ignored.
+        sample_weight : array or str, optional
+            A weight for each row, or the name of the column that has them.
+        weights : array or str, optional
+            Another name for `sample_weight`.
+        person : array or str, optional
+            Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
 
         Returns
         -------
@@ -314,8 +336,19 @@ class GaussianMixture(DensityMixin, SampledEstimator):
         """
         return self.fit(X, sample_weight=sample_weight, weights=weights, person=person).predict(X)
 
-    def predict_proba(self, X: Any) -> Any:
-        """The probability of each component for each row."""
+    def predict_proba(self, X: Data) -> Any:
+        """The probability of each component for each row.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n, n_components)
+            In the container of `X`, and lazy if that is.
+        """
         if issparse(X):
             # To scikit-learn's checks, only a classifier may give probabilities of sparse rows.
             raise TypeError(
@@ -325,25 +358,75 @@ class GaussianMixture(DensityMixin, SampledEstimator):
         probabilities = partial(self._likelihood.of_any_rows, "probabilities")
         return self._map_values(X, probabilities, "probability", columns=range(len(self.weights_)))
 
-    def score_samples(self, X: Any) -> Any:
-        """The log density of each row."""
+    def score_samples(self, X: Data) -> Any:
+        """The log density of each row.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array of shape (n,)
+            In the container of `X`, and lazy if that is.
+        """
         densities = partial(self._likelihood.of_any_rows, "log_densities")
         return self._map_values(X, densities, "log_density")
 
     def score(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, weights: Any = None
+        self, X: Data, y: Any = None, sample_weight: Any = None, *, weights: Any = None
     ) -> float:
-        """The mean log density of the rows."""
+        """The mean log density of the rows.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+        y : None
+            Ignored.
+        sample_weight : array or str, optional
+            A weight for each row, or the name of the column that has them.
+        weights : array or str, optional
+            Another name for `sample_weight`.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
         total, count = self._total(X, one_weight(sample_weight, weights))
         return total / count
 
-    def bic(self, X: Any) -> float:
-        """The Bayesian information criterion on these rows; lower is better."""
+    def bic(self, X: Data) -> float:
+        """The Bayesian information criterion on these rows.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        float
+            Lower is better.
+        """
         total, count = self._total(X)
         return -2 * total + self._n_parameters * float(np.log(count))
 
-    def aic(self, X: Any) -> float:
-        """Akaike's information criterion on these rows; lower is better."""
+    def aic(self, X: Data) -> float:
+        """Akaike's information criterion on these rows.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        float
+            Lower is better.
+        """
         return -2 * self._total(X)[0] + 2 * self._n_parameters
 
     def _total(self, X: Any, weights: Any = None) -> tuple[float, float]:
@@ -361,14 +444,30 @@ class GaussianMixture(DensityMixin, SampledEstimator):
         return count_unknowns(k, d, self.covariance_type) - 1
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Rows (n_samples, d) drawn from the mixture, and the component of each."""
+        """Draw rows from the mixture.
+
+        Parameters
+        ----------
+        n_samples : int, default 1
+            The number of rows.
+
+        Returns
+        -------
+        rows : ndarray of shape (n_samples, d)
+            In the data's units.
+        labels : ndarray of shape (n_samples,)
+            The component of each.
+        """
         count = check_count("n_samples", n_samples)
         return self._likelihood.sample(count, generator(self.random_state))
 
     def to_xarray(self) -> xr.Dataset:
-        """`means` and `variances` on the data's coordinates, and `weights`, along `component`.
+        """Put the components on the data's coordinates.
 
-        Of full covariances, `variances` holds the diagonals.
+        Returns
+        -------
+        xarray.Dataset
+            `means`, `variances` (the diagonals) and `weights`, along `component`.
         """
         check_is_fitted(self)
         spread = self._likelihood.covariances

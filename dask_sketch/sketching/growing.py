@@ -1,5 +1,7 @@
 """`update`: bringing a sketch up to date with an archive that has grown."""
 
+from __future__ import annotations
+
 import math
 import os
 from dataclasses import replace
@@ -21,11 +23,12 @@ from dask_sketch.sketching.plain import run_pass
 from dask_sketch.sources import origin, spots
 from dask_sketch.sources.rows import ChunkCounts, Rows
 from dask_sketch.store.locations import PathLike
+from dask_sketch.typing import Data
 
 
 def update(
     sketch: Sketch | PathLike,
-    data: Any,
+    data: Data,
     *,
     weights: Any = None,
     missing: Missing = "skip",
