@@ -210,11 +210,13 @@ class Source:
         from dask_sketch.formats.base import ReadOptions
         from dask_sketch.formats.dialect import TextOptions
         from dask_sketch.formats.opening import is_table, open_path
+        from dask_sketch.sources.annotated import matrix_of
 
         options = ReadOptions(
             text=TextOptions(**self.text),
             private=private,
             lazy_names=True,
+            matrix=matrix_of(like),
             schema=self.schema,
             **self.ids,
         )

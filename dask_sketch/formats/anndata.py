@@ -182,7 +182,7 @@ def _open(root: Any, path: str, shape: Any, backend: Backend, options: ReadOptio
     else:
         matrix, genes = _open_table(root, path, shape[0], backend)
     index, columns = _table(root, "obs", backend)
-    names = Names(_row_names(index, shape[0], options.lazy_names), genes, columns)
+    names = Names(_row_names(index, shape[0], options.lazy_names), genes, columns, path)
     dense_x = path == "X" and not _is_group(node)
     return as_cube(matrix, names, path) if dense_x else with_names(matrix, names)
 
@@ -192,7 +192,7 @@ def asked(options: ReadOptions, annotations: Mapping[str, Any], paths: Any) -> l
     names = [options.var] if isinstance(options.var, str) else list(options.var or ())
     known = {name for path in paths for name in (path, posixpath.basename(path))}
     wanted = [name for name in names if name in known or name not in annotations]
-    return wanted or names or (["X"] if "X" in paths else [])
+    return wanted or names or [path for path in (options.matrix, "X") if path in paths][:1]
 
 
 def open_annotated(root: Any, backend: Backend, options: ReadOptions, place: Any) -> Any:

@@ -21,6 +21,7 @@ class ReadOptions:
     id_column: str | None = None  # becomes the index
     find_ids: bool = False  # a table of vectors is indexed by its column of ids
     lazy_names: bool = False  # rows' names are only to be written out, so they need no index
+    matrix: str = "X"  # of an AnnData, to take if it is there and `var` names none
     # For the files that a file refers to.
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
 

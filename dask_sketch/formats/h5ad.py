@@ -152,7 +152,7 @@ def _entries(data: Any, columns: dict[str, Any]) -> list[Entry]:
         found["raw/X"] = raw.shape, raw.var_names, partial(_x, raw)
     cells, entries = data.obs_names.to_numpy(object), []
     for path, (shape, genes, get) in found.items():
-        names = Names(cells, None if genes is None else genes.to_numpy(object), columns)
+        names = Names(cells, None if genes is None else genes.to_numpy(object), columns, path)
         entries.append(Entry(path, shape, True, partial(_labelled, get, names, path)))
     return entries
 

@@ -78,7 +78,8 @@ def _annotated(matrices: Sequence[Any], names: list[Names], places: Sequence[Loc
     cells = [own.obs for own in names]
     shared = [key for key in names[0].columns if all(key in own.columns for own in names)]
     columns = {key: partial(_all_of, [own.columns[key] for own in names]) for key in shared}
-    joined = Names(None if any(c is None for c in cells) else np.concatenate(cells), genes, columns)
+    obs = None if any(c is None for c in cells) else np.concatenate(cells)
+    joined = Names(obs, genes, columns, names[0].path)
     if all(isinstance(matrix, xr.DataArray) for matrix in matrices):
         return annotated.as_cube(_arrays(arrays, places), joined, matrices[0].name)
     return annotated.with_names(_arrays(arrays, places), joined)

@@ -130,9 +130,10 @@ def open_source(
     *,
     private: bool = False,
     find_ids: bool = True,
+    matrix: str = "X",
 ) -> Any:
     """`open_data` of what was passed as data. Results keep the ids beside a table's vectors."""
-    options = ReadOptions(private=private, find_ids=find_ids and not private)
+    options = ReadOptions(private=private, find_ids=find_ids and not private, matrix=matrix)
     found = open_path(data, options, storage_options)
     if is_arrow(data) and not any(found.index.names):
         found.attrs[POSITIONAL] = True

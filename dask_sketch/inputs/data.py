@@ -69,7 +69,9 @@ def open_rows(
         return data
     if is_openable(data) and (numeric or not isinstance(data, list | tuple)):  # else, texts
         names_ids = like is not None and like.container == "table" and id_among(like.names)
-        data = open_source(data, private=private, find_ids=not names_ids)
+        data = open_source(
+            data, private=private, find_ids=not names_ids, matrix=annotated.matrix_of(like)
+        )
     elif numeric and is_arrow(data):  # one column, which may hold vectors
         data = as_series(data, private)
         data.attrs[POSITIONAL] = True

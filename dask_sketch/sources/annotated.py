@@ -15,6 +15,7 @@ import xarray as xr
 
 from dask_sketch.features.layout import Coordinate, Layout, Variable, names_of, order_by_name
 from dask_sketch.sources.arrays import open_array
+from dask_sketch.sources.coordinates import MATRIX
 from dask_sketch.sources.cubes import wrap_like
 from dask_sketch.sources.rows import Rows
 
@@ -29,6 +30,12 @@ class Names:
     obs: Any
     var: np.ndarray | None
     columns: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+    path: str = "X"  # of the matrix, within its AnnData
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """What a layout keeps, so that a model of a layer is later given that layer."""
+        return {} if self.path == "X" else {MATRIX: self.path}
 
     def __deepcopy__(self, memo: Any) -> "Names":
         return self  # xarray copies encodings deeply, and this never changes
@@ -48,7 +55,7 @@ def with_names(matrix: Any, names: Names) -> Any:
 
 def as_cube(matrix: Any, names: Names, name: str) -> xr.DataArray:
     """A dense matrix as a `DataArray` along `obs` and `var`."""
-    cube = xr.DataArray(matrix, names.coords(), (OBS, VAR), name)
+    cube = xr.DataArray(matrix, names.coords(), (OBS, VAR), name, names.attrs)
     cube = cube if names.var is None else cube.assign_coords({VAR: names.var})
     cube.encoding[_NAMES] = names
     return cube
@@ -71,6 +78,11 @@ def annotation(data: Any, name: str) -> Any:
     if OBS in data.indexes and not data.indexes[OBS].equals(whole.indexes.get(OBS)):
         return whole.sel({OBS: data.indexes[OBS]})
     return whole.variable.data if OBS not in data.indexes else whole
+
+
+def matrix_of(like: Layout | None) -> str:
+    """Which matrix of an AnnData `like` was made from."""
+    return "X" if like is None else like.variables[0].attrs.get(MATRIX, "X")
 
 
 def with_genes_of(like: Layout | None, cube: Any) -> Any:
@@ -102,7 +114,9 @@ def open_annotated(
     rows = open_array(matrix, numeric=numeric)
     (part,) = rows.parts
     coords = {} if names.var is None else {VAR: Coordinate((VAR,), np.array(names.var, str))}
-    layout = Layout("dataarray", (Variable(None, (VAR,), part.shape[1:]),), coords, (OBS,))
+    layout = Layout(
+        "dataarray", (Variable(None, (VAR,), part.shape[1:], names.attrs),), coords, (OBS,)
+    )
     found, wanted = layout.column_names, like and like.column_names
     if like is not None and found and wanted:
         part = reordered(part, order_by_name(found, wanted))

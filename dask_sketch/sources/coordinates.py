@@ -9,7 +9,8 @@ from dask_sketch.features.layout import COLUMN, Coordinate, Layout, Variable
 from dask_sketch.sources import grid_mapping
 
 _EPOCH = "microseconds since 1970-01-01"
-_KEPT_ATTRS = ("units", "long_name", "standard_name", "axis")
+MATRIX = "anndata_matrix"  # the attribute that names a layer or an embedding
+_KEPT_ATTRS = ("units", "long_name", "standard_name", "axis", MATRIX)
 
 
 def kept_attrs(attrs: dict[Any, Any]) -> dict[str, str]:

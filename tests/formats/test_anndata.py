@@ -117,6 +117,16 @@ def test_genes_are_matched_by_name(fitted, given):
         model.transform(annotated(given)[:, 1:].copy())
 
 
+@pytest.mark.parametrize("layout", ["dense", "csr"])
+def test_a_model_of_a_layer_is_given_that_layer(tmp_path, layout):
+    data = annotated(layout)
+    for var, values in (("counts", 2 * COUNTS), ("X_pca", COUNTS[:, :2] - 1)):
+        model = dsk.PCA(1).fit(dsk.open_data(data, var=var))
+        expected = (values - values.mean(axis=0)) @ model.components_.T
+        for given in (data, opened(data, "h5ad", tmp_path)):
+            np.testing.assert_allclose(model.transform(given), expected, atol=1e-3)
+
+
 def test_files_are_joined_by_the_names_of_genes(tmp_path):
     annotated("csr")[:40].write_h5ad(tmp_path / "part1.h5ad")
     annotated("dense")[40:, ::-1].write_h5ad(tmp_path / "part2.h5ad")
@@ -134,7 +144,8 @@ def test_one_command_from_h5ad_to_h5ad(tmp_path, layout, monkeypatch):
     for line in (
         "fit kmeans x.h5ad -k 3 --seed 0 --labels labels.h5ad -o model.zarr",
         "predict model.zarr x.h5ad -o labels.csv",
-        "fit pca x.h5ad --var counts -k 2 --scores scores.h5ad --maps genes.h5ad",
+        "fit pca x.h5ad --var counts -k 2 -o pca.zarr --maps genes.h5ad",
+        "predict pca.zarr x.h5ad -o scores.h5ad",
     ):
         result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
         assert result.exit_code == 0, result.output
