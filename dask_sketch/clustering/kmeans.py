@@ -28,7 +28,8 @@ _MOST_STARTS, _MOST_FAILURES, _MOST_REPAIRS, _FINALISTS = 8, 5, 30, 4
 _SAME = 2e-4  # losses this close count as one minimum
 _CLOSE = 1.03  # a sample may have the order of losses within this ratio wrong
 _REGION = 512  # centres in a region, where all together would be too slow
-_REGIONS_FROM = 2e10  # cycles in a step
+# k × the cycles in a step. Borders between regions cost some loss, but less the more centres.
+_REGIONS_FROM = 4e13
 _LONGEST_FINISH = 1e11  # cycles
 
 
@@ -58,7 +59,7 @@ def kmeans(
     spare = int(effort.budget / (cost + _STEP_CYCLES))
     if effort.init is not None:
         starts = [effort.init(points, rng) for _ in range(effort.starts)]
-    elif k > 2 * _REGION and cost > _REGIONS_FROM:
+    elif k > 2 * _REGION and k * cost > _REGIONS_FROM:
         starts = [_by_regions(points, k, objective, rng, effort)]
     else:
         few, size = points, max(_SEARCH_POINTS, _SEARCH_PER_CLUSTER * k)

@@ -87,6 +87,5 @@ def _groups(centers: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
 
 def members(labels: np.ndarray, k: int) -> list[np.ndarray]:
     """The indices of each of `k` clusters' points."""
-    return np.split(
-        np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=k))[:-1]
-    )
+    order = np.argsort(labels.astype(np.min_scalar_type(k)), kind="stable")  # a radix sort if short
+    return np.split(order, np.cumsum(np.bincount(labels, minlength=k))[:-1])

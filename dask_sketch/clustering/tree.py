@@ -15,6 +15,8 @@ from dask_sketch.clustering.search import Index
 from dask_sketch.clustering.seeding import d2_seeds, members
 
 _FAR = 9.0  # a row overflows beyond three of its parent's radii, if that is far for the data too
+# A vectorised search of one parent repays its set-up past these rows × anchors, and anchors.
+_VECTOR_WORK, _VECTOR_ANCHORS = 50_000, 12
 _MOST_PARENTS_SPLIT = 4096  # splitting each of more, one by one, would take longer than the pass
 
 
@@ -109,11 +111,21 @@ class Tree:
     def _indexes(self) -> list[Index]:
         return [Index(level, self.factors) for level in (self.parents, self.anchors, self.beacons)]
 
+    def _branch(self, parent: int) -> Index:
+        return Index(self.anchors[self.starts[parent] : self.starts[parent + 1]], self.factors)
+
     def cells(self, values: Any) -> np.ndarray:
         """The cell of each row, which no other row has a say in; -1 if it is not finite."""
         parents, anchors, beacons = self._indexes
         above = parents.nearest(values)[0]
         first, stop = self.starts[np.maximum(above, 0)], self.starts[above + 1]
+        work = np.bincount(above + 1, minlength=len(self.starts))[1:] * np.diff(self.starts)
+        if len(busy := np.flatnonzero(work > _VECTOR_WORK)) and isinstance(values, np.ndarray):
+            groups = members(above + 1, len(self.starts))
+            for parent in busy[np.diff(self.starts)[busy] > _VECTOR_ANCHORS].tolist():
+                rows = groups[parent + 1]
+                first[rows] += np.maximum(self._branch(parent).nearest(values[rows])[0], 0)
+                stop[rows] = first[rows] + 1
         cells, squares = anchors.nearest_in_range(values, first, stop)
         with np.errstate(over="ignore"):
             excess = squares / self.reach[above]

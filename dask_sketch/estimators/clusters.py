@@ -23,7 +23,7 @@ from dask_sketch.errors import check_count, warn
 from dask_sketch.inputs.points import matched_points
 from dask_sketch.kernels.clip import normalize
 from dask_sketch.result import Sketch
-from dask_sketch.sketching.coresets import Sample, resample, residuals
+from dask_sketch.sketching.coresets import Sample, resample, residuals, sample_size
 from dask_sketch.sketching.refining import lloyd_pass
 from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.threads import one_blas_thread
@@ -75,7 +75,7 @@ class Task:
         found = self._on(sample, factors, recount=rows.in_memory)
         if sample.could_miss(found.loss):
             _log.info("The pilot was unlike the rest of the data. Sampling again.")
-            sample = resample(rows, found.centers, found.mass, self.rng)
+            sample = resample(rows, found.centers, found.mass, sample.plan.size, self.rng)
             found = self._on(sample, factors, found.centers)
         is_mean = self.k == 1 and self.objective == Objective()
         if is_mean and not sample.is_complete and sketch._moments is not None:
@@ -182,7 +182,8 @@ class Task:
         """After exactly `passes` reads. Decoded centres spend the first on a sample to search."""
         for number in range(1, passes + 1):
             if number == 1 and found.decoder != "lloyd":
-                sample = resample(rows, found.centers, found.mass, self.rng)
+                size = sample_size(self.k, rows.n_columns)
+                sample = resample(rows, found.centers, found.mass, size, self.rng)
                 best = self._on(sample, found.centers.factors, found.centers)
                 centers, mass, loss, steps = best.centers, best.mass, best.loss, best.n_steps
             else:

@@ -41,7 +41,9 @@ class GappedTask(Task):
         mean = AvailableCenters(point, exact_factors(sketch), self.objective)
         found = self._around(sample, mean)
         if sample.could_miss(found.loss):
-            found = self._around(resample(rows, found.centers, found.mass, self.rng), mean)
+            found = self._around(
+                resample(rows, found.centers, found.mass, sample.plan.size, self.rng), mean
+            )
         return found
 
     def _around(self, sample: Sample, mean: AvailableCenters) -> Clusters:

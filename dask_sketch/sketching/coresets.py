@@ -23,7 +23,8 @@ from dask_sketch.result import Sketch
 from dask_sketch.sketching.plain import sketch_along
 from dask_sketch.sources.rows import Block, Rows
 
-MOST_ANCHORS = 256  # enough to tell far rows from near ones, and cheap beside a read
+_MOST_ANCHORS = 256  # enough to tell far rows from near ones, and cheap beside a read
+_MOST_SECOND_ANCHORS = 2048  # searching these costs about as much as a read
 # A centre placed by r rows adds about 2 / r to the loss. Each pair is rows and then the values that
 # limit them: for any k, and then for each cluster.
 _FOR_ANY = 2**16, 2**25
@@ -48,15 +49,16 @@ class Sample:
     is_complete: bool
     weight: float  # of all the rows
     anchor_loss: float  # of all the rows
-    size: float  # that was planned
+    plan: Plan
 
     def could_miss(self, loss: float) -> bool:
-        """Whether the anchors were too poor to trust a model that has this `loss` on the sample.
+        """Whether the pilot misled too far to trust a model that has this `loss` on the sample.
 
         A cluster that holds a hundredth of that loss should have had three rows in the sample.
         """
-        short = len(self.points) < self.size / 8
-        return not self.is_complete and (short or self.anchor_loss > loss * self.size / 1000)
+        short = len(self.points) < self.plan.size / 8
+        poor = self.anchor_loss > max(loss * self.plan.size / 1000, 2 * self.plan.loss)
+        return not self.is_complete and (short or poor)
 
 
 @dataclass(frozen=True)
@@ -102,8 +104,12 @@ def sketch_and_sample(
         usable = np.flatnonzero(np.isfinite(values @ np.ones(values.shape[1])))
         if not len(usable):
             return _Draw(anchors, Plan(size, seed, np.zeros(1), 0.0))
+        with np.errstate(over="ignore"):
+            single = values.astype(np.float32)
+        if isinstance(values, np.ndarray) and np.array_equal(single, values):
+            values = single  # as the rows are, so that no kernel is compiled for the pilot alone
         points = Points(values[usable], pilot.weights[usable] * weight)
-        seeds = d2_seeds(points, min(k, MOST_ANCHORS), objective, anchors_rng)[0]
+        seeds = d2_seeds(points, min(k, _MOST_ANCHORS), objective, anchors_rng)[0]
         found = lloyd(points, seeds, objective, 2, 0.0)
         anchors = replace(anchors, points=found.centers / (1.0 if factors is None else factors))
         # A cell of one or two of the pilot's rows may hold far less than they stand for.
@@ -114,17 +120,20 @@ def sketch_and_sample(
     return sketch, _sample(coreset), masked
 
 
-def resample(rows: Rows, centers: Centers, mass: np.ndarray, rng: np.random.Generator) -> Sample:
-    """A further pass, for a sample drawn about `centers`, which have this `mass`."""
-    k, d = centers.points.shape
-    if k > MOST_ANCHORS:
+def resample(
+    rows: Rows, centers: Centers, mass: np.ndarray, size: float, rng: np.random.Generator
+) -> Sample:
+    """A further pass, for `size` rows drawn about `centers`, which have about this `mass`."""
+    if len(mass) > _MOST_SECOND_ANCHORS:
         known = np.nan_to_num(centers.points)  # a column may have had no values
         points = Points(scaled(known, centers.factors), np.maximum(mass, mass.max() / 1e9))
-        seeds = d2_seeds(points, MOST_ANCHORS, centers.objective, rng)[0]
-        centers = replace(
-            centers, points=seeds / (1.0 if centers.factors is None else centers.factors)
+        seeds, labels, _ = d2_seeds(points, _MOST_SECOND_ANCHORS, centers.objective, rng)
+        units = 1.0 if centers.factors is None else centers.factors
+        centers, mass = (
+            replace(centers, points=seeds / units),
+            np.bincount(labels, mass, len(seeds)),
         )
-    plan = Plan(sample_size(k, d), int(rng.integers(2**63)), np.zeros(len(centers.points)), 0.0)
+    plan = Plan(size, int(rng.integers(2**63)), mass, 0.0)
     return _sample(engine.Reduction(rows, _Draw(centers, plan), name="sample").compute("sampling"))
 
 
@@ -135,9 +144,7 @@ def _sample(coreset: Coreset) -> Sample:
             "selection, and any weights."
         )
     points, is_complete = coreset.points()
-    return Sample(
-        points.distinct(), is_complete, coreset.mass.sum(), coreset.loss, coreset.plan.size
-    )
+    return Sample(points.distinct(), is_complete, coreset.mass.sum(), coreset.loss, coreset.plan)
 
 
 def residuals(sketch: Sketch, points: Points, rng: np.random.Generator) -> tuple[float, float]:

@@ -45,6 +45,19 @@ def test_sums_are_exact_in_any_order_and_container(rng, tmp_path):
         groups[0] - dsk.sketch(rows[1:99:2], features=whole.features)
 
 
+@pytest.mark.parametrize("d", [3, 64])
+def test_a_large_block_finds_the_cells_that_small_ones_do(d, rng):
+    rows = rng.standard_t(3, (4000, d))
+    tree = cells(rows, 2).features.tree
+    found = tree.cells(rows)
+    np.testing.assert_array_equal(
+        found, np.hstack([tree.cells(part) for part in np.split(rows, 100)])
+    )
+    inner, parents = found < len(tree.anchors), cdist(rows, tree.parents).argmin(axis=1)
+    distances = np.where(tree.parent_of == parents[:, None], cdist(rows, tree.anchors), np.inf)
+    np.testing.assert_array_equal(found[inner], distances.argmin(axis=1)[inner])
+
+
 def test_update_checkpoint_and_gaps(blobs, tmp_path):
     rows = blobs[0]
     first = cells(da.from_array(rows[:4000], (500, -1)), checkpoint=tmp_path / "part.zarr")
