@@ -19,7 +19,7 @@ from dask_sketch.formats.cells import (
     without_symbol,
 )
 from dask_sketch.sources.arrow import to_frame
-from dask_sketch.sources.columns import is_id
+from dask_sketch.sources.columns import as_floats, is_id
 
 _STRAY_SHARE = 0.1  # a column with more text than this, in several spellings, is text
 _GLANCE = 2000  # cells that are enough to tell that a column is text
@@ -33,8 +33,8 @@ Say = Callable[[str], None]
 def is_large(column: pd.Series) -> bool:
     """Whether `column` may hold whole numbers that a float would round."""
     if column.dtype.kind in "iuf":
-        values = column.to_numpy(float, na_value=np.nan)
-        return bool((np.isfinite(values) & (np.abs(values) >= _EXACT)).any())
+        values = as_floats(column)
+        return bool(np.isfinite(values[np.abs(values) >= _EXACT]).any())
     if column.dtype != object:
         return _is_long(column)
     # pandas leaves them as objects past 64 bits, or past 63 beside a gap.
@@ -75,8 +75,10 @@ class _Spelling:
 
 
 def _places(values: np.ndarray) -> int:
-    values = values[np.isfinite(values) & (np.abs(values) < 1e9)]
-    return next((n for n in range(4) if np.allclose(values, values.round(n), 0, 1e-6)), 4)
+    fractions = values[values != np.floor(values)]
+    fractions = fractions[:: max(1, len(fractions) // _GLANCE)]
+    fractions = fractions[np.abs(fractions) < 1e9]
+    return next((n for n in range(4) if np.allclose(fractions, fractions.round(n), 0, 1e-6)), 4)
 
 
 @dataclass(frozen=True)
@@ -95,13 +97,13 @@ class Types:
         name, mark = column.name, self.decimal or "."
         before, other = self.spellings.get(str(name), _Spelling()), _OTHER_MARK[mark]
         if column.dtype.kind in "biuf" or _is_long(column):
-            values = column.astype("Float64").to_numpy(float, na_value=np.nan)
+            values = as_floats(column)
             stray = marked = np.zeros(len(column), bool)
         else:
             values, stray = to_numbers(column, mark)
             marked = column.astype(str).str.contains(other, regex=False).to_numpy(bool)
-        if not marked.any() and name in self.spellings and not before.doubtful:
-            return values, stray, before
+        if not marked.any() and not before.doubtful:
+            return values, stray, before if name in self.spellings else _Spelling(_places(values))
         cells = column[marked]
         if self.decimal is None and any(decimal_mark(map(str, cells.unique()))):
             raise ValueError(
@@ -219,11 +221,11 @@ class Types:
             )
         if dtype == np.float64:
             return values
-        try:
-            whole = pd.array(values).astype("Int64") if _places(values) == 0 else None
-            return values if whole is None else whole.astype(dtype)
-        except (TypeError, ValueError):
+        low = 0 if dtype.kind == "u" else -_EXACT
+        whole = (values == np.floor(values)) & (low <= values) & (values < _EXACT)
+        if not (whole | np.isnan(values)).all():
             return values
+        return pd.array(values, "Int64").astype(dtype)
 
     def converted(self, column: pd.Series, say: Say) -> Any:
         """The values of a column of some part. `say` hears what the first part did not show."""

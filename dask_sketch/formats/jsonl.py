@@ -24,11 +24,13 @@ from dask_sketch.sources.columns import id_among
 from dask_sketch.store.locations import Location
 
 _NUMBERS = {bool, int, float}
+_PLAIN = json.JSONDecoder()
+_LITERAL = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)  # numbers as typed
 
 
-def _object(line: str, **options: Any) -> dict[str, Any] | None:
+def _object(line: str, decoder: json.JSONDecoder = _PLAIN) -> dict[str, Any] | None:
     try:
-        record = json.loads(line, **options)
+        record = decoder.decode(line)
     except (RecursionError, ValueError):
         return None
     return record if isinstance(record, dict) else None
@@ -55,8 +57,7 @@ def _value(record: dict[str, Any], name: str) -> Any:
 def _cells(names: Sequence[str], lines: pa.Array) -> list[pa.Array]:
     """The text of each named value. A line that is no object has only gaps."""
     filled = lines.filter(pc.not_equal(lines, "")).to_pylist()
-    literal = dict.fromkeys(("parse_int", "parse_float", "parse_constant"), str)
-    records = [_object(line, **literal) or {} for line in filled]
+    records = [_object(line, _LITERAL) or {} for line in filled]
     return [pa.array([_text(_value(r, name)) for r in records], schema.TEXT) for name in names]
 
 
