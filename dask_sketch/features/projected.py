@@ -20,7 +20,7 @@ from dask_sketch.kernels import accumulate as loop
 from dask_sketch.kernels import batches, csr, draws
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.reading import is_readable, readable
-from dask_sketch.kernels.simd import aligned, round_up
+from dask_sketch.kernels.simd import aligned
 from dask_sketch.store import Record
 
 LARGEST_VALUE = 1e150  # a square of more would overflow, so such a value counts as infinite
@@ -130,40 +130,40 @@ class ProjectedFeatures(FeatureMap):
         width = rows.shape[1]
         if skips_zeros:
             width = max(frame.reduced_stride, int(csr.stored_per_row(rows, self.center)))
-        step = loop.MAX_ROWS if in_place else round_up(_COPY_VALUES // width + 1, 4)
+        step = loop.MAX_ROWS if in_place else min(_COPY_VALUES // width + 1, loop.MAX_ROWS)
         count = rows.shape[0] if chosen is None else len(chosen)
         setting = {"weighted": weights.size > 0, "skips_zeros": skips_zeros}
 
-        parts, far, n_far = [], [], 0
-        for start in range(0, max(count, 1), loop.MAX_ROWS):
-            run = runs.Run(frame, self.center, self.operator, recipe, **setting)
-            stop = min(start + loop.MAX_ROWS, count)
-            for first in range(start, stop, step):
-                part = slice(first, min(first + step, stop))
+        def parts() -> Iterator[Totals]:
+            run, counts = None, np.zeros(2, np.int64)
+            for start in range(0, max(count, 1), step):
+                run = run or runs.Run(frame, self.center, self.operator, recipe, **setting)
+                part = slice(start, start + step)
                 values = rows[part if chosen is None else chosen[part]]
                 if skips_zeros:
                     aside = run.add_sparse(self.space.offsets(values), weights[part], keys[part])
                 else:
                     values = values if in_place else readable(values, most_bands=0)
                     aside = run.add_dense(values, weights[part], keys[part])
+                counts[0] += values.shape[0] - aside.size
                 if aside.size:
                     levels = self._halvings(self.space.offsets(values[aside]), shrink)
-                    far.append((first + aside[levels > 0], levels[levels > 0]))
-                    n_far += aside.size
-            n_finite = sum(len(indices) for indices, _ in far)
-            counts = np.array([stop - start - n_far, n_far - n_finite])
-            parts.append(self._totals(run, kind, counts, exponent, shrink))
-            if n_finite:
-                indices, levels = (np.concatenate(column) for column in zip(*far, strict=True))
-                for level in np.unique(levels).tolist():
-                    at = indices[levels == level]
-                    again = at if chosen is None else chosen[at]
-                    factors = weights[at] if weights.size else weights
-                    parts.append(
-                        self._run(rows, again, factors, keys[at], sampling, exponent, level)
-                    )
-            parts, far, n_far = [reduce(add, parts)], [], 0
-        return parts[0]
+                    counts[1] += np.sum(levels == 0)
+                    for level in np.unique(levels[levels > 0]).tolist():
+                        far.setdefault(level, []).append(start + aside[levels == level])
+                if start + step >= count or not run.has_room(step):
+                    yield self._totals(run, kind, counts, exponent, shrink)
+                    run, counts = None, np.zeros(2, np.int64)
+            for level, pieces in far.items():
+                at = np.concatenate(pieces)
+                again, factors = (
+                    at if chosen is None else chosen[at],
+                    weights[at] if weights.size else weights,
+                )
+                yield self._run(rows, again, factors, keys[at], sampling, exponent, level)
+
+        far: dict[int, list[np.ndarray]] = {}  # rows to add again, by how often to halve them
+        return reduce(add, parts())
 
     def _halvings(self, offsets: Any, shrink: int) -> np.ndarray:
         """How often to halve each centred row so that it fits; 0 if it is not finite."""

@@ -73,7 +73,7 @@ def _reduced(frame: Frame) -> Frame:
 
 
 class Run:
-    """The sums of up to `MAX_ROWS` rows, and the memory in which they are made."""
+    """The int64 sums of some rows, and the memory in which they are made."""
 
     def __init__(
         self,
@@ -86,7 +86,7 @@ class Run:
         skips_zeros: bool,
     ) -> None:
         self._frame, self._center, self._recipe, self._operator = frame, center, recipe, operator
-        blocks = operator.blocks
+        blocks, self._n_rows = operator.blocks, 0
         length = blocks.count * blocks.width
         self.sums = loop.Sums(*(aligned(length, np.int64) for _ in range(3)))
         sizes = 2 * frame.center.size, 2 * frame.rank, 3
@@ -125,9 +125,17 @@ class Run:
 
     def _add(self, source: Source, weights: np.ndarray, keys: np.ndarray) -> np.ndarray:
         aside, counts = np.empty(source.n_rows, np.int64), self._moments.weight
-        counts[2] = 0
+        counts[2], self._n_rows = 0, self._n_rows + source.n_rows
         loop.accumulate(source, read_only(weights), read_only(keys), aside, self._plan)
         return aside[: counts[2]]
+
+    def has_room(self, n_rows: int) -> bool:
+        """Whether the sums would stay inside int64 with `n_rows` more, up to `MAX_ROWS`."""
+        if self._n_rows + n_rows <= loop.MAX_ROWS:
+            return True
+        # They would add under 2^61 to a moment. The weight bounds the sums of waves.
+        largest = max(np.abs(part).max(initial=0) for part in self._moments)
+        return self._recipe.kind != loop.QUADRATIC and largest < 2**56
 
     @property
     def weight(self) -> np.ndarray:

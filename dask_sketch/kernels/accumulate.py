@@ -18,7 +18,7 @@ from dask_sketch.kernels.reading import Source
 from dask_sketch.kernels.simd import LANES, load, single, splat, store
 
 FOURIER, QUANTIZED, QUADRATIC = range(3)
-MAX_ROWS = 2**17  # in one `Sums`, which keeps every sum inside int64
+MAX_ROWS = 2**17  # in one call, which keeps every sum inside int64
 
 
 class Recipe(NamedTuple):

@@ -8,16 +8,15 @@ multiplications that it would in float32. The length of what rounding left out b
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 from dask_sketch.kernels import simd
 from dask_sketch.kernels.compare import least, lowest_bit, mask_at_most, minimum, quotient
 from dask_sketch.kernels.distances import squared_distance
-from dask_sketch.kernels.jit import borrowed, inline, kernel
+from dask_sketch.kernels.jit import borrowed, has_feature, inline, kernel
 from dask_sketch.kernels.simd import LANES, Lanes, fma, load, single, splat, store
 
 BATCH = 16  # rows that meet each panel of centres while it is in the first-level cache
@@ -47,14 +46,11 @@ class Panels(NamedTuple):
     error: float  # the greatest, in steps
 
 
-def _has(feature: str) -> bool:
-    """Whether numba is compiling for a processor that has this x86 feature."""
-    if numba.config.CPU_NAME or not numba.config.ENABLE_AVX:
-        return f"+{feature}" in (numba.config.CPU_FEATURES or "").split(",")
-    return "x86" in binding.get_process_triple() and binding.get_host_cpu_features()[feature]
-
-
-IS_SUPPORTED, _AVX512, _VNNI = _has("avx2"), _has("avx512bw"), _has("avx512vnni")
+IS_SUPPORTED, _AVX512, _VNNI = (
+    has_feature("avx2"),
+    has_feature("avx512bw"),
+    has_feature("avx512vnni"),
+)
 PANELS = 2 * LANES if _AVX512 else LANES  # centres at a time, which AVX2 has fewer registers for
 
 

@@ -108,3 +108,11 @@ def test_bands_of_integers_are_not_copied(kind, rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < rows.nbytes / 2
+
+
+@pytest.mark.parametrize("kind", ["fourier", "quadratic", "covariance"])
+def test_many_far_rows_overflow_nothing(kind, rng):
+    features, n = designed(kind, rng.normal(size=(500, 1))), 2**21
+    far = np.full((1, 1), 2800.0 if kind != "covariance" else 15.0)  # just inside the fast path
+    found = totals(features, np.repeat(far, n, axis=0), per_row=1)
+    assert found.columns == totals(features, far).columns.times(n)
