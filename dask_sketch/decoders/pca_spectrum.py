@@ -52,6 +52,8 @@ def leading(factor: np.ndarray, k: int, rng: np.random.Generator) -> tuple[np.nd
     values, vectors = values[::-1], vectors[:, ::-1]
     rank = int(np.sum(values > 1e-15 * values.max(initial=0)))
     found = factor @ vectors[:, : min(k, rank)]
+    if k <= rank and values[k - 1] > 1e-4 * values[0]:  # then they are orthogonal to 1e-12 already
+        return (found / np.sqrt(values[:k])).T, values[:rank]
     spare = rng.standard_normal((len(factor), k - found.shape[1]))
     directions = np.linalg.qr(np.hstack([found, spare]))[0].T
     return directions, np.pad(values[:rank], (0, max(k - rank, 0)))

@@ -29,6 +29,7 @@ SETTLED = 1e-3  # a pass that adds less than this share to the components' varia
 _NEARLY_SETTLED = 1e-2  # after such a gain, well under a tenth of the variance is still to find
 _FEWEST_PROBES = 32
 _SPARE_PROBES = 8
+_EXTRA_AIMED = 54  # so that up to ten components keep all the 64 probes that they start with
 _FINEST_SPREAD = 2.0**-9  # of the first batch's: rounding then costs a millionth of the variance
 _PROBES_FOR_A_SHARE = 1024  # past this, decoding costs more than the pass
 
@@ -101,7 +102,7 @@ def iterate(
         _log.info("PCA is reading the rows again, to sharpen its components: pass %d.", count + 1)
         with warnings.catch_warnings():  # the first pass gave them
             warnings.simplefilter("ignore", SketchWarning)
-            result = read(features=_aimed(result, decode))
+            result = read(features=_aimed(result, order, decode))
         before, found = found, decode(result, order)
         shared = min(len(before.variances), len(found.variances))
         now, then = found.variances[:shared].sum(), before.variances[:shared].sum()
@@ -113,9 +114,14 @@ def iterate(
     return result, replace(found, warning=None) if trusted else found, count
 
 
-def _aimed(result: Sketch, decode: Callable[[Sketch, Order], Components]) -> CovarianceFeatures:
+def _aimed(
+    result: Sketch, order: Order, decode: Callable[[Sketch, Order], Components]
+) -> CovarianceFeatures:
     features: Any = result.features
-    span, spread = decode(result, features.probes.count), features.space.spread
+    count = features.probes.count
+    if isinstance(order, int):  # aimed probes are worth more than a first sketch's, so fewer do
+        count = min(count, max(2 * order, order + _EXTRA_AIMED))
+    span, spread = decode(result, count), features.space.spread
     units = span.scale if span.scale is not None else spread.max()
     deviations = np.sqrt(span.variances) / (units if span.scale is None else 1.0)
     return replace(features, probes=Probes.along(span.directions, spread / units, deviations))
