@@ -1,5 +1,6 @@
 """The one way that loops are compiled."""
 
+import gc
 import hashlib
 import re
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import numba
 import numpy as np
 from llvmlite import binding
 from numba import types
+from numba.core import event
 from numba.extending import intrinsic, overload
 
 # For whole numbers in kernels. numba compiles a callee again for each literal that it is given.
@@ -19,6 +21,31 @@ as_int: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 
 # Nothing here needs a C wrapper or has array expressions to rewrite, and both take time to compile.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
+
+
+class _PauseCollector(event.Listener):
+    """Holds off Python's cycle collector while one of our kernels compiles.
+
+    Compiling makes so many objects that it would scan the whole heap several times, which takes a
+    sixth of the time. numba compiles one function at a time.
+    """
+
+    paused_for: Any = None
+
+    def on_start(self, started: Any) -> None:
+        dispatcher = started.data["dispatcher"]
+        module = getattr(getattr(dispatcher, "py_func", None), "__module__", None) or ""
+        if gc.isenabled() and module.startswith(f"{__package__}."):
+            self.paused_for = dispatcher
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:  # also after an error
+        if ended.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
+
+
+event.register("numba:compile", _PauseCollector())
 
 
 def processor() -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dask_sketch.kernels.draws import mix, unit
-from dask_sketch.kernels.jit import kernel
+from dask_sketch.kernels.jit import as_int, kernel
 
 
 @kernel
@@ -38,7 +38,7 @@ def choose(
     for i in range(len(labels)):
         weight = weights[i] if weights.size else 1.0
         if labels[i] >= 0 and weight > 0:
-            draw = unit(mix(np.uint64(positions[i]) ^ seed), 0)
+            draw = unit(mix(np.uint64(positions[i]) ^ seed), as_int(0))
             if draw < by_loss * (weight * losses[i]) + by_weight[np.uint64(labels[i])] * weight:
                 chosen[count], draws[count] = i, draw
                 count += 1

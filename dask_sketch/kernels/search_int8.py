@@ -46,11 +46,7 @@ class Panels(NamedTuple):
     error: float  # the greatest, in steps
 
 
-IS_SUPPORTED, _AVX512, _VNNI = (
-    has_feature("avx2"),
-    has_feature("avx512bw"),
-    has_feature("avx512vnni"),
-)
+IS_SUPPORTED, _AVX512, _VNNI = map(has_feature, ("avx2", "avx512bw", "avx512vnni"))
 PANELS = 2 * LANES if _AVX512 else LANES  # centres at a time, which AVX2 has fewer registers for
 
 

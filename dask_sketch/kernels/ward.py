@@ -6,14 +6,25 @@ from dask_sketch.kernels.distances import squared_distance
 from dask_sketch.kernels.jit import kernel
 
 
-@kernel
 def merges(points: np.ndarray, mass: np.ndarray, pairs: np.ndarray, costs: np.ndarray) -> None:
     """All n − 1 merges, by the nearest-neighbour chain, and what each adds to the loss.
 
     `points` and `mass`, which is positive, are used up. `pairs` gets a member of each side.
     """
-    n, d = points.shape
-    ones, chain, depth = np.ones(d), np.zeros(n + 1, np.int64), 0
+    n, d = points.shape  # allocating in a kernel costs a third of a second to compile
+    _merge(points, mass, pairs, costs, np.ones(d), np.zeros(n + 1, np.int64))
+
+
+@kernel
+def _merge(
+    points: np.ndarray,
+    mass: np.ndarray,
+    pairs: np.ndarray,
+    costs: np.ndarray,
+    ones: np.ndarray,
+    chain: np.ndarray,
+) -> None:
+    (n, d), depth = points.shape, 0
     for done in range(n - 1):
         while True:
             if depth == 0 or depth > n:  # rounding can send a chain round in a circle
@@ -29,7 +40,7 @@ def merges(points: np.ndarray, mass: np.ndarray, pairs: np.ndarray, costs: np.nd
             if partner == before:
                 break
             chain[depth], depth = partner, depth + 1
-        kept, gone = min(last, partner), max(last, partner)
+        kept, gone = (last, partner) if last < partner else (partner, last)
         share = mass[gone] / (mass[kept] + mass[gone])
         for j in range(d):
             points[kept, j] += share * (points[gone, j] - points[kept, j])
