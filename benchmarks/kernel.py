@@ -1,19 +1,34 @@
-"""The sketching kernel on one core, with every feature computed, beside NumPy and pycle."""
+"""The sketching kernels on one core, beside NumPy and pycle: as compiled here, and for AVX2."""
 
+import json
+import os
+import sys
 from functools import partial
 
 import numpy as np
 from pycle.sketching import SimpleFeatureMap, computeSketch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import publish, race
+from benchmarks.harness import in_process, publish, race
+from dask_sketch.features.base import Request
+from dask_sketch.features.covariance import CovarianceFeatures
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import Operator
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
+from dask_sketch.kernels.jit import has_feature
 
 SIZE = 4096
 BATCHES = (4, 16, 64, 256, 1024)
+# Holds numba, OpenBLAS and NumPy alike to AVX2. NumPy's names for the features changed in 2.4.
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"
+    if np.lib.NumpyVersion(np.__version__) >= "2.4.0"
+    else "AVX512F AVX512CD AVX512_SKX AVX512_CLX AVX512_CNL AVX512_ICL AVX512_SPR",
+}
 
 
 def with_numpy(rows, frequencies, batch):
@@ -33,7 +48,7 @@ def at_best_batch(function):
 
 def measure(d):
     rng = np.random.default_rng(0)
-    rows = rng.standard_normal((16_384, d), np.float32)
+    rows = rng.standard_normal((8192, d), np.float32)
     operator = Operator.draw("auto", d, np.ones(SIZE), rng)
     features = FourierFeatures(Space.of(Pilot.of(rows.astype(float))), None, 10, operator)
     centred, frequencies = rows[:1024] - features.center, features.matrix()
@@ -46,24 +61,65 @@ def measure(d):
         {
             "ours": lambda: features._accumulate(rows, None, keys, Sampling()),
             "numpy": at_best_batch(numpy),
-            "pycle": at_best_batch(lambda b: computeSketch(centred, pycle_map, batch_size=b)),
+            "pycle": at_best_batch(lambda b: computeSketch(centred[:256], pycle_map, batch_size=b)),
         },
         rounds=7,
     )
-    counts = {"ours": len(rows), "numpy": len(centred), "pycle": len(centred)}
+    counts = {"ours": len(rows), "numpy": len(centred), "pycle": 256}
     return {name: seconds[name] / counts[name] / SIZE * 1e9 for name in seconds}
 
 
-def main():
-    table = []
+def narrow(d, dtype, order):
+    """Nanoseconds for each row: one block of Fourier features, second moments, and NumPy's."""
+    rng = np.random.default_rng(0)
+    rows = np.asarray(rng.integers(0, 256, (2**19, d)), dtype, order=order)
+    pilot, keys = Pilot.of(rows[:2048].astype(float)), np.arange(len(rows), dtype=np.uint64)
+    fourier = FourierFeatures._design(Request(), pilot, rng)
+    moments = CovarianceFeatures._design(Request("covariance", 2), pilot, rng)
+
+    def with_blas():
+        for start in range(0, len(rows), 4096):
+            offsets = rows[start : start + 4096] - moments.center
+            offsets.T @ offsets
+
+    entries = {
+        "fourier": lambda: fourier._accumulate(rows, None, keys, Sampling(1)),
+        "moments": lambda: moments._accumulate(rows, None, keys, Sampling()),
+        "numpy": with_blas,
+    }
+    return [f"{seconds / len(rows) * 1e9:.1f}" for seconds in race(entries, rounds=9).values()]
+
+
+def tables():
+    wide, short = [], []
     with threadpool_limits(1):
-        for d in (16, 128, 1024):
+        for d in (3, 16, 128, 1024):
             ns = measure(d)
             ratios = (f"{ns[peer] / ns['ours']:.1f}×" for peer in ("numpy", "pycle"))
-            table.append([d, f"{ns['ours']:.2f}", *ratios])
-    header = ["d", "ns per feature", "Faster than NumPy float32", "Faster than pycle"]
-    publish("docs/performance.md", "kernel", header, table)
+            wide.append([d, f"{ns['ours']:.2f}", *ratios])
+        for d, dtype, order in (
+            (3, "uint8", "C"),
+            (10, "uint16", "C"),
+            (10, "uint16", "F"),
+            (12, "float32", "C"),
+        ):
+            short.append([f"{d} {dtype}" + ", by band" * (order == "F"), *narrow(d, dtype, order)])
+    return wide, short
+
+
+def main():
+    found = {"AVX-512" if has_feature("avx512f") else "native": tables()}
+    if has_feature("avx512f"):
+        os.environ.update(AVX2)
+        found["AVX2"] = json.loads(in_process("benchmarks.kernel", "--json")[0])
+    headers = {
+        "kernel": ["d", "ns per feature", "Faster than NumPy float32", "Faster than pycle"],
+        "narrow": ["Columns", "Fourier", "Second moments", "Second moments in NumPy"],
+    }
+    for index, (name, header) in enumerate(headers.items()):
+        rows = [[code, *row] for code, both in found.items() for row in both[index]]
+        publish("docs/performance.md", name, ["Code", *header], rows)
 
 
 if __name__ == "__main__":
-    main()
+    print(json.dumps(tables())) if "--json" in sys.argv else main()
