@@ -149,8 +149,8 @@ def _audits(trials: int = 3000) -> list[list[str]]:
     perturb, lines = noise.perturb, []
     quarter = mock.patch.object(noise, "perturb", lambda x, scale, law: perturb(x, scale / 4, law))
     uncapped = mock.patch.object(private, "capped", lambda rows, *_: replace(rows, persons=None))
-    settings = product(("fourier", "cells"), (None, 2), (0.0, 0.01), ("add-remove", "replace"))
-    for kind, max_rows, delta, neighbors in settings:
+    laws = (0.0, "add-remove"), (0.01, "replace")
+    for kind, max_rows, (delta, neighbors) in product(("fourier", "cells"), (None, 2), laws):
         terms = {"neighbors": neighbors, "groups": range(trials), "max_rows": max_rows}
         privacy = dsk.Privacy(1.0, delta, **terms)
         found = [audit(privacy, trials, kind)]

@@ -24,7 +24,7 @@ def main() -> None:
         ),
         "`PCA(8)`, ε = 1": lambda: dsk.PCA(8, privacy=usual).fit(path),
     }
-    seconds = race({READ: lambda: x.sum().compute(), **fits}, rounds=5)
+    seconds = race({READ: lambda: x.sum().compute(), **fits}, rounds=3)
     best = datasets.kmeans_loss(some, datasets.gaussian_centers(K, x.shape[1], datasets.stream(0)))
     losses = {
         name: f"{datasets.kmeans_loss(some, fit().cluster_centers_) / best:.3f}"
