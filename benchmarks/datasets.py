@@ -58,6 +58,11 @@ def real(name: str) -> np.ndarray:
     return pd.read_csv(DATA / f"{name}.csv.gz").iloc[:, :-1].to_numpy(float)
 
 
+def labels(name: str) -> np.ndarray:
+    """The class of each row of pendigits, letter or shuttle."""
+    return np.array(pd.read_csv(DATA / f"{name}.csv.gz").iloc[:, -1].tolist())
+
+
 def definitions() -> list[str]:
     """WordNet's 117,659 definitions, each cut at its first semicolon."""
     files = (WORDNET / f"data.{part}" for part in ("noun", "verb", "adj", "adv"))
