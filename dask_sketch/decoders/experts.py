@@ -17,7 +17,7 @@ from dask_sketch.kernels.nearest import lloyd, seed_centers
 if TYPE_CHECKING:
     from dask_sketch.result import Sketch
 
-_TRIAL_ROWS, _FINAL_ROWS = 5000, 40_000
+_TRIAL_ROWS = 5000
 _STARTS = 4
 _PRIOR_ROWS = 1e-3, 1.0, 30.0, 1000.0
 _AS_GOOD = 1.02  # held-out errors within this factor differ by chance
@@ -58,7 +58,7 @@ def fit_experts(
     rows: np.ndarray, weights: np.ndarray, k: int, target: np.ndarray, rng: np.random.Generator
 ) -> Likelihood:
     """`k` Gaussians for weighted rows, by EM. Held-out rows choose the start and the prior."""
-    order = rng.permutation(len(rows))[:_FINAL_ROWS]
+    order = rng.permutation(len(rows))
     rows, weights = rows[order], weights[order] / weights[order].sum()
     center = rows[0] + weights @ (rows - rows[0])
     unit = np.sqrt(weights @ np.square(rows - center))

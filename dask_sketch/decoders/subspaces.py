@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dask_sketch.result import Sketch
 
 _STARTS, _SEEDS = 12, 6  # and neighbourhoods tried for each subspace of a start
-_TRIAL_ROWS, _FINAL_ROWS = 2000, 40_000
+_TRIAL_ROWS = 2000
 _THIN = 30  # variance along a subspace over that across it, below which crossing ones blur
 _CROWDED = 16  # columns, up to which a sketch resolves many full Gaussians
 _RESOLUTION = 0.1  # the least variance that a sketch shows, in squared radians of its phase
@@ -135,7 +135,7 @@ def fit_subspaces(
     rows: np.ndarray, weights: np.ndarray, k: int, q: int, rng: np.random.Generator
 ) -> Subspaces:
     """`k` subspaces of dimension `q` for weighted rows, by EM from many starts."""
-    order = rng.permutation(len(rows))[:_FINAL_ROWS]
+    order = rng.permutation(len(rows))
     rows, weights = rows[order], weights[order] / weights[order].sum()
     center = weights @ rows
     unit = float(np.sqrt(np.mean(weights @ np.square(rows - center)))) or 1.0

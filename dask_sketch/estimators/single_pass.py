@@ -4,15 +4,16 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.errors import warn, warn_unused
-from dask_sketch.estimators.base import SketchEstimator, _check_order
+from dask_sketch.estimators.sampled import SampledEstimator, one_weight
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.options import Options, generator, request
+from dask_sketch.options import generator
 from dask_sketch.result import Sketch
 from dask_sketch.sketching.private import check_affordable
-from dask_sketch.sketching.sampled import sketch_and_draw
 from dask_sketch.sources.rows import Rows
 
+_MOST_ROWS, _MOST_VALUES = 40_000, 2**25  # of a sample, that EM runs on
 _ROWS_PER_CLUSTER = 10  # of a sample, below which its fit is the sample's accident
 
 
@@ -24,7 +25,7 @@ class PerRow(TypedDict, total=False):
     person: Any
 
 
-class SinglePassEstimator(SketchEstimator):
+class SinglePassEstimator(SampledEstimator):
     """An estimator whose `fit` takes the keywords of `PerRow`.
 
     `sample_weight` is not named in the signatures. To scikit-learn that would promise the very
@@ -36,11 +37,8 @@ class SinglePassEstimator(SketchEstimator):
         """The keywords as `sketch` takes them."""
         for name in given.keys() - PerRow.__annotations__.keys():
             raise TypeError(f"Got an unexpected keyword argument {name!r}.")
-        weights, other = given.get("weights"), given.get("sample_weight")
-        if weights is not None and other is not None:
-            raise ValueError("sample_weight and weights are the same thing. Pass one of them.")
         person = {} if given.get("person") is None else {"person": given["person"]}
-        return {"weights": other if weights is None else weights, **person}
+        return {"weights": one_weight(given.get("sample_weight"), given.get("weights")), **person}
 
     @staticmethod
     def _sketch_options(source: Any, size: int | None, standardize: bool) -> dict[str, Any]:
@@ -79,25 +77,28 @@ class SinglePassEstimator(SketchEstimator):
         size: int | None,
         standardize: bool,
     ) -> tuple[Sketch, tuple[np.ndarray, np.ndarray] | None]:
-        """A Fourier sketch for `order` clusters; and if rows may be kept, a weighted sample."""
+        """A Fourier sketch for `order` clusters; and if rows may be kept, a weighted sample.
+
+        The sample is what is fitted then, so the sketch is only made for `k`.
+        """
         if isinstance(source, Sketch):
             return source, None
         if self.privacy is not None:
             return self._get_sketch(source, order, name, size=size, standardize=standardize), None
-        _check_order(k, name, source.n_rows)
-        wanted = request("fourier", order, size, "auto", "auto", standardize)
-        options = Options(
-            wanted, None, "auto", "block", "skip", generator(self.random_state), False
-        )
-        options.check(source)
-        result, rows, weights = sketch_and_draw(source, options)
-        _check_order(k, name, result.n_samples)
-        if len(rows) < min(_ROWS_PER_CLUSTER * order, result._totals.effective_rows / 2):
+        rng = generator(self.random_state)
+        options: dict[str, Any] = {"weights": None, "standardize": standardize}
+        options["size"] = size and (lambda n_columns: size)
+        result, sample, _ = self._read(source, k, name, Objective(), rng, **options)
+        points = sample.points
+        chosen = rng.permutation(len(points))[: min(_MOST_ROWS, _MOST_VALUES // points.n_columns)]
+        if len(chosen) < _ROWS_PER_CLUSTER * order and (
+            len(chosen) < len(points) or not sample.is_complete
+        ):
             warn(
-                f"The sample has only {len(rows):,} usable rows, too few for {name}={k}. Fit fewer "
-                "columns, or leave out those with many gaps."
+                f"The sample has only {len(chosen):,} distinct rows, too few for {name}={k}. Ask "
+                "for fewer, or fit fewer columns."
             )
-        return result, (rows, weights) if len(rows) else None
+        return result, (points.rows(chosen), points.weights[chosen])
 
 
 def layout_and_width(source: Sketch | Rows) -> tuple[Any, int]:
