@@ -20,7 +20,7 @@ from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.store import Record
 
-_SLICE_VALUES = 2**20  # lifted at a time: enough to hide the cost of making exact totals
+_SLICE_VALUES = 2**21  # lifted at a time: enough to hide the cost of making exact totals
 _PILOT_VALUES = 2**24  # of a sparse pilot, that are made dense
 
 

@@ -22,12 +22,12 @@ def monomials(values: np.ndarray, center: np.ndarray, matrix: np.ndarray, out: n
                 point[a] += offset * matrix[j, a]
         for a in range(rank):
             point[a] = min(max(point[a], -_FARTHEST), _FARTHEST)
-        at = 0
+        at = np.uint64(0)  # unsigned, so that no index is tested for being negative
         for a in range(rank):
-            source, target = point[a:], out[i, at:]
-            for b in range(len(source)):
-                target[b] = source[0] * source[b]
-            at += len(source)
+            first = point[a]
+            for b in range(np.uint64(a), np.uint64(rank + 1)):
+                out[i, at] = first * point[b]
+                at += np.uint64(1)
 
 
 @kernel
