@@ -13,13 +13,13 @@ from dask_sketch.decoders.elliptical import fit_atoms
 from dask_sketch.decoders.kmeans import measurements_for
 from dask_sketch.decoders.measurements import Measurements, to_data
 from dask_sketch.errors import warn
+from dask_sketch.features.robust import check_width
 from dask_sketch.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from dask_sketch.result import Sketch
 
 _MOST_FACTORS = 8  # any shape up to nine columns; in more, the leading correlations
-_MOST_ENTRIES = 2**27  # of the frequencies, as a matrix
 _FADING = 0.7  # the least ωᵀΣω at the highest frequencies
 _LEAST_INFORMATION = 2500  # a scale within 1% if the rest were known, and so α within about 0.15
 _STEP = 0.02  # between the logarithms of the variances that make up a stable law
@@ -49,11 +49,7 @@ def decode_stable(
             f"A stable mixture needs a robust sketch, and this one is {what}. {remedy}."
         )
     d, size = space.n_columns, features.size
-    if d * size > _MOST_ENTRIES:
-        raise ValueError(
-            f"Decoding {size:,} features of {d:,} columns would take too much memory. Fit the "
-            "scores of PCA, or fewer columns."
-        )
+    check_width(d, size)
     measurements = measurements_for(sketch, k, "A stable mixture")
     n_factors = int(np.clip(min(size, measurements.n_rows / 4) // (4 * k * d), 0, _MOST_FACTORS))
     with one_blas_thread():

@@ -74,3 +74,8 @@ def test_the_gradient(rng, gaussian):
     point = 0.4 * rng.normal(size=(2, 12 if gaussian else 14))
     slope = approx_fprime(point.ravel(), lambda p: fit.objective(p.reshape(2, -1))[0], 2e-4)
     np.testing.assert_allclose(fit.objective(point)[1].ravel(), slope, atol=2e-3)
+
+
+def test_rows_too_wide_to_decode_are_refused_before_the_pass(rng):
+    with pytest.raises(ValueError, match="too much memory. Use fewer columns"):
+        dsk.sketch(rng.normal(size=(20, 1500)), 3, kind="robust")
