@@ -1,6 +1,7 @@
 """`SketchClassifier` on real tables, beside classifiers that have the rows."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
@@ -9,8 +10,8 @@ from sklearn.model_selection import train_test_split
 
 import dask_sketch as dsk
 from benchmarks import datasets
-from benchmarks.harness import publish
-from benchmarks.models import medians, standardized
+from benchmarks.harness import publish, timed
+from benchmarks.models import SEEDS, medians, standardized
 
 
 def trial(name: str, seed: int) -> list[float]:
@@ -25,14 +26,25 @@ def trial(name: str, seed: int) -> list[float]:
         QuadraticDiscriminantAnalysis(solver="eigen", shrinkage=0.01),
         RandomForestClassifier(50, random_state=seed),
     )
-    return [model.fit(X, y).score(held, truth) for model in models]
+    seconds = [timed(partial(model.fit, X, y))[0] for model in models]
+    return [model.score(held, truth) for model in models] + seconds
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
     names = "pendigits", "letter", "shuttle"
-    table = [[name, *medians(lambda seed, name=name: trial(name, seed))] for name in names]
-    header = ["Data", "Defaults", "ε = 1, one Gaussian", "Quadratic discriminant", "Random forest"]
+    table = []
+    for name in names:
+        found = medians(partial(trial, name))
+        pairs = zip(found[:4], map(float, found[4:]), strict=True)
+        table.append([name, *(f"{score} in {seconds:.2g} s" for score, seconds in pairs)])
+    header = [
+        f"Data (seeds: {len(SEEDS)})",
+        "Defaults",
+        "ε = 1, one Gaussian",
+        "Quadratic discriminant",
+        "Random forest",
+    ]
     publish("docs/classifier.md", "classifier", header, table)
 
 

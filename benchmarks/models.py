@@ -67,7 +67,14 @@ def regression() -> None:
         ]
 
     table = [[name, *medians(lambda s, f=f: trial(f(s), s))] for name, f in cases.items()]
-    header = ["Data", "Least squares", "EM on all rows", "From data", "From a sketch", "ε = 1"]
+    header = [
+        f"Data (median of {len(SEEDS)} seeds)",
+        "Least squares",
+        "EM on all rows",
+        "From data",
+        "From a sketch",
+        "ε = 1",
+    ]
     publish(PAGE, "regression", header, table)
 
 
@@ -236,7 +243,8 @@ def stable() -> None:
     publish(PAGE, "stable-real", ["Data", "k", "`StableMixture`", "Gaussian mixture"], table)
 
 
-PARTS = regression, ica, ica_speed, kernel_pca, kernel_pca_memory, subspaces, stable
+# Memory comes first, because a child process starts with its parent's peak.
+PARTS = kernel_pca_memory, regression, ica, ica_speed, kernel_pca, subspaces, stable
 
 
 def main(names: Iterable[str] = ()) -> None:
