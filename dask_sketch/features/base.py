@@ -59,11 +59,22 @@ class FeatureMap(Frozen, Saveable):
     @property
     @abstractmethod
     def size(self) -> int:
-        """m, the number of features."""
+        """The number of features, m."""
 
     @abstractmethod
     def transform(self, X: Any) -> np.ndarray:
-        """Φ of each row of `X`: (n, d) to (n, m)."""
+        """Apply Φ to each row.
+
+        Parameters
+        ----------
+        X : array of shape (n, d)
+            Rows in memory.
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+            The features.
+        """
 
     @abstractmethod
     def _accumulate(
@@ -126,7 +137,7 @@ class FeatureMap(Frozen, Saveable):
 
     @property
     def n_columns(self) -> int:
-        """d, the length of a row."""
+        """The length of a row, d."""
         return self.space.n_columns
 
     @cached_property

@@ -123,13 +123,28 @@ def write(
 
     Parameters
     ----------
-    result : an array, an xarray object or a frame, lazy or not.
-    path : a path or URL that ends with .zarr, .nc, .npy, .parquet, .arrow, .csv or .tsv; or a zarr
-        array. A zarr array that is there and fits keeps its chunks, shards, codecs and attributes.
-    overwrite : replace what is there. What `result` is read from is never replaced.
-    storage_options : for fsspec, when `path` is a URL.
-    name : what to call the values, where the format has names.
-    raw_cells : in CSV, put no apostrophe before text that a spreadsheet would run as a formula.
+    result : array, xarray object or frame
+        Labels, scores or a model's dataset, lazy or not.
+    path : str, path-like or zarr.Array
+        A path or URL, whose ending names the format: .zarr, .nc, .npy, .tif, .h5ad, .parquet,
+        .arrow, .csv or .tsv. A zarr array that is there and fits keeps its chunks, shards, codecs
+        and attributes.
+    overwrite : bool, default False
+        Whether to replace what is there. What `result` is read from is never replaced.
+    storage_options : dict, optional
+        For fsspec, when `path` is a URL.
+    name : str, optional
+        What to call the values, where the format has names.
+    raw_cells : bool, default False
+        In CSV, put no apostrophe before text that a spreadsheet would run as a formula.
+
+    Examples
+    --------
+    >>> import numpy as np, tempfile, dask_sketch as dsk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dsk.write(np.array([0, 1, 1]), f"{folder}/labels.npy")
+    ...     np.load(f"{folder}/labels.npy").tolist()
+    [0, 1, 1]
     """
     given, local = result, not (dask.is_dask_collection(result) or isinstance(result, zarr.Array))
     result = _accepted(result)
