@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint test-oldest benchmarks
+.PHONY: demo test lint docs test-oldest benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/dask-sketch demo
@@ -15,6 +15,11 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python docs/check_docstrings.py
+
+docs: $(VENV)/.with-docs
+	rm -rf docs/_build docs/generated
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build
 
 # The tests again, on the lowest version of each dependency that pyproject.toml admits.
 test-oldest: $(VENV)/.with-lint

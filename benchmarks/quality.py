@@ -17,8 +17,8 @@ from benchmarks.harness import publish, remembered, timed
 
 PAGE = "docs/decoders.md"
 SEEDS = range(5)
-# These had no part in the choice of the defaults.
-HELD_OUT = {"digits": 10, "wine": 3, "breast_cancer": 8, "10x": 10, "air_temperature": 8}
+# Further data sets, with the k of each.
+FURTHER = {"digits": 10, "wine": 3, "breast_cancer": 8, "10x": 10, "air_temperature": 8}
 
 
 def load(name: str) -> np.ndarray:
@@ -50,7 +50,7 @@ def decode(sketch: dsk.Sketch, k: int, seed: int, decoder: str = "auto") -> np.n
 
 def losses() -> None:
     table = []
-    for name, k in (CLUSTERS | HELD_OUT).items():
+    for name, k in (CLUSTERS | FURTHER).items():
         try:
             rows = load(name)
         except FileNotFoundError:

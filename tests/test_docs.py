@@ -35,8 +35,8 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
     assert re.findall(r"<!-- (\S+) -->\s*<!-- /", text) == []
 
 
-def test_the_reference_and_the_readme_leave_nothing_out():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in dsk.__all__ if f"`{name}" not in reference] == []
-    readme = (ROOT / "README.md").read_text()
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+def test_the_reference_and_the_site_leave_nothing_out():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs" / "api.md").read_text(), re.M)
+    assert sorted(listed) == sorted([*set(dsk.__all__) - {"plot"}, *dsk.plot.__all__])
+    contents = (ROOT / "docs" / "index.md").read_text().splitlines()
+    assert [page.name for page in PAGES[1:] if page.stem not in contents] == ["index.md"]
