@@ -3,16 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dask_sketch._aliases import register_aliases as _register_aliases
 from dask_sketch._on_import import register_accessor as _register_accessor
 
 __version__ = "0.1.0"
 
 # Each name is imported on first use, so that the command line and dask workers start quickly.
 _PUBLIC = {
-    "sketch": "pipeline",
-    "Sketch": "result",
-    "merge": "result",
-    "load": "loading",
+    "sketch": "sketching.pipeline",
+    "Sketch": "core.sketch",
+    "merge": "core.sketch",
+    "load": "core.loading",
     "update": "sketching.growing",
     "open_data": "formats.opening",
     "write": "formats.writing",
@@ -51,6 +52,9 @@ _PUBLIC = {
 
 # Editors and type checkers see the imports and no `__getattr__`, so a misspelt name is an error.
 if TYPE_CHECKING:
+    from dask_sketch.core.loading import load as load
+    from dask_sketch.core.sketch import Sketch as Sketch
+    from dask_sketch.core.sketch import merge as merge
     from dask_sketch.display import plot as plot
     from dask_sketch.embed.fourier import RandomFourier as RandomFourier
     from dask_sketch.embed.projection import RandomProjection as RandomProjection
@@ -69,19 +73,16 @@ if TYPE_CHECKING:
     from dask_sketch.estimators.subspaces import SubspaceClustering as SubspaceClustering
     from dask_sketch.formats.opening import open_data as open_data
     from dask_sketch.formats.writing import write as write
-    from dask_sketch.loading import load as load
-    from dask_sketch.pipeline import sketch as sketch
     from dask_sketch.privacy.ledger import BudgetExceeded as BudgetExceeded
     from dask_sketch.privacy.ledger import Ledger as Ledger
     from dask_sketch.privacy.planning import plan as plan
     from dask_sketch.privacy.terms import Privacy as Privacy
-    from dask_sketch.result import Sketch as Sketch
-    from dask_sketch.result import merge as merge
     from dask_sketch.similarity.duplicates import near_duplicates as near_duplicates
     from dask_sketch.similarity.index import SimilarityIndex as SimilarityIndex
     from dask_sketch.similarity.minhash import MinHash as MinHash
     from dask_sketch.similarity.simhash import SimHash as SimHash
     from dask_sketch.sketching.growing import update as update
+    from dask_sketch.sketching.pipeline import sketch as sketch
     from dask_sketch.summaries.bloom import BloomFilter as BloomFilter
     from dask_sketch.summaries.countmin import CountMin as CountMin
     from dask_sketch.summaries.cuckoo import CuckooFilter as CuckooFilter
@@ -102,4 +103,5 @@ else:
         return [*__all__, "__version__"]
 
 
+_register_aliases()
 _register_accessor()

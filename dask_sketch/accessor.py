@@ -22,7 +22,7 @@ class SketchAccessor:
 
     def __call__(self, k: int = 10, **options: Any) -> Any:
         """`dask_sketch.sketch` of this object."""
-        from dask_sketch.pipeline import sketch
+        from dask_sketch.sketching.pipeline import sketch
 
         return sketch(self._cube, k, **options)
 

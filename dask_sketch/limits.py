@@ -15,3 +15,5 @@ MAX_GROUPS = 10_000  # distinct labels in `by=`
 MAX_FILE_ARRAYS = 10_000
 MAX_FILE_BYTES = 2**32  # all the arrays that one saved file declares
 MAX_METADATA_BYTES = 2**27
+
+LARGEST_VALUE = 1e150  # a square of more would overflow, so such a value counts as infinite

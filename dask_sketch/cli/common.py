@@ -171,7 +171,7 @@ def scheduling(scheduler: str | None) -> Iterator[None]:
 
 def load(path: str, kind: Any, what: str) -> Any:
     """The saved object at `path`, which must be of `kind`, described to the user as `what`."""
-    from dask_sketch import loading
+    from dask_sketch.core import loading
 
     found = loading.load(path, storage_options=storage_options())
     if not isinstance(found, kind):

@@ -49,7 +49,7 @@ def _kernel() -> str | None:
 def _sketch_on_cluster(store: Path, k: int, seed: int) -> tuple[Any, str]:
     from distributed import Client, LocalCluster
 
-    from dask_sketch.pipeline import sketch
+    from dask_sketch.sketching.pipeline import sketch
 
     cluster = LocalCluster(
         n_workers=_WORKERS,

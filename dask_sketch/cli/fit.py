@@ -27,8 +27,8 @@ _shared_options = common.together(
 
 
 def _load_sketch(source: common.Source, rows: str | None) -> Any:
+    from dask_sketch.core.sketch import Sketch
     from dask_sketch.errors import warn_unused
-    from dask_sketch.result import Sketch
 
     if rows or source.var or source.columns or source.sample_dims or source.schema or source.ids:
         raise ValueError(

@@ -22,7 +22,7 @@ def command(
     sketches: tuple[str, ...], output: str, overwrite: bool, disjoint: bool, as_json: bool
 ) -> None:
     """Add saved SKETCHES that share a feature map."""
-    from dask_sketch.result import Sketch, merge
+    from dask_sketch.core.sketch import Sketch, merge
     from dask_sketch.store.locations import Location
 
     places = [Location.of(path, common.storage_options()) for path in sketches]

@@ -53,8 +53,8 @@ standardize_option = click.option(
 
 
 def _feature_map(path: str) -> Any:
+    from dask_sketch.core.sketch import Sketch
     from dask_sketch.features.base import FeatureMap
-    from dask_sketch.result import Sketch
 
     found = common.load(path, FeatureMap | Sketch, "a feature map or a sketch")
     return found.features if isinstance(found, Sketch) else found
@@ -177,7 +177,7 @@ def command(
 
     SOURCE is a path or URL to zarr, NetCDF, .npy, Parquet or CSV.
     """
-    from dask_sketch.pipeline import sketch
+    from dask_sketch.sketching.pipeline import sketch
 
     by, checkpoint = options["by"], options["checkpoint"]
     if groups and not (by and private):

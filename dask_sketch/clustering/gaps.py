@@ -13,7 +13,7 @@ from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.kmeans import Effort, kmeans
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import Found, scaled
-from dask_sketch.features.projected import LARGEST_VALUE
+from dask_sketch.limits import LARGEST_VALUE
 
 _SLICE_VALUES = 2**18  # bounds the float64 copies of rows, and of their distances
 _LONGEST_DESCENT = 5e10  # multiplications, which take a core a few seconds

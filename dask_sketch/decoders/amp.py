@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from dask_sketch.decoders.gamp import Messages, prior_variance
+from dask_sketch.decoders.isotropic import Clusters, Outline, PackedFeatures
 from dask_sketch.decoders.measurements import Measurements
-from dask_sketch.decoders.messages import Messages, prior_variance
-from dask_sketch.decoders.probes import Clusters, Outline, Probes
 from dask_sketch.progress import progress
 
 _RUNS = 10
@@ -17,28 +17,28 @@ _DAMPINGS = (0.3, 0.2, 0.4)  # fresh runs take these in turn
 
 def amp(measurements: Measurements, k: int, rng: np.random.Generator) -> Clusters:
     """The best of several runs. They end early once only noise is left of the sketch."""
-    probes = Probes(measurements)
-    outline = probes.outline(k)
-    precision = probes.precision(k)
-    only_noise = probes.size - k * (probes.rank + 2) / 4 + 2 * np.sqrt(probes.size)
+    packed = PackedFeatures(measurements)
+    outline = packed.outline(k)
+    precision = packed.precision(k)
+    only_noise = packed.size - k * (packed.rank + 2) / 4 + 2 * np.sqrt(packed.size)
     best, least, repair, fresh = None, np.inf, False, 0
     with progress("CL-AMP") as report:
         for run in range(_RUNS):
             if best is not None and repair and k > 2:
-                messages = Messages(probes, outline, *_repaired(best, rng), _DAMPINGS[0])
+                messages = Messages(packed, outline, *_repaired(best, rng), _DAMPINGS[0])
             else:
                 damping = _DAMPINGS[fresh % len(_DAMPINGS)]
-                messages = Messages(probes, outline, *_scattered(outline, k, rng), damping)
+                messages = Messages(packed, outline, *_scattered(outline, k, rng), damping)
                 fresh += 1
             found = _converge(messages, report, run)
-            errors = None if found is None else probes.errors(found)
+            errors = None if found is None else packed.errors(found)
             misfit = np.inf if errors is None else float(errors @ precision)
             repair = misfit < 0.95 * least or not repair
             if errors is not None and misfit < least:
                 best, least = found, misfit
-                if errors @ (1 / probes.noise) < only_noise:
+                if errors @ (1 / packed.noise) < only_noise:
                     break
-    return probes.checked(best, outline, "CL-AMP")
+    return packed.checked(best, outline, "CL-AMP")
 
 
 def _converge(messages: Messages, report: Callable[[float], None], run: int) -> Clusters | None:

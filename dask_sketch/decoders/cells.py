@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from dask_sketch.clustering.kmeans import Effort, kmeans
+from dask_sketch.clustering.kmeans import Effort, apportion, kmeans
 from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
-from dask_sketch.decoders.private_cells import believed_cells
 from dask_sketch.errors import warn
 from dask_sketch.features.base import Request
 from dask_sketch.features.cells import CellFeatures, Cells
 from dask_sketch.features.clipped_cells import ClippedCells
 from dask_sketch.features.fourier import FourierFeatures
+from dask_sketch.features.noisy_cells import LAST_SHIFT, divided, estimate
 from dask_sketch.features.sampling import Sampling
+from dask_sketch.features.sketched import Sketched
 from dask_sketch.features.space import Pilot
-
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
 
 _FEWEST_CELLS_EACH = 4  # below this, whole cells cannot follow the clusters' borders
 _FEWEST_BELIEVED = 0.75  # private cells for each cluster; a few are usually lost to chance
 _MOST_BLUR = 0.02  # of the loss
+_EXACT = 1e-15  # the noise that stands in for none
 
 
-def cells_of(sketch: Sketch) -> Cells:
+def cells_of(sketch: Sketched) -> Cells:
     """The cells of `sketch` that hold rows."""
     if isinstance(sketch.features, ClippedCells):
         return believed_cells(sketch)
@@ -39,7 +38,7 @@ def cells_of(sketch: Sketch) -> Cells:
 
 
 def cluster_cells(
-    sketch: Sketch, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
+    sketch: Sketched, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
 ) -> Solution:
     """The best `k` centres for the cells, in the data's units, with the mean loss of a row.
 
@@ -80,7 +79,7 @@ def _check(features: CellFeatures, cells: Cells, k: int, loss: float, objective:
         )
 
 
-def _check_believed(sketch: Sketch, k: int) -> None:
+def _check_believed(sketch: Sketched, k: int) -> None:
     count = len(believed_cells(sketch).index)
     if k > sketch.features.k and count < k:
         warn(
@@ -95,7 +94,7 @@ def _check_believed(sketch: Sketch, k: int) -> None:
 
 
 def cell_losses(
-    sketch: Sketch, ks: list[int], objective: Objective, rng: np.random.Generator
+    sketch: Sketched, ks: list[int], objective: Objective, rng: np.random.Generator
 ) -> np.ndarray:
     """The mean loss of a row for each number of clusters in `ks`."""
     orders = sorted(set(ks))
@@ -105,7 +104,7 @@ def cell_losses(
     return np.minimum.accumulate(found)[np.searchsorted(orders, ks)]
 
 
-def as_waves(sketch: Sketch, rng: np.random.Generator) -> Sketch:
+def as_fourier(sketch: Any, rng: np.random.Generator) -> Any:
     """A Fourier sketch of what private cells describe, for what reads only that kind.
 
     A private `KMeans` keeps cells, which must serve wherever a private sketch is wanted. Any other
@@ -116,15 +115,41 @@ def as_waves(sketch: Sketch, rng: np.random.Generator) -> Sketch:
         return sketch
     rows = sample_cells(sketch, max(min(2**15, 2**24 // cells.n_columns), 16 * cells.k), rng)
     request = Request(k=cells.k, standardize=cells.space.standardized)
-    waves = replace(FourierFeatures._design(request, Pilot.of(rows), rng), layout=cells.layout)
+    fourier = replace(FourierFeatures._design(request, Pilot.of(rows), rng), layout=cells.layout)
     weights = np.full(len(rows), sketch._totals.weight.to_floats()[0] / len(rows))
-    totals = waves._accumulate(rows, weights, np.zeros(len(rows), np.uint64), Sampling())
-    return replace(sketch, features=waves, _totals=totals, privacy=None, _noise=None)
+    totals = fourier._accumulate(rows, weights, np.zeros(len(rows), np.uint64), Sampling())
+    return replace(sketch, features=fourier, _totals=totals, privacy=None, _noise=None)
 
 
-def sample_cells(sketch: Sketch, n: int, rng: np.random.Generator) -> np.ndarray:
+def sample_cells(sketch: Sketched, n: int, rng: np.random.Generator) -> np.ndarray:
     """`n` rows, each from a Gaussian with the means and variances of a cell."""
     cells = cells_of(sketch)
     chosen = rng.choice(len(cells.weights), n, p=cells.weights / cells.weights.sum())
     white = rng.standard_normal((n, cells.means.shape[1]))
     return cells.means[chosen] + white * np.sqrt(cells.variances[chosen])
+
+
+def believed_cells(
+    sketch: Sketched, fewest: int = 1, rng: np.random.Generator | None = None
+) -> Cells:
+    """The cells that hold rows, with the largest divided until there are `fewest`."""
+    features = sketch.features
+    assert isinstance(features, ClippedCells)
+    deviation = max(np.sqrt(sketch._noise_variance), _EXACT)
+    gaussian = sketch.privacy is not None and sketch.privacy.mechanism == "gaussian"
+    sums = features._unpacked(sketch.values, deviation, gaussian)
+    found = estimate(features._origins, features.radii, features.shares, sums, LAST_SHIFT)
+    counts, means = np.ones(len(found.means), np.int64), found.means
+    if len(means) < fewest:
+        assert rng is not None
+        counts = apportion(fewest, found.weights * found.spreads**2, np.full(len(means), fewest))
+        means = divided(means, found.spreads, counts, rng)
+    index, weights, spreads = (
+        np.repeat(values, counts)
+        for values in (found.places, found.weights / counts, found.spreads)
+    )
+    means = features.space.to_data(means)
+    if sketch.privacy is not None and sketch.privacy.bounds is not None:
+        means = np.clip(means, *sketch.privacy.bounds)
+    variances = np.outer(spreads, features.space.scale) ** 2 / features.n_columns
+    return Cells(index, weights / weights.sum(), means, variances)

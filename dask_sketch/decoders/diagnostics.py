@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from dask_sketch.decoders.lloyd import Partition
 from dask_sketch.decoders.measurements import Measurements
+from dask_sketch.decoders.quantization import Partition
 from dask_sketch.errors import warn
 
 _MOST_EXCESS = 0.25  # the share that noise may add to the loss without a warning

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from dask_sketch.decoders.density import fit_density
-from dask_sketch.decoders.descent import descend
+from dask_sketch.decoders.lbfgs import descend
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.progress import progress
 
@@ -66,10 +66,10 @@ class _Fit:
         decays = forms if self.gaussian else forms ** (atoms.alphas[:, None] / 2)
         turns = atoms.means @ self.frequencies / (2 * np.pi)
         phases = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)  # ten times as fast
-        waves = np.exp(-np.minimum(decays, 100)) * (np.cos(phases) + 1j * np.sin(phases))
-        return along, forms, decays, waves
+        sinusoids = np.exp(-np.minimum(decays, 100)) * (np.cos(phases) + 1j * np.sin(phases))
+        return along, forms, decays, sinusoids
 
-    def waves(self, point: np.ndarray) -> np.ndarray:
+    def sinusoids(self, point: np.ndarray) -> np.ndarray:
         """Each atom's sketch, as a real row in which every value counts by its precision."""
         return self.planar(self._terms(self.unpack(point))[-1])
 
@@ -82,10 +82,10 @@ class _Fit:
 
     def objective(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         atoms = self.unpack(point)
-        along, forms, decays, waves = self._terms(atoms)
-        waves *= atoms.weights[:, None]
-        excess = waves.sum(axis=0) - self.values
-        pulls = waves * (2 * self.precision * excess.conj())
+        along, forms, decays, sinusoids = self._terms(atoms)
+        sinusoids *= atoms.weights[:, None]
+        excess = sinusoids.sum(axis=0) - self.values
+        pulls = sinusoids * (2 * self.precision * excess.conj())
         by_log_decay = -pulls.real * decays
         by_form = by_log_decay / forms * atoms.alphas[:, None]  # twice that
         by_alpha = 0.0 if self.gaussian else np.einsum("km,km->k", by_log_decay, np.log(forms)) / 2
@@ -117,7 +117,7 @@ class _Fit:
 
     def reweighed(self, point: np.ndarray) -> np.ndarray:
         """`point` with the best weights, of which none is too small to grow."""
-        weights = _best_weights(self.waves(point), self.planar(self.values))[0]
+        weights = _best_weights(self.sinusoids(point), self.planar(self.values))[0]
         return np.column_stack([np.log(np.maximum(weights, 0.02 / len(point))), point[:, 1:]])
 
 
@@ -126,12 +126,12 @@ def _variances(atoms: Atoms) -> np.ndarray:
     return atoms.deviations**2 + np.square(atoms.loadings).sum(axis=1)
 
 
-def _best_weights(waves: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _best_weights(sinusoids: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Non-negative least squares, and the inverse of its Gram matrix."""
-    gram = waves @ waves.T
+    gram = sinusoids @ sinusoids.T
     gram += (1e-8 * np.trace(gram) + 1e-30) * np.eye(len(gram))
     root = np.linalg.cholesky(gram)
-    return nnls(root.T, np.linalg.solve(root, waves @ target))[0], np.linalg.inv(gram)
+    return nnls(root.T, np.linalg.solve(root, sinusoids @ target))[0], np.linalg.inv(gram)
 
 
 class _Search:
@@ -163,8 +163,12 @@ class _Search:
         deviations = 0.7 * np.sqrt(np.mean(widths**2, 1, keepdims=True)) if fit.gaussian else widths
         head = np.tile([0.0, _FIRST_ANGLE], (len(chosen), 1))
         rows = np.hstack([head, self.places[chosen], deviations, loadings.reshape(len(chosen), -1)])
-        waves = fit.waves(rows)
-        match = waves @ fit.planar(fit.residual(point)) / (np.linalg.norm(waves, axis=1) + 1e-30)
+        sinusoids = fit.sinusoids(rows)
+        match = (
+            sinusoids
+            @ fit.planar(fit.residual(point))
+            / (np.linalg.norm(sinusoids, axis=1) + 1e-30)
+        )
         return rows[match.argmax()]
 
     def _split(self, point: np.ndarray) -> np.ndarray:
@@ -190,7 +194,7 @@ class _Search:
     def swapped(self, point: np.ndarray, *, at_random: bool) -> tuple[np.ndarray, float]:
         """`point` with a new atom, in place of the least useful or of any old one."""
         fit, point = self.fit, self.grown(point)[0]
-        weights, inverse = _best_weights(fit.waves(point), fit.planar(fit.values))
+        weights, inverse = _best_weights(fit.sinusoids(point), fit.planar(fit.values))
         worst = np.argmin(weights**2 / np.diag(inverse))
         point = np.delete(point, self.rng.integers(len(point) - 1) if at_random else worst, axis=0)
         return fit.polish(fit.reweighed(point), _ROUND_STEPS)

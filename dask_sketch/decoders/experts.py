@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dask_sketch.decoders.kmeans import measurements_for
 from dask_sketch.decoders.likelihood import Likelihood, maximize
 from dask_sketch.decoders.measurements import Measurements, public_bounds
-from dask_sketch.decoders.stand_ins import is_drowned, stand_in_rows
+from dask_sketch.decoders.surrogates import is_drowned, stand_in_rows
 from dask_sketch.errors import warn
+from dask_sketch.features.sketched import Sketched
 from dask_sketch.kernels.atoms import tiled
-from dask_sketch.kernels.nearest import lloyd, seed_centers
-
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
+from dask_sketch.kernels.small_kmeans import lloyd, seed_centers
 
 _TRIAL_ROWS = 5000
 _STARTS = 4
@@ -128,7 +124,7 @@ def _partition(
 
 
 def rows_for_experts(
-    sketch: Sketch, k: int, rng: np.random.Generator
+    sketch: Sketched, k: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weighted rows that have the same sketch, for `fit_experts`."""
     measurements = measurements_for(sketch, k, "A mixture regression")
@@ -136,7 +132,7 @@ def rows_for_experts(
     return stand_in_rows(sketch, measurements, k, rng)
 
 
-def _check(sketch: Sketch, measurements: Measurements, k: int) -> None:
+def _check(sketch: Sketched, measurements: Measurements, k: int) -> None:
     """Warn, at most once, if the sketch is unfit for a regression."""
     space, moments, bounds = sketch.features.space, sketch._moments, public_bounds(sketch)
     spreads = np.ones(1)

@@ -9,17 +9,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dask_sketch.errors import warn
 from dask_sketch.features.lifted import symmetric
 from dask_sketch.features.quartic import QuarticFeatures
+from dask_sketch.features.sketched import Sketched
 from dask_sketch.threads import one_blas_thread
-
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
 
 _SWEEPS = 50
 _SETTLED = 1e-6  # radians
@@ -37,7 +34,7 @@ class Sources:
     mean: np.ndarray
 
 
-def decode_ica(sketch: Sketch, n: int) -> Sources:
+def decode_ica(sketch: Sketched, n: int) -> Sources:
     """`n` independent components of the rows behind `sketch`."""
     features, moments = sketch.features, sketch._moments
     if not isinstance(features, QuarticFeatures):
@@ -151,7 +148,7 @@ def diagonalize_jointly(matrices: np.ndarray) -> np.ndarray:
     return rotation
 
 
-def _check_separation(sketch: Sketch, matrices: np.ndarray) -> None:
+def _check_separation(sketch: Sketched, matrices: np.ndarray) -> None:
     """Warn if the angle between two components is in doubt.
 
     Each pair's angle is fitted to the matrices' off-diagonal entries, so what is left of those

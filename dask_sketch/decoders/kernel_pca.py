@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dask_sketch.errors import warn
 from dask_sketch.features.kernel import KernelFeatures
-
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
+from dask_sketch.features.sketched import Sketched
 
 
-def decode_kernel_pca(sketch: Sketch, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def decode_kernel_pca(sketch: Sketched, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean (p,) of the lifted rows, their `n` leading axes (n, p), and the variances (n,)."""
     features = sketch.features
     if not isinstance(features, KernelFeatures):

@@ -8,22 +8,20 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dask_sketch.decoders import diagnostics
 from dask_sketch.decoders.density import Density, fit_density
 from dask_sketch.decoders.gaussians import Mixture, Spherical
-from dask_sketch.decoders.lloyd import Cloud, Partition, best_partition
 from dask_sketch.decoders.measurements import Measurements, left_out_variance, to_data
 from dask_sketch.decoders.misfit import Misfit
+from dask_sketch.decoders.quantization import Cloud, Partition, best_partition
 from dask_sketch.decoders.resolution import resolved_centers
 from dask_sketch.errors import SketchWarning, check_choice, check_count
+from dask_sketch.features.sketched import Sketched
 from dask_sketch.threads import one_blas_thread
-
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
 
 OBJECTIVES = ("means", "medians")
 
@@ -76,7 +74,7 @@ DECODERS = tuple(_DECODERS)
 
 
 def decode_kmeans(
-    sketch: Sketch,
+    sketch: Sketched,
     k: int,
     *,
     decoder: str = "auto",
@@ -136,7 +134,7 @@ def _choose(measurements: Measurements, k: int, rng: np.random.Generator) -> tup
 
 
 def decode_losses(
-    sketch: Sketch, ks: list[int], *, objective: str = "means", rng: np.random.Generator
+    sketch: Sketched, ks: list[int], *, objective: str = "means", rng: np.random.Generator
 ) -> np.ndarray:
     """The estimated loss for each number of clusters in `ks`, from one fitted density."""
     medians = check_choice("objective", objective, OBJECTIVES) == "medians"
@@ -155,7 +153,7 @@ def decode_losses(
     return losses[np.searchsorted(list(found), ks)] * _unit(sketch) ** (1 if medians else 2)
 
 
-def measurements_for(sketch: Sketch, k: int, task: str) -> Measurements:
+def measurements_for(sketch: Sketched, k: int, task: str) -> Measurements:
     """The measurements of `sketch`, if it has the rows for `k` clusters."""
     check_count("The number of clusters", k)
     measurements = Measurements.of(sketch, task)
@@ -167,7 +165,7 @@ def measurements_for(sketch: Sketch, k: int, task: str) -> Measurements:
 
 
 def _check(
-    sketch: Sketch, measurements: Measurements, density: Density, partition: Partition
+    sketch: Sketched, measurements: Measurements, density: Density, partition: Partition
 ) -> None:
     diagnostics.check_fit(
         measurements,
@@ -182,13 +180,13 @@ def _check(
     )
 
 
-def _unit(sketch: Sketch) -> float:
+def _unit(sketch: Sketched) -> float:
     """The length, in the data's units, of a unit step in working coordinates."""
     space = sketch.features.space
     return 1.0 if space.standardized else float(space.scale[0])
 
 
-def _rest(sketch: Sketch) -> float:
+def _rest(sketch: Sketched) -> float:
     """The mean squared distance of a row from the span of the basis, in working units."""
     return float(np.sum(left_out_variance(sketch) / sketch.features.space.scale**2))
 

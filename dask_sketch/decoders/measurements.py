@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from dask_sketch.features.operators import Operator
-    from dask_sketch.result import Sketch
+    from dask_sketch.features.sketched import Sketched
+from dask_sketch.features.operators import Operator
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Measurements:
     overtones: np.ndarray | float = 0.0  # the part of `noise` that a quantizer's overtones make
 
     @classmethod
-    def of(cls, sketch: Sketch, task: str = "Decoding") -> Measurements:
+    def of(cls, sketch: Sketched, task: str = "Decoding") -> Measurements:
         """Read `sketch`. One that is empty or of another kind is refused, in the name of `task`."""
         values, noise = sketch._characteristic(task)
         features, moments = sketch.features, sketch._moments
@@ -78,7 +78,7 @@ class Measurements:
         )
 
 
-def public_bounds(sketch: Sketch) -> tuple[np.ndarray, np.ndarray] | None:
+def public_bounds(sketch: Sketched) -> tuple[np.ndarray, np.ndarray] | None:
     """The box, in the data's units, to which a private sketch's rows were clipped."""
     bounds = getattr(sketch.privacy, "bounds", None)
     if bounds is None:
@@ -88,7 +88,7 @@ def public_bounds(sketch: Sketch) -> tuple[np.ndarray, np.ndarray] | None:
     return low, high
 
 
-def to_data(sketch: Sketch, points: np.ndarray) -> np.ndarray:
+def to_data(sketch: Sketched, points: np.ndarray) -> np.ndarray:
     """Working coordinates (n, r) to the data's units (n, d), within the public bounds if any."""
     moments, bounds = sketch._moments, public_bounds(sketch)
     rows = sketch.features.space.to_data(points, None if moments is None else moments.mean)
@@ -97,7 +97,7 @@ def to_data(sketch: Sketch, points: np.ndarray) -> np.ndarray:
     return rows if bounds is None else np.clip(rows, *bounds)
 
 
-def left_out_variance(sketch: Sketch) -> np.ndarray:
+def left_out_variance(sketch: Sketched) -> np.ndarray:
     """Each column's variance, in the data's units, along directions that the basis leaves out.
 
     The sum is exact. Without moments nothing is known, and it is zero.
@@ -111,7 +111,7 @@ def left_out_variance(sketch: Sketch) -> np.ndarray:
     return rest * (total / (rest.sum() or 1.0)) * space.scale**2
 
 
-def off_basis(sketch: Sketch, white: np.ndarray) -> np.ndarray:
+def off_basis(sketch: Sketched, white: np.ndarray) -> np.ndarray:
     """Standard normal rows (n, d) as deviations, in the data's units, that the basis cannot see."""
     space = sketch.features.space
     if space.basis is None:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketch.decoders.descent import descend
 from dask_sketch.decoders.gaussians import Diagonal, Mixture
+from dask_sketch.decoders.lbfgs import descend
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.kernels import atoms as kernels
 from dask_sketch.kernels.atoms import TILE

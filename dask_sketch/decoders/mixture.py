@@ -8,7 +8,6 @@ a richer density is fitted instead, and EM on points drawn from it finds the k o
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,15 +17,13 @@ from dask_sketch.decoders.gaussians import Diagonal, Full, Mixture, Spherical
 from dask_sketch.decoders.growth import Effort, finish, grow
 from dask_sketch.decoders.kmeans import measurements_for
 from dask_sketch.decoders.likelihood import Fit, Likelihood, expect_maximize, maximize
-from dask_sketch.decoders.lloyd import Cloud
 from dask_sketch.decoders.measurements import Measurements, left_out_variance, off_basis, to_data
 from dask_sketch.decoders.misfit import Misfit
+from dask_sketch.decoders.quantization import Cloud
 from dask_sketch.decoders.resolution import resolved_centers
 from dask_sketch.errors import check_choice
+from dask_sketch.features.sketched import Sketched
 from dask_sketch.threads import one_blas_thread
-
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
 
 # The number of dimensions of each type's array of covariances.
 COVARIANCE_TYPES = {"spherical": 1, "diag": 2, "full": 3}
@@ -62,7 +59,7 @@ def size_for_full(k: int, rank: int) -> int:
 
 
 def decode_mixture(
-    sketch: Sketch, k: int, covariance_type: str, reg_covar: float, rng: np.random.Generator
+    sketch: Sketched, k: int, covariance_type: str, reg_covar: float, rng: np.random.Generator
 ) -> FittedMixture:
     """`k` Gaussians for the rows behind `sketch`, with `reg_covar` added to every variance."""
     dimensions = COVARIANCE_TYPES[
@@ -200,7 +197,7 @@ def _most_likely(
 
 
 def _covariances_in_data(
-    sketch: Sketch, covariances: np.ndarray, dimensions: int, reg_covar: float
+    sketch: Sketched, covariances: np.ndarray, dimensions: int, reg_covar: float
 ) -> np.ndarray:
     """Working covariances (k, r, r) in the data's units, as (k,), (k, d) or (k, d, d)."""
     space = sketch.features.space

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,10 +16,8 @@ from dask_sketch.decoders.pca_spectrum import Observed, Spectrum
 from dask_sketch.features.covariance import GRID_BITS, CovarianceFeatures, whole_size
 from dask_sketch.features.pairwise import PairwiseFeatures
 from dask_sketch.features.quadratic import QuadraticFeatures
+from dask_sketch.features.sketched import Sketched
 from dask_sketch.threads import one_blas_thread
-
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
 
 # For a smaller sketch, the thread pools of NumPy's and SciPy's BLAS only get in each other's way.
 _WORTH_THREADS = 2**20
@@ -44,7 +41,7 @@ class Components:
     warning: str | None  # what is wrong, if the sketch is unfit
 
 
-def method_of(sketch: Sketch, asked: str = "auto") -> str:
+def method_of(sketch: Sketched, asked: str = "auto") -> str:
     """The method that decodes `sketch`, if it can give what was `asked`."""
     features = sketch.features
     if isinstance(features, QuadraticFeatures):
@@ -68,7 +65,7 @@ def method_of(sketch: Sketch, asked: str = "auto") -> str:
 
 
 def decode_pca(
-    sketch: Sketch, order: Order, *, standardize: bool = False, rng: np.random.Generator
+    sketch: Sketched, order: Order, *, standardize: bool = False, rng: np.random.Generator
 ) -> Components:
     """The components that `order` asks for, each with its largest entry positive."""
     features, moments, method = sketch.features, sketch._moments, method_of(sketch)
@@ -114,7 +111,7 @@ def unbiasing(n_rows: float) -> float:
     return n_rows / (n_rows - 1) if n_rows > 1.001 else 1.0
 
 
-def _spectrum(sketch: Sketch, seen: Observed, k: int, rng: np.random.Generator) -> Spectrum:
+def _spectrum(sketch: Sketched, seen: Observed, k: int, rng: np.random.Generator) -> Spectrum:
     features = sketch.features
     if isinstance(features, PairwiseFeatures):
         return decode_pairwise(features, seen, sketch._totals.coverage(features.n_columns), k, rng)
@@ -126,7 +123,7 @@ def _spectrum(sketch: Sketch, seen: Observed, k: int, rng: np.random.Generator) 
     return decode_nystrom(features, seen, k, rng)
 
 
-def _most_components(sketch: Sketch, order: Order) -> int:
+def _most_components(sketch: Sketched, order: Order) -> int:
     """How many components to decode, so that `order` can choose among them."""
     d, method = sketch.features.n_columns, method_of(sketch)
     probes = getattr(sketch.features, "probes", None)
@@ -159,7 +156,7 @@ def check_components(k: int, n_columns: int) -> None:
         )
 
 
-def _deviations(sketch: Sketch) -> np.ndarray:
+def _deviations(sketch: Sketched) -> np.ndarray:
     """Each column's standard deviation; for a constant column, a unit that leaves it at zero."""
     assert sketch._moments is not None
     deviations, spread = np.sqrt(sketch._moments.variance), sketch.features.space.spread
@@ -184,7 +181,7 @@ def _lost(variances: np.ndarray, floor: float) -> float:
     return float(variances @ (floor / np.maximum(variances, floor)) ** 2 / variances.sum())
 
 
-def _complaint(sketch: Sketch, method: str, found: Spectrum) -> str | None:
+def _complaint(sketch: Sketched, method: str, found: Spectrum) -> str | None:
     k, d, size = len(found.variances), sketch.features.n_columns, sketch.features.size
     doubtful = _lost(found.variances, np.hypot(found.noise_floor, found.size_floor)) > _MOST_LOST
     # Noise in the mean adds to the misfit that the size is judged by, so noise is blamed first.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import logsumexp
@@ -14,10 +13,8 @@ from dask_sketch.decoders.kmeans import measurements_for
 from dask_sketch.decoders.measurements import Measurements, to_data
 from dask_sketch.errors import warn
 from dask_sketch.features.robust import check_width
+from dask_sketch.features.sketched import Sketched
 from dask_sketch.threads import one_blas_thread
-
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
 
 _MOST_FACTORS = 8  # any shape up to nine columns; in more, the leading correlations
 _FADING = 0.7  # the least ωᵀΣω at the highest frequencies
@@ -38,7 +35,7 @@ class StableLaws:
 
 
 def decode_stable(
-    sketch: Sketch, k: int, rng: np.random.Generator
+    sketch: Sketched, k: int, rng: np.random.Generator
 ) -> tuple[StableLaws, float, float]:
     """`k` laws in the data's units, the residual, and the residual that noise alone would leave."""
     features, space = sketch.features, sketch.features.space
@@ -66,7 +63,11 @@ def decode_stable(
 
 
 def _check_scale(
-    sketch: Sketch, measurements: Measurements, weights: np.ndarray, shapes: np.ndarray, remedy: str
+    sketch: Sketched,
+    measurements: Measurements,
+    weights: np.ndarray,
+    shapes: np.ndarray,
+    remedy: str,
 ) -> None:
     """Warn unless the sketch shows each law fading, above its noise, which is what tells α."""
     frequencies, noise = measurements.frequencies, measurements.noise

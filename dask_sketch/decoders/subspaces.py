@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dask_sketch.decoders.elliptical import fit_atoms
 from dask_sketch.decoders.kmeans import measurements_for
 from dask_sketch.decoders.measurements import Measurements, left_out_variance, to_data
-from dask_sketch.decoders.stand_ins import is_drowned, stand_in_rows
+from dask_sketch.decoders.surrogates import is_drowned, stand_in_rows
 from dask_sketch.errors import warn
-
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
+from dask_sketch.features.sketched import Sketched
 
 _STARTS, _SEEDS = 12, 6  # and neighbourhoods tried for each subspace of a start
 _TRIAL_ROWS = 2000
@@ -175,7 +172,7 @@ def _swapped(
     return replace(both, weights=both.weights / both.weights.sum())
 
 
-def decode_subspaces(sketch: Sketch, k: int, q: int, rng: np.random.Generator) -> Subspaces:
+def decode_subspaces(sketch: Sketched, k: int, q: int, rng: np.random.Generator) -> Subspaces:
     """`k` subspaces from a Fourier sketch, for rows that are divided by its `space.scale`."""
     measurements, space = measurements_for(sketch, k, "Subspace clustering"), sketch.features.space
     rank = measurements.rank
@@ -209,7 +206,7 @@ def _is_thick(model: Subspaces) -> bool:
     return bool((model.variances[:, -1] < _THIN * model.noise)[heavy].any())
 
 
-def _check(sketch: Sketch, measurements: Measurements, model: Subspaces) -> None:
+def _check(sketch: Sketched, measurements: Measurements, model: Subspaces) -> None:
     """Warn, at most once, if the sketch is unfit for these subspaces."""
     (k, q, _), rank, size = model.bases.shape, measurements.rank, measurements.size
     unknowns = k * (q + 1) * rank

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dask_sketch.decoders.cells import sample_cells
@@ -14,13 +12,11 @@ from dask_sketch.decoders.measurements import (
     public_bounds,
     to_data,
 )
+from dask_sketch.features.sketched import Sketched
 from dask_sketch.threads import one_blas_thread
 
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
 
-
-def sample(sketch: Sketch, n: int, rng: np.random.Generator) -> np.ndarray:
+def sample(sketch: Sketched, n: int, rng: np.random.Generator) -> np.ndarray:
     """`n` rows (n, d) in the data's units, drawn from a mixture fitted to `sketch`."""
     if sketch.features.kind == "cells":
         return sample_cells(sketch, n, rng)

@@ -1,4 +1,4 @@
-"""HTML reprs and plots."""
+"""Plots."""
 
 from dask_sketch.display import plot
 

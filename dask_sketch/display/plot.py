@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from dask_sketch.core.sketch import Sketch
     from dask_sketch.privacy.planning import Plan
-    from dask_sketch.result import Sketch
 
 __all__ = ["components", "density", "loss_curve", "s_curve", "spectrum", "utility"]
 
@@ -32,7 +32,7 @@ def _axes(ax: Any) -> Any:
 
 
 def _sketch_of(source: Any) -> Any:
-    from dask_sketch.result import Sketch
+    from dask_sketch.core.sketch import Sketch
 
     found = getattr(source, "sketch_", source)
     if not isinstance(found, Sketch):
@@ -64,9 +64,9 @@ def spectrum(sketch: Sketch, *, ax: Axes | None = None) -> Axes:
     >>> rows = np.random.default_rng(0).normal(size=(500, 2))
     >>> ax = dsk.plot.spectrum(dsk.sketch(rows, k=2))
     """
-    from dask_sketch.decoders.cells import as_waves
+    from dask_sketch.decoders.cells import as_fourier
 
-    sketch = as_waves(_sketch_of(sketch), np.random.default_rng(0))
+    sketch = as_fourier(_sketch_of(sketch), np.random.default_rng(0))
     values, noise = sketch._characteristic("A spectrum")
     operator = sketch.features.operator
     radii = np.linalg.norm(operator.matrix(), axis=0)

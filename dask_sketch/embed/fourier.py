@@ -22,6 +22,7 @@ _SAMPLE_ROWS = 2000
 _CENTER_STEP = 256  # in kernel widths
 
 
+# Released pickles name this function.
 def _waves(operator: Operator, center: np.ndarray, scale: float, size: int, rows: Any) -> Any:
     out = np.empty((rows.shape[0], size), float_type(rows.dtype))
     pairs = size // 2
@@ -39,8 +40,8 @@ def _parts_of(features: FourierFeatures, rows: Any) -> np.ndarray:
     out = np.full((rows.shape[0], 2 * features.size), np.nan, float_type(rows.dtype))
     for part, values in dense_slices(rows, np.float64):
         if (finite := finite_rows(values)).any():
-            waves = features.transform(values[finite]) / math.sqrt(features.size)
-            out[part][finite] = np.hstack([waves.real, waves.imag])
+            sinusoids = features.transform(values[finite]) / math.sqrt(features.size)
+            out[part][finite] = np.hstack([sinusoids.real, sinusoids.imag])
     return out
 
 

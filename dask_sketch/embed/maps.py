@@ -21,7 +21,7 @@ from dask_sketch import limits
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.kernels import linear
 from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
-from dask_sketch.options import generator
+from dask_sketch.sketching.options import generator
 
 _PANEL_DEPTH = 128  # a strip of this many columns stays in the first-level cache
 _PANEL_VALUES = 2**22

@@ -15,7 +15,7 @@ from dask_sketch.engine.nodes import tree
 from dask_sketch.engine.tiling import tile
 from dask_sketch.kernels import csr
 from dask_sketch.sources.rows import Block, Rows
-from dask_sketch.sources.spots import FEWEST_CHUNKS, count_looks, spread
+from dask_sketch.sources.spot_checks import FEWEST_CHUNKS, count_looks, spread
 
 _VALUES = 2**19  # in a sample, unless that leaves fewer rows than the next line allows
 _FEWEST_ROWS, _MOST_ROWS = 2048, 16_384

@@ -137,7 +137,7 @@ class Streamed:
     def mapped(
         self, function: Function, chunks: Grid, name: str, dtype: Any, width: int | None
     ) -> da.Array:
-        """An array in these `chunks`, which join or split the boxes, and then an axis of `width`."""
+        """An array in these `chunks`, which join or split the boxes, then an axis of `width`."""
         boxes = map(chunks.__getitem__, range(len(chunks)))
         tail = () if width is None else (width,)
         tasks: list[Any]

@@ -11,15 +11,15 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import engine
+from dask_sketch.core.loading import load
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import warn_unused
 from dask_sketch.estimators.saving import SaveableModel
 from dask_sketch.features.layout import Layout
 from dask_sketch.formats.opening import is_openable, open_source
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.loading import load
-from dask_sketch.pipeline import sketch
 from dask_sketch.privacy.terms import NotSaved
-from dask_sketch.result import Sketch
+from dask_sketch.sketching.pipeline import sketch
 from dask_sketch.sketching.private import check_affordable
 from dask_sketch.sources.coordinates import unflatten
 from dask_sketch.sources.images import SAMPLE_DIMS

@@ -15,6 +15,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from dask_sketch import engine, limits
+from dask_sketch.core.sketch import Sketch, merge
 from dask_sketch.decoders.likelihood import Likelihood
 from dask_sketch.decoders.mixture import COVARIANCE_TYPES, decode_mixture, size_for_full
 from dask_sketch.errors import check_choice, check_count
@@ -23,11 +24,10 @@ from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
 from dask_sketch.features.design import working_rank
 from dask_sketch.formats.opening import open_data
 from dask_sketch.inputs.data import open_rows, peek
-from dask_sketch.options import generator
-from dask_sketch.pipeline import sketch
 from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.progress import progress
-from dask_sketch.result import Sketch, merge
+from dask_sketch.sketching.options import generator
+from dask_sketch.sketching.pipeline import sketch
 from dask_sketch.sources.rows import Block
 from dask_sketch.store import Record
 from dask_sketch.typing import Data, Dims, Seed

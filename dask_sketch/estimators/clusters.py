@@ -17,12 +17,12 @@ from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import draw
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.decoders.cells import cluster_cells
 from dask_sketch.decoders.kmeans import decode_kmeans
 from dask_sketch.errors import check_count, warn
 from dask_sketch.inputs.points import matched_points
 from dask_sketch.kernels.clip import normalize
-from dask_sketch.result import Sketch
 from dask_sketch.sketching.coresets import Sample, resample, residuals, sample_size
 from dask_sketch.sketching.refining import lloyd_pass
 from dask_sketch.sources.rows import Block, Rows

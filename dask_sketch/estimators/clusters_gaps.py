@@ -12,8 +12,8 @@ import scipy.sparse
 from dask_sketch import engine
 from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.gaps import AvailableCenters, Step, descend, kmeans_with_gaps
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.estimators.clusters import Clusters, Task, exact_factors
-from dask_sketch.result import Sketch
 from dask_sketch.sketching.coresets import Sample, resample
 from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.threads import one_blas_thread

@@ -19,7 +19,7 @@ from dask_sketch.sources.restore import restore
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
+    from dask_sketch.core.sketch import Sketch
 
 
 class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator):

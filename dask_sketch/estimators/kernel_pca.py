@@ -15,12 +15,12 @@ from dask_sketch import limits
 from dask_sketch.decoders.kernel_pca import decode_kernel_pca
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
-from dask_sketch.options import checked_gamma
+from dask_sketch.sketching.options import checked_gamma
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:
+    from dask_sketch.core.sketch import Sketch
     from dask_sketch.privacy.terms import Privacy
-    from dask_sketch.result import Sketch
 
 
 class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator):

@@ -15,7 +15,8 @@ from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.gaps import AvailableCenters
 from dask_sketch.clustering.kmeans import Effort
 from dask_sketch.clustering.lloyd import Objective
-from dask_sketch.decoders.cells import as_waves
+from dask_sketch.core.sketch import Sketch
+from dask_sketch.decoders.cells import as_fourier
 from dask_sketch.decoders.kmeans import DECODERS, OBJECTIVES
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators import clusters
@@ -23,8 +24,7 @@ from dask_sketch.estimators.clusters import Clusters
 from dask_sketch.estimators.clusters_gaps import GappedTask
 from dask_sketch.estimators.sampled import SampledEstimator, one_weight
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.options import MISSING, Missing, generator
-from dask_sketch.result import Sketch
+from dask_sketch.sketching.options import MISSING, Missing, generator
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:
@@ -310,7 +310,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
 
     def _decoded(self, sketch: Sketch, task: clusters.Task) -> Clusters:
         if self.decoder in DECODERS:
-            sketch = as_waves(sketch, task.rng)
+            sketch = as_fourier(sketch, task.rng)
         cells = sketch.features.kind == "cells"
         if self.decoder != "auto" and cells != (self.decoder == "lloyd"):
             raise ValueError(

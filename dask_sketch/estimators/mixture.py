@@ -14,7 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import limits
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.clustering.points import Points
-from dask_sketch.decoders.cells import as_waves, cells_of
+from dask_sketch.core.sketch import Sketch
+from dask_sketch.decoders.cells import as_fourier, cells_of
 from dask_sketch.decoders.em import Settings, fit_mixture, starting_values
 from dask_sketch.decoders.likelihood import Fit, Likelihood
 from dask_sketch.decoders.mixture import (
@@ -27,9 +28,8 @@ from dask_sketch.errors import check_choice, check_count, check_number, warn, wa
 from dask_sketch.estimators.sampled import SampledEstimator, one_weight
 from dask_sketch.features.design import working_rank
 from dask_sketch.inputs.points import matched_points
-from dask_sketch.options import generator
-from dask_sketch.result import Sketch
 from dask_sketch.sketching.coresets import residuals
+from dask_sketch.sketching.options import generator
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:
@@ -248,7 +248,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
                 "Private cells hold one rough variance each, so these covariances are rough too. "
                 "For a mixture, fit the data with privacy=, or a private Fourier sketch."
             )
-            sketch = as_waves(sketch, rng) if settings.dimensions == 3 else sketch
+            sketch = as_fourier(sketch, rng) if settings.dimensions == 3 else sketch
         if sketch.features.kind == "cells":
             if settings.dimensions == 3:
                 raise ValueError(

@@ -12,6 +12,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.decoders.pca import METHODS, Components, decode_pca, method_of
 from dask_sketch.decoders.pca_order import Order, check_method, check_order
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
@@ -20,8 +21,7 @@ from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.pca_model import SubspaceMixin
 from dask_sketch.features.covariance import whole_size
 from dask_sketch.inputs.data import peek
-from dask_sketch.options import MISSING, Missing, generator
-from dask_sketch.result import Sketch
+from dask_sketch.sketching.options import MISSING, Missing, generator
 from dask_sketch.sources.restore import restore
 from dask_sketch.typing import Data, Seed
 

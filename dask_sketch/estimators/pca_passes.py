@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketch import limits
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.decoders.pca import Components, check_components
 from dask_sketch.decoders.pca_order import Order
 from dask_sketch.errors import SketchWarning, warn
@@ -18,8 +19,7 @@ from dask_sketch.features.covariance import (
     CovarianceFeatures,
     whole_size,
 )
-from dask_sketch.features.probes import Probes
-from dask_sketch.result import Sketch
+from dask_sketch.features.nystrom import Probes
 from dask_sketch.sources.rows import Rows
 
 _log = logging.getLogger("dask_sketch")

@@ -12,6 +12,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import engine, limits
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.decoders.experts import Experts, fit_experts, rows_for_experts
 from dask_sketch.decoders.mixture import size_for_full
 from dask_sketch.errors import check_count
@@ -20,8 +21,7 @@ from dask_sketch.estimators.base import apply_to_finite
 from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator, layout_and_width
 from dask_sketch.features.design import working_rank
 from dask_sketch.features.layout import Layout
-from dask_sketch.options import generator
-from dask_sketch.result import Sketch
+from dask_sketch.sketching.options import generator
 from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.store import Record
 from dask_sketch.threads import one_blas_thread

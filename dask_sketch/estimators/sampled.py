@@ -10,12 +10,12 @@ import numpy as np
 
 from dask_sketch import engine
 from dask_sketch.clustering.lloyd import Objective
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.estimators.base import SketchEstimator, _check_order
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.options import Missing, request
-from dask_sketch.result import Sketch
 from dask_sketch.sketching.coresets import LightOptions, Sample, sketch_and_sample
+from dask_sketch.sketching.options import Missing, request
 from dask_sketch.sources.rows import Block, Rows
 
 _LARGEST_SKETCH_ORDER = 512  # the k of `sketch_`; Fourier decoders do not reach further

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.privacy.terms import NotSaved
-from dask_sketch.result import Sketch
 from dask_sketch.store import Record, kinds
 from dask_sketch.store.saveable import Saveable
 

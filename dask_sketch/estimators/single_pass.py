@@ -5,11 +5,11 @@ from typing import Any, TypedDict
 import numpy as np
 
 from dask_sketch.clustering.lloyd import Objective
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import warn, warn_unused
 from dask_sketch.estimators.sampled import SampledEstimator, one_weight
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.options import generator
-from dask_sketch.result import Sketch
+from dask_sketch.sketching.options import generator
 from dask_sketch.sketching.private import check_affordable
 from dask_sketch.sources.rows import Rows
 

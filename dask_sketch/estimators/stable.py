@@ -14,12 +14,12 @@ from dask_sketch import limits
 from dask_sketch.decoders.stable import StableDensity, StableLaws, decode_stable
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
-from dask_sketch.options import generator
+from dask_sketch.sketching.options import generator
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:
+    from dask_sketch.core.sketch import Sketch
     from dask_sketch.privacy.terms import Privacy
-    from dask_sketch.result import Sketch
 
 
 class StableMixture(DensityMixin, SinglePassEstimator):

@@ -15,14 +15,14 @@ from dask_sketch import limits
 from dask_sketch.decoders.subspaces import Subspaces, decode_subspaces, fit_subspaces
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator, layout_and_width
-from dask_sketch.options import generator
+from dask_sketch.sketching.options import generator
 from dask_sketch.sources.rows import Rows
 from dask_sketch.threads import one_blas_thread
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:
+    from dask_sketch.core.sketch import Sketch
     from dask_sketch.privacy.terms import Privacy
-    from dask_sketch.result import Sketch
 
 
 class SubspaceClustering(ClusterMixin, SinglePassEstimator):

@@ -15,7 +15,7 @@ from dask_sketch.clustering.search import canonical, scaled
 from dask_sketch.clustering.tree import Tree
 from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.clipped_cells import ClippedCells
-from dask_sketch.features.projected import LARGEST_VALUE, weight_classes
+from dask_sketch.features.projected import weight_classes
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
@@ -23,6 +23,7 @@ from dask_sketch.kernels import cells as loop
 from dask_sketch.kernels import csr
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import read_only
+from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.store import Record
 
 _FEWEST_ANCHORS, _ANCHORS_PER_CLUSTER = 1024, 16

@@ -12,8 +12,8 @@ import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.features.base import FeatureMap, Request
-from dask_sketch.features.probes import ROW_BITS, Probes
-from dask_sketch.features.projected import LARGEST_VALUE, weight_classes
+from dask_sketch.features.nystrom import ROW_BITS, Probes
+from dask_sketch.features.projected import weight_classes
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
@@ -21,6 +21,7 @@ from dask_sketch.kernels import csr, int16, narrow, products, sparse
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.kernels.reading import readable
+from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.store import Record
 
 GRID_BITS = 19  # a row is rounded to 2^-19 of each column's spread

@@ -1,7 +1,7 @@
 """The covariance of random Fourier features, for kernel PCA.
 
 Plain random features have an error of 1 / √m in the kernel, which mixes components whose variances
-are close. So the waves are combined, by regression, to follow the leading eigenfunctions of the
+are close. So the sinusoids are combined, by regression, to follow the leading eigenfunctions of the
 exact kernel on the pilot. That also leaves only a few dozen numbers a row to multiply.
 """
 
@@ -19,8 +19,8 @@ from dask_sketch.errors import warn
 from dask_sketch.features.base import Request
 from dask_sketch.features.covariance import CovarianceFeatures, whole_size
 from dask_sketch.features.lifted import LiftedFeatures, dense_rows, unpacked
+from dask_sketch.features.nystrom import Probes
 from dask_sketch.features.operators import Operator
-from dask_sketch.features.probes import Probes
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.exact import Exact
@@ -36,7 +36,7 @@ _FREQUENCIES = 64, 128, 256, 512, 1024, 2048  # tried in turn
 _PLAIN_FREQUENCIES = 128  # with no pilot; privacy noise grows with their number
 _RIDGES = 1e-1, 1e-3, 1e-5
 _WANTED, _TOLERATED = 0.005, 0.03  # unexplained shares of a component's variance on unseen rows
-_BATCH_VALUES = 2**16  # waves at a time, which stay in cache
+_BATCH_VALUES = 2**16  # sinusoids at a time, which stay in cache
 # Two vectors of whole numbers no longer than this have an exact product in float32.
 _LENGTH = 2.0**12
 _FARTHEST = 1e6  # in working units: float32 has no phase left there, and more could overflow
@@ -56,14 +56,18 @@ class KernelFeatures(LiftedFeatures):
     gains: np.ndarray  # (p,)
 
     def __post_init__(self) -> None:
-        waves, length = 2 * self.operator.size, self.inner.n_columns - 1
+        sinusoids, length = 2 * self.operator.size, self.inner.n_columns - 1
         if not (
             self.operator.inputs == self.n_columns
             and self.operator.size % LANES == 0
             and self.inner.probes is None
             and self.gains.shape == (length,)
             and np.isfinite(self.gains).all()
-            and (waves == length if self.basis is None else self.basis.shape == (waves, length))
+            and (
+                sinusoids == length
+                if self.basis is None
+                else self.basis.shape == (sinusoids, length)
+            )
         ):
             raise ValueError("The arrays do not describe random Fourier features.")
         super().__post_init__()
@@ -85,11 +89,11 @@ class KernelFeatures(LiftedFeatures):
             points, weights = _padded(space.to_working(rows[:_MOST_ROWS]), weights, rng)
             length = length or 2 * request.k + _SPARE_FUNCTIONS
             targets = _eigenfunctions(points, weights, gamma, length, rng)
-            # Waves that hardly vary over the data would be lost to rounding.
+            # Sinusoids that hardly vary over the data would be lost to rounding.
             operator, basis, gains = _regress(
                 request, space, points, targets, max(gamma, 0.1 / total), rng
             )
-            lifted = _waves(operator, points) @ basis * gains
+            lifted = _sinusoids(operator, points) @ basis * gains
             center = weights @ lifted
             spread = np.sqrt(weights @ np.square(lifted - center))
             spread = np.maximum(spread, 1e-6 * spread.max() or 1.0)
@@ -113,13 +117,13 @@ class KernelFeatures(LiftedFeatures):
         """A bound on the length of v, wherever the row lies."""
         space, count = self.inner.space, self.operator.size
         # A sine and a cosine are each within 1e-6, and then rounded by up to a half.
-        waves = math.sqrt(count) * (_amplitude(count) * (1 + 4e-6) + math.sqrt(0.5))
+        sinusoids = math.sqrt(count) * (_amplitude(count) * (1 + 4e-6) + math.sqrt(0.5))
         factors = np.abs(self.gains / space.spread[:-1])
         if self.basis is None:
             growth = float(factors.max())
         else:  # the Frobenius norm, with room for a float32 product that is not exact
             growth = float(np.linalg.norm(self.basis * factors)) * (1 + count * 2.0**-21)
-        longest = math.hypot(waves * growth, 1 / space.spread[-1])
+        longest = math.hypot(sinusoids * growth, 1 / space.spread[-1])
         return (longest + float(np.linalg.norm(space.center / space.spread))) * (1 + 1e-9)
 
     def transform(self, X: Any) -> np.ndarray:
@@ -135,8 +139,10 @@ class KernelFeatures(LiftedFeatures):
         step = max(_BATCH_VALUES // self.operator.size, 128)
         for start in range(0, len(rows), step):
             with np.errstate(over="ignore"):
-                waves = _waves(self.operator, self.space.to_working(rows[start : start + step]))
-            combined = waves if self._floats is None else waves @ self._floats
+                sinusoids = _sinusoids(
+                    self.operator, self.space.to_working(rows[start : start + step])
+                )
+            combined = sinusoids if self._floats is None else sinusoids @ self._floats
             np.multiply(combined, self.gains, out=out[start : start + step, :-1])
         return out
 
@@ -202,7 +208,7 @@ def _draw(
     return Operator.draw(request.operator, space.n_columns, np.minimum(radii, 1e9), rng)
 
 
-def _waves(operator: Operator, points: np.ndarray) -> np.ndarray:
+def _sinusoids(operator: Operator, points: np.ndarray) -> np.ndarray:
     turns = operator.apply(np.clip(points, -_FARTHEST, _FARTHEST))
     out = np.empty((len(points), 2 * operator.size), np.float32)
     rounded_waves(turns, _amplitude(operator.size), out)
@@ -258,7 +264,7 @@ def _regress(
     gamma: float,
     rng: np.random.Generator,
 ) -> tuple[Operator, np.ndarray, np.ndarray]:
-    """The fewest waves that give the leading `targets` on unseen rows; their basis and gains."""
+    """The fewest sinusoids that give the leading `targets` on new rows, with basis and gains."""
     tested = np.arange(len(points)) >= len(points) - max(len(points) // 8, 1)
     targets = targets - targets[~tested].mean(axis=0)
     variances = np.mean(targets**2, axis=0)
@@ -269,10 +275,10 @@ def _regress(
         if count and trial < min(count * math.sqrt(error / _WANTED), _FREQUENCIES[-2]):
             continue
         count, operator = trial, _draw(request, space, trial, gamma, rng)
-        waves = _waves(operator, points) / _LENGTH
-        waves -= waves[~tested].mean(axis=0)
-        fits = _ridge(waves[~tested].astype(np.float64), targets[~tested])
-        errors = np.mean(np.square(waves[tested] @ fits - targets[tested]), axis=1) / variances
+        sinusoids = _sinusoids(operator, points) / _LENGTH
+        sinusoids -= sinusoids[~tested].mean(axis=0)
+        fits = _ridge(sinusoids[~tested].astype(np.float64), targets[~tested])
+        errors = np.mean(np.square(sinusoids[tested] @ fits - targets[tested]), axis=1) / variances
         error = float(errors.min(axis=0)[: request.k].max())
         if error < (_WANTED if count < _FREQUENCIES[-2] else _TOLERATED / 2):
             break
@@ -291,7 +297,7 @@ def _ridge(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The coefficients for each of `_RIDGES`, through the smaller Gram matrix."""
     tall = len(inputs) >= inputs.shape[1]
     gram, right = (inputs.T @ inputs, inputs.T @ targets) if tall else (inputs @ inputs.T, targets)
-    # Many waves are tried only for a kernel of high rank, which the strongest ridge suits.
+    # Many sinusoids are tried only for a kernel of high rank, which the strongest ridge suits.
     ridges = _RIDGES if len(gram) <= 1024 else _RIDGES[:1]
     shifted = (gram + ridge * np.eye(len(gram)) for ridge in ridges)
     fits = np.stack([linalg.cho_solve(linalg.cho_factor(each), right) for each in shifted])

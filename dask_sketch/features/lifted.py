@@ -12,12 +12,12 @@ import numpy as np
 
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.covariance import CovarianceFeatures
-from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
+from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.store import Record
 
 _SLICE_VALUES = 2**21  # lifted at a time: enough to hide the cost of making exact totals

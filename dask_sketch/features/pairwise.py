@@ -13,11 +13,11 @@ import scipy.sparse
 from dask_sketch import limits
 from dask_sketch.features.base import Request
 from dask_sketch.features.covariance import CovarianceFeatures, whole_size
-from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.exact import Exact
+from dask_sketch.limits import LARGEST_VALUE
 
 _SLICE_VALUES = 2**20  # rows are copied this much at a time,
 _TALL_ROWS, _MOST_VALUES = 4096, 2**23  # or more, so that wide ones outweigh their sums

@@ -21,9 +21,9 @@ from dask_sketch.kernels import batches, csr, draws
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.reading import is_readable, readable
 from dask_sketch.kernels.simd import aligned
+from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.store import Record
 
-LARGEST_VALUE = 1e150  # a square of more would overflow, so such a value counts as infinite
 _COPY_VALUES = 2**20  # rows that need converting are copied this much at a time
 _WEIGHT_STEP = 4  # weights within 2^4 of each other share a fixed-point unit
 _SHRINK_STEP = 4  # a far row is halved a multiple of this many times

@@ -12,7 +12,7 @@ from dask_sketch import limits
 from dask_sketch.features.base import Request
 from dask_sketch.features.covariance import CovarianceFeatures, _joined, whole_size
 from dask_sketch.features.lifted import LiftedFeatures, dense_rows, unpacked
-from dask_sketch.features.probes import Probes
+from dask_sketch.features.nystrom import Probes
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.exact import Exact

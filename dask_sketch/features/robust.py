@@ -61,7 +61,7 @@ def _faded_radius(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RobustFeatures(FourierFeatures):
-    """Fourier features about the median, from waves that span the rows to ones that fade."""
+    """Fourier features about the median, from sinusoids that span the rows to ones that fade."""
 
     @classmethod
     def _design(cls, request: Request, pilot: Pilot, rng: np.random.Generator) -> RobustFeatures:

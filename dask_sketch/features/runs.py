@@ -133,7 +133,7 @@ class Run:
         """Whether the sums would stay inside int64 with `n_rows` more, up to `MAX_ROWS`."""
         if self._n_rows + n_rows <= loop.MAX_ROWS:
             return True
-        # They would add under 2^61 to a moment. The weight bounds the sums of waves.
+        # They would add under 2^61 to a moment. The weight bounds the sums of sinusoids.
         largest = max(np.abs(part).max(initial=0) for part in self._moments)
         return self._recipe.kind != loop.QUADRATIC and largest < 2**56
 

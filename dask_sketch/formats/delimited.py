@@ -16,9 +16,9 @@ import pandas as pd
 from dask_sketch.errors import warn
 from dask_sketch.formats import tables
 from dask_sketch.formats.base import ReadOptions
-from dask_sketch.formats.cells import MISSING
 from dask_sketch.formats.dialect import UNNAMED, WHITESPACE, Dialect, find_dialect
 from dask_sketch.formats.inference import Say, Types, exactly, is_large
+from dask_sketch.formats.numerals import MISSING
 from dask_sketch.formats.schema import TEXT
 from dask_sketch.formats.tables import MARK_BAD_BYTES, Encoding
 from dask_sketch.store.locations import Location

@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 from dask_sketch.errors import warn
 from dask_sketch.formats import tables
 from dask_sketch.formats.base import ReadOptions
-from dask_sketch.formats.cells import is_missing, is_number
 from dask_sketch.formats.dialect import (
     SEPARATORS,
     UNNAMED,
@@ -22,6 +21,7 @@ from dask_sketch.formats.dialect import (
     column_names,
     find_dialect,
 )
+from dask_sketch.formats.numerals import is_missing, is_number
 from dask_sketch.formats.records import DECLARE_COLUMNS, Lines, Records, open_records, warn_guessed
 from dask_sketch.formats.schema import TEXT
 from dask_sketch.sources.columns import listed

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import islice
 from unicodedata import normalize
 
-from dask_sketch.formats.cells import decimal_mark, is_missing, is_number
+from dask_sketch.formats.numerals import decimal_mark, is_missing, is_number
 
 WHITESPACE = " "
 SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)  # a tie goes to the earlier

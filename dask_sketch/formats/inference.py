@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dask_sketch.formats import schema
-from dask_sketch.formats.cells import (
+from dask_sketch.formats.numerals import (
     decimal_mark,
     is_missing,
     to_number,

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_sketch.formats.cells import is_missing, to_amount, to_whole
+from dask_sketch.formats.numerals import is_missing, to_amount, to_whole
 from dask_sketch.sources import vectors
 from dask_sketch.sources.arrow import plain_type
 

@@ -105,7 +105,7 @@ def _add_wrapped(sums: Any, at: int, wrapped: Any, upper: Any) -> None:
 
 @routine
 def _add_block(work: Work, rows: Rows, start: int, width: int, gains: Any, sums: Sums) -> None:
-    """Add the waves of every row's products with one block. The sums stay in registers."""
+    """Add the sinusoids of every row's products with one block. The sums stay in registers."""
     products, turns, units = work.products, work.spare, rows.units
     for i in range(0, width, LANES):
         # Short loops overlap better in the processor than one long one, and need fewer registers.

@@ -5,7 +5,12 @@ This beats `project` when many rows meet the same block, as they do without subs
 
 from typing import Any
 
-from dask_sketch.kernels.fours import butterfly, load_four_registers, store_four, transpose_tile
+from dask_sketch.kernels.butterflies import (
+    butterfly,
+    load_four_registers,
+    store_four,
+    transpose_tile,
+)
 from dask_sketch.kernels.jit import as_int, inline, routine
 from dask_sketch.kernels.project import Blocks, across_vectors
 from dask_sketch.kernels.simd import LANES, REGISTER, fma, negative, splat_register

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_sketch.kernels.fours import butterfly, load_four_registers, store_four
+from dask_sketch.kernels.butterflies import butterfly, load_four_registers, store_four
 from dask_sketch.kernels.jit import advanced, as_int, by_class, inline, kernel, pointers, routine
 from dask_sketch.kernels.simd import (
     LANES,

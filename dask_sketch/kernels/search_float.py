@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dask_sketch.kernels import simd
+from dask_sketch.kernels.butterflies import transpose_tile
 from dask_sketch.kernels.compare import mask_at_most, maximum, minimum, where_less
-from dask_sketch.kernels.fours import transpose_tile
 from dask_sketch.kernels.jit import as_int, inline, kernel, pointers, routine
 from dask_sketch.kernels.reading import Source, gather, read
 from dask_sketch.kernels.simd import LANES, fma, load, single, splat, store

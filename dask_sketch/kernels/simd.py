@@ -301,8 +301,11 @@ def sincos(_: Any, turns: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         r = builder.fsub(args[0], _call(builder, "rint", args[0]))
-        waves = builder.fmul(_polynomial(builder, r, _SINE), r), _polynomial(builder, r, _COSINE)
-        return context.make_tuple(builder, signature.return_type, waves)
+        sinusoids = (
+            builder.fmul(_polynomial(builder, r, _SINE), r),
+            _polynomial(builder, r, _COSINE),
+        )
+        return context.make_tuple(builder, signature.return_type, sinusoids)
 
     return types.UniTuple(turns, 2)(turns), build
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketch.core.receipt import FEATURE_SUMS
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.clipped_cells import (
     FACTOR_BITS,
@@ -20,7 +21,6 @@ from dask_sketch.features.space import Space
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.privacy.sensitivity import Bound
 from dask_sketch.privacy.statistics import Batch, Statistic
-from dask_sketch.receipt import FEATURE_SUMS
 
 # Factors on a row's squared offset, and on its count in a cell that may be empty, beside 1 on its
 # offset. The first only sets the next radius; the second decides whether the cell is believed.

@@ -19,7 +19,7 @@ from dask_sketch.privacy.noise import Budget
 from dask_sketch.privacy.sensitivity import Mask, check_provable, wave_bound
 from dask_sketch.threads import one_blas_thread
 
-WAVES = ("fourier", "quantized", "robust")
+FOURIER_KINDS = ("fourier", "quantized", "robust")
 TYPICAL_POWER = 0.25  # the mean of |value|² in a Fourier sketch at the right scale
 _BAND = 1.2, 3.5  # the lengths of most frequencies; the top rises with the number of clusters
 _LOWEST, _LOW_SHARE = 0.1, 0.18  # the others lie from here up to that band
@@ -91,12 +91,12 @@ def public_map(
     *,
     doubt: float = 1.0,
 ) -> FeatureMap:
-    """A map for rows of this mean and variance, or `doubt` times narrower. Waves need a size.
+    """A map for rows of this mean and variance, or `doubt` times narrower. Sinusoids need a size.
 
     It has no basis, since principal directions would have to be paid for.
     """
     check_provable(request.kind)
-    if request.kind not in WAVES:
+    if request.kind not in FOURIER_KINDS:
         with one_blas_thread():
             features = class_of(request.kind)._design(request, _stand_in(center, variance), rng)
         return replace(features, space=replace(features.space, public=True))
@@ -106,15 +106,15 @@ def public_map(
     if request.kind == "quantized":
         dither = rng.uniform(0, 2 * np.pi, request.size).astype(np.float32)
     space = public_space(center, variance, request.standardize)
-    waves: Any = class_of(request.kind)
-    return waves(space, None, request.k, operator, dither)
+    kind: Any = class_of(request.kind)
+    return kind(space, None, request.k, operator, dither)
 
 
 def _radii(request: Request, d: int, doubt: float, rng: np.random.Generator) -> np.ndarray:
     """The lengths of the frequencies, for columns of unit variance.
 
     No trial clustering is paid for, so the main band covers the widths that k clusters usually
-    have. A few longer waves see remote clusters, and lead a decoder to the others.
+    have. A few longer sinusoids see remote clusters, and lead a decoder to the others.
     """
     assert request.size is not None
     narrowing = request.k ** (1 / d)

@@ -14,6 +14,8 @@ from typing import Any, Literal
 from filelock import FileLock
 
 from dask_sketch import limits
+from dask_sketch.core import html
+from dask_sketch.core.receipt import Unit, guarantee
 from dask_sketch.errors import MissingPathError, check_choice
 from dask_sketch.privacy.accounting import (
     Cost,
@@ -23,7 +25,6 @@ from dask_sketch.privacy.accounting import (
     plain_sum,
     total,
 )
-from dask_sketch.receipt import Unit, guarantee
 from dask_sketch.store.locations import PathLike, shown
 
 # Version 1 had no rule. A charge upgrades it, so that no older program goes on under its own.
@@ -265,9 +266,21 @@ class Ledger:
         return hash(self._name)
 
     def _repr_html_(self) -> str:
-        from dask_sketch.display.html import ledger_html
-
-        return ledger_html(self._describe())
+        facts = self._describe()
+        table = {
+            "File": facts["path"],
+            "Rule": facts["rule"],
+            "Spent": guarantee(*facts["spent"]),
+            "Remaining": guarantee(*facts["remaining"]),
+        }
+        releases = [
+            [entry["time"], guarantee(entry["epsilon"], entry["delta"]), entry["release"][:8]]
+            for entry in facts["releases"]
+        ]
+        budget = "budget " + guarantee(facts["epsilon"], facts["delta"])
+        return html.card(
+            "Ledger", budget, html.facts(table), html.grid(["Charged", "Cost", "Release"], releases)
+        )
 
     def __repr__(self) -> str:
         return f"Ledger({self.path!r}, epsilon={self.epsilon!r}, delta={self.delta!r})"

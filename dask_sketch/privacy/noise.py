@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dask_sketch.core.receipt import Step
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.privacy.accounting import boundary, gaussian_mu
 from dask_sketch.privacy.sensitivity import Bound
-from dask_sketch.receipt import Step
 
 if TYPE_CHECKING:
     from dask_sketch.privacy.statistics import Statistic

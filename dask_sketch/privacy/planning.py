@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch import limits
+from dask_sketch.core import html
+from dask_sketch.core.receipt import guarantee
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.layout import Layout
@@ -23,7 +25,6 @@ from dask_sketch.privacy.noise import Budget
 from dask_sketch.privacy.sensitivity import Mask
 from dask_sketch.privacy.statistics import Count
 from dask_sketch.privacy.terms import Privacy
-from dask_sketch.receipt import guarantee
 from dask_sketch.store import kinds
 from dask_sketch.typing import Kind, Seed
 
@@ -95,7 +96,7 @@ class Plan:
         domain = Domain.of(Privacy(self.epsilon, bounds=bounds, norm=norm), self.d)
         if not domain.is_bounded:
             raise ValueError("A feature map needs public limits. Pass bounds=(low, high) or norm=.")
-        request = Request(kind, self.k, self.size if kind in design.WAVES else None)
+        request = Request(kind, self.k, self.size if kind in design.FOURIER_KINDS else None)
         variance = np.full(self.d, (domain.radius / 3) ** 2 / self.d)
         rng = np.random.default_rng(random_state)
         features: FeatureMap
@@ -123,9 +124,18 @@ class Plan:
         return f"Learning may fail. It needs about {self.rows_needed:,} rows, or {other}."
 
     def _repr_html_(self) -> str:
-        from dask_sketch.display.html import plan_html
-
-        return plan_html(self._describe(), self._verdict)
+        facts = self._describe()
+        table = {
+            "Data": "{n:,} rows × {d:,} columns, k = {k}".format(**facts),
+            "Holders": facts["holders"] if facts["holders"] > 1 else None,
+            "Privacy": f"{guarantee(facts['epsilon'], facts['delta'])}, {facts['mechanism']} noise",
+            "Size": f"{facts['size']:,}",
+            "Features per row": facts["subsample"] or "all",
+            "Noise to signal": "{noise_to_signal:.3g}, against a limit of {limit:.3g}".format(
+                **facts
+            ),
+        }
+        return html.card("Plan", self._verdict, html.facts(table))
 
     def __str__(self) -> str:
         return (

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketch.core.receipt import SURVEYED, Receipt, Unit, guarantee, map_guarantee
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.cost import MapCost
 from dask_sketch.features.layout import Layout
+from dask_sketch.features.pooling import Noise, estimated_totals, subsampling_variance
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.kernels.exact import Exact
-from dask_sketch.pooling import Noise, estimated_totals, subsampling_variance
 from dask_sketch.privacy import anchors, design, survey
 from dask_sketch.privacy.accounting import Cost, before_sampling
 from dask_sketch.privacy.cells import CellSums, clipped
@@ -22,8 +24,6 @@ from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.noise import Budget
 from dask_sketch.privacy.statistics import Count, Features, Offsets, Statistic, working_unit
 from dask_sketch.privacy.terms import Privacy
-from dask_sketch.receipt import SURVEYED, Receipt, Unit, guarantee, map_guarantee
-from dask_sketch.result import Sketch
 
 _MOMENT_SHARE = 0.04  # for each of the two column moments that PCA needs
 _PUBLIC = "given; made from public numbers"
@@ -56,8 +56,8 @@ class Release:
     ) -> None:
         self.privacy, self._request, self._given = privacy, request, features
         kind = (request if features is None else features).kind
-        self._waves, self._cells = kind in design.WAVES, kind == "cells"
-        self._anywhere = self._waves or self._cells  # whether terms are bounded wherever rows lie
+        self._fourier, self._cells = kind in design.FOURIER_KINDS, kind == "cells"
+        self._anywhere = self._fourier or self._cells  # whether terms are bounded wherever rows lie
         self._surveyed = features is None or not self._anywhere
         self._most = survey.MOST  # of the budget, that the feature map may take
         if self._cells:
@@ -114,7 +114,7 @@ class Release:
         start = (
             self.domain if given is None else self.domain.about(given.center, working_unit(given))
         )
-        look = survey.Survey(source, self._first, start, 2 if self._waves else 4)
+        look = survey.Survey(source, self._first, start, 2 if self._fourier else 4)
         if given is None:
             # Refuse an impossible request before reading, with the least size that it could get.
             self._design(start.center, start.unit**2, 1e-6, np.random.default_rng(0))
@@ -127,7 +127,7 @@ class Release:
             look.choose_rows()
             self.features = given
         center = self.features.center
-        if self._waves:
+        if self._fourier:
             self.domain = look.domain.uncut()
         elif given is None and not request.standardize:
             self.domain = look.domain.about(center, look.domain.unit, look.domain.radius)
@@ -154,7 +154,7 @@ class Release:
         self, center: np.ndarray, variance: np.ndarray, weight: float, rng: np.random.Generator
     ) -> FeatureMap:
         request, rows = self._request, weight * self.privacy.row_share / self._n_groups
-        if self._waves:
+        if self._fourier:
             size = design.wave_size(request, center.size, self._budget, rows)
             request = replace(request, size=size)
         return design.public_map(request, center, variance, rng)
@@ -166,7 +166,7 @@ class Release:
             self._rows = n_rows
         if subsample == "auto":
             subsample = None
-            if self._waves and self._rows:
+            if self._fourier and self._rows:
                 rows, width = self._rows * self.privacy.row_share, features.operator.width
                 subsample = design.wave_subsample(features.size, width, scheme, self._budget, rows)
         self._sums: Features | CellSums = (

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_sketch.core.receipt import FEATURE_SUMS
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.projected import ProjectedFeatures
@@ -18,7 +19,6 @@ from dask_sketch.kernels.exact import Exact
 from dask_sketch.privacy import sensitivity
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.sensitivity import Bound, Mask
-from dask_sketch.receipt import FEATURE_SUMS
 
 _STEP = 2.0**-BITS
 _OCTAVES = 32  # of distance, below the farthest that the domain allows
@@ -133,7 +133,7 @@ def working_unit(features: FeatureMap) -> np.ndarray:
 class Features(Statistic):
     """The sums of a feature map, with a fresh secret mask for every row.
 
-    `domain` must be centred as `features` is, unless they are made of waves, which are bounded
+    `domain` must be centred as `features` is, unless they are made of sinusoids, which are bounded
     anywhere.
     """
 

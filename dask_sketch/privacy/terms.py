@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dask_sketch import limits
+from dask_sketch.core.receipt import NEIGHBORS, Side, Unit, as_side
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.privacy.accounting import (
     Cost,
@@ -19,7 +20,6 @@ from dask_sketch.privacy.accounting import (
     gaussian_mu,
 )
 from dask_sketch.privacy.ledger import Ledger
-from dask_sketch.receipt import NEIGHBORS, Side, Unit, as_side
 
 _LARGEST = 1e50  # squares and products of public limits must stay inside floating point
 _MOST_ROWS = 10**6  # of one person; times their number of rows, it must fit in int64

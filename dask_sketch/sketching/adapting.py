@@ -13,10 +13,10 @@ from dask_sketch.features import suitability
 from dask_sketch.features.base import FeatureMap, Request, class_of
 from dask_sketch.features.covariance import CovarianceFeatures
 from dask_sketch.features.fourier import FourierFeatures
-from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.space import Pilot
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr
+from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.sketching.evidence import count_values
 from dask_sketch.sketching.passes import GAPS_ADVICE, Tally
 from dask_sketch.sources.frames import listed

@@ -13,11 +13,11 @@ import scipy.sparse
 from dask_sketch import engine, store
 from dask_sketch.engine.pilot import Sample
 from dask_sketch.features.totals import Totals
-from dask_sketch.options import Options
 from dask_sketch.sketching import passes
+from dask_sketch.sketching.options import Options
 from dask_sketch.sketching.passes import Summarise, Tally
 from dask_sketch.sketching.plain import sketch_plainly
-from dask_sketch.sources import spots
+from dask_sketch.sources import spot_checks
 from dask_sketch.sources.origin import describe
 from dask_sketch.sources.rows import Block, ChunkCounts, Rows
 from dask_sketch.store import Record
@@ -35,7 +35,7 @@ def _to_record(tally: Tally, n_columns: int, **attrs: Any) -> Record:
         "n_unlabelled": tally.n_unlabelled,
         "unmasked": sorted(tally.unmasked),
         "chunks": astuple(tally.chunks),
-        "hashes": [(spots.to_json(spot), str(n)) for spot, n in tally.hashes.of.items()],
+        "hashes": [(spot_checks.to_json(spot), str(n)) for spot, n in tally.hashes.of.items()],
     }
     arrays = {"rows": rows, "weights": weights}
     if scipy.sparse.issparse(rows):
@@ -56,7 +56,9 @@ def _to_tally(record: Record) -> Tally:
         rows = scipy.sparse.csr_array(parts, shape=(len(weights), record.attrs["n_columns"]))
     unmasked = frozenset(record.attrs.get("unmasked", ()))
     tally = Tally(groups, Sample([rows], [weights]), record.attrs["n_unlabelled"], unmasked)
-    hashes = spots.Hashes({spots.from_json(spot): int(n) for spot, n in record.attrs["hashes"]})
+    hashes = spot_checks.Hashes(
+        {spot_checks.from_json(spot): int(n) for spot, n in record.attrs["hashes"]}
+    )
     return replace(tally, chunks=ChunkCounts(*record.attrs["chunks"]), hashes=hashes)
 
 
@@ -64,7 +66,7 @@ _Marked = tuple[Tally, int, int]  # with a hash of the first block that it cover
 
 
 def _marked(summarise: Summarise, block: Block) -> _Marked:
-    mark = spots.hash_block(block)
+    mark = spot_checks.hash_block(block)
     return summarise(block), mark, mark
 
 
@@ -73,12 +75,12 @@ def _merge(first: _Marked, second: _Marked) -> _Marked:
 
 
 def _listed_hash(block: Block) -> list[str]:
-    return [str(spots.hash_block(block))]
+    return [str(spot_checks.hash_block(block))]
 
 
 def _are_same(rows: Rows, marks: list[tuple[int, str]], held: dict[int, Any]) -> bool:
     """Whether some of the blocks that `marks` numbers still have those hashes."""
-    marks = spots.spread(marks, max(spots.count_looks(marks[-1][0] + 1) - 1, 2))
+    marks = spot_checks.spread(marks, max(spot_checks.count_looks(marks[-1][0] + 1) - 1, 2))
     hashing = engine.Reduction(rows, _listed_hash, name="spot-check", held=held, quiet=True)
     parts = [hashing.lazy(range(number, number + 1)) for number, _ in marks]
     found = engine.compute(engine.tree(parts, name="spot-check"), "checking", local=rows.in_memory)

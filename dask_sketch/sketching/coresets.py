@@ -15,11 +15,11 @@ from dask_sketch.clustering.lloyd import Objective, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import d2_seeds
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
-from dask_sketch.options import Options
-from dask_sketch.result import Sketch
+from dask_sketch.sketching.options import Options
 from dask_sketch.sketching.plain import sketch_along
 from dask_sketch.sources.rows import Block, Rows
 

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch.engine.pilot import Sample, sample_share
-from dask_sketch.features.projected import LARGEST_VALUE
 from dask_sketch.features.space import Space
 from dask_sketch.features.suitability import FAR
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.kernels.lengths import squared_lengths
+from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.sources.rows import Block, kept
 
 # A chunk whose mean square about the centre is this many times the pilot's is searched for far

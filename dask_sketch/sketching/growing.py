@@ -11,16 +11,16 @@ from operator import add
 from typing import Any
 
 from dask_sketch import engine
+from dask_sketch.core.loading import load
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import Request
 from dask_sketch.formats.opening import is_openable, open_data
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.loading import load
-from dask_sketch.options import Missing, Options, generator
-from dask_sketch.result import Sketch
 from dask_sketch.sketching import passes
+from dask_sketch.sketching.options import Missing, Options, generator
 from dask_sketch.sketching.plain import run_pass
-from dask_sketch.sources import origin, spots
+from dask_sketch.sources import origin, spot_checks
 from dask_sketch.sources.rows import ChunkCounts, Rows
 from dask_sketch.store.locations import PathLike
 from dask_sketch.typing import Data
@@ -107,15 +107,17 @@ def update(
     return _extended(old, rows.unmasked, options, _check_spots(rows.unmasked, was))
 
 
-def _check_spots(rows: Rows, was: dict[str, Any]) -> spots.Hashes:
+def _check_spots(rows: Rows, was: dict[str, Any]) -> spot_checks.Hashes:
     """The hashes of the spots that `was` records, if they have not changed."""
-    chosen = list(map(spots.from_json, was.get("spots", ())))
+    chosen = list(map(spot_checks.from_json, was.get("spots", ())))
     if not chosen:
-        return spots.Hashes()
+        return spot_checks.Hashes()
     parts = []
     for spot in chosen:
         around = replace(rows, window=tuple(range(span[0], span[-1] + 1) for span in spot))
-        parts.append(engine.reduce(around, partial(spots.hash_spots, [spot]), name="spot-check"))
+        parts.append(
+            engine.reduce(around, partial(spot_checks.hash_spots, [spot]), name="spot-check")
+        )
     found = engine.compute(engine.tree(parts, name="spot-check"), "checking", local=rows.in_memory)
     if found.digest(chosen) != was["digest"]:
         raise ValueError(
@@ -125,7 +127,7 @@ def _check_spots(rows: Rows, was: dict[str, Any]) -> spots.Hashes:
     return found
 
 
-def _extended(old: Sketch, rows: Rows, options: Options, hashes: spots.Hashes) -> Sketch:
+def _extended(old: Sketch, rows: Rows, options: Options, hashes: spot_checks.Hashes) -> Sketch:
     """`old` with the rows that it lacks, and with its provisional ones read again.
 
     An append resizes first and writes after. So rows that may not be written yet are provisional
@@ -159,9 +161,9 @@ def _extended(old: Sketch, rows: Rows, options: Options, hashes: spots.Hashes) -
         passes.warn_skipped(appends[-1].overall.n_skipped, appends[-1].overall.n_rows, features)
 
     hashes = sum((tally.hashes for tally in appends[:settled]), hashes)
-    count = spots.MOST_CHUNKS if rows.in_memory else spots.count_looks(rows.n_chunks)
+    count = spot_checks.MOST_CHUNKS if rows.in_memory else spot_checks.count_looks(rows.n_chunks)
     now = origin.describe(rows, was["subsample"], was["sampling"]) or {}
-    now = origin.with_spots(now, hashes, spots.spread(list(hashes.of), max(count, 2)))
+    now = origin.with_spots(now, hashes, spot_checks.spread(list(hashes.of), max(count, 2)))
     totals = old._totals if old._provisional is None else old._totals - old._provisional
     provisional = reduce(add, appends[settled:]).overall if appends[settled:] else None
     now["provisional"] = shapes[settled:-1]

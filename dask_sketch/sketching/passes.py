@@ -21,7 +21,7 @@ from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
 from dask_sketch.sketching import evidence
-from dask_sketch.sources import spots
+from dask_sketch.sources import spot_checks
 from dask_sketch.sources.grid import Box, Grid
 from dask_sketch.sources.rows import Block, ChunkCounts, Rows, kept
 
@@ -45,7 +45,7 @@ class Tally:
     unmasked: frozenset[int] = frozenset()
     extra: Any = None
     chunks: ChunkCounts = field(default_factory=ChunkCounts)
-    hashes: spots.Hashes = field(default_factory=spots.Hashes)
+    hashes: spot_checks.Hashes = field(default_factory=spot_checks.Hashes)
 
     def __add__(self, other: Tally) -> Tally:
         groups = dict(self.groups)
@@ -96,7 +96,7 @@ class Summarise:
 
     def __call__(self, block: Block) -> Tally:
         narrow = self._without_bad_weights(self.narrowed(block))
-        hashes = spots.hash_spots(self.spot_checks, block)
+        hashes = spot_checks.hash_spots(self.spot_checks, block)
         tally = replace(self._grouped(narrow), chunks=block.chunks, hashes=hashes)
         if self.companion is not None:
             tally = replace(tally, extra=self.companion(narrow))
@@ -169,7 +169,7 @@ def spot_checked(rows: Rows, summarise: Summarise) -> Summarise:
     chunks = tiling.chunks if tiling else Grid.of([tuple(filter(None, c)) for c in rows.chunks])
     if tiling is None and rows.window is not None:
         chunks = chunks.within(rows.window)
-    return replace(summarise, spot_checks=spots.choose(rows, chunks))
+    return replace(summarise, spot_checks=spot_checks.choose(rows, chunks))
 
 
 def tallies(

@@ -10,14 +10,14 @@ from typing import Any, Self
 import numpy as np
 
 from dask_sketch import engine
+from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine import pilot
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap, class_of
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
-from dask_sketch.options import Options
-from dask_sketch.result import Sketch
 from dask_sketch.sketching import adapting, passes
+from dask_sketch.sketching.options import Options
 from dask_sketch.sketching.passes import Summarise, Tally
 from dask_sketch.sketching.row_numbers import warn_of_row_numbers
 from dask_sketch.sources.origin import describe, with_spots

@@ -12,10 +12,10 @@ import dask
 
 from dask_sketch import engine
 from dask_sketch.engine.capping import UnstableOrderError
-from dask_sketch.options import Options
 from dask_sketch.privacy.release import Release
 from dask_sketch.privacy.terms import NotSaved, Privacy
 from dask_sketch.sketching.gathering import Gather, Gathered, Selection
+from dask_sketch.sketching.options import Options
 from dask_sketch.sketching.persons import capped
 from dask_sketch.sketching.surveying import SurveyedRows
 from dask_sketch.sources.rows import Rows

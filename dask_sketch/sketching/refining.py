@@ -12,7 +12,7 @@ from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.lloyd import shifts, weiszfeld_pulls
 from dask_sketch.clustering.points import add_offsets
 from dask_sketch.clustering.search import canonical
-from dask_sketch.features.projected import LARGEST_VALUE
+from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.sources.rows import Block, Rows
 
 

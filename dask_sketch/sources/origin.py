@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_sketch.sources import coordinates, spots
+from dask_sketch.sources import coordinates, spot_checks
 from dask_sketch.sources.grid import Box
 from dask_sketch.sources.rows import Rows
 from dask_sketch.store import Record
@@ -70,9 +70,14 @@ def describe(rows: Rows, subsample: Any, scheme: str) -> dict[str, Any] | None:
     }
 
 
-def with_spots(origin: dict[str, Any], hashes: spots.Hashes, chosen: list[Box]) -> dict[str, Any]:
+def with_spots(
+    origin: dict[str, Any], hashes: spot_checks.Hashes, chosen: list[Box]
+) -> dict[str, Any]:
     """`origin` with a spot check of the rows that it covers."""
-    return origin | {"spots": list(map(spots.to_json, chosen)), "digest": hashes.digest(chosen)}
+    return origin | {
+        "spots": list(map(spot_checks.to_json, chosen)),
+        "digest": hashes.digest(chosen),
+    }
 
 
 def check_covers(rows: Rows, origin: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 KINDS = {
-    "sketch": "result.Sketch",
+    "sketch": "core.sketch.Sketch",
     "index": "similarity.index.SimilarityIndex",
     # What follows "features:" is the `kind` that `sketch` takes.
     "features:fourier": "features.fourier.FourierFeatures",

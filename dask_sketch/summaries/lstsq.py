@@ -14,7 +14,7 @@ from dask_sketch import limits
 from dask_sketch.errors import check_number, warn
 from dask_sketch.kernels.countsketch import COPIES, scatter_dense, scatter_sparse
 from dask_sketch.kernels.jit import read_only
-from dask_sketch.options import generator
+from dask_sketch.sketching.options import generator
 from dask_sketch.summaries.regression import Piece, Problem, open_problem
 from dask_sketch.typing import Data, Dims, Seed
 

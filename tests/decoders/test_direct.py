@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 import dask_sketch as dsk
 from dask_sketch.decoders.amp import _repaired, amp
 from dask_sketch.decoders.clompr import Pursuit, clompr
+from dask_sketch.decoders.gamp import Messages
+from dask_sketch.decoders.isotropic import Clusters, PackedFeatures
 from dask_sketch.decoders.measurements import Measurements
-from dask_sketch.decoders.messages import Messages
-from dask_sketch.decoders.probes import Clusters, Probes
 from dask_sketch.errors import SketchWarning
 
 pytestmark = pytest.mark.filterwarnings("error::dask_sketch.errors.SketchWarning")
@@ -122,10 +122,12 @@ def test_missing_far_rows_is_reported(decoder):
 
 def test_divergence_is_reported(rng, truth, monkeypatch):
     measurements = exact(truth, rng)
-    probes = Probes(measurements)
+    packed = PackedFeatures(measurements)
     with pytest.warns(SketchWarning, match="CL-AMP diverged"):
-        probes.checked(truth._replace(centers=truth.centers + 50), probes.outline(4), "CL-AMP")
-    monkeypatch.setattr(Probes, "pull_back", lambda self, slopes: np.full((len(slopes), 6), np.nan))
+        packed.checked(truth._replace(centers=truth.centers + 50), packed.outline(4), "CL-AMP")
+    monkeypatch.setattr(
+        PackedFeatures, "pull_back", lambda self, slopes: np.full((len(slopes), 6), np.nan)
+    )
     with pytest.raises(ValueError, match=r"CL-AMP diverged.*decoder="):
         amp(measurements, 4, rng)
 
@@ -140,7 +142,7 @@ def test_a_sketch_with_nan_is_refused(rng, truth, decode):
 
 def test_the_structured_operator_agrees_with_its_matrix(rng):
     measurements = Measurements.of(dsk.sketch(mixture(3, 60, 300)[0], 3, size=2501))
-    fast, plain = Probes(measurements), Probes(replace(measurements, operator=None))
+    fast, plain = PackedFeatures(measurements), PackedFeatures(replace(measurements, operator=None))
     assert fast._operator is not None
     points, slopes = rng.standard_normal((3, 60)), rng.standard_normal((3, fast.length), np.float32)
     np.testing.assert_allclose(fast.turns(points), plain.turns(points), atol=1e-4)
@@ -148,7 +150,7 @@ def test_the_structured_operator_agrees_with_its_matrix(rng):
 
 
 def test_the_pursuit_gradient_matches_finite_differences(rng, truth):
-    pursuit = Pursuit(Probes(exact(truth, rng)), 4)
+    pursuit = Pursuit(PackedFeatures(exact(truth, rng)), 4)
     pursuit.centers = truth.centers[:3]
     point = np.r_[0.4, 0.5, rng.uniform(0.3, 0.7, 3), rng.normal(pursuit.centers.ravel(), 0.2)]
     expected = differences(lambda point: pursuit.objective(point)[0], point)
@@ -157,21 +159,21 @@ def test_the_pursuit_gradient_matches_finite_differences(rng, truth):
 
 def test_climbing_reaches_the_peak(rng, truth):
     one = Clusters(truth.centers[:1], np.ones(1), np.zeros(1))
-    probes = Probes(exact(one, rng))
+    packed = PackedFeatures(exact(one, rng))
     starts = rng.normal(one.centers, 0.2, (3, 6))
-    np.testing.assert_allclose(probes.climb(starts, probes.values, 30) - one.centers, 0, atol=0.01)
+    np.testing.assert_allclose(packed.climb(starts, packed.values, 30) - one.centers, 0, atol=0.01)
 
 
 def test_the_em_jacobian_matches_finite_differences(rng, truth):
-    probes = Probes(exact(truth, rng))
+    packed = PackedFeatures(exact(truth, rng))
 
     def terms(logs):
         weights = np.exp(logs[:4])
         centers = truth.centers - weights @ (truth.centers - truth.weights @ truth.centers)
-        return weights[:, None, None] * probes.atoms(centers, np.exp(logs[4:]))
+        return weights[:, None, None] * packed.atoms(centers, np.exp(logs[4:]))
 
     logs = np.log(np.r_[truth.weights, truth.variances])
-    messages = Messages(probes, probes.outline(4), truth, np.ones(4), 0.3)
+    messages = Messages(packed, packed.outline(4), truth, np.ones(4), 0.3)
     expected = differences(lambda logs: terms(logs).sum(axis=0), logs, 1e-2)
     np.testing.assert_allclose(messages.jacobian(terms(logs)), expected, atol=5e-4)
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dask_sketch as dsk
-from dask_sketch.features.probes import Probes
+from dask_sketch.features.nystrom import Probes
 from dask_sketch.kernels import int16, products
 
 pytestmark = pytest.mark.filterwarnings("ignore:Skipped")

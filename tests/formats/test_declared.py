@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 import dask_sketch as dsk
 from dask_sketch.cli import main
 from dask_sketch.formats import schema, tables
-from dask_sketch.formats.cells import to_amount, to_whole
 from dask_sketch.formats.delimited_private import _Splitter
+from dask_sketch.formats.numerals import to_amount, to_whole
 
 
 @pytest.fixture(params=["loaded", "in parts"])

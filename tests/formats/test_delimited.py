@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dask_sketch as dsk
 from dask_sketch.formats import tables
-from dask_sketch.formats.cells import to_number
+from dask_sketch.formats.numerals import to_number
 
 ROWS = [
     (-1.5, 1200.25, "Shop 1"),

@@ -18,7 +18,7 @@ from sklearn.base import clone
 
 import dask_sketch as dsk
 from benchmarks.privacy_checks import adaptive_delta, gaussian_delta, mixed_releases, true_epsilon
-from dask_sketch.receipt import Unit
+from dask_sketch.core.receipt import Unit
 
 FEATURES = dsk.plan(100, 2, 1, 1.0, size=16).features(norm=5, random_state=0)
 ROWS = np.random.default_rng(0).normal(size=(100, 2))
@@ -26,7 +26,7 @@ ROWS = np.random.default_rng(0).normal(size=(100, 2))
 # Charges until it is refused, and prints a line after each charge.
 SPENDER = """
 import sys, uuid
-from dask_sketch.receipt import Unit
+from dask_sketch.core.receipt import Unit
 from dask_sketch.privacy.accounting import Cost
 from dask_sketch.privacy.ledger import BudgetExceeded, Ledger
 ledger = Ledger(sys.argv[1], float(sys.argv[2]))

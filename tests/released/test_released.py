@@ -135,3 +135,17 @@ def test_every_released_name_flag_and_call_is_still_accepted():
         new.bind(**by_name)
         for p in parameters:
             assert new.parameters[p.name].default == p.default, (name, p.name)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("pipeline", "sketch"),
+        ("result", "merge"),
+        ("loading", "load"),
+        ("sources.paths", "open_data"),
+        ("sources.writing", "write"),
+    ],
+)
+def test_a_pickled_function_is_found_where_it_was(module, name):
+    assert pickle.loads(f"cdask_sketch.{module}\n{name}\n.".encode()) is getattr(dsk, name)

@@ -9,38 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketch.core import html
+from dask_sketch.core.distance import Distance, discrepancy
+from dask_sketch.core.receipt import Receipt, Unit, combine, earlier_map_cost, guarantee
 from dask_sketch.errors import check_count, warn
 from dask_sketch.features.base import FeatureMap
-from dask_sketch.features.cells import CellFeatures
-from dask_sketch.features.clipped_cells import ClippedCells
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.frozen import Frozen
+from dask_sketch.features.pooling import Noise, pool, subsampling_variance
 from dask_sketch.features.totals import Moments, Totals
 from dask_sketch.kernels.jit import read_only
-from dask_sketch.pooling import Noise, pool, subsampling_variance
-from dask_sketch.receipt import Receipt, Unit, combine, earlier_map_cost, guarantee
 from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
 from dask_sketch.typing import Seed
-
-
-class Distance(float):
-    """A distance between two sketches. It is a float, with its noise floor attached.
-
-    `noise_floor` is the distance expected of two samples from one distribution.
-    """
-
-    noise_floor: float
-
-    def __new__(cls, value: float, noise_floor: float = 0.0) -> Distance:
-        distance = super().__new__(cls, value)
-        distance.noise_floor = noise_floor
-        return distance
-
-    def __repr__(self) -> str:
-        return f"Distance({float(self):.4g}, noise_floor={self.noise_floor:.4g})"
-
-    __str__ = float.__repr__
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -178,21 +159,7 @@ class Sketch(Frozen, Saveable):
         True
         """
         _check_same_map(self, other)
-        if isinstance(self.features, CellFeatures):
-            (mine, my_noise), (theirs, their_noise) = (
-                self.features._embedding(one.values, one._totals) for one in (self, other)
-            )
-            return Distance(float(np.linalg.norm(mine - theirs)), np.sqrt(my_noise + their_noise))
-        if isinstance(self.features, ClippedCells):  # Φ is no longer than about 1
-            variance = sum(
-                1 / max(one._totals.effective_rows, 1) + one.values.size * one._noise_variance
-                for one in (self, other)
-            )
-            return Distance(float(np.linalg.norm(self.values - other.values)), np.sqrt(variance))
-        mine, my_noise = self._characteristic("distance")
-        theirs, their_noise = other._characteristic("distance")
-        value = np.sqrt(np.mean(np.abs(mine - theirs) ** 2))
-        return Distance(value, float(np.sqrt(np.mean(my_noise + their_noise))))
+        return discrepancy(self, other)
 
     def sample(self, n: int, *, random_state: Seed = None) -> np.ndarray:
         """Draw synthetic rows from a mixture that is fitted to the sketch.
@@ -209,7 +176,7 @@ class Sketch(Frozen, Saveable):
         ndarray of shape (n, d)
             Rows in the data's units. They are private if the sketch is.
         """
-        from dask_sketch.decoders.synthetic import sample
+        from dask_sketch.decoders.synthetic import sample  # slow to import, and seldom needed
 
         return sample(self, check_count("n", n, low=0), np.random.default_rng(random_state))
 
@@ -292,9 +259,20 @@ class Sketch(Frozen, Saveable):
         )
 
     def _repr_html_(self) -> str:
-        from dask_sketch.display.html import sketch_html
-
-        return sketch_html(self)
+        facts, layout, receipt = self._describe(), self.features.layout, self.privacy
+        masked = layout.size - facts["n_columns"] if layout else 0
+        rows = f"{'about ' * self._count_is_noisy}{facts['n_samples']:,}"
+        table = {
+            "Rows": rows + (f", and {facts['n_skipped']:,} skipped" if facts["n_skipped"] else ""),
+            "Rows along": ", ".join(layout.sample_dims) or None if layout else None,
+            "Columns": f"{facts['n_columns']:,}" + (f", and {masked:,} masked" if masked else ""),
+            "Named": html.column_names(layout) or None,
+            "Features": f"{self.features._summary.removesuffix(' features')}, for k ≤ {facts['k']}",
+            "Rows per feature": f"{facts['rows_per_feature']:,}",
+            "Feature map": facts["fingerprint"],
+        }
+        details = receipt._html_details() if receipt else ""
+        return html.card("Sketch", self._status, html.facts(table), details)
 
     def _to_record(self) -> Record:
         # `values` is there for people who open the file with xarray; `load` uses the totals.

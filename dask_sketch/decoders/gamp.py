@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketch.decoders.probes import Clusters, Outline, Probes
+from dask_sketch.decoders.isotropic import Clusters, Outline, PackedFeatures
 from dask_sketch.kernels.phases import WIDEST, posterior
 
 _SLACK = 1.5  # residuals up to this multiple of their predicted variance are no surprise
@@ -31,20 +31,20 @@ class Messages:
 
     def __init__(
         self,
-        probes: Probes,
+        packed: PackedFeatures,
         outline: Outline,
         start: Clusters,
         uncertainty: np.ndarray,
         damping: float,
     ) -> None:
-        self.probes, self.outline, self.damping = probes, outline, damping
+        self.packed, self.outline, self.damping = packed, outline, damping
         self.centers, self.weights, self.variances = start
         self.uncertainty = uncertainty
         self.prior = prior_variance(outline)
         self.level = 0.0  # of the detail that the model cannot follow, which counts as noise
-        self._radii = np.sqrt(probes.squares)
-        self._over_radii = probes.live / np.maximum(self._radii, 1e-20)
-        self._scores = np.zeros((len(uncertainty), probes.length), np.float32)
+        self._radii = np.sqrt(packed.squares)
+        self._over_radii = packed.live / np.maximum(self._radii, 1e-20)
+        self._scores = np.zeros((len(uncertainty), packed.length), np.float32)
         self._information = np.zeros(len(uncertainty))
         self._anchors = self.centers
         self._sweeps = 0
@@ -58,7 +58,7 @@ class Messages:
         before = self.centers
         forecast, shifts, variances = self._ask_features()
         # A feature's worth to a centre, and with it how far the residuals exceed their forecast.
-        worth = self.probes.squares / forecast.variance
+        worth = self.packed.squares / forecast.variance
         coupling = (forecast.terms * np.sqrt(worth)).reshape(len(before), -1)
         worth *= np.square(forecast.terms).sum(axis=(0, 1))
         excess = np.square(forecast.residual).sum(axis=0) / forecast.variance
@@ -74,34 +74,34 @@ class Messages:
         return bool(step < _SETTLED * (self.weights @ self.variances) and change < 1e-3)
 
     def _ask_features(self) -> tuple[Forecast, np.ndarray, np.ndarray]:
-        probes, uncertainty = self.probes, self.uncertainty.astype(np.float32)[:, None]
+        packed, uncertainty = self.packed, self.uncertainty.astype(np.float32)[:, None]
         # The Onsager term: take back what each feature itself did to the centres.
-        turns = probes.turns(self.centers)
+        turns = packed.turns(self.centers)
         turns -= self._scores * (uncertainty / np.float32(2 * np.pi)) * self._radii
         deviations = np.minimum(np.sqrt(uncertainty) * self._radii, WIDEST)
         lost = -np.expm1(-0.5 * deviations**2)
-        sizes = probes.envelope(self.variances) * self.weights.astype(np.float32)[:, None]
-        noise = probes.noise + np.float32(self.level) * probes.detail
-        terms = np.empty((len(turns), 2, probes.length), np.float32)
-        shifts, variances = posterior(probes.values, noise, turns, deviations, lost, sizes, terms)
+        sizes = packed.envelope(self.variances) * self.weights.astype(np.float32)[:, None]
+        noise = packed.noise + np.float32(self.level) * packed.detail
+        terms = np.empty((len(turns), 2, packed.length), np.float32)
+        shifts, variances = posterior(packed.values, noise, turns, deviations, lost, sizes, terms)
         variance = noise + (sizes**2 * lost * (2 - lost)).sum(axis=0)
-        return Forecast(terms, probes.values - terms.sum(axis=0), variance), shifts, variances
+        return Forecast(terms, packed.values - terms.sum(axis=0), variance), shifts, variances
 
     def _pool(self, shifts: np.ndarray, variances: np.ndarray, surprise: float) -> None:
-        live = self.probes.live
+        live = self.packed.live
         # Both estimate the same information. The first can be negative, and the second cannot.
         narrowing, scatter = (1 - variances) @ live, shifts**2 @ live
         found = np.maximum(narrowing, scatter / max(surprise / _SLACK, 1))
-        information = np.maximum(found, 1e-7 * self.probes.size) / self.uncertainty
+        information = np.maximum(found, 1e-7 * self.packed.size) / self.uncertainty
         share = self.damping if self._sweeps else 1.0
-        self._information += share * (information / self.probes.rank - self._information)
+        self._information += share * (information / self.packed.rank - self._information)
         scores = shifts / np.sqrt(self.uncertainty).astype(np.float32)[:, None]
         self._scores += np.float32(share) * (scores - self._scores)
         self._anchors = self._anchors + share * (self.centers - self._anchors)
 
     def _move(self, coupling: np.ndarray, surprise: float) -> None:
         variance = 1 / (self._information[:, None] + 1 / self.prior)
-        slope = self.probes.pull_back(self._scores * self._over_radii)
+        slope = self.packed.pull_back(self._scores * self._over_radii)
         steps = variance * (slope - (self._anchors - self.outline.mean) / self.prior)
         # Each centre moves as if the others stood still, so at low frequencies all k correct the
         # same error. Shortening such joint steps keeps the fixed points and ends the overshoot.
@@ -119,8 +119,8 @@ class Messages:
         It is one Gauss-Newton step on the features' likelihood under the priors, whose gradient
         is that of EM's bound. The priors have not seen their own feature, so they do not overfit.
         """
-        k, detail = len(self.weights), self.probes.detail
-        precision = self.probes.live / forecast.variance
+        k, detail = len(self.weights), self.packed.detail
+        precision = self.packed.live / forecast.variance
         excess = np.square(forecast.residual).sum(axis=0) * precision - 1
         leverage = (precision * detail).astype(float)
         self.level = max(self.level + 0.5 * (excess @ leverage) / (leverage @ leverage), 0.0)
@@ -150,8 +150,8 @@ class Messages:
         """
         offsets = self.weights[:, None] * (self.centers - self.weights @ self.centers)
         real, imaginary = terms.sum(axis=0)
-        by_shift = self.probes.turns(2 * np.pi * offsets)[:, None] * np.stack([imaginary, -real])
-        decay = np.outer((self.variances / 2).astype(np.float32), self.probes.squares)
+        by_shift = self.packed.turns(2 * np.pi * offsets)[:, None] * np.stack([imaginary, -real])
+        decay = np.outer((self.variances / 2).astype(np.float32), self.packed.squares)
         return np.concatenate([terms + by_shift, -decay[:, None] * terms])
 
 

@@ -25,7 +25,7 @@ class Noise:
 
 def subsampling_variance(values: np.ndarray, share: float, n_rows: float) -> float:
     """What is added to the variance of `values` when only `share` of the rows reach each."""
-    # |Φ|² is one for waves. The square of a Gaussian has a mean square of three squared means.
+    # |Φ|² is one for sinusoids. The square of a Gaussian has a mean square of three squared means.
     power = 1.0 if np.iscomplexobj(values) else 3 * float(np.mean(values**2))
     return power * max(1 / share - 1, 0.0) / max(n_rows, 1.0)
 

@@ -5,13 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
+import numpy as np
+import pandas as pd
+
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.layout import Layout
 from dask_sketch.formats.opening import is_openable, open_source
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.options import Missing, Options, generator, request
-from dask_sketch.sketching.bounds import matched_bounds
+from dask_sketch.inputs.points import matched_points
+from dask_sketch.privacy.terms import LabelledSide, Privacy
 from dask_sketch.sketching.checkpoints import sketch_resumably
+from dask_sketch.sketching.options import Missing, Options, generator, request
 from dask_sketch.sketching.plain import sketch_plainly
 from dask_sketch.sketching.private import check_affordable, sketch_privately
 from dask_sketch.store.locations import PathLike
@@ -20,8 +25,8 @@ from dask_sketch.typing import Data, Dims, Kind, OperatorName, Radii, SamplingSc
 if TYPE_CHECKING:
     from dask.delayed import Delayed
 
+    from dask_sketch.core.sketch import Sketch
     from dask_sketch.privacy.terms import Privacy
-    from dask_sketch.result import Sketch
 
 
 class _Keywords(TypedDict, total=False):
@@ -210,5 +215,20 @@ def sketch(
     if privacy is not None:
         if privacy.max_weight is not None and rows.weights is None:
             warn_unused(["max_weight"], "without weights")
-        return sketch_privately(rows, options, matched_bounds(privacy, rows.layout))
+        return sketch_privately(rows, options, _matched_bounds(privacy, rows.layout))
     return sketch_plainly(rows, options)
+
+
+def _ordered(side: Any, layout: Layout) -> Any:
+    if not isinstance(side, LabelledSide):
+        return side
+    labelled = side.labelled
+    row = labelled.to_frame().T if isinstance(labelled, pd.Series) else labelled.expand_dims("_row")
+    return np.ravel(matched_points(row, layout, "bounds"))
+
+
+def _matched_bounds(privacy: Privacy, layout: Layout | None) -> Privacy:
+    """`privacy`, with any series or `DataArray` among its bounds matched to `layout` by name."""
+    if layout is None or not any(isinstance(side, LabelledSide) for side in privacy.bounds or ()):
+        return privacy
+    return replace(privacy, bounds=[_ordered(side, layout) for side in privacy.bounds])

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dask_sketch.decoders.density import fit_density
 from dask_sketch.decoders.gaussians import Full, Mixture
 from dask_sketch.decoders.growth import Effort, grow, single
-from dask_sketch.decoders.lloyd import Cloud
 from dask_sketch.decoders.measurements import Measurements, off_basis, to_data
 from dask_sketch.decoders.misfit import Misfit
-
-if TYPE_CHECKING:
-    from dask_sketch.result import Sketch
+from dask_sketch.decoders.quantization import Cloud
+from dask_sketch.features.sketched import Sketched
 
 _MEMBERS = 6  # densities that each explain the sketch. Their errors differ, and average out
 _MOST_ENTRIES = 2**22  # features × the numbers in one full Gaussian
@@ -31,7 +27,7 @@ def is_drowned(measurements: Measurements, unknowns: int) -> bool:
 
 
 def stand_in_rows(
-    sketch: Sketch, measurements: Measurements, k: int, rng: np.random.Generator
+    sketch: Sketched, measurements: Measurements, k: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weighted rows in the data's units, with detail enough for `k` components."""
     rank, size = measurements.rank, measurements.size

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_sketch.decoders.descent import descend
+from dask_sketch.decoders.lbfgs import descend
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.errors import warn
 from dask_sketch.kernels.simd import aligned, round_up
@@ -32,7 +32,7 @@ class Outline(NamedTuple):
     within: float
 
 
-class Probes:
+class PackedFeatures:
     """Float32 features, padded to whole vectors with ones that `live` marks as unused."""
 
     def __init__(self, measurements: Measurements) -> None:
@@ -91,8 +91,8 @@ class Probes:
     def atoms(self, centers: np.ndarray, variances: np.ndarray | float) -> np.ndarray:
         """The sketches (n, 2, length) of round Gaussians."""
         angles = self.turns(centers) * np.float32(2 * np.pi)
-        waves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-        return waves * self.envelope(variances)[..., None, :]
+        sinusoids = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        return sinusoids * self.envelope(variances)[..., None, :]
 
     def errors(self, clusters: Clusters) -> np.ndarray:
         """The squared modulus of what `clusters` leave of each feature."""

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from dask_sketch.decoders.gaussians import Mixture
 from dask_sketch.kernels.atoms import tiled
-from dask_sketch.kernels.nearest import lloyd, seed_centers
+from dask_sketch.kernels.small_kmeans import lloyd, seed_centers
 
 _MOST_SWAPS = 40  # rounds
 _LEAST_GAIN = 1e-3  # of the loss; less is what further Lloyd steps would give anyway

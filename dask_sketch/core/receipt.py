@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_sketch.core import html
 from dask_sketch.features.cost import MapCost
 
 Side = float | tuple[float, ...]  # one side of a box: the same for every column, or one for each
@@ -147,9 +148,27 @@ class Receipt:
         return f"<Receipt: {guarantee(self.epsilon, self.delta)} for {self.unit}, {self.mechanism}>"
 
     def _repr_html_(self) -> str:
-        from dask_sketch.display.html import receipt_html
+        return html.card("Receipt", guarantee(self.epsilon, self.delta), self._html_details())
 
-        return receipt_html(self)
+    def _html_details(self) -> str:
+        facts = {
+            "Hides": self.unit,
+            "Most rows of a person": self.max_rows,
+            "Noise": self.mechanism,
+            "Centre and scale": self.feature_map,
+            "Included for the map": self.map_cost and guarantee(*self.map_cost),
+            "Composition": self.composition,
+        }
+        steps = [
+            [step.name, f"{step.share:.1%}", f"{step.sensitivity:.4g}", f"{step.noise_scale:.4g}"]
+            for step in self.steps
+        ]
+        parts = [[guarantee(*part._without_map), part.mechanism] for part in self.parts]
+        return (
+            html.facts(facts)
+            + html.grid(["Statistic", "Budget", "Sensitivity", "Noise scale"], steps)
+            + html.grid(["Merged release", "Noise"], parts)
+        )
 
     def __str__(self) -> str:
         lines = [

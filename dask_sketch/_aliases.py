@@ -1,0 +1,33 @@
+"""The modules that released pickles name, and where their classes are now."""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "dask_sketch.result": "dask_sketch.core.sketch",
+    "dask_sketch.receipt": "dask_sketch.core.receipt",
+    "dask_sketch.pooling": "dask_sketch.features.pooling",
+    "dask_sketch.features.probes": "dask_sketch.features.nystrom",
+    # A pickle of the function `sketch` or `load`, as in a dask task or a `functools.partial`.
+    "dask_sketch.pipeline": "dask_sketch.sketching.pipeline",
+    "dask_sketch.loading": "dask_sketch.core.loading",
+    "dask_sketch.sources.paths": "dask_sketch.formats.opening",
+    "dask_sketch.sources.writing": "dask_sketch.formats.writing",
+}
+
+
+class _Alias(ModuleType):
+    """Stands for a module that has moved, and imports it when a name is asked for."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # tools that scan `sys.modules` must not set off imports
+            raise AttributeError(name)
+        return getattr(import_module(MOVED[self.__name__]), name)
+
+
+def register_aliases() -> None:
+    """Make the old names importable."""
+    for name in MOVED:
+        sys.modules.setdefault(name, _Alias(name))

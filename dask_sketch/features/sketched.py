@@ -1,0 +1,33 @@
+"""`Sketched`: what the mathematics of the driver may ask of a `Sketch`."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.pooling import Noise
+from dask_sketch.features.totals import Moments, Totals
+
+
+class Sketched(Protocol):
+    """A map and its sums. `Sketch` calls the decoders, so they know it by this alone."""
+
+    @property
+    def features(self) -> FeatureMap: ...
+    @property
+    def values(self) -> np.ndarray: ...
+    @property
+    def n_samples(self) -> int: ...
+    @property
+    def privacy(self) -> Any: ...
+    @property
+    def _totals(self) -> Totals: ...
+    @property
+    def _moments(self) -> Moments | None: ...
+    @property
+    def _noise(self) -> Noise | None: ...
+    @property
+    def _noise_variance(self) -> float: ...
+    @property
+    def _rows_per_feature(self) -> np.ndarray: ...
+    def _characteristic(self, task: str = ...) -> tuple[np.ndarray, np.ndarray]: ...
