@@ -49,7 +49,7 @@ class PrivacyFlags:
     delta: float | None
     bounds: Any
     norm: float | None
-    neighbors: str | None
+    neighbors: Any
     max_weight: float | None
     person: str | None
     max_rows: int | None

@@ -53,7 +53,7 @@ def command(
     overwrite: bool,
     n_components: int | None,
     eps: float,
-    method: str,
+    method: Any,
     fill: float | None,
     distortion: bool,
     id_column: str | None,

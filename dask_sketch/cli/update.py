@@ -1,5 +1,7 @@
 """`dask-sketch update`."""
 
+from typing import Any
+
 import click
 
 from dask_sketch.cli import common
@@ -21,7 +23,7 @@ def command(
     output: str | None,
     overwrite: bool,
     weights: str | None,
-    missing: str,
+    missing: Any,
     scheduler: str | None,
     as_json: bool,
 ) -> None:

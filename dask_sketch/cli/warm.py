@@ -68,7 +68,8 @@ def _sketch(dsk: Any) -> None:
 
 
 def _privacy(dsk: Any) -> None:
-    for dtype, bound in itertools.product(_FLOATS, ({"norm": 40}, {"bounds": (-5, 25)})):
+    limits: list[dict[str, Any]] = [{"norm": 40}, {"bounds": (-5, 25)}]
+    for dtype, bound in itertools.product(_FLOATS, limits):
         for model in dsk.KMeans, dsk.PCA:
             model(2, privacy=dsk.Privacy(100.0, **bound)).fit(_rows(3, dtype))
 

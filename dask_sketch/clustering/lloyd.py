@@ -101,7 +101,8 @@ def lloyd(
     """
     k, weights, everyone = len(centers), points.weights, np.arange(len(points))
     means = np.array(centers, np.float64, order="C")
-    centers, labels, inertia, loss = objective.placed(means), None, None, np.inf
+    labels: Any = None
+    centers, inertia, loss = objective.placed(means), None, np.inf
     for step in range(1, steps + 1):
         before, (labels, squares) = labels, points.nearest(centers, labels, inertia)
         each = objective.losses(squares, points.spreads)

@@ -17,7 +17,7 @@ _LARGEST_GROUP = 768
 
 def draw(scores: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Up to `count` distinct indices, each drawn in proportion to its score."""
-    count = min(count, np.count_nonzero(scores))
+    count = min(count, int(np.count_nonzero(scores)))
     if not count:
         return np.empty(0, np.int64)
     keys = scores / (rng.standard_exponential(len(scores), np.float32) + 1e-30)

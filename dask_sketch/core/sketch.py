@@ -281,11 +281,12 @@ class Sketch(Frozen, Saveable):
             attrs["noise"] = asdict(self._noise)
         if self.privacy is not None:
             attrs["privacy"] = self.privacy._describe()
+        later = None if self._provisional is None else self._provisional.to_record()
         return (
             Record("sketch", attrs, {"values": self.values})
             .with_part("features", self.features._to_record())
             .with_part("totals", self._totals.to_record())
-            .with_part("provisional", self._provisional and self._provisional.to_record())
+            .with_part("provisional", later)
         )
 
     @staticmethod

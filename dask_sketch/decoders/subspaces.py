@@ -165,7 +165,7 @@ def _swapped(
     own = labels == thick
     pair = _seeded(points[own], weights[own], 2, q, _FLOOR, rng)
     pair = replace(pair, weights=np.full(2, model.weights[thick] / 2))
-    rest = model.take(np.delete(np.arange(k), [spare, thick]))
+    rest = model.take(np.delete(np.arange(k), np.array([spare, thick])))
     both = Subspaces(
         *map(np.concatenate, zip(vars(rest).values(), vars(pair).values(), strict=True))
     )

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from dask.system import CPU_COUNT
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from dask_sketch import engine
 from dask_sketch.embed.maps import float_type
@@ -19,6 +18,7 @@ from dask_sketch.engine.shaping import split_chunks
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
 from dask_sketch.inputs.data import open_rows
+from dask_sketch.inputs.fitted import FittedColumns
 from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.typing import Data
 
@@ -56,43 +56,23 @@ def _apply(function: Callable[[Any], np.ndarray], block: Block) -> np.ndarray:
     return result
 
 
-class RowTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class RowTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedColumns):
     """A fitted function of single rows. `fit` sets `_n_features_out`."""
 
     _n_features_out: int
     _layout: Layout | None
     _result_name: str  # of the tasks, and of an xarray result
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.input_tags.sparse = True
-        return tags
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_n_features_out")
 
     def _remember(self, rows: Rows | None) -> None:
         """Note the columns of `rows`. None is for input that has no columns."""
-        for name in ("feature_names_in_", "n_features_in_", "_n_features_out"):
-            self.__dict__.pop(name, None)
-        self._layout = None if rows is None else rows.layout
-        if rows is None:
-            return
-        if rows.n_rows == 0:
+        if rows is not None and rows.n_rows == 0:
             raise ValueError("The data has 0 rows, and fitting needs one. Check the selection.")
-        self.n_features_in_ = rows.n_columns
-        if rows.layout is not None and rows.layout.container == "table":
-            self.feature_names_in_ = np.array(rows.layout.kept_names, object)
-
-    def _check_columns(self, rows: Rows) -> Rows:
-        expected = getattr(self, "n_features_in_", rows.n_columns)
-        if rows.n_columns != expected:
-            raise ValueError(
-                f"X has {rows.n_columns} features, but {type(self).__name__} is expecting "
-                f"{expected} features as input. Pass the columns that it was fitted on."
-            )
-        return rows
+        self.__dict__.pop("_n_features_out", None)
+        self._layout = None if rows is None else rows.layout
+        self._note_columns(None if rows is None else rows.n_columns, self._layout)
 
     def _map(self, rows: Rows, function: Callable[[Block], np.ndarray], dtype: Any) -> Any:
         """`function` of each chunk, in the container of `rows`, and lazy if that is."""
@@ -108,7 +88,6 @@ class RowTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 class NumericTransformer(RowTransformer):
     """A transformer from rows of numbers to floats. `fit` also sets `_function`."""
 
-    sample_dims: Any
     _function: Callable[[Any], np.ndarray]  # goes to the workers
 
     def __sklearn_tags__(self) -> Any:
@@ -120,11 +99,6 @@ class NumericTransformer(RowTransformer):
         rows = open_rows(X, sample_dims=self.sample_dims, like=like)
         self._remember(rows)
         return rows
-
-    def _rows(self, X: Any) -> Rows:
-        check_is_fitted(self)
-        dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
-        return self._check_columns(open_rows(X, sample_dims=dims, like=self._layout))
 
     def transform(self, X: Data) -> Any:
         """Map each row to its new features.

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import engine
@@ -17,7 +16,7 @@ from dask_sketch.errors import warn_unused
 from dask_sketch.estimators.saving import SaveableModel
 from dask_sketch.features.layout import Layout
 from dask_sketch.formats.opening import is_openable, open_source
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.inputs.fitted import FittedColumns
 from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.sketching.pipeline import sketch
 from dask_sketch.sketching.private import check_affordable
@@ -54,19 +53,13 @@ def _weighted_sum(function: Callable[[np.ndarray], np.ndarray], block: Block) ->
     return np.array([values[used] @ weights[used], weights[used].sum()])
 
 
-class SketchEstimator(SaveableModel, BaseEstimator):
+class SketchEstimator(SaveableModel, FittedColumns):
     """An estimator that learns from a sketch. Subclasses store the three parameters below."""
 
     sample_dims: Any
     privacy: Any
     random_state: Any
     sketch_: Sketch
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.input_tags.sparse = True
-        return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -127,29 +120,16 @@ class SketchEstimator(SaveableModel, BaseEstimator):
     def _keep(self, result: Sketch) -> None:
         """Set `sketch_` and the attributes that describe the input."""
         self.sketch_ = result
-        self.n_features_in_ = result.features.n_columns
-        layout = result.features.layout
-        self.__dict__.pop("feature_names_in_", None)
-        if layout is not None and layout.container == "table":
-            self.feature_names_in_ = np.array(layout.kept_names, object)
+        self._note_columns(result.features.n_columns, result.features.layout)
 
     @property
     def _layout(self) -> Layout | None:
         return self.sketch_.features.layout
 
     def _rows(self, X: Any, weights: Any = None) -> Rows:
-        """`X` as rows with the fitted columns."""
-        check_is_fitted(self)
         if isinstance(X, Sketch):
             raise TypeError("This needs rows, and a sketch has none. Pass the data.")
-        dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
-        rows = open_rows(X, sample_dims=dims, weights=weights, like=self._layout)
-        if rows.n_columns != self.n_features_in_:
-            raise ValueError(
-                f"X has {rows.n_columns} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input. Pass the columns that it was fitted on."
-            )
-        return rows
+        return super()._rows(X, weights)
 
     def _map(
         self,

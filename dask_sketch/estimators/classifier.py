@@ -115,6 +115,8 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
     class_prior_: np.ndarray
     _rule: _Rule
 
+    sketches_: dict[Any, Sketch]
+
     def __init__(
         self,
         n_components: int = 3,

@@ -233,7 +233,8 @@ class GaussianMixture(DensityMixin, SampledEstimator):
         given[1] = matched_points(self.means_init, sketch.features.layout, "means_init")
         if self.warm_start and hasattr(self, "means_"):
             given = [self.weights_, self.means_, self.precisions_]
-        start = starting_values(*given, k, points.n_columns, settings)
+        weights, means, precisions = given
+        start = starting_values(weights, means, precisions, k, points.n_columns, settings)
         fit = fit_mixture(points, variances, sketch.features.space.spread, k, settings, start, rng)
         if not fit.converged and not self.warm_start:
             warn(

@@ -109,6 +109,7 @@ class CellFeatures(FeatureMap):
     ) -> Totals:
         rows, gains = canonical(rows), 1 / self.space.spread
         cells = self.tree.cells(rows)
+        source: tuple[Any, ...]
         if scipy.sparse.issparse(rows):
             centred = csr.centred(rows, self.center)
             sizes = csr.largest(centred, self.space.spread)

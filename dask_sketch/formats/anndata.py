@@ -84,10 +84,11 @@ class _Column:
         values = _plain(values if self.field is None else values[self.field])
         absent = None if self.mask is None else self.mask[start:stop]
         if self.categories is not None:
-            known = np.append(self.categories().astype(object), None)  # the code of a gap is -1
+            known = np.append(self.categories().astype(object), np.array([None]))  # a gap is -1
             return pd.Series(known[values]).infer_objects().to_numpy()
         if absent is not None and absent.any():
-            return np.where(absent, None if values.dtype == object else np.nan, values)
+            gap: Any = None if values.dtype == object else np.nan
+            return np.where(absent, gap, values)
         return values
 
 

@@ -88,6 +88,7 @@ def _backed_view(view: Any) -> Any:
     file = view.file["obs"].file
     whole = anndata.open_annotated(file, _backend(hdf5.place_of(file)), ReadOptions(), "The file")
     names = names_on(whole)
+    assert names is not None
     matrix = whole.data if isinstance(whole, xr.DataArray) else whole
     obs, var = pd.Index(np.asarray(names.obs)), pd.Index(names.var)
     if not (isinstance(matrix, da.Array) and obs.is_unique):

@@ -34,7 +34,7 @@ def rasterio_module() -> Any:
 
 def _images(result: Any, name: str) -> dict[str, xr.DataArray]:
     """The variables that lie on the ground, each with its horizontal dimensions last."""
-    arrays = {name: result} if isinstance(result, xr.DataArray) else {}
+    arrays: dict[Any, xr.DataArray] = {name: result} if isinstance(result, xr.DataArray) else {}
     arrays = dict(result.data_vars) if isinstance(result, xr.Dataset) else arrays
     dims = {key: georeference.spatial_dims(array) for key, array in arrays.items()}
     if len(grids := set(dims.values()) - {None}) != 1:

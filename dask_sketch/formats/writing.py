@@ -57,7 +57,7 @@ def check_destination(
 def _accepted(result: Any) -> Any:
     """`result` as a dask array, an xarray object or a frame."""
     if isinstance(result, np.ma.MaskedArray) and np.ma.is_masked(result):
-        result = result.astype(np.result_type(result.dtype, np.float32)).filled(np.nan)
+        result = np.ma.filled(result.astype(np.result_type(result.dtype, np.float32)), np.nan)
     if isinstance(result, zarr.Array):
         result = from_zarr(result)
     elif isinstance(result, np.ndarray) and result.ndim:

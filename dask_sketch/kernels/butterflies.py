@@ -43,9 +43,9 @@ def _transposer(run: int) -> Any:
     def typed(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             pairs = [
-                [swap(builder, *args[i : i + 2], run, half) for i in (0, 2)] for half in (0, 1)
+                [swap(builder, args[i], args[i + 1], run, half) for i in (0, 2)] for half in (0, 1)
             ]
-            four = [swap(builder, *pair, 2 * run, half) for pair in pairs for half in (0, 1)]
+            four = [swap(builder, x, y, 2 * run, half) for x, y in pairs for half in (0, 1)]
             return context.make_tuple(builder, signature.return_type, four)
 
         return types.UniTuple(a, 4)(a, a, a, a), build

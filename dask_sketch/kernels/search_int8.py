@@ -256,7 +256,7 @@ def search(
                     guess, error = guess * joining, error * joining
                 store(out, at + j, guess - error)
                 ceiling = minimum(guess + error, ceiling)
-            limit = np.float64(least(ceiling))
+            limit: Any = np.float64(least(ceiling))
             if own >= 0:
                 doubt = panels.steps[own] * slack + 1e-6 * (length**2 + panels.norms[own])
                 # A row that is the whole of its cluster stays.

@@ -24,6 +24,7 @@ def capped(rows: Rows, most: int, groups: Sequence[Any] | None) -> Rows:
     assert rows.persons is not None
     weights = rows.weights
     if rows.groups is not None:
+        assert groups is not None
         weights = _only(rowwise(partial(_is_listed, groups), rows.groups, dtype=bool), weights)
     kept = cap(replace(rows, weights=weights), rows.persons, most, _is_usable)
     return replace(rows, weights=_only(kept, rows.weights), persons=None)

@@ -43,8 +43,8 @@ def _tally(centers: Centers, block: Block) -> _Tally:
         pulls, resting = weiszfeld_pulls(weights, losses)
     offsets = np.zeros(centers.points.shape)
     add_offsets(rows, used, centers.index.centers, labels, pulls, offsets)
-    mass, pulls, resting = (np.bincount(labels, part, k) for part in (weights, pulls, resting))
-    return _Tally(mass, pulls, resting, offsets, float(weights @ losses))
+    mass, pull, rest = (np.bincount(labels, part, k) for part in (weights, pulls, resting))
+    return _Tally(mass, pull, rest, offsets, float(weights @ losses))
 
 
 def lloyd_pass(rows: Rows, centers: Centers, label: str) -> tuple[Centers, np.ndarray, float]:

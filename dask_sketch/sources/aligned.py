@@ -65,7 +65,7 @@ def _as_series(values: Any, labels: bool, private: bool) -> Any:
     return pd.Series(values, dtype=object) if objects and private else values
 
 
-def _unmasked(values: np.ma.MaskedArray, labels: bool) -> np.ndarray:
+def _unmasked(values: Any, labels: bool) -> np.ndarray:
     if values.dtype.kind in "mM":  # as objects, nanoseconds would be plain integers
         return values.filled(np.array("NaT", values.dtype))
     return values.astype(float if values.dtype.kind == "f" or not labels else object).filled(np.nan)

@@ -220,7 +220,7 @@ class ZarrReader:
                 if keep:
                     return file.readall()
                 stored = _scratch("file", os.fstat(file.fileno()).st_size)
-                return stored[: file.readinto(stored)]
+                return stored[: file.readinto(stored.data)]
         except (FileNotFoundError, NotADirectoryError):
             return None
 

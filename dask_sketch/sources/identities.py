@@ -16,7 +16,8 @@ def _identity(label: Any) -> bytes | None:
     if not isinstance(label, str):
         if pd.isna(label) is True or pd.isna(label) is np.True_:
             return None
-        if isinstance(label, numbers.Real | np.bool_) and abs(label) < np.inf and label % 1 == 0:
+        is_number = isinstance(label, numbers.Real | np.bool_)
+        if is_number and abs(label) < np.inf and label % 1 == 0:
             label = int(label)
     try:
         return str(label).encode("utf-8", "surrogatepass")

@@ -45,7 +45,8 @@ def _declared(variable: xr.Variable) -> dict[Any, Any]:
 
 def _probe(variable: xr.Variable) -> np.ndarray:
     """A few runs of values, at places that do not depend on the chunks."""
-    lengths, room = [], _PROBE_VALUES
+    lengths: list[int] = []
+    room = _PROBE_VALUES
     for size in reversed(variable.shape):
         lengths.insert(0, max(1, min(size, room)))
         room //= lengths[0]

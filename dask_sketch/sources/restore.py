@@ -57,7 +57,7 @@ def _array(scores: Any, expand: Expand, shape: tuple[int, int]) -> Any:
     if isinstance(scores, zarr.Array):
         scores = from_zarr(scores)
     if isinstance(scores, np.ma.MaskedArray):
-        scores = scores.astype(np.float64).filled(np.nan)
+        scores = np.ma.filled(scores.astype(np.float64), np.nan)
     if not isinstance(scores, da.Array):
         scores = scores.toarray() if hasattr(scores, "toarray") else np.asarray(scores)
     _check_shape(scores.shape, shape[0])
