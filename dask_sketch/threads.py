@@ -12,7 +12,7 @@ from itertools import pairwise
 from threadpoolctl import ThreadpoolController
 
 _CYCLES_FOR_A_THREAD = 1e6  # waking one costs about a quarter of this
-_CYCLES_IN_A_PIECE = 1e7
+_CYCLES_IN_A_PIECE = 1e7  # some milliseconds, beside which handing a piece to a thread is nothing
 
 _lock = threading.Lock()
 _limit = ExitStack()

@@ -18,7 +18,7 @@ from dask_sketch.limits import LARGEST_VALUE
 _SLICE_VALUES = 2**18  # bounds the float64 copies of rows, and of their distances
 _LONGEST_DESCENT = 5e10  # multiplications, which take a core a few seconds
 _WHOLE_PER_CLUSTER = 10  # whole rows that are enough to start from
-_REFILLS = 2
+_REFILLS = 2  # each fills the gaps from better centres, and costs a whole search
 _WORTH_REFILLING = 0.995  # of the loss
 
 

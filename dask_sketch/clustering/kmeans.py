@@ -23,7 +23,9 @@ _BUDGET = 4e8  # cycles for starts and repairs: about a tenth of a second of one
 _GOOD_REPAIR, _OVERTIME = 0.005, 4e10  # repairs that take this share off go on, up to these cycles
 _PRICE = 5e-12  # the share of the loss that a cycle must save: a percent for half a second
 _STEP_CYCLES = 3e5  # what NumPy's calls cost in a step, however few the points
+# Restarts need only tell one optimum from another, which a few points can.
 _SEARCH_POINTS, _SEARCH_PER_CLUSTER = 2**13, 48
+# Caps for small problems, where the budget of work would allow thousands of tries.
 _MOST_STARTS, _MOST_FAILURES, _MOST_REPAIRS, _FINALISTS = 8, 5, 30, 4
 _SAME = 2e-4  # losses this close count as one minimum
 _CLOSE = 1.03  # a sample may have the order of losses within this ratio wrong

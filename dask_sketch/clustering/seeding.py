@@ -12,7 +12,7 @@ from dask_sketch.clustering.points import Points
 from dask_sketch.kernels import ward
 
 _GROUP = 128  # centres in a typical group, where there are too many to compare each with each
-_LARGEST_GROUP = 768
+_LARGEST_GROUP = 768  # Ward's merges cost the square of a group's size
 
 
 def draw(scores: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

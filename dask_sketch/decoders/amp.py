@@ -10,8 +10,8 @@ from dask_sketch.decoders.isotropic import Clusters, Outline, PackedFeatures
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.progress import progress
 
-_RUNS = 10
-_SWEEPS = 200
+_RUNS = 10  # message passing from a poor start stalls, so it starts again
+_SWEEPS = 200  # a cap, for runs that oscillate
 _DAMPINGS = (0.3, 0.2, 0.4)  # fresh runs take these in turn
 
 

@@ -14,10 +14,10 @@ from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.kernels.sincos import correlate, superpose
 from dask_sketch.progress import progress
 
-_CANDIDATES = 64
-_CLIMBERS = 3
+_CANDIDATES = 64  # scoring a start is cheap, and climbing from it is not
+_CLIMBERS = 3  # the best candidates, in case the first is on a false peak
 _BLUR = 0.2  # as a share of the data's variance
-_CLIMB_STEPS = 15
+_CLIMB_STEPS = 15  # few, since every later adjustment moves the atom again
 _ADJUST_STEPS = 30
 _FINAL_STEPS = 300
 

@@ -10,7 +10,7 @@ from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.decoders.misfit import Misfit
 from dask_sketch.features.design import check_decodable
 
-_ATOMS_PER_CLUSTER = 3
+_ATOMS_PER_CLUSTER = 3  # real clusters are not Gaussian, so each takes several
 _SPARE_ATOMS = 8  # for outliers, whatever k is
 _EFFORT = Effort(renewals=0)  # in a noisy sketch, renewal discards small, remote clusters
 _LIGHT_EFFORT = Effort(steps=15, final_steps=40, candidates=64, renewals=1)  # for a few rows

@@ -18,7 +18,8 @@ _MIDDLE, _SWING = 1.15, 0.85  # α is middle + swing × sin(angle), so from 0.3 
 _FIRST_ANGLE = 0.45  # α = 1.5
 _FREE_ANGLE = 1.2  # at either end α has no slope in the angle, so no search starts there
 _EVENNESS = 0.25  # of the typical noise, added to each value's: low frequencies repeat each other
-_CANDIDATES = 48
+_CANDIDATES = 48  # starts for a new law, since the misfit is flat far from the clusters
+# Few to rank trials, and many only for the one that is kept.
 _TRIAL_STEPS, _ROUND_STEPS, _FINAL_STEPS = 30, 100, 400
 _SETTLED = 1.0  # a squared residual within this multiple of the noise leaves nothing to find
 _PATIENCE = 4  # swaps that may fail in a row, besides one for each atom

@@ -14,8 +14,9 @@ from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import d2_seeds, draw
 from dask_sketch.decoders.likelihood import Fit, Likelihood, expect_maximize, maximize
 
+# Starts are compared on these, and only the best sees all the points.
 _SEARCH_POINTS, _SEARCH_PER_COMPONENT = 4096, 128
-_SEARCH_STEPS, _MOST_STARTS = 30, 6
+_SEARCH_STEPS, _MOST_STARTS = 30, 6  # enough to rank starts, which need not converge
 # In multiplications: about a second for the starts, and a minute for the steps on all the points.
 _SEARCH_WORK, _FINISH_WORK = 4e9, 1e12
 _SAME = 0.01  # nats for each row, within which two starts found one maximum

@@ -13,8 +13,9 @@ from dask_sketch.features.sketched import Sketched
 from dask_sketch.kernels.atoms import tiled
 from dask_sketch.kernels.small_kmeans import lloyd, seed_centers
 
-_TRIAL_ROWS = 5000
-_STARTS = 4
+_TRIAL_ROWS = 5000  # starts are compared on these, and only the best sees all the rows
+_STARTS = 4  # EM for experts has many local optima
+# From no shrinkage to much; rows that were held out choose one.
 _PRIOR_ROWS = 1e-3, 1.0, 30.0, 1000.0
 _AS_GOOD = 1.02  # held-out errors within this factor differ by chance
 _FLOOR = 1e-9  # of each column's variance

@@ -12,9 +12,9 @@ from dask_sketch.progress import progress
 _GROWTH = 0.5  # the share of new atoms in a round
 _INSERTED = 0.3  # the share of those that come from candidates, not from splitting
 _SPLIT_OFFSET = 0.7  # in standard deviations
-_TOLERANCE = 0.005
+_TOLERANCE = 0.005  # loose, since the next split moves the atoms again
 _STEEP = 0.4
-_MOST_RENEWALS = 16
+_MOST_RENEWALS = 16  # a cap, for sketches whose noise makes every swap look like a gain
 _WORTH_RENEWING = 0.8  # a round that leaves more of the model's error than this was idle
 _MOST_IDLE = 2  # in a row; new atoms are placed by chance, so one idle round means little
 _WIDE = 25  # squared radians of phase across an atom, which only the lowest frequencies then see

@@ -18,7 +18,7 @@ from dask_sketch.features.quartic import QuarticFeatures
 from dask_sketch.features.sketched import Sketched
 from dask_sketch.threads import one_blas_thread
 
-_SWEEPS = 50
+_SWEEPS = 50  # a cap: Jacobi rotations settle in a few, unless sources are nearly Gaussian
 _SETTLED = 1e-6  # radians
 _EMPTY = 1e-5  # a variance, where the pilot's is one, that only rounding leaves
 _SKEW_WEIGHT = 2.0  # a third cumulant has half the standard error of a fourth

@@ -6,8 +6,8 @@ from dask_sketch.decoders.gaussians import Mixture
 from dask_sketch.decoders.misfit import Misfit
 
 _SIGNIFICANT = 3.0  # standard deviations of the error by which a new atom must stand out
-_GENERATIONS = 2
-_PARENTS = 8
+_GENERATIONS = 2  # of candidates drawn near the best so far, whose peaks are narrow
+_PARENTS = 8  # several, so that one false peak does not draw every candidate
 
 
 def insert(

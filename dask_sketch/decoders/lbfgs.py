@@ -11,7 +11,7 @@ import numpy as np
 from dask_sketch.kernels.atoms import quasi_newton_step
 from dask_sketch.kernels.simd import round_up
 
-_MEMORY = 24
+_MEMORY = 24  # more than the usual 10, as an evaluation costs more than the update
 _WINDOW = 10  # steps over which progress is judged
 
 

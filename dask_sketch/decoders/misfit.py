@@ -11,10 +11,11 @@ from dask_sketch.kernels import atoms as kernels
 from dask_sketch.kernels.atoms import TILE
 from dask_sketch.kernels.simd import aligned, padded, round_up
 
+# A square wave's odd harmonics, whose power falls as the square of the order.
 _OVERTONES = range(3, 16, 2)
 _OVERTONE_SHARE = 0.001  # of their power, left as noise once they are predicted
-_OVERFIT = 0.25
-_DAMPING = 2.0
+_OVERFIT = 0.25  # the share of a feature's noise that each fitted unknown is taken to absorb
+_DAMPING = 2.0  # keeps steps short along directions that the sketch hardly constrains
 _SAMPLING_SHARE = 0.002  # of the sampling noise, counted as noise
 _VARIANCE_WEIGHT = 0.1  # more lets one wide atom stand in for outliers that should be located
 _ARITHMETIC = 5e-7**2  # the variance that float32 arithmetic adds to a feature

@@ -28,7 +28,7 @@ from dask_sketch.threads import one_blas_thread
 # The number of dimensions of each type's array of covariances.
 COVARIANCE_TYPES = {"spherical": 1, "diag": 2, "full": 3}
 _DOUBT = 1.5  # standard errors below which a variance is not believed
-_STARTS = 4
+_STARTS = 4  # a mixture's misfit has many local optima
 _ACCEPT = 2.0  # a squared residual within this multiple of the noise means that the model is right
 _MOST_ENTRIES = 2**25  # features × parameters of one atom, in a least-squares fit
 

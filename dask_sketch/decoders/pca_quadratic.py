@@ -13,7 +13,7 @@ from dask_sketch.progress import progress
 
 _BATCH_VALUES = 2**22
 _MEASURED_ENTRIES = 2**28  # in an operator whose columns' lengths are worth computing
-_ROUNDS, _STEPS = 30, 12
+_ROUNDS, _STEPS = 30, 12  # caps, which bound the time on a sketch too small to converge
 _SETTLED = 2e-3  # a round that lowers the misfit by a smaller share is the last
 _NEGLIGIBLE = 1e-12  # a misfit that the rounding of the features could explain
 

@@ -14,7 +14,7 @@ from dask_sketch.errors import warn
 from dask_sketch.features.sketched import Sketched
 
 _STARTS, _SEEDS = 12, 6  # and neighbourhoods tried for each subspace of a start
-_TRIAL_ROWS = 2000
+_TRIAL_ROWS = 2000  # starts are compared on these, and only the best sees all the rows
 _THIN = 30  # variance along a subspace over that across it, below which crossing ones blur
 _CROWDED = 16  # columns, up to which a sketch resolves many full Gaussians
 _RESOLUTION = 0.1  # the least variance that a sketch shows, in squared radians of its phase

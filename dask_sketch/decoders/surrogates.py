@@ -15,7 +15,7 @@ from dask_sketch.features.sketched import Sketched
 _MEMBERS = 6  # densities that each explain the sketch. Their errors differ, and average out
 _MOST_ENTRIES = 2**22  # features × the numbers in one full Gaussian
 _DOUBT = 0.3  # standard errors added to each variance. More would flatten the slopes
-_CLOUD = 30_000
+_CLOUD = 30_000  # rows in all, which keeps their sampling error under 1% of a deviation
 _MOST_NOISE = 0.01  # the share of the sketch's power that noise may put into a model
 
 

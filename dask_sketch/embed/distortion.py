@@ -13,7 +13,7 @@ import scipy.special
 from dask_sketch.errors import warn
 
 FAILURE = 0.01  # the chance that any pair at all is off by more than eps, at the automatic size
-_SPIKY_SHARE = 0.05
+_SPIKY_SHARE = 0.05  # a few such rows are usual, and not worth a warning
 # Enough of a chunk's rows to judge it by, at a small share of the cost of hashing it.
 _ROWS_PER_WATCHED, _FEWEST_WATCHED, _MOST_WATCHED = 32, 4, 32
 _BATCH_VALUES = 2**21

@@ -18,8 +18,9 @@ from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.sources.spot_checks import FEWEST_CHUNKS, count_looks, spread
 
 _VALUES = 2**19  # in a sample, unless that leaves fewer rows than the next line allows
+# Enough to tell a scale, and few enough to cost little beside the pass.
 _FEWEST_ROWS, _MOST_ROWS = 2048, 16_384
-_MOST_VALUES = 2**24
+_MOST_VALUES = 2**24  # 128 MB of float64, however wide the rows
 _NARROW = 64  # sparse rows with no more columns than this are as cheap when dense
 _FILLED = 1 / 4  # and so are those that store more than this share of their values
 

@@ -28,13 +28,13 @@ NARROW = 128  # with this few columns, no summary is that large
 _QUIET_REREADS, _MOST_REREADS = 4, 64  # past the second, a copy in other chunks is far quicker
 
 _FEW_BLOCKS, _PARTS = 8, 16  # fewer blocks than the first are shared out in about this many parts
-_SMALLEST_PART = 2**23
+_SMALLEST_PART = 2**23  # bytes; less would be mostly the cost of a task
 
 # A task costs the scheduler a few milliseconds, and the last ones leave workers idle for as long
 # as a task takes. The sum of the two is least when their number goes as the root of the bytes.
 _ROOT_BYTES = 2**20
 _REMOTE_ROOT_BYTES = 2**24  # a task also begins with a wait of some tens of milliseconds
-_TASKS_PER_THREAD = 4
+_TASKS_PER_THREAD = 4  # so that one slow task leaves the other threads little time idle
 MOST_TASKS = 2**15  # in one graph, which then takes about 300 MB of the scheduler's memory
 _LARGEST_TASK_BYTES = 2**33  # so a lost task costs half a minute
 

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
 _FEWEST_CLUSTERS = 10  # that the feature map is made for: it should see inside each class
-_ROWS_PER_COMPONENT = 20
+_ROWS_PER_COMPONENT = 20  # fewer give a variance too noisy to classify by
 
 
 @dataclass(frozen=True)

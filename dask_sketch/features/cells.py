@@ -26,8 +26,10 @@ from dask_sketch.kernels.jit import read_only
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.store import Record
 
+# A cell that straddles two clusters adds to the loss, so cells must be many.
 _FEWEST_ANCHORS, _ANCHORS_PER_CLUSTER = 1024, 16
 _ANCHOR_VALUES = 2**21  # anchors × columns, past which there are fewer anchors for each cluster
+# A few rows for each anchor, within 256 MB of float64.
 _PILOT_ROWS, _PILOT_PER_CLUSTER, _PILOT_VALUES = 2**15, 64, 2**25
 _TREE_ARRAYS = "parents", "anchors", "starts", "radii", "reach", "beacons"
 _BLURRED = 4.0  # a cell whose rows are twice as spread as its parent's were holds unlike rows

@@ -26,7 +26,7 @@ from dask_sketch.store import Record
 
 GRID_BITS = 19  # a row is rounded to 2^-19 of each column's spread
 WHOLE_UP_TO = 2048  # columns, when no size is given
-PROBES_PER_COMPONENT = 5
+PROBES_PER_COMPONENT = 5  # a Nyström sketch needs spare directions where the spectrum decays slowly
 _FEWEST_PROBES = 64  # when no size is given
 _SQUARE_BITS = 30  # squared weights count in units of 2^-30
 _SHRINK_STEP = 4  # a far row is halved a multiple of this many times

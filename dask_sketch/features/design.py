@@ -14,12 +14,12 @@ from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.simd import round_up
 
-ROWS_PER_FEATURE = 40_000
+ROWS_PER_FEATURE = 40_000  # leaves a noise of 0.005 in each value, whose modulus is at most 1
 _CHEAP = 1.2e8  # features of rows that take a core about a tenth of a second
-_REDUCE_ABOVE = 64
-_TRIAL_ROWS = 2048
-_LEAST_SIZE = 1024
-_FEATURES_PER_UNKNOWN = 8
+_REDUCE_ABOVE = 64  # columns; past this, frequencies are better spent in the leading directions
+_TRIAL_ROWS = 2048  # of the pilot: enough for a rough k-means, at a small part of a pass's cost
+_LEAST_SIZE = 1024  # smaller saves no time that matters, and leaves no room for a larger k later
+_FEATURES_PER_UNKNOWN = 8  # decoding fails below a few for each unknown, so this leaves a margin
 _BAND = 0.5, 3.0  # radians of phase across one standard deviation of a cluster
 _MIDDLE_SHARE = 0.18
 _LOW_SHARES = 0.07, 0.2  # for light tails, and for heavy ones

@@ -34,7 +34,7 @@ _MOST_ROWS = 6144  # of the pilot, in the regression
 _SPARE_FUNCTIONS = 24  # beyond 2k, from which the whole pass corrects the pilot's components
 _FREQUENCIES = 64, 128, 256, 512, 1024, 2048  # tried in turn
 _PLAIN_FREQUENCIES = 128  # with no pilot; privacy noise grows with their number
-_RIDGES = 1e-1, 1e-3, 1e-5
+_RIDGES = 1e-1, 1e-3, 1e-5  # penalties to try; rows that were held out choose one
 _WANTED, _TOLERATED = 0.005, 0.03  # unexplained shares of a component's variance on unseen rows
 _BATCH_VALUES = 2**16  # sinusoids at a time, which stay in cache
 # Two vectors of whole numbers no longer than this have an exact product in float32.

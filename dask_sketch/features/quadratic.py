@@ -17,8 +17,8 @@ from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import accumulate as loop
 from dask_sketch.kernels.simd import aligned, padded
 
-FEATURES_PER_UNKNOWN = 5
-_FEWEST_PER_COLUMN, _FEWEST = 20, 256
+FEATURES_PER_UNKNOWN = 5  # a margin over the few that low-rank recovery needs
+_FEWEST_PER_COLUMN, _FEWEST = 20, 256  # for small k, where the rest of the spectrum acts as noise
 _THRIFT = 10  # components lie in small differences between features, so each needs more rows
 
 

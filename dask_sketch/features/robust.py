@@ -17,7 +17,7 @@ from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.simd import round_up
 
-_TRIAL_ROWS = 4096
+_TRIAL_ROWS = 4096  # enough for the quantiles that set the scale
 _LEAST_SIZE = 1024
 # For each component: five for each number in its location and shape, or without correlations four.
 _FEATURES_PER_COLUMN = 48, 8

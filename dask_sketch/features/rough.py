@@ -6,7 +6,7 @@ It is plain NumPy: on so few points, a kernel would take longer to compile than 
 import numpy as np
 
 _TRIALS = 3  # for each seed
-_STEPS = 3
+_STEPS = 3  # of Lloyd's algorithm: only the clusters' scale is wanted, and it settles first
 
 
 def rough_clusters(

@@ -18,7 +18,7 @@ MARK_BITS = 256
 MARK_WORDS = 5
 _FIRST_BAND = np.uint64(2**63)
 _CROWDED = 64  # rows in a bucket
-_LINKS = 3
+_LINKS = 3  # in a crowded bucket, so that its pairs grow with its rows and not their square
 
 
 @kernel

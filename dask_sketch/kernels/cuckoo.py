@@ -12,6 +12,7 @@ from dask_sketch.kernels.draws import GOLDEN
 from dask_sketch.kernels.jit import borrowed, inline, kernel
 
 SLOTS = 4
+# Evictions before the table counts as full; a longer chain is nearly always a cycle.
 _MOST_MOVES = 2000
 _EMPTY = np.uint64(0)
 

@@ -13,7 +13,7 @@ from dask_sketch.kernels.simd import LANES, aligned, fma, load, splat, store
 
 WIDEST = 48  # the rounded rows of a tile then fill the first-level cache
 MAX_ROWS = 2**17  # in one call, which keeps each lane's sums inside int64
-_STEPS = 8
+_STEPS = 8  # products that a lane adds up before they are carried into integers
 _TILE = _STEPS * LANES  # rows
 _LANE_LIMIT = 2.0**51  # of the squares in a lane of a tile: then its sums are exact, and convert
 

@@ -24,8 +24,8 @@ from dask_sketch.store import Record
 from dask_sketch.store.locations import PathLike, resolve, shown
 
 _FIRST_STAGE = 4  # blocks or more; stages then grow until one takes about `_STAGE_SECONDS`
-_STAGE_SECONDS = 60.0
-_FEWEST_STAGES = 16
+_STAGE_SECONDS = 60.0  # the most work that a crash loses, and long beside a save
+_FEWEST_STAGES = 16  # so that a short run can be resumed too
 
 
 def _to_record(tally: Tally, n_columns: int, **attrs: Any) -> Record:

@@ -29,10 +29,10 @@ _MOST_SECOND_ANCHORS = 2048  # searching these costs about as much as a read
 # limit them: for any k, and then for each cluster.
 _FOR_ANY = 2**16, 2**25
 _FOR_EACH = (1024, 2**22), (512, 2**26), (256, 2**27)
-_FEWEST_EACH = 32
+_FEWEST_EACH = 32  # whatever the memory, since a centre cannot be placed by fewer
 # The sketch only serves whoever asks for it later, so it gets about a tenth of a second of a core.
 _SKETCH_WORK, _FEWEST_FEATURES = 1.2e8, 64
-_CHECK_WORK = 1e7
+_CHECK_WORK = 1e7  # features of sampled rows, which keeps the check to milliseconds
 
 
 def sample_size(k: int, width: float) -> int:
