@@ -1,5 +1,6 @@
 """Sphinx settings. `make docs` builds the site, and needs no network."""
 
+import re
 from typing import Any
 
 import dask_sketch
@@ -28,5 +29,14 @@ def skip_borrowed(app: Any, what: str, name: str, member: Any, skip: bool, optio
     return skip or not module.startswith("dask_sketch")
 
 
+def escape_shapes(app: Any, what: str, name: str, item: Any, options: Any, lines: list) -> None:
+    """In "shape (n_components_, d)", reStructuredText would take the attribute for a link."""
+    lines[:] = [
+        re.sub(r"shape \(.*\)", lambda shape: re.sub(r"_\b", r"\\_", shape[0]), line)
+        for line in lines
+    ]
+
+
 def setup(app: Any) -> None:
     app.connect("autodoc-skip-member", skip_borrowed)
+    app.connect("autodoc-process-docstring", escape_shapes, priority=600)  # after numpydoc

@@ -27,12 +27,26 @@ def test_code_runs(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.S)
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere_and_tables_are_filled(page):
-    text = re.sub(r"```.*?```", "", page.read_text(), flags=re.S)
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert re.findall(r"<!-- (\S+) -->\s*<!-- /", text) == []
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tables_are_filled(page):
+    assert re.findall(r"<!-- (\S+) -->\s*<!-- /", prose(page)) == []
 
 
 def test_the_reference_and_the_site_leave_nothing_out():
@@ -40,3 +54,5 @@ def test_the_reference_and_the_site_leave_nothing_out():
     assert sorted(listed) == sorted([*set(dsk.__all__) - {"plot"}, *dsk.plot.__all__])
     contents = (ROOT / "docs" / "index.md").read_text().splitlines()
     assert [page.name for page in PAGES[1:] if page.stem not in contents] == ["index.md"]
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
