@@ -9,24 +9,28 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 
-def _identity(label: Any) -> bytes | None:
-    """One label as bytes. 7, 7.0 and "7" are one person, whichever type a chunk gave them."""
+def identity(label: Any) -> bytes | None:
+    """One label as bytes. 7, 7.0 and "7" are one person, whichever type a chunk gave them.
+
+    No label makes it fail: one that cannot be written is missing.
+    """
     if isinstance(label, bytes):
         return label
-    if not isinstance(label, str):
-        if pd.isna(label) is True or pd.isna(label) is np.True_:
-            return None
-        is_number = isinstance(label, numbers.Real | np.bool_)
-        if is_number and abs(label) < np.inf and label % 1 == 0:
-            label = int(label)
     try:
-        return str(label).encode("utf-8", "surrogatepass")
-    except ValueError:  # a whole number with more digits than Python will print
-        return hex(label).encode()
+        if not isinstance(label, str):
+            if pd.isna(label) is True or pd.isna(label) is np.True_:
+                return None
+            if isinstance(label, numbers.Real | np.bool_) and not isinstance(label, np.timedelta64):
+                whole = abs(label) < np.inf and label % 1 == 0
+                label = int(label) if whole else float(label)  # float32 prints otherwise
+            label = str(label)
+        return label.encode("utf-8", "surrogatepass")
+    except (ArithmeticError, RecursionError, ValueError):  # such as too many digits to print
+        return hex(label).encode() if isinstance(label, int) else None
 
 
 def _as_bytes(labels: np.ndarray) -> pa.Array:
-    """`_identity` of each label. The quick ways give the same bytes, so no row affects another."""
+    """`identity` of each label. The quick ways give the same bytes, so no row affects another."""
     if labels.dtype.kind in "iu":
         return pa.array(labels).cast(pa.large_string()).cast(pa.large_binary())
     if labels.dtype.kind in "OUT":
@@ -36,7 +40,7 @@ def _as_bytes(labels: np.ndarray) -> pa.Array:
                 return pa.array(labels, pa.large_binary())
             except (UnicodeError, pa.ArrowException):  # a lone surrogate
                 pass
-    return pa.array([_identity(label) for label in labels], pa.large_binary())
+    return pa.array([identity(label) for label in labels], pa.large_binary())
 
 
 def identities(labels: Any) -> tuple[np.ndarray, pa.Array]:

@@ -1,6 +1,8 @@
 """Labels of groups and persons, read so that one never changes how another is read."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date, datetime, time
 from decimal import Decimal, InvalidOperation
 from typing import Any
 from unicodedata import normalize
@@ -9,9 +11,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dask_sketch.sources.arrow import plain_type
+from dask_sketch.sources.identities import identity
 from dask_sketch.sources.undeclared import UndeclaredArray
 
 _LONGEST_NUMBER = 64
+_TRUTHS = {b"0": ("False", "false"), b"1": ("True", "true")}
 
 
 def label_dtype(dtype: Any) -> np.dtype:
@@ -36,10 +41,13 @@ def label_array(column: pd.Series | pd.Index) -> np.ndarray:
     if isinstance(dtype, pd.CategoricalDtype):
         known = np.append(dtype.categories.astype(object).to_numpy(), [None])
         return known[column.array.codes]
-    try:
-        return column.to_numpy(object, na_value=None)
-    except (OverflowError, ValueError, pa.ArrowException):
-        return np.fromiter(map(_value, pa.array(column)), object, len(column))
+    # Inside a struct or a list, pandas makes those floats even when it is asked for objects.
+    if not (
+        isinstance(dtype, pd.ArrowDtype) and pa.types.is_nested(plain_type(dtype.pyarrow_dtype))
+    ):
+        with suppress(OverflowError, ValueError, pa.ArrowException):
+            return column.to_numpy(object, na_value=None)
+    return np.fromiter(map(_value, pa.array(column)), object, len(column))
 
 
 def _readings(text: str, with_dates: bool) -> list[Any]:
@@ -53,28 +61,47 @@ def _readings(text: str, with_dates: bool) -> list[Any]:
             if number.is_finite():  # a whole number must match exactly, however large
                 readings.append(number if number == number.to_integral_value() else float(number))
         except InvalidOperation:
-            if with_dates and (time := pd.to_datetime(text, "coerce", format="ISO8601")) == time:
-                readings += [time, time.date()] if time == time.normalize() else [time]
+            if with_dates and (when := pd.to_datetime(text, "coerce", format="ISO8601")) == when:
+                readings.append(when)
     return readings
 
 
+def _forms(label: Any) -> list[Any]:
+    """The other ways in which a table may store a public label."""
+    if isinstance(label, str):  # an accent can be stored with its letter, or after it
+        return [normalize(form, label) for form in ("NFC", "NFD")]
+    if isinstance(label, datetime):
+        return [label.date()] if label is not pd.NaT and label.time() == time() else []
+    return [datetime.combine(label, time())] if isinstance(label, date) else []
+
+
+def _spellings(label: Any) -> list[str]:
+    """What a label that is not text may be called. A gap may have made True into 1.0."""
+    if (name := identity(label)) is None:
+        return []
+    return [name.decode(errors="replace"), *_TRUTHS.get(name, ())]
+
+
 def places(labels: np.ndarray, public: Sequence[Any]) -> np.ndarray:
-    """Each label's place in `public`, or -1. Text also matches the number or date that it spells.
+    """Each label's place in `public`, or -1. Text and the number or date that it spells match.
 
     No type is inferred, and objects are looked up one by one: pandas may take two that differ
     for the same.
     """
     known = {label: at for at, label in enumerate(public)}
-    for label, at in list(known.items()):  # an accent can be stored with its letter, or after it
-        for form in ("NFC", "NFD") if isinstance(label, str) else ():
-            known.setdefault(normalize(form, label), at)
+    for label, at in list(known.items()):
+        for form in _forms(label):
+            known.setdefault(form, at)
     spelled = not all(isinstance(label, str) for label in known)
+    named = any(isinstance(label, str) for label in known)
     with_dates = any(hasattr(label, "year") for label in known)
     texts: dict[str, int] = {}
 
     def place(label: Any) -> int:
         try:
             found = known.get(label, -1)
+            if found < 0 and named and not isinstance(label, str):
+                return next((known[text] for text in _spellings(label) if text in known), -1)
             if found >= 0 or not spelled or not isinstance(label, str):
                 return found
             if label not in texts:
