@@ -25,6 +25,7 @@ from dask_sketch.sources.undeclared import UndeclaredArray, UndeclaredDtype
 from dask_sketch.store.locations import Location
 
 _HEAD_BYTES = 2**22  # holds any header, and enough rows for a guess
+_SHIFTING = "iso2022", "hz", "utf-7"  # encodings in which an escape changes what later bytes mean
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Lines:
         text = _decoded(head, encoding, "\n").removeprefix("\ufeff")
         ends = re.search(r"\r*\n|\r" if headed or "\n" not in text else r"\n", text)
         end = ends[0][-1] if ends else "\n"
+        if end == "\r" and not headed:
+            warn_guessed(place, "the end of a line", "it by ending each with a line feed")
         return cls(place, encoding, end, tuple(line.strip("\r") for line in text.split(end, 1000)))
 
     @property
@@ -52,12 +55,11 @@ class Lines:
         """Whether the end of a line cannot be told from one byte."""
         return codecs.lookup(self.encoding or "utf-8").name.startswith(("utf-16", "utf-32"))
 
-    def split(self, content: bytes, start: int = 1) -> pa.Array:
-        """The lines of `content`, which begins `start` bytes into the file."""
+    def split(self, content: bytes) -> pa.Array:
+        """The lines of `content`. Any of them could be the first, and so have a byte order mark."""
         text = _decoded(content, None if self.is_wide else self.encoding, self.end)
-        text = text if start else text.removeprefix("\ufeff")
         lines = pc.split_pattern(pa.array([text], TEXT), self.end).flatten()
-        return pc.utf8_trim(lines if lines[-1].as_py() else lines[:-1], "\r\n\x1a")
+        return pc.utf8_trim(lines if lines[-1].as_py() else lines[:-1], "\r\n\x1a\ufeff")
 
     def runs(self, skipped: int) -> Iterator[pa.Array]:
         """The lines after the first `skipped`, some at a time."""
@@ -67,10 +69,8 @@ class Lines:
             text = io.TextIOWrapper(file, read, "backslashreplace", self.end)
             for _ in range(skipped):
                 text.readline()
-            start = skipped
             while run := text.read(tables.LOADED_BYTES):
-                yield self.split((run + text.readline()).encode(held), start)
-                start = 1
+                yield self.split((run + text.readline()).encode(held))
 
     def start_of(self, line: int) -> int:
         """How many bytes come before this line."""
@@ -81,7 +81,9 @@ class Lines:
 
 def _decoded(content: bytes, encoding: str | None, end: str) -> str:
     if encoding is not None:
-        return content.decode(encoding, "backslashreplace")
+        shifts = codecs.lookup(encoding).name.startswith(_SHIFTING)
+        runs = content.split(end.encode()) if shifts else [content]
+        return end.join(run.decode(encoding, "backslashreplace") for run in runs)
     try:
         return content.decode()
     except UnicodeDecodeError:
@@ -112,7 +114,7 @@ class Records:
 
 
 def _read_range(lines: Lines, records: Records, size: int, span: tuple[int, int]) -> pd.DataFrame:
-    return records.frame(lines.split(tables.lines_within(lines.place, size, span), span[0]))
+    return records.frame(lines.split(tables.lines_within(lines.place, size, span)))
 
 
 def open_records(lines: Lines, skipped: int, records: Records) -> Any:

@@ -20,10 +20,10 @@ def each_alone(data: Any) -> Any:
         return data
     width = vectors.usual_length(np.fromiter(map(vectors.length_of, data), np.int64))[0]
     firsts = (row[0] for row in data if vectors.length_of(row))
-    if 2 * sum(not isinstance(cell, list | tuple | np.ndarray) for cell in firsts) <= len(data):
-        return data  # it is not a table
     warn(
         "A list has no shape of its own, so the number of columns is guessed from its rows, and no "
         "noise hides that guess. Pass a NumPy array or a frame."
     )
+    if 2 * sum(not isinstance(cell, list | tuple | np.ndarray) for cell in firsts) <= len(data):
+        return data  # it is not a table
     return vectors.stack_objects(data, len(data), width)

@@ -41,3 +41,32 @@ def test_an_error_does_not_tell_the_count():
     with pytest.raises(ValueError, match="0 feature") as refusal:
         dsk.PCA(1, privacy=dsk.Privacy(1.0, norm=1)).fit(np.empty((4321, 0)))
     assert "4321" not in str(refusal.value)
+
+
+def read_lines(path, content, **options):
+    path.write_bytes(content)
+    schema = {"age": float, "site": str}
+    frame = dsk.open_data(path, schema=schema, private=True, header=False, separator=",", **options)
+    return frame.age.fillna(-1).tolist()
+
+
+@pytest.mark.parametrize(("encoding", "shift"), [("iso2022_jp", b"\x1b$B"), ("hz", b"~{")])
+def test_an_escape_of_the_encoding_ends_with_its_line(tmp_path, encoding, shift):
+    content = b"1,a" + shift + b"\n2,b\n3,c\n"
+    assert read_lines(tmp_path / "t.csv", content, encoding=encoding) == [1, 2, 3]
+
+
+def test_a_line_with_a_byte_order_mark_is_the_same_in_any_place(tmp_path):
+    marked = "\ufeff2,b\n".encode()
+    assert read_lines(tmp_path / "t.csv", marked) == [2]
+    assert read_lines(tmp_path / "t.csv", b"1,a\n" + marked) == [1, 2]
+
+
+def test_a_line_ending_that_only_the_rows_show_is_a_guess(tmp_path):
+    with pytest.warns(dsk.SketchWarning, match="end of a line had to be guessed"):
+        assert read_lines(tmp_path / "t.csv", b"1,a\r2,b\r") == [1, 2]
+
+
+def test_the_shape_of_nested_lists_is_a_guess():
+    with pytest.warns(dsk.SketchWarning, match="guessed"):
+        dsk.sketch(np.ones((5, 2, 2)).tolist(), 1, privacy=dsk.Privacy(1.0, norm=1))

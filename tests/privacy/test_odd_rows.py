@@ -248,3 +248,11 @@ def test_the_loss_shows_a_row_that_changes_the_others(release):
     sums_too = release(by_pandas, [*rows, ROWS[0]], False, sums)[2]
     pairs = zip(sums, sums_too, strict=True)
     assert sum(np.abs(a - b).sum() / scale for (a, scale), (b, _) in pairs) > 5 * EPSILON
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "feather", "arrow", "pandas"])
+def test_no_rows_look_like_one(kind, release, monkeypatch):
+    make, whole = INPUTS[kind][0], arrow(ROWS)
+    _, seen, sums = release(make, ROWS[:1], True)
+    monkeypatch.setitem(globals(), "arrow", lambda rows: whole[:0])
+    assert release(make, [], True, sums)[1] == seen
