@@ -228,7 +228,7 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
             )
         if isinstance(y, str | xr.DataArray) or hasattr(y, "chunks") or hasattr(y, "npartitions"):
             return y
-        if self.privacy is not None and not isinstance(y, np.ndarray) and not hasattr(y, "columns"):
+        if self.privacy is not None and not isinstance(y, np.ndarray | pd.DataFrame):
             return y  # NumPy would let one label choose the type of the rest
         values = np.asarray(y)
         if values.ndim == 2 and values.shape[1] == 1:

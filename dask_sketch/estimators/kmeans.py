@@ -291,7 +291,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
             clashes = ["standardize"] * (self.standardize and not X.features.space.standardized)
             warn_unused(clashes, "on a sketch that was made without it")
             clusters.check_unit_rows(X, task.objective)
-        elif task.objective.cosine:
+        elif task.objective.cosine and (self.privacy is not None or person is None):
             private = self.privacy is not None
             like = features and features.layout
             rows = open_rows(X, sample_dims=self.sample_dims, like=like, private=private, **options)

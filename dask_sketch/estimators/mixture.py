@@ -66,7 +66,8 @@ class GaussianMixture(DensityMixin, SampledEstimator):
     weights_init, means_init, precisions_init : array, optional
         Starting values, shaped as the attributes. The components then keep their order.
     warm_start : bool, default False
-        Whether a fitted model starts its next fit from where it is.
+        Whether a fitted model starts its next fit from where it is. A private fit does so only if
+        the last one was of the same sketch.
     verbose : int, default 0
         Whether to print the outcome of each fit.
     sample_dims : str or sequence of str, optional
@@ -190,7 +191,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
         else:
             sketch = self._get_sketch(X, k, "n_components", weights=weights, person=person)
             fit, checked = self._decoded(sketch, settings, rng)
-        keeps_order = self.means_init is not None or (self.warm_start and hasattr(self, "means_"))
+        keeps_order = self.means_init is not None or self._starts_warm(sketch)
         model = fit.model
         order = slice(None) if keeps_order else np.argsort(-model.weights, kind="stable")
         self._keep(sketch)
@@ -226,12 +227,17 @@ class GaussianMixture(DensityMixin, SampledEstimator):
                 f'{limits.MAX_CENTER_VALUES:,}. Use covariance_type="diag", or fewer columns.'
             )
 
+    def _starts_warm(self, sketch: Sketch) -> bool:
+        """A private model may not start from a fit that its receipt does not cover."""
+        fitted = self.warm_start and hasattr(self, "means_")
+        return bool(fitted and (sketch.privacy is None or self.sketch_ == sketch))
+
     def _by_em(
         self, sketch: Sketch, points: Points, variances: Any, settings: Settings, rng: Any
     ) -> Fit:
         k, given = self.n_components, [getattr(self, name) for name in _STARTING]
         given[1] = matched_points(self.means_init, sketch.features.layout, "means_init")
-        if self.warm_start and hasattr(self, "means_"):
+        if self._starts_warm(sketch):
             given = [self.weights_, self.means_, self.precisions_]
         weights, means, precisions = given
         start = starting_values(weights, means, precisions, k, points.n_columns, settings)

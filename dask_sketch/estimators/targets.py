@@ -13,7 +13,9 @@ from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real, from_zarr
 from dask_sketch.sources.frames import is_frame, listed
 from dask_sketch.sources.matching import in_partition_order
+from dask_sketch.sources.nested import each_alone
 from dask_sketch.sources.rows import Rows
+from dask_sketch.sources.vectors import length_of
 
 
 def are_names(y: Any) -> bool:
@@ -51,7 +53,9 @@ def _columns_of(y: Any, rows: Rows, private: bool) -> tuple[dict[str, Any], bool
     if isinstance(y, xr.Dataset) or (is_frame(y) and y.ndim == 2):
         return {str(name): y[name] for name in getattr(y, "data_vars", None) or y.columns}, False
     if private and isinstance(y, list | tuple):  # NumPy would let one value choose the rest's type
-        return {"y": y}, True
+        if 2 * sum(map(bool, map(length_of, y))) <= len(y) or rows.n_sample_dims > 1:
+            return {"y": y}, True
+        y = each_alone(y)
     if not (is_frame(y) or isinstance(y, xr.DataArray) or hasattr(y, "chunks")):
         y = np.asanyarray(y)
         y = y.astype(float) if y.dtype.kind == "O" and not private else y
