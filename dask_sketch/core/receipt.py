@@ -17,6 +17,7 @@ Side = float | tuple[float, ...]  # one side of a box: the same for every column
 NEIGHBORS = {"add-remove": "added or removed", "replace": "replaced"}
 FEATURE_SUMS = "feature sums"
 SURVEYED = "centre and scale estimated privately, within this budget"
+NOT_COVERED = "given, and NOT COVERED"
 _LATER_FIELDS = {"max_rows", "map_cost", "own"}  # which older files lack
 
 
@@ -145,7 +146,9 @@ class Receipt:
         return cls(**own)
 
     def __repr__(self) -> str:
-        return f"<Receipt: {guarantee(self.epsilon, self.delta)} for {self.unit}, {self.mechanism}>"
+        stated = f"{guarantee(self.epsilon, self.delta)} for {self.unit}"
+        caveat = ", apart from its feature map" * (NOT_COVERED in self.feature_map)
+        return f"<Receipt: {stated}, {self.mechanism}{caveat}>"
 
     def _repr_html_(self) -> str:
         return html.card("Receipt", guarantee(self.epsilon, self.delta), self._html_details())

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketch.core.receipt import SURVEYED, Receipt, Unit, guarantee, map_guarantee
+from dask_sketch.core.receipt import NOT_COVERED, SURVEYED, Receipt, Unit, guarantee, map_guarantee
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.cost import MapCost
@@ -22,16 +22,17 @@ from dask_sketch.privacy.accounting import Cost, before_sampling
 from dask_sketch.privacy.cells import CellSums, clipped
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.noise import Budget
+from dask_sketch.privacy.sensitivity import check_provable
 from dask_sketch.privacy.statistics import Count, Features, Offsets, Statistic, working_unit
 from dask_sketch.privacy.terms import Privacy
 
 _MOMENT_SHARE = 0.04  # for each of the two column moments that PCA needs
 _PUBLIC = "given; made from public numbers"
 _PAID = "given; made by another private release, whose cost for it is included"
-_OTHER_UNIT = "given, and NOT COVERED: it was made with {} for {}, which says nothing of {}"
+_OTHER_UNIT = NOT_COVERED + ": it was made with {} for {}, which says nothing of {}"
 _UNPAID = (
-    "given, and NOT COVERED: it was fitted to some rows without noise, and shows their mean and "
-    "scale, so those rows must be public"
+    f"{NOT_COVERED}: it was fitted to some rows without noise, and shows their mean and scale, so "
+    "those rows must be public"
 )
 
 
@@ -56,6 +57,7 @@ class Release:
     ) -> None:
         self.privacy, self._request, self._given = privacy, request, features
         kind = (request if features is None else features).kind
+        check_provable(kind)
         self._fourier, self._cells = kind in design.FOURIER_KINDS, kind == "cells"
         self._anywhere = self._fourier or self._cells  # whether terms are bounded wherever rows lie
         self._surveyed = features is None or not self._anywhere

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -109,9 +110,19 @@ class _Ticket:
         self.privacy = release.privacy
         self.sketches: list[Any] | None = None
         self.release, self._gather, self._lock = release, gather, threading.Lock()
+        self._process = os.getpid()
+
+    def check_process(self) -> None:
+        """Refuse a copy made by forking, whose new noise the ledger would take for the same."""
+        if self.sketches is None and os.getpid() != self._process:
+            raise RuntimeError(
+                "A lazy private sketch is released once, by the process that asked for it. Compute "
+                "it there, or call sketch() in this one."
+            )
 
     def redeem(self, gathered: Gathered) -> Any:
         """The sketch, or a dict of them by group. Every call gives the first call's."""
+        self.check_process()
         labels = self.privacy.groups
         with self._lock:
             if self.sketches is None:
@@ -148,6 +159,7 @@ class PendingSketch:
         """The `Sketch`, or with `by` a dict of them. `options` are those of `dask.compute`."""
         if self._ticket.sketches is not None:
             return self._ticket.redeem(Gathered({}))
+        self._ticket.check_process()
         self._ticket.release.check_affordable()
         return self._ticket.redeem(_read(lambda: dask.compute(self._sums, **options)[0]))
 

@@ -287,3 +287,22 @@ def test_on_a_cluster_the_driver_charges_and_adds_the_noise(ledger, client, monk
     eager = dsk.sketch(data, 1, privacy=dsk.Privacy(0.5, norm=5, ledger=ledger))
     assert len(here) == len(found[0].privacy.steps) + len(eager.privacy.steps)
     assert ledger.spent == (0.75, 0.0)
+
+
+def test_a_forked_process_cannot_release_a_lazy_sketch_again(ledger, monkeypatch):
+    privacy = dsk.Privacy(0.1, norm=1, ledger=ledger)
+    pending = dsk.sketch(np.eye(3), 1, privacy=privacy, compute=False)
+    with monkeypatch.context() as forked:
+        forked.setattr(os, "getpid", lambda: -1)
+        for compute in (pending.compute, lambda: dask.compute(pending)):
+            with pytest.raises(RuntimeError, match="released once"):
+                compute()
+    assert pending.compute().privacy.epsilon == 0.1
+
+
+def test_a_map_with_no_proven_bound_is_refused_before_the_survey(ledger, rng):
+    rows = rng.laplace(size=(200, 2))
+    features = dsk.sketch(rows, 2, kind="quartic").features
+    with pytest.raises(ValueError, match="no proven sensitivity"):
+        dsk.sketch(rows, features=features, privacy=dsk.Privacy(0.1, norm=9, ledger=ledger))
+    assert ledger.spent == (0.0, 0.0)

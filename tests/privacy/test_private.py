@@ -249,6 +249,7 @@ def test_the_receipt_says_when_the_map_was_not_paid_for(blobs, features):
     unpaid = dsk.sketch(blobs[0], 2).features
     found = dsk.sketch(blobs[0], features=unpaid, privacy=dsk.Privacy(1.0))
     assert "NOT COVERED" in str(found.privacy) and "apart from its feature map" in repr(found)
+    assert "apart from its feature map" in repr(found.privacy)
     found = dsk.sketch(blobs[0], features=features, privacy=dsk.Privacy(1.0))
     assert "NOT COVERED" not in str(found.privacy) and "apart" not in repr(found)
 

@@ -209,3 +209,25 @@ def test_no_row_exceeds_the_sensitivity_of_a_kernel_sketch(fitted, rng):
         shares = shares_of_bound(statistic, terms(domain, statistic, hostile_rows(3, rng), weight))
         assert shares.max() <= 1
         assert fitted or weight or shares[1] > 0.95
+
+
+@pytest.mark.parametrize(
+    ("kind", "d", "size", "mask"),
+    [
+        ("fourier", 3, 70, "uniform"),
+        ("quantized", 40, 128, "block"),
+        ("quadratic", 20, 64, None),
+        ("covariance", 5, None, None),
+        ("covariance", 40, 120, None),
+        ("kernel", 3, 600, None),
+    ],
+)
+def test_a_row_adds_the_same_bits_alone_as_among_others(kind, d, size, mask, rng):
+    domain, statistic = setup(kind, d, size, mask, norm=30.0)
+    gather, rows = Gather(domain, [statistic]), hostile_rows(d, rng)
+    for weights in (None, rng.random(len(rows))):
+        each = [
+            gather.sums(rows[[at]], None if weights is None else weights[[at]])[0]
+            for at in range(len(rows))
+        ]
+        assert gather.sums(rows, weights)[0] == sum(each[1:], each[0])
