@@ -11,8 +11,8 @@ Complex vectors are planar, (tiles, 2, 64): a tile's real parts, then its imagin
 from typing import Any
 
 import numpy as np
-from numba.extending import intrinsic
 
+from dask_sketch.kernels.compare import where_less
 from dask_sketch.kernels.jit import inline, kernel
 from dask_sketch.kernels.simd import (
     LANES,
@@ -35,16 +35,6 @@ def tiled(rows: np.ndarray) -> np.ndarray:
     width = rows.shape[1]
     tiles = padded(rows, round_up(len(rows), TILE) * width).reshape(-1, TILE, width).swapaxes(1, 2)
     return padded(tiles, tiles.size).reshape(tiles.shape)
-
-
-@intrinsic
-def where_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
-    """`yes` in the lanes where `a < b`, and `no` in the others."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
-
-    return a(a, a, a, a), build
 
 
 @inline

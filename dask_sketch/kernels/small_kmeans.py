@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketch.kernels.atoms import TILE, where_less
+from dask_sketch.kernels.atoms import TILE
+from dask_sketch.kernels.compare import where_less
 from dask_sketch.kernels.jit import inline, kernel
 from dask_sketch.kernels.simd import LANES, fma, load, single, store
 
