@@ -14,11 +14,15 @@ templates_path = ["_templates"]
 html_theme = "furo"
 html_title = project
 html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 myst_heading_anchors = 3  # so that links to sections work here as they do on a code host
 smartquotes = False  # quoted options are code, to be copied
 
 default_role = "literal"  # docstrings put code between single backticks
 autodoc_typehints = "none"  # each docstring gives the types, in words
+# The pages of `sketch` and `Sketch` would be one file on macOS and Windows.
+autosummary_filename_map = {"dask_sketch.sketch": "dask_sketch.sketch-function"}
 numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
 
