@@ -20,7 +20,7 @@ from dask_sketch.decoders.likelihood import Likelihood
 from dask_sketch.decoders.mixture import COVARIANCE_TYPES, decode_mixture, size_for_full
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.estimators.base import apply_to_finite
-from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
+from dask_sketch.estimators.single_pass import MorePerRow, SinglePassEstimator
 from dask_sketch.features.design import working_rank
 from dask_sketch.formats.opening import open_data
 from dask_sketch.inputs.data import open_rows, peek
@@ -134,7 +134,9 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
         self.privacy = privacy
         self.random_state = random_state
 
-    def fit(self, X: Data, y: Any = None, **per_row: Unpack[PerRow]) -> Self:
+    def fit(
+        self, X: Data, y: Any = None, *, weights: Any = None, **per_row: Unpack[MorePerRow]
+    ) -> Self:
         """Learn from rows and their labels in one pass, or from a dict of sketches by label.
 
         Parameters
@@ -143,16 +145,17 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
             The rows, or what `sketch(by=)` gave.
         y : array or str, optional
             A label for each row, or the name of the column that has them.
+        weights : array or str, optional
+            A weight for each row, or the name of the column that has them.
         **per_row : array or str
-            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
-            value for each row, or names the column that does.
+            `sample_weight`, which is `weights` again, and for `Privacy(max_rows=)` `person`.
 
         Returns
         -------
         SketchClassifier
             This model.
         """
-        options = self._per_row(per_row)
+        options = self._per_row({"weights": weights, **per_row})
         weights, person = options["weights"], options.get("person")
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         kind = check_choice("covariance_type", self.covariance_type, COVARIANCE_TYPES)
@@ -279,7 +282,9 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
             {found.dims[-1]: "class"}
         )
 
-    def score(self, X: Data, y: Any, **per_row: Unpack[PerRow]) -> float:  # type: ignore[override]
+    def score(
+        self, X: Data, y: Any, *, weights: Any = None, **per_row: Unpack[MorePerRow]
+    ) -> float:  # type: ignore[override]
         """The share of rows that are classed rightly, among the finite ones that have a label.
 
         Parameters
@@ -288,9 +293,10 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
             Rows with the fitted columns.
         y : array or str
             A label for each row, or the name of the column that has them.
+        weights : array or str, optional
+            A weight for each row, or the name of the column that has them.
         **per_row : array or str
-            `sample_weight` (or `weights`), and for `Privacy(max_rows=)` `person`. Each holds a
-            value for each row, or names the column that does.
+            `sample_weight`, which is `weights` again, and for `Privacy(max_rows=)` `person`.
 
         Returns
         -------
@@ -298,7 +304,7 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
             The accuracy.
         """
         X = open_data(X) if isinstance(X, str | os.PathLike) else X
-        rows = self._rows(X, self._per_row(per_row)["weights"])
+        rows = self._rows(X, self._per_row({"weights": weights, **per_row})["weights"])
         dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
         labelled = open_rows(X, sample_dims=dims, by=self._target(y), like=self._layout)
         lazy = engine.reduce(replace(rows, groups=labelled.groups), self._rule.tally, name="score")

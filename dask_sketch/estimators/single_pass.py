@@ -17,12 +17,17 @@ _MOST_ROWS, _MOST_VALUES = 40_000, 2**25  # of a sample, that EM runs on
 _ROWS_PER_CLUSTER = 10  # of a sample, below which its fit is the sample's accident
 
 
-class PerRow(TypedDict, total=False):
+class MorePerRow(TypedDict, total=False):
+    """`PerRow`, for a signature that names `weights` itself."""
+
+    sample_weight: Any  # scikit-learn's name for `weights`
+    person: Any
+
+
+class PerRow(MorePerRow, total=False):
     """Keywords that hold a value for each row, or name the column that does."""
 
     weights: Any
-    sample_weight: Any  # scikit-learn's name for `weights`
-    person: Any
 
 
 class SinglePassEstimator(SampledEstimator):

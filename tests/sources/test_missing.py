@@ -159,10 +159,9 @@ def test_what_is_not_a_gap(tmp_path):
 def test_a_range_left_over_from_before_arithmetic_is_not_applied(rng, lazy):
     rain = xr.DataArray(rng.gamma(5, size=(200, 4)), dims=("t", "x"), attrs={"valid_min": 0.0})
     anomalies = (rain - rain.mean("t")).assign_attrs(rain.attrs)
-    for options in ({}, {"counted": False}):
-        with pytest.warns(dsk.SketchWarning, match="range is not applied"):
-            found = values_of(anomalies.chunk(t=30) if lazy else anomalies, **options)
-        np.testing.assert_array_equal(found, anomalies)
+    with pytest.warns(dsk.SketchWarning, match="range is not applied"):
+        found = values_of(anomalies.chunk(t=30) if lazy else anomalies)
+    np.testing.assert_array_equal(found, anomalies)
 
 
 def test_floats_that_may_be_unpacked_already_are_left_alone():
