@@ -122,8 +122,13 @@ def _default(entries: list[Entry]) -> list[Entry]:
     return usable
 
 
-def choose(entries: list[Entry], var: str | Sequence[str] | None, place: Location | str) -> Any:
-    """What `var` names; without it, the only array or the only dataset."""
+def choose(
+    entries: list[Entry],
+    var: str | Sequence[str] | None,
+    place: Location | str,
+    check: Callable[[list[Entry]], None] | None = None,
+) -> Any:
+    """What `var` names; without it, the only array or the only dataset. `check` sees it first."""
     if not entries:
         raise ValueError(f"{place} holds no arrays of data. Check the path.")
     if var is None:
@@ -141,6 +146,8 @@ def choose(entries: list[Entry], var: str | Sequence[str] | None, place: Locatio
             f"{place} holds several arrays that do not make one dataset: {_listing(chosen)}. "
             f"Choose one, as in var={first.name!r} (--var)."
         )
+    if check:
+        check(chosen)
     if not first.labelled:
         return first.open()
     if isinstance(var, str) and len(chosen) == 1:

@@ -217,7 +217,8 @@ def _first_part(
     text = text.removeprefix("\ufeff").removesuffix("\x1a")
     if re.search(r"[\x01-\x08\x0e-\x19]", text[:2000]) and "\0" in text[:2000]:
         raise ValueError(
-            f"{place} is not text, nor zarr, NetCDF, .npy or Parquet. Save it as one of those."
+            f"{place} is not text, nor zarr, NetCDF, GeoTIFF, .h5ad, .npy, Parquet or Arrow. Save "
+            "it as one of those."
         )
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if text.startswith("```"):  # pasted from a README

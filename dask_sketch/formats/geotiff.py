@@ -199,7 +199,13 @@ def _read_object(source: Any, options: ReadOptions) -> xr.DataArray:
             "This rasterio dataset is not a finished file on a disk, so workers cannot open it. "
             "Pass its path or URL, or wrap it with rioxarray.open_rasterio."
         )
-    return _open(Location.of(source.name), options)
+    image = _open(Location.of(source.name), options)
+    if image.shape[1:] != source.shape:
+        raise ValueError(
+            "This rasterio dataset is an overview, and workers would open the whole image. Pass "
+            "rioxarray.open_rasterio(path, overview_level=...)."
+        )
+    return image
 
 
 FORMAT = Format(

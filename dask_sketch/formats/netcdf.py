@@ -4,6 +4,7 @@ import math
 import os
 import posixpath
 import uuid
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,11 +13,12 @@ import xarray as xr
 
 from dask_sketch.formats import hdf5, parts
 from dask_sketch.formats.base import Format, Output, ReadOptions
-from dask_sketch.formats.contents import choose, dataset_entries, decoded
+from dask_sketch.formats.contents import Entry, choose, dataset_entries, decoded
 from dask_sketch.formats.provenance import is_within
 from dask_sketch.formats.write_arrays import as_dataset, local_file, unpacked
 from dask_sketch.sources.arrays import CHUNK_BYTES
 from dask_sketch.sources.stored import library_of
+from dask_sketch.sources.unwritten import warn_of_unwritten
 from dask_sketch.store.locations import Location
 
 # Each is turned off by name, as `open_groups` ignores `decode_cf=False` in xarray 2025.10.
@@ -27,6 +29,7 @@ _DECODERS = (
     "decode_times",
     "mask_and_scale",
 )
+_CELL_RANGER = {"barcodes", "data", "indices", "indptr"}
 
 
 def _chunks(variable: xr.Variable) -> dict[Any, int]:
@@ -63,6 +66,14 @@ def _groups(place: Location) -> dict[str, xr.Dataset]:
     return {"/": xr.open_dataset(source, engine="netcdf4", **raw)}
 
 
+def _check_written(place: Location, top: str, entries: list[Entry]) -> None:
+    if place.read(0, len(hdf5.MAGIC)) == hdf5.MAGIC:
+        with hdf5.opened(place) as file:
+            for entry in entries:
+                if (dataset := file.get(posixpath.join(top, entry.name))) is not None:
+                    warn_of_unwritten(dataset, netcdf=True)
+
+
 def _read(place: Location, options: ReadOptions, top: str = "/") -> Any:
     """A lazy `Dataset`, or the `DataArray` that `var` names, from the group `top` or under it."""
     try:
@@ -73,6 +84,11 @@ def _read(place: Location, options: ReadOptions, top: str = "/") -> Any:
         raise OSError(f"{place} is open for writing. Close it first.") from error
     except (IndexError, KeyError, OSError, TypeError, ValueError) as error:
         raise ValueError(f"{place} cannot be read as NetCDF: {error}. Check the file.") from error
+    if options.var is None and _CELL_RANGER.issubset(groups.get("/matrix", ())):
+        raise ValueError(
+            f"{place} is a matrix from Cell Ranger. Pass what scanpy.read_10x_h5 gives, or save "
+            "that as .h5ad."
+        )
     entries = []
     for name, raw in groups.items():
         if not is_within(name, top) and top != "/":
@@ -85,7 +101,8 @@ def _read(place: Location, options: ReadOptions, top: str = "/") -> Any:
             if key not in raw.variables and raw.sizes.get(key) == coordinate.size
         }
         entries += dataset_entries(decoded(raw.assign_coords(shared), _lazy), _under(name, top))
-    return choose(entries, options.var, place)
+    check = partial(_check_written, place, top) if place.is_local and not options.private else None
+    return choose(entries, options.var, place, check)
 
 
 def _under(group: str, top: str) -> str:

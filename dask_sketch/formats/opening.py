@@ -23,7 +23,7 @@ from dask_sketch.formats.registry import format_holding, format_of
 from dask_sketch.formats.schema import declared_types
 from dask_sketch.sources.arrow import is_arrow
 from dask_sketch.sources.frames import GUESSED, POSITIONAL, indexed_by, with_ids
-from dask_sketch.sources.stored import StoredArray, is_stored, library_of
+from dask_sketch.sources.stored import StoredArray, check_written, is_stored, library_of
 from dask_sketch.store import is_saved
 from dask_sketch.store.locations import Location
 
@@ -208,6 +208,8 @@ def _read_object(data: Any, options: ReadOptions) -> Any:
     if is_stored(data) and not (
         options.var or options.columns or options.schema or options.id_column
     ):
+        if not options.private:
+            check_written(data)
         return _lazily(data)
     kind = zarr.FORMAT if isinstance(data, ZarrArray) else format_holding(data)
     if kind is None or kind.read_object is None:

@@ -95,7 +95,7 @@ def open_rows(
         rows = open_frame(data, numeric=numeric, like=like, private=private)
         rows = replace(rows, index=getattr(data, "index", None) if rows.in_memory else None)
     else:
-        rows = open_numbers(data) if numeric else open_array(data, numeric=False)
+        rows = open_numbers(data, private=private) if numeric else open_array(data, numeric=False)
     if not ordered:
         matching.check_unmatched(rows.layout, like)
     if like is not None and like.keep is not None and rows.n_columns == like.size:

@@ -13,7 +13,7 @@ from dask_sketch.sources.arrays import CHUNK_BYTES, chunked, from_zarr, open_arr
 from dask_sketch.sources.masking import applied
 from dask_sketch.sources.missing import decoder_for, zarr_attrs
 from dask_sketch.sources.rows import Rows
-from dask_sketch.sources.stored import StoredArray, is_stored
+from dask_sketch.sources.stored import StoredArray, check_written, is_stored
 
 _MOST_BYTES = 2**28  # in a run of rows that takes in whole stored chunks
 
@@ -35,9 +35,11 @@ def _open_stored(data: Any) -> Rows:
     return replace(rows, wrap=_computed, in_memory=True)
 
 
-def open_numbers(data: Any) -> Rows:
+def open_numbers(data: Any, *, private: bool = False) -> Rows:
     """The rows of an unlabelled array of numbers, unpacked and with NaN in its gaps."""
     if is_stored(data) and np.dtype(getattr(data, "dtype", float)).kind in "biuf":
+        if not private:
+            check_written(data)
         return _open_stored(data)
     if isinstance(data, zarr.Array):
         data = applied(decoder_for(data.dtype, zarr_attrs(data), netcdf=False), from_zarr(data))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketch.sources.missing import PACKING, decoder_for
+from dask_sketch.sources.unwritten import warn_of_unwritten
 
 _LIBRARIES = ("h5py", "h5netcdf", "netCDF4", "scipy.io")
 _NETCDF_LOCK = threading.Lock()  # the C library must not be entered by two threads
@@ -36,6 +37,12 @@ def _attrs(array: Any) -> dict[str, Any]:
     if library_of(array) == "scipy.io":
         return {key: value for key, value in vars(array).items() if key != "data"}
     return dict(getattr(array, "attrs", {}))
+
+
+def check_written(array: Any) -> None:
+    """Warn if part of an array in an open file is absent, and will pass for data."""
+    if library_of(array) == "h5py":
+        warn_of_unwritten(array, netcdf="DIMENSION_LIST" in array.attrs)
 
 
 class StoredArray:

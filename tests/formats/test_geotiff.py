@@ -191,3 +191,11 @@ def test_a_grid_mapping_is_no_part_of_a_feature_map_identity():
     options = {"kind": "covariance", "sample_dims": "band", "random_state": 0}
     merged = dsk.sketch(image[:, :4, :4], 1, **options) + dsk.sketch(bare[:, :4, :4], 1, **options)
     assert merged.n_samples == 6
+
+
+def test_an_overview_is_not_taken_for_the_whole_image():
+    with rasterio.open(scene(), "r+") as file:
+        file.build_overviews([2])
+    overview = rasterio.open("scene.tif", overview_level=0)
+    with overview, pytest.raises(ValueError, match="is an overview"):
+        dsk.open_data(overview)

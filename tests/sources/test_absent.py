@@ -4,17 +4,20 @@ import os
 import shutil
 import threading
 import time
+import warnings
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import dask
 import dask.array as da
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
 
 import dask_sketch as dsk
+from dask_sketch.inputs.data import open_rows
 
 OPENERS = {
     "path": lambda path: dsk.open_data(path),
@@ -130,3 +133,30 @@ def test_a_failed_request_is_never_a_fill_value(status, cache, options, server, 
     server.status = 404
     with pytest.warns(dsk.SketchWarning, match="1 of 40 chunks"):
         dsk.sketch(f"{cache}{server.url}/v", 2)
+
+
+@pytest.mark.parametrize("form", ["path", "dataset", "opened dataset"])
+def test_what_an_hdf5_file_lacks_is_reported(form, tmp_path, rng):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["whole"] = values = rng.normal(size=(24, 3))
+        file.create_dataset("short", (30, 3), "f8", chunks=(6, 3))[:24] = values
+        file.create_dataset("gaps", (30, 3), "f8", chunks=(6, 3), fillvalue=np.nan)[:24] = values
+        file.create_dataset("blank", (30, 3), "f8")
+        layout = h5py.VirtualLayout((48, 3), "f8")
+        layout[:24] = h5py.VirtualSource("a.h5", "whole", (24, 3))
+        layout[24:] = h5py.VirtualSource("lost.h5", "whole", (24, 3))
+        file.create_virtual_dataset("joined", layout)
+
+    def said(name, private=False):
+        with h5py.File(path) as file, warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always", dsk.SketchWarning)
+            if form == "path":
+                dsk.open_data(path, var=name, private=private)
+            else:
+                (open_rows if form == "dataset" else dsk.open_data)(file[name], private=private)
+        return " ".join(str(w.message) for w in seen if w.category is dsk.SketchWarning)
+
+    assert "1 of 5 chunks were never written" in said("short")
+    assert "values were never written" in said("blank")
+    assert "1 of its 2 source files, such as 'lost.h5'" in said("joined")
+    assert said("whole") == said("gaps") == said("short", private=True) == ""
