@@ -8,11 +8,12 @@ from typing import Any
 
 import pyarrow as pa
 
+from dask_sketch.errors import warn
 from dask_sketch.formats import columnar, tables
 from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.columnar import Piece, Selection
 from dask_sketch.formats.write_tables import arrow_tables
-from dask_sketch.sources.arrow import is_arrow, is_polars, plain_type
+from dask_sketch.sources.arrow import arrow_typed, is_arrow, is_polars, plain_type
 from dask_sketch.store.locations import Location
 
 _FILE, _STREAM = b"ARROW1", b"\xff\xff\xff\xff"
@@ -128,6 +129,7 @@ def _holds(data: Any) -> bool:
 def _read_object(data: Any, options: ReadOptions) -> Any:
     """A table in memory is not copied. A lazy one is read once, into temporary files."""
     place = Location(None, "", f"this {type(data).__name__}")
+    data = arrow_typed(data) if is_polars(data, "DataFrame", "LazyFrame") else data
     if is_polars(data, "LazyFrame"):
         data.sink_ipc(path := f"{tables.scratch_folder()}/rows.arrow", compression="uncompressed")
         return _read(replace(Location.of(path), label=place.label), options)
@@ -138,7 +140,13 @@ def _read_object(data: Any, options: ReadOptions) -> Any:
         data = data.scanner(batch_readahead=1, fragment_readahead=1)
     stream = data.to_reader() if hasattr(data, "to_reader") else data
     chosen = Selection.of(place, stream.schema, options)
-    return _frame(chosen, list(_pieces_of_stream(None, stream)), True)
+    pieces = list(_pieces_of_stream(None, stream))
+    if stream is data and not pieces and not options.private:
+        warn(
+            "This reader has no rows left, as it can be read only once. To use its rows again, "
+            "keep what open_data(reader) gives."
+        )
+    return _frame(chosen, pieces, True)
 
 
 def _write(result: Any, output: Output) -> None:

@@ -1,13 +1,15 @@
-"""JSON lines: an object on each line."""
+"""JSON lines, with an object on each line, and one JSON array of objects."""
 
 import io
 import itertools
 import json
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TextIO
 
 import pandas as pd
 import pyarrow as pa
@@ -17,6 +19,7 @@ from dask_sketch.errors import warn
 from dask_sketch.formats import schema, tables
 from dask_sketch.formats.base import Format, ReadOptions
 from dask_sketch.formats.inference import exactly, is_large
+from dask_sketch.formats.numerals import is_missing
 from dask_sketch.formats.records import DECLARE_COLUMNS, Lines, Records, open_records, warn_guessed
 from dask_sketch.formats.tables import MARK_BAD_BYTES, Encoding
 from dask_sketch.sources.arrow import to_frame
@@ -26,6 +29,9 @@ from dask_sketch.store.locations import Location
 _NUMBERS = {bool, int, float}
 _PLAIN = json.JSONDecoder()
 _LITERAL = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)  # numbers as typed
+_ARRAY = re.compile(r"\s*\[\s*\{")
+_BEFORE_OBJECT = re.compile(r"\s*[\[,]\s*(?=\{)")
+_LONGEST_MARK = 16  # of a gap, such as "n/a"
 
 
 def _object(line: str, decoder: json.JSONDecoder = _PLAIN) -> dict[str, Any] | None:
@@ -90,10 +96,34 @@ def _read_privately(place: Location, options: ReadOptions) -> Any:
     return open_records(lines, 0, Records(partial(_cells, list(types)), types, "."))
 
 
+def _array_parts(place: Location, encoding: Encoding, text: TextIO) -> Iterator[pd.DataFrame]:
+    """The objects of one array, as pandas and polars write it, a run of text at a time."""
+    held, count = "", 0
+    while len(held) < 8 * tables.LOADED_BYTES and (run := text.read(tables.LOADED_BYTES)):
+        held, at, records = held + encoding.checked(run), 0, []
+        with suppress(RecursionError, ValueError):  # the run may end inside an object
+            while start := _BEFORE_OBJECT.match(held, at):
+                record, at = _PLAIN.raw_decode(held, start.end())
+                records.append(record)
+        held, count = held[at:], count + len(records)
+        if records:
+            yield pd.DataFrame(records, dtype=object)
+    if held.strip() != "]":
+        raise ValueError(
+            f"{place} cannot be read as a JSON array: after {count:,} object(s), it has neither "
+            "another nor its end. Mend it, or put one object on each line."
+        )
+
+
 def _parts(place: Location, encoding: Encoding) -> Iterator[pd.DataFrame]:
     """The values as Python's own objects, with None or NaN for a gap."""
     with place.open() as file:
+        is_array = _ARRAY.match(file.read(1024).decode(encoding.name, "ignore"))
+    with place.open() as file:
         text, n_before = io.TextIOWrapper(file, encoding.name, MARK_BAD_BYTES), 0
+        if is_array:
+            yield from _array_parts(place, encoding, text)
+            return
         while lines := text.readlines(tables.LOADED_BYTES):
             records = [_object(encoding.checked(line)) if line.strip() else () for line in lines]
             if None in records:
@@ -106,6 +136,10 @@ def _parts(place: Location, encoding: Encoding) -> Iterator[pd.DataFrame]:
             n_before += len(lines)
 
 
+def _is_mark(value: Any) -> bool:
+    return isinstance(value, str) and len(value) < _LONGEST_MARK and is_missing(value)
+
+
 @dataclass
 class _Seen:
     """What a column holds, in all the parts so far."""
@@ -114,9 +148,18 @@ class _Seen:
     items: set[type] = field(default_factory=set)  # within its lists
     low: int = 0  # the range of its whole numbers
     high: int = 0
+    marked: bool = False  # it has text such as "n/a", which `kinds` leaves out
+
+    @property
+    def has_marked_gaps(self) -> bool:
+        """Whether it holds values, and no text but that which stands for a gap."""
+        return self.marked and bool(self.kinds) and str not in self.kinds
 
     def add(self, column: pd.Series) -> None:
         values = column.dropna().tolist()
+        if str in set(map(type, values)):
+            unmarked = [value for value in values if not _is_mark(value)]
+            self.marked, values = self.marked or len(unmarked) < len(values), unmarked
         self.kinds.update(map(type, values))
         if list in self.kinds:
             lists = (value for value in values if isinstance(value, list))
@@ -180,6 +223,8 @@ class _Table:
         ids = tables.named(known, options.text.id_column)
         part, columns = part.reindex(columns=list(self.names)), {}
         for name, shown in self.names.items():
+            if name not in declared and self.seen[name].has_marked_gaps:
+                part[name] = part[name].mask(part[name].map(_is_mark))
             if name in declared:
                 columns[shown] = _as_declared(self.place, part[name], declared[name])
             elif self.whole:

@@ -1,11 +1,14 @@
 """Arrow tables and polars frames as pandas frames, with no value changed on the way."""
 
 import json
+import sys
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_sketch.sources.vectors import is_number_type
 
@@ -31,6 +34,12 @@ def is_arrow(data: Any) -> bool:
     """Whether `data` is a table or a column of Arrow or polars that is in memory."""
     in_arrow = isinstance(data, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray)
     return in_arrow or is_polars(data, "DataFrame", "Series")
+
+
+def arrow_typed(frame: Any) -> Any:
+    """A polars frame, lazy or not, with decimals for its 128-bit integers, which Arrow lacks."""
+    wide = [name for name, kind in frame.collect_schema().items() if str(kind).endswith("Int128")]
+    return frame.cast(dict.fromkeys(wide, sys.modules["polars"].Decimal(38, 0)))
 
 
 def _from_pandas(schema: pa.Schema, key: str) -> list[Any]:
@@ -83,6 +92,13 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
     return plain_type(kind.storage_type) if isinstance(kind, pa.BaseExtensionType) else kind
 
 
+def _as_lists(views: Any) -> pa.Array:
+    """List views, which pandas cannot hold and Arrow does not cast reliably, as lists."""
+    views = views.combine_chunks() if isinstance(views, pa.ChunkedArray) else views
+    offsets = np.append(0, np.cumsum(pc.list_value_length(views).fill_null(0), dtype=np.int64))
+    return pa.LargeListArray.from_arrays(offsets, views.flatten(), mask=views.is_null())
+
+
 def _column(values: Any, nullable: bool, fixed: bool) -> Any:
     if pa.types.is_dictionary(values.type) and not fixed:
         return values.to_pandas().array
@@ -92,6 +108,8 @@ def _column(values: Any, nullable: bool, fixed: bool) -> Any:
         values = pa.chunked_array(
             [[cell and str(cell) for cell in values.to_pylist()]], pa.string()
         )
+    if isinstance(values.type, pa.ListViewType | pa.LargeListViewType):
+        values = _as_lists(values)
     kind = plain_type(values.type)
     values = values if kind == values.type else values.cast(kind)
     if kind in _MASKED:
@@ -127,7 +145,9 @@ def to_frame(
 def as_series(column: Any, private: bool) -> pd.Series:
     """A column of Arrow or polars, or a table that has only one, as a series."""
     name = getattr(column, "name", None) or "value"
-    column = column.to_arrow() if is_polars(column, "DataFrame", "Series") else column
+    if is_polars(column, "DataFrame", "Series"):
+        frame = column.to_frame(name) if is_polars(column, "Series") else column
+        column = arrow_typed(frame).to_arrow()
     if isinstance(column, pa.Table | pa.RecordBatch):
         if column.num_columns != 1:
             raise ValueError(f"Expected one column, and got {column.num_columns}. Choose one.")

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -143,6 +144,7 @@ def _spelled(name: Any, cells: list[Any]) -> str:
     texts += [f"[{','.join(map(str, cell))}]" for cell in cells if isinstance(cell, list)]
     if is_id(name) or any(re.fullmatch(r"0\d+", text) for text in texts):
         return ""  # codes
+    n_plain = sum(isinstance(cell, int | float) for cell in cells)
     numbers = [text for text in texts if _SPELLED.fullmatch(text)]
     lists = [text for text in texts if _SPELLED_LIST.fullmatch(text)]
     if 2 * len(lists) > len(cells):
@@ -154,12 +156,21 @@ def _spelled(name: Any, cells: list[Any]) -> str:
         held, kind = f"numbers as text, such as {numbers[0]!r}", "float"
         if any(re.search(r"[^\W\d]", text) for text in numbers):
             return f" {name!r} holds {held}. To use it, remove the letters."
+    elif 2 * n_plain > len(cells) and texts:
+        held, kind = f"text among its numbers, such as {texts[0][:40]!r}", "float"
     else:
         return ""
     return (
         f" {name!r} holds {held}. To use it, convert it, or open its file with "
         f"schema={{{name!r}: {kind}}} (--schema)."
     )
+
+
+def _telling_cells(table: pd.DataFrame, name: Any) -> list[Any]:
+    """Some cells of a column, and its first text, which may be its only one."""
+    text = (cell for cell in table[name] if isinstance(cell, str))
+    cells = _some(table, name).iloc[:50].tolist()
+    return [*cells, *islice(text, 1)] if cells and isinstance(cells[0], int | float) else cells
 
 
 def _cause(table: Any, left: list[Any]) -> str:
@@ -170,7 +181,7 @@ def _cause(table: Any, left: list[Any]) -> str:
     if texts and not isinstance(table, pd.DataFrame):
         table = table[texts].partitions[0].compute()
     causes = [f" The lists in {name!r} differ in length." for name in ragged]
-    causes += [_spelled(name, _some(table, name).iloc[:50].tolist()) for name in texts]
+    causes += [_spelled(name, _telling_cells(table, name)) for name in texts]
     return "".join([cause for cause in causes if cause][:3])
 
 
@@ -269,6 +280,9 @@ def _check_match(table: Any, name: Any, dtype: Any, width: int | None, private: 
         return  # each cell will be read alone
     if width is None:
         if _width(table, name, dtype, private) is not None:
+            is_text = not private and not vectors.is_vector_type(dtype)
+            if is_text and (cause := _cause(table, [name])):
+                raise ValueError(f"Column {name!r} does not hold real numbers.{cause}")
             check_real(dtype, f"Column {name!r}")
         return
     fits = objects or vectors.is_vector_type(dtype)

@@ -85,10 +85,16 @@ def check_covers(rows: Rows, origin: dict[str, Any]) -> None:
     dims = None if rows.template is None else list(rows.template.dims)
     if origin["dims"] is None and dims == ["obs"]:  # as AnnData was once read, with no labels
         rows, dims = replace(rows, template=None), None
-    if rows.n_rows is None or dims != origin["dims"] or len(rows.shape) != len(origin["shape"]):
+    if rows.n_rows is None:
+        raise ValueError(
+            "update cannot tell the new rows from the old in chunks of unknown length, such as "
+            "those of a dask frame, a large table or a folder of tables. Sketch the new rows with "
+            "features=sketch.features (--features), and merge the two."
+        )
+    if dims != origin["dims"] or len(rows.shape) != len(origin["shape"]):
         raise ValueError(
             "The data is not laid out as it was when it was sketched: its sample dimensions "
-            "differ, or their lengths are unknown. Open it the same way as then."
+            "differ. Open it the same way as then."
         )
     old = origin["shape"]
     changed = [axis for axis, length in enumerate(old) if rows.shape[axis] != length]

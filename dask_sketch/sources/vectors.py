@@ -13,7 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 _ELEMENT = re.compile(r"(.*)\[(\d+)\]", re.DOTALL)
-_LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+_LISTS = (
+    pa.ListType,
+    pa.LargeListType,
+    pa.FixedSizeListType,
+    pa.ListViewType,
+    pa.LargeListViewType,
+)
 
 
 def element_names(name: Any, width: int) -> list[str]:

@@ -218,3 +218,36 @@ def test_parquet_and_arrow_are_read_on_a_cluster(model, tmp_path, monkeypatch, c
     for name in ("groups.parquet", "t.feather"):
         WRITERS[name](TABLE, tmp_path / name)
         assert model.transform(tmp_path / name).compute().index.tolist() == IDS
+
+
+def test_list_views_are_vectors():
+    views = pa.ListViewArray.from_arrays(
+        [4, 0, 0, 2],
+        [2, 2, 2, 2],
+        pa.array(np.arange(6.0)),
+        mask=pa.array([False, True, False, False]),
+    )
+    found = dsk.open_data(pa.table({"emb": views}))["emb"]
+    assert pa.array(found).to_pylist() == [[4, 5], None, [0, 1], [2, 3]]
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_polars_ids_of_128_bits_are_exact(lazy):
+    ids = [2**100 + i for i in range(300)]
+    frame = pl.DataFrame({"id": pl.Series(ids, dtype=pl.Int128), "emb": VECTORS})
+    assert read(frame.lazy() if lazy else frame, id_column="id").index.tolist() == ids
+
+
+def test_a_reader_that_is_used_up_says_so():
+    reader = TABLE.to_reader(50)
+    assert len(read(reader)) == 300
+    with pytest.warns(dsk.SketchWarning, match="read only once"):
+        read(reader)
+
+
+def test_update_names_the_remedy_for_a_folder_that_has_grown(tmp_path):
+    put(tmp_path / "0.parquet", a=VECTORS[:100, 0], b=VECTORS[:100, 1])
+    sketch = dsk.sketch(tmp_path / "0.parquet", 1, kind="covariance")
+    put(tmp_path / "1.parquet", a=VECTORS[100:, 0], b=VECTORS[100:, 1])
+    with pytest.raises(ValueError, match=r"folder of tables.*--features"):
+        dsk.update(sketch, tmp_path)

@@ -217,7 +217,7 @@ def test_each_format_is_read_on_a_cluster(tmp_path, cube, client, monkeypatch):
         ("x.xlsx", b"PK\x03\x04", "Save it as CSV"),
         ("x.zip", b"PK\x03\x04 cut short", "damaged"),
         ("x.jsonl", b'{"a": 1}\n{]\n', "JSON lines: line 2"),
-        ("x.json", b'[{"a": 1}]', "JSON lines"),
+        ("x.json", b"[1, 2]", "JSON lines"),
         ("x.zarr/zarr.json", b"{", "cannot be read as zarr"),
         ("folder/notes.txt", b"text", "Name a file"),
     ],
