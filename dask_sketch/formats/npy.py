@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 from dask_sketch.formats import parts
 from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.ranges import even_lengths, from_ranges
-from dask_sketch.formats.write_arrays import as_array
+from dask_sketch.formats.write_arrays import as_array, warn_of_lost_ids
 from dask_sketch.store.locations import Location
 
 
@@ -63,6 +63,7 @@ def _read(place: Location, options: ReadOptions) -> da.Array:
 def _write(result: Any, output: Output) -> None:
     """One .npy file, a chunk at a time."""
     stage = output.stage
+    warn_of_lost_ids(result)
     values = as_array(stage, result)
     encode = partial(parts.encode_rows, values.dtype)
     lengths = parts.save_parts(stage, parts.row_chunks(values), encode, output.local)

@@ -3,10 +3,12 @@
 import io
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import count, takewhile
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 
 from dask_sketch import engine
 from dask_sketch.formats.ranges import from_ranges
@@ -72,8 +74,36 @@ def _load(stage: Stage, indices: dict[int, int], like: np.ndarray, start: int, s
     return np.frombuffer(content.getbuffer(), like.dtype).reshape(stop - start, *like.shape[1:])
 
 
-def measured(stage: Stage, lazy: Any) -> da.Array:
-    """A dask array or frame computed into `stage`, as an array with known chunk lengths."""
+def plain_ids(index: pd.Index) -> np.ndarray:
+    """Rows' ids as numbers or times where NumPy holds those exactly, and else as text."""
+    dtype = getattr(index.dtype, "numpy_dtype", index.dtype)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iufM" and not index.hasnans:
+        return index.to_numpy(dtype)
+    return np.where(index.isna(), "", np.array([*map(str, index.astype(object))], str))
+
+
+def _encode_ids(index: int, chunk: Any) -> tuple[bytes, int]:
+    np.save(content := io.BytesIO(), plain_ids(chunk.index))
+    return content.getvalue(), len(chunk)
+
+
+def _keeping_ids(ids: Stage, encode: Encode, index: int, chunk: Any) -> tuple[bytes, int]:
+    _save(ids, _encode_ids, index, chunk)
+    return encode(index, chunk)
+
+
+def saved_ids(ids: Stage) -> np.ndarray:
+    """The index that `measured` kept."""
+    indices = takewhile(lambda index: ids.part(index).exists(), count())
+    runs = [np.load(io.BytesIO(read_part(ids, index))) for index in indices]
+    return np.concatenate([run for run in runs if len(run)] or runs)
+
+
+def measured(stage: Stage, lazy: Any, ids: Stage | None = None) -> da.Array:
+    """A dask array or frame computed into `stage`, as an array with known chunk lengths.
+
+    A frame's index is kept in `ids`, in the same pass.
+    """
     if isinstance(lazy, da.Array):
         chunks, like = row_chunks(lazy), np.empty((0, *lazy.shape[1:]), lazy.dtype)
     else:
@@ -81,7 +111,10 @@ def measured(stage: Stage, lazy: Any) -> da.Array:
 
         chunks, like = lazy.to_delayed(), make_meta(lazy).to_numpy()
     check_numbers(like.dtype)
-    lengths = save_parts(stage, chunks, partial(encode_rows, like.dtype), False)
+    encode = partial(encode_rows, like.dtype)
+    lengths = save_parts(
+        stage, chunks, partial(_keeping_ids, ids, encode) if ids else encode, False
+    )
     starts = np.cumsum(lengths) - lengths
     indices = {int(start): index for index, start in enumerate(starts) if lengths[index]}
     meta = np.empty((0,) * like.ndim, like.dtype)

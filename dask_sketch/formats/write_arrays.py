@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_sketch import engine
+from dask_sketch.errors import warn
 from dask_sketch.formats import parts
 from dask_sketch.formats.georeference import spatial_dims
 from dask_sketch.sources import grid_mapping
@@ -64,16 +65,44 @@ def as_dataset(stage: Stage, result: Any, name: str) -> xr.Dataset:
         return result
     if isinstance(result, xr.DataArray):
         return result.to_dataset(name=name if name not in result.coords else f"{name}_")
-    if is_mixed(result):
-        return xr.Dataset({str(key): ("row", column.to_numpy()) for key, column in result.items()})
-    values = with_known_length(stage, as_array(stage, result))
+    label = id_name(result)
+    if label and dask.is_dask_collection(result):
+        kept = stage.section(0).section(0)
+        values, ids = parts.measured(stage.section(0), result, kept), parts.saved_ids(kept)
+    else:
+        ids = parts.plain_ids(result.index) if label else None
+        if is_mixed(result):
+            arrays = {str(key): ("row", column.to_numpy()) for key, column in result.items()}
+            return _with_ids(xr.Dataset(arrays), label, ids)
+        values = with_known_length(stage, as_array(stage, result))
     dims = ("row", "feature", *(f"dim_{axis}" for axis in range(2, values.ndim)))[: values.ndim]
     columns = (
         {"feature": list(map(str, result.columns))}
         if hasattr(result, "columns") and is_frame(result)
         else {}
     )
-    return xr.Dataset({name: (dims, values)}, columns)
+    return _with_ids(xr.Dataset({name: (dims, values)}, columns), label, ids)
+
+
+def id_name(result: Any) -> str | None:
+    """The name of a frame's index, if it has one."""
+    return str(result.index.name) if is_frame(result) and result.index.name is not None else None
+
+
+def _with_ids(dataset: xr.Dataset, name: str | None, ids: Any) -> xr.Dataset:
+    if not name:
+        return dataset
+    name = name.replace("/", "_")
+    return dataset.assign_coords({name + "_" * (name in dataset.variables): ("row", ids)})
+
+
+def warn_of_lost_ids(result: Any) -> None:
+    """For a format that holds the values alone."""
+    if name := id_name(result):
+        warn(
+            f"A plain array has no place for the ids in {name!r}, so they are left out. To keep "
+            "them, write .parquet, .csv or .nc."
+        )
 
 
 def is_mixed(result: Any) -> bool:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dask_sketch.formats import parts
 from dask_sketch.formats.base import Output
-from dask_sketch.formats.write_arrays import as_dataset, local_file
+from dask_sketch.formats.write_arrays import as_dataset, id_name, local_file
 from dask_sketch.sources.annotated import OBS, VAR
 
 
@@ -55,6 +55,10 @@ def _dataset(result: Any, output: Output) -> xr.Dataset:
         if result.ndim == 2 and result.dtypes.nunique() > 1:
             return xr.Dataset({str(k): (OBS, c.to_numpy()) for k, c in result.items()}, cells)
         return xr.Dataset({output.name: ((OBS, "column")[: result.ndim], result.values)}, cells)
+    if id_name(result):
+        return as_dataset(output.stage, result.rename_axis(index=OBS), output.name).swap_dims(
+            row=OBS
+        )
     return as_dataset(output.stage, result, output.name)
 
 

@@ -19,6 +19,7 @@ from dask_sketch.formats.write_arrays import (
     as_dataset,
     is_mixed,
     unpacked,
+    warn_of_lost_ids,
     with_known_length,
 )
 from dask_sketch.sources.frames import is_frame
@@ -126,6 +127,8 @@ def write_zarr(result: Any, output: Output) -> None:
     stage, target, local = output.stage, output.target, output.local
     existing = open_node(target) if is_node(target) else None
     several = isinstance(result, xr.Dataset) or is_mixed(result)
+    if not several:
+        warn_of_lost_ids(result)
     if isinstance(existing, zarr.Array) and (output.must_fit or not several):
         values = as_array(stage, result)
         result = values if is_frame(result) else result  # a lazy frame is computed only once

@@ -3,6 +3,7 @@ import time
 
 import dask.array as da
 import dask.dataframe as dd
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -224,3 +225,20 @@ def test_workers_write_on_a_cluster(tmp_path, client, cube):
         np.testing.assert_array_equal(read(tmp_path / f"x.{suffix}"), SCORES)
     dsk.write(cube, tmp_path / "cube.zarr")
     xr.testing.assert_equal(xr.load_dataarray(tmp_path / "cube.zarr", engine="zarr"), cube)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("ids", [2**62 + np.arange(40)[::-1], [f"é{i}" for i in range(40)]])
+def test_ids_are_kept_or_their_loss_is_reported(tmp_path, ids, lazy):
+    scores = pd.DataFrame(SCORES, pd.Index(ids, name="id"))
+    scores = dd.from_pandas(scores, 3, sort=False) if lazy else scores
+    dsk.write(scores, tmp_path / "a.nc")
+    found = xr.load_dataarray(tmp_path / "a.nc", engine="h5netcdf")
+    assert found["id"].values.tolist() == list(ids)
+    np.testing.assert_array_equal(found, SCORES)
+    dsk.write(scores, tmp_path / "a.h5ad")
+    with h5py.File(tmp_path / "a.h5ad") as file:
+        assert file["obs/_index"].asstr()[...].tolist() == list(map(str, ids))
+    for name in ("a.npy", "a.zarr"):
+        with pytest.warns(dsk.SketchWarning, match="no place for the ids in 'id'"):
+            dsk.write(scores, tmp_path / name)
