@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch.cli.common import Source, storage_options
-from dask_sketch.errors import MissingPathError
+from dask_sketch.errors import MissingPathError, warn_unused
 from dask_sketch.formats import texts
 from dask_sketch.formats.dialect import TextOptions
 from dask_sketch.formats.opening import is_table
 from dask_sketch.formats.zarr import find_nodes
+from dask_sketch.sources.annotated import OBS, names_on
 from dask_sketch.sources.columns import embedding_in, listed
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.store.locations import Location
@@ -97,6 +98,11 @@ def _files(path: str) -> list[tuple[str, Location]]:
     return [(path.rstrip("/") + file.path.removeprefix(place.path), file) for file in files]
 
 
+def _warn_of_table_options(source: Source) -> None:
+    given = [f"--{name}" for name in ("decimal", "header") if source.text[name] is not None]
+    warn_unused(given + ["--sample-dims"] * bool(source.sample_dims), "on plain text")
+
+
 def open_documents(
     source: Source, more: Sequence[str], text_column: str | None, id_column: str | None
 ) -> Documents:
@@ -111,18 +117,24 @@ def open_documents(
             for place in places if more else ():
                 if not place.exists():
                     raise MissingPathError(f"{place} does not exist. Check the path.")
+            _warn_of_table_options(source)
             return Documents(texts.open_files(places, encoding), "files", list(map(str, places)))
         with places[0].guarded():
             is_folder = not places[0].is_web and places[0].fs.isdir(places[0].path)
         if not is_folder and is_table(source.path, storage_options()):
+            _warn_of_table_options(source)
             return Documents(texts.open_lines(places[0], encoding), "lines")
     text = source.text | {"id_column": id_column or "id"}
     parts = [replace(source, path=path, text=text).open(text_column, id_column) for path in paths]
     data = parts[0] if len(parts) == 1 else _joined(parts, list(map(str, places)))
     if is_frame(data):
+        warn_unused(["--sample-dims"] * bool(source.sample_dims), "on a table")
         return _of_table(data, text_column, id_column)
     if text_column or id_column:
         raise ValueError(f"{places[0]} holds arrays, and has no columns to name. Use --var.")
+    cells = names_on(data)
+    if cells and source.sample_dims in (None, [OBS]):
+        return Documents(data, "array rows", cells.obs, numeric=True)
     if source.sample_dims:
         if len(source.sample_dims) > 1 or source.sample_dims[0] not in getattr(data, "dims", ()):
             raise ValueError("Rows are told by position: give --sample-dims one of the dimensions.")

@@ -44,7 +44,7 @@ def write_rows(model: Any, data: Any, what: str | None, output: str, overwrite: 
 
 @click.command("predict")
 @click.argument("model")
-@common.output_option("A .zarr, .nc, .npy, .parquet, .arrow or .csv path.")
+@common.output_option("A .zarr, .nc, .tif, .h5ad, .npy, .parquet, .arrow or .csv path.")
 @click.option(
     "--what",
     type=click.Choice(list({name: None for results in _RESULTS.values() for name in results})),

@@ -11,11 +11,30 @@ from dask_sketch.cli.terminal import report
 _METHODS = ("auto", "hadamard", "sparse", "gaussian", "sign", "orthogonal", "hashing")
 
 
-def _filled(data: Any, value: float) -> Any:
+def _filled_chunk(chunk: Any, value: float) -> Any:
     import numpy as np
+    import scipy.sparse
 
+    if not scipy.sparse.issparse(chunk):
+        return np.where(np.isnan(chunk), value, chunk)
+    chunk = chunk.copy()
+    chunk.data = _filled_chunk(chunk.data, value)
+    return chunk
+
+
+def _filled(data: Any, value: float) -> Any:
     if not hasattr(data, "fillna"):
-        return np.where(np.isnan(data), value, data)
+        from dask.array.utils import meta_from_array
+
+        from dask_sketch.sources.annotated import names_on, with_names
+
+        if data.dtype.kind != "f":
+            return data
+        if hasattr(data, "map_blocks"):
+            result = data.map_blocks(_filled_chunk, value, meta=meta_from_array(data))
+        else:
+            result = _filled_chunk(data, value)
+        return with_names(result, names) if (names := names_on(data)) else result
     if not hasattr(data, "columns"):
         return data.fillna(value)
     from dask_sketch.sources.frames import filled
@@ -24,7 +43,7 @@ def _filled(data: Any, value: float) -> Any:
 
 
 @click.command("project")
-@common.output_option("A .zarr, .nc, .npy, .parquet, .arrow or .csv path.")
+@common.output_option("A .zarr, .nc, .tif, .h5ad, .npy, .parquet, .arrow or .csv path.")
 @click.option(
     "-k",
     "--n-components",
@@ -67,7 +86,8 @@ def command(
     this prints, and the columns in the same order. A row with NaN or infinity comes out as NaN.
     """
     from dask_sketch.embed.projection import RandomProjection
-    from dask_sketch.errors import warn_unused
+    from dask_sketch.errors import warn, warn_unused
+    from dask_sketch.sources.columns import is_id, listed
 
     common.check_result_path(output, overwrite, source.path)
     if n_components and eps != RandomProjection().eps and not (distortion or method == "hashing"):
@@ -92,6 +112,11 @@ def command(
         }
         if hasattr(model, "feature_names_in_"):
             facts["columns"] = model.feature_names_in_
+            if ids := [name for name in model.feature_names_in_ if is_id(name)]:
+                warn(
+                    f"The column(s) {listed(ids)} look like ids, and count in the distances. Pass "
+                    "--id-column to keep one beside the result, or choose others with --columns."
+                )
         if distortion:
             found = model.distortion(data)
             facts["distortion"] = {

@@ -175,7 +175,7 @@ def command(
 ) -> None:
     """Read SOURCE once, and save a sketch of it.
 
-    SOURCE is a path or URL to zarr, NetCDF, .npy, Parquet or CSV.
+    SOURCE is a path, URL or glob: zarr, NetCDF, GeoTIFF, .h5ad, .npy, Parquet, Arrow or text.
     """
     from dask_sketch.sketching.pipeline import sketch
 

@@ -140,3 +140,16 @@ def test_array_rows():
     np.save("a.npy", [[1.0, 2], [2, -1], [2, 4]])
     assert facts("duplicates a.npy --metric cosine")["pairs"] == [{**PAIR, "similarity": 1}]
     assert "--metric cosine" in run("duplicates a.npy").stderr
+
+
+def test_project_names_a_column_of_ids(rng):
+    pd.DataFrame(rng.normal(size=(20, 4)), columns=list("abcd")).to_csv("t.csv", index_label="id")
+    assert "'id' look like ids" in run("project t.csv -k 2 -o a.csv").stderr
+    assert not run("project t.csv -k 2 --id-column id -o b.csv").stderr
+
+
+def test_duplicates_names_the_options_that_it_cannot_use():
+    TABLE["text"].to_csv("t.txt", index=False)
+    TABLE.to_csv("t.csv", index=False)
+    assert "--header has no effect on plain text" in run("duplicates t.txt --header").stderr
+    assert "--sample-dims has no effect" in run("duplicates t.csv --sample-dims x").stderr

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import dask_sketch as dsk
 from dask_sketch.cli import main
-from dask_sketch.formats import compressed, ranges
+from dask_sketch.formats import compressed, parts, ranges
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.sources.rows import flatten
 
@@ -194,3 +194,31 @@ def test_a_file_from_anndata_0_6(tmp_path):
     np.testing.assert_array_equal(values, expected.X.toarray())
     assert (cells, genes) == (names, GENES)
     assert open_rows(path, by="kind").groups.compute().tolist() == expected.obs["kind"].tolist()
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_filled_projections_and_duplicates_have_the_names_of_cells(tmp_path, monkeypatch, layout):
+    monkeypatch.chdir(tmp_path)
+    values = COUNTS.copy()
+    values[0, 0], values[1] = np.nan, values[2]
+    ad.AnnData(LAYOUTS[layout](values), pd.DataFrame(index=CELLS)).write_h5ad("x.h5ad")
+    for line in (
+        "project x.h5ad -k 2 --fill 7 --seed 0 -o y.h5ad",
+        "duplicates x.h5ad --metric cosine -t 0.9999 -o pairs.csv",
+    ):
+        result = CliRunner().invoke(main, line.split())
+        assert result.exit_code == 0, result.output
+    found = ad.read_h5ad("y.h5ad")
+    filled = LAYOUTS[layout](np.nan_to_num(values, nan=7))
+    wanted = dsk.RandomProjection(2, random_state=0).fit_transform(filled)
+    np.testing.assert_allclose(found.obsm["projection"], parts.dense(wanted), atol=1e-4)
+    assert found.obs_names.tolist() == CELLS
+    assert CELLS[1:3] in pd.read_csv("pairs.csv")[["left_id", "right_id"]].to_numpy().tolist()
+
+
+def test_a_file_from_cell_ranger_is_refused_by_name(tmp_path):
+    with h5py.File(tmp_path / "counts.h5", "w") as file:
+        for name in ("barcodes", "data", "indices", "indptr"):
+            file[f"matrix/{name}"] = np.arange(4)
+    with pytest.raises(ValueError, match="read_10x_h5"):
+        dsk.open_data(tmp_path / "counts.h5")
