@@ -14,7 +14,7 @@ from dask_sketch.formats.base import ReadOptions
 from dask_sketch.formats.compressed import Compressed, as_rows
 from dask_sketch.formats.contents import Entry, choose
 from dask_sketch.formats.ranges import even_lengths, from_ranges
-from dask_sketch.sources.annotated import Names, as_cube, with_names
+from dask_sketch.sources.annotated import Names, as_cube, with_gaps, with_names
 
 _MOST_NAMES = 10**7  # more row names than this would take the driver's memory, so they stay lazy
 _NAME_BYTES = 512  # a name's share of a chunk: it is copied several times, as a Python object
@@ -84,12 +84,12 @@ class _Column:
         values = _plain(values if self.field is None else values[self.field])
         absent = None if self.mask is None else self.mask[start:stop]
         if self.categories is not None:
-            known = np.append(self.categories().astype(object), np.array([None]))  # a gap is -1
+            known = self.categories()
+            if known.dtype.kind in "iu":  # a gap is -1
+                return with_gaps(np.pad(known, (0, 1))[values], values < 0)
+            known = np.append(known.astype(object), np.array([None]))
             return pd.Series(known[values]).infer_objects().to_numpy()
-        if absent is not None and absent.any():
-            gap: Any = None if values.dtype == object else np.nan
-            return np.where(absent, gap, values)
-        return values
+        return values if absent is None else with_gaps(values, absent)
 
 
 def _column(node: Any, backend: Backend, categories: Any = None) -> _Column:

@@ -16,7 +16,7 @@ from dask_sketch.formats import anndata, hdf5
 from dask_sketch.formats.base import Format, ReadOptions
 from dask_sketch.formats.contents import Entry, choose
 from dask_sketch.formats.write_h5ad import write_h5ad
-from dask_sketch.sources.annotated import Names, as_cube, names_on, with_names
+from dask_sketch.sources.annotated import Names, as_cube, names_on, with_gaps, with_names
 from dask_sketch.sources.arrays import from_zarr
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.stored import library_of
@@ -112,6 +112,10 @@ def _x(data: Any) -> Any:
 
 def _values(column: Any) -> np.ndarray:
     values = pd.Series(column)
+    if values.hasnans and (known := np.asarray(values.dropna())).dtype.kind in "iu":
+        absent, whole = values.isna().to_numpy(), np.zeros(len(values), known.dtype)
+        whole[~absent] = known
+        return with_gaps(whole, absent)
     if values.dtype.kind in "biuf" and values.hasnans:
         return values.to_numpy(float, na_value=np.nan)
     return values.to_numpy()

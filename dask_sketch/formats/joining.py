@@ -60,7 +60,10 @@ def _arrays(arrays: Sequence[da.Array], places: Sequence[Location]) -> da.Array:
 
 
 def _all_of(columns: Sequence[Any]) -> np.ndarray:
-    return np.concatenate([column() for column in columns])
+    parts = [column() for column in columns]
+    mixed = len({part.dtype for part in parts}) > 1  # as when only one file has a gap
+    exact = mixed and any(map(annotated.exceeds_floats, parts))
+    return np.concatenate(parts, dtype=object if exact else None)
 
 
 def _annotated(matrices: Sequence[Any], names: list[Names], places: Sequence[Location]) -> Any:

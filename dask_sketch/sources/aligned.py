@@ -95,6 +95,8 @@ def per_row(values: Any, rows: Rows, name: str, *, private: bool = False) -> da.
         values = _unmasked(values, labels)
     if not isinstance(values, da.Array):
         values = np.asarray(values)
+        if private and not labels and values.dtype == object:
+            values = as_floats(pd.Series(values.ravel(), dtype=object)).reshape(values.shape)
 
     if rows.n_rows is None or np.isnan(values.size):
         if isinstance(values, da.Array) and values.numblocks == tuple(map(len, rows.chunks)):

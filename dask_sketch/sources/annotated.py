@@ -67,6 +67,19 @@ def names_on(data: Any) -> Names | None:
     return held.get(_NAMES)
 
 
+def with_gaps(values: np.ndarray, absent: np.ndarray) -> np.ndarray:
+    """`values`, with NaN or None where `absent`. A gap rounds no whole number beside it."""
+    if not absent.any():
+        return values
+    gap: Any = None if values.dtype == object or exceeds_floats(values) else np.nan
+    return np.where(absent, gap, values)
+
+
+def exceeds_floats(values: np.ndarray) -> bool:
+    """Whether there are whole numbers, such as long ids, that float64 may not hold."""
+    return values.dtype.kind in "iu" and bool((np.abs(values.astype(float)) >= 2**53).any())
+
+
 def annotation(data: Any, name: str) -> Any:
     """The values of one of the `columns` of `data`'s names, for the rows that it has now."""
     names = names_on(data)
