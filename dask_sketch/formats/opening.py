@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 from zarr import Array as ZarrArray
 
 from dask_sketch.errors import warn, warn_unused
@@ -21,8 +22,9 @@ from dask_sketch.formats.joining import join
 from dask_sketch.formats.patterns import Paths, expand, is_paths
 from dask_sketch.formats.registry import format_holding, format_of
 from dask_sketch.formats.schema import declared_types
+from dask_sketch.sources.annotated import names_on
 from dask_sketch.sources.arrow import is_arrow
-from dask_sketch.sources.frames import GUESSED, POSITIONAL, indexed_by, with_ids
+from dask_sketch.sources.frames import POSITIONAL, indexed_by, is_frame, mark_guessed, with_ids
 from dask_sketch.sources.stored import StoredArray, check_written, is_stored, library_of
 from dask_sketch.store import is_saved
 from dask_sketch.store.locations import Location
@@ -178,8 +180,8 @@ def _format(place: Location) -> Format:
 def _read(kind: Format, place: Location, options: ReadOptions) -> Any:
     with _reading(place):
         data = kind.read(place, options)
-    if isinstance(data, pd.DataFrame) and not (options.private or kind.magic):
-        data.attrs[GUESSED] = True  # text has no types of its own
+    if is_frame(data) and not (options.private or kind.magic):
+        mark_guessed(data)  # text has no types of its own
     return data
 
 
@@ -201,7 +203,14 @@ def _read_all(places: list[Location], options: ReadOptions) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f".* {SEVERAL}")
         contents += [_read(kind, place, options) for place in others]
-    return join(contents, places) if others else contents[0]
+    joined = join(contents, places) if others else contents[0]
+    cube = isinstance(joined, xr.DataArray | xr.Dataset) and not names_on(joined)
+    if others and cube and options.private:
+        warn(
+            "The files are read privately, but how they fit together is guessed from their sizes "
+            "and coordinates, and no noise hides that guess. Join them with xarray.concat."
+        )
+    return joined
 
 
 def _read_object(data: Any, options: ReadOptions) -> Any:

@@ -20,6 +20,7 @@ import pandas as pd
 from dask_sketch.errors import SketchWarning, warn
 from dask_sketch.formats.dialect import find_encoding
 from dask_sketch.sources.columns import listed
+from dask_sketch.sources.frames import GUESSED
 from dask_sketch.sources.vectors import column_of
 from dask_sketch.store.locations import Location
 
@@ -155,6 +156,7 @@ class _Unique:
 
     def __init__(self, read: Callable[..., pd.DataFrame]) -> None:
         self.read, self.token = read, uuid.uuid4().hex
+        setattr(self, GUESSED, False)
 
     def __call__(self, part: Any) -> pd.DataFrame:
         return self.read(part)

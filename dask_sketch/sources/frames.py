@@ -32,6 +32,27 @@ def is_frame(data: Any) -> bool:
     return lazy or isinstance(data, pd.DataFrame | pd.Series)
 
 
+def _readers(frame: Any) -> list[Any]:
+    """The functions with which `open_data` reads the parts of a lazy frame."""
+    operands = (operand for node in frame.expr.walk() for operand in node.operands)
+    return [operand for operand in operands if callable(operand) and hasattr(operand, GUESSED)]
+
+
+def mark_guessed(frame: Any) -> None:
+    """Note that the dtypes of `frame`, and so of what is made from it, were told from its rows."""
+    if isinstance(frame, pd.DataFrame):
+        frame.attrs[GUESSED] = True
+        return
+    for reader in _readers(frame):  # a dask frame has no attrs
+        setattr(reader, GUESSED, True)
+
+
+def _is_guessed(frame: Any) -> bool:
+    if isinstance(frame, pd.DataFrame | pd.Series):
+        return bool(frame.attrs.get(GUESSED))
+    return any(getattr(reader, GUESSED) for reader in _readers(frame))
+
+
 def with_ids(data: Any) -> Any:
     """A table of vectors indexed by its column of ids, so that results carry them."""
     if not (is_frame(data) and data.ndim == 2) or any(getattr(data.index, "names", ())):
@@ -133,7 +154,7 @@ def open_frame(frame: Any, *, numeric: bool, like: Layout | None, private: bool 
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})
         raise ValueError(f"The table has more than one column named {listed(twice)}. Rename them.")
-    if private and in_memory and frame.attrs.get(GUESSED):
+    if private and _is_guessed(frame):
         warn(
             "This table was opened without private=True, so one row may have changed how others "
             "were read. Open it with open_data(path, schema={...}, private=True)."

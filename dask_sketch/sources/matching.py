@@ -18,17 +18,22 @@ def _counts_up(index: pd.Index) -> bool:
     return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
 
 
-def _places(found: pd.Index, wanted: pd.Index, name: str) -> Any:
+def _places(found: pd.Index, wanted: pd.Index, name: str, private: bool) -> Any:
     """Where in `found` each of `wanted` is; every place in turn, if labels have no more to say."""
     if found.equals(wanted):
         return slice(None)
+    if private and (_counts_up(found) or _counts_up(wanted)):
+        warn(
+            f"{name} does not have the rows' index, so whether to match it by label or by place is "
+            f"guessed, and no noise hides that guess. Pass {name} as a plain array, in their order."
+        )
     unlabelled = len(found) == len(wanted) and (_counts_up(found) or _counts_up(wanted))
     if found.nlevels == wanted.nlevels > 1 and {*found.names} == {*wanted.names} - {None}:
         found = found.reorder_levels(wanted.names)
     if found.is_unique and found.nlevels == wanted.nlevels and (wanted.is_unique or not unlabelled):
         places = found.get_indexer(wanted)
         if (places >= 0).all():
-            if unlabelled:  # as after a shuffle, when only one of the two has a new index
+            if unlabelled and not private:  # as after a shuffle, when only one has a new index
                 warn(
                     f"{name} has the rows' index in another order, and was matched by it. To take "
                     f"it in the order given, pass {name} as a plain array."
@@ -48,11 +53,11 @@ def _labels(array: xr.DataArray, dim: Any) -> pd.Index | None:
     return pd.Index(array[dim].values) if dim in array.coords else None
 
 
-def _reordered(values: Any, index: pd.Index, name: str) -> Any:
-    return values.iloc[_places(values.index, index, name)]
+def _reordered(values: Any, index: pd.Index, name: str, private: bool = False) -> Any:
+    return values.iloc[_places(values.index, index, name, private)]
 
 
-def in_row_order(values: Any, rows: Rows, name: str) -> Any:
+def in_row_order(values: Any, rows: Rows, name: str, private: bool = False) -> Any:
     """A series, frame or `DataArray` in the order of the labels of `rows`; all else as it is."""
     template, index = rows.template, rows.index
     if isinstance(values, pd.Series | pd.DataFrame):
@@ -61,16 +66,16 @@ def in_row_order(values: Any, rows: Rows, name: str) -> Any:
         elif (
             template is not None and {*values.index.names} == {*template.dims} and values.ndim == 1
         ):
-            return in_row_order(values.to_xarray(), rows, name)
-        return values if index is None else _reordered(values, index, name)
+            return in_row_order(values.to_xarray(), rows, name, private)
+        return values if index is None else _reordered(values, index, name, private)
     if not isinstance(values, xr.DataArray) or not values.ndim:
         return values
     if template is None:
         found = None if index is None else _labels(values, values.dims[0])
-        return values if found is None else values[_places(found, index, name)]
+        return values if found is None else values[_places(found, index, name, private)]
     for dim in template.dims:
         if dim in values.indexes and (wanted := _labels(template, dim)) is not None:
-            values = values.isel({dim: _places(values.indexes[dim], wanted, name)})
+            values = values.isel({dim: _places(values.indexes[dim], wanted, name, private)})
     return values
 
 

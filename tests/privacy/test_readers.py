@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import dask_sketch as dsk
+from dask_sketch.formats import tables
 
 FAINT = 1e9  # an ε at which the noise is too small to see
 
@@ -35,3 +37,30 @@ def test_a_missing_id_in_an_anndata_merges_no_persons(categorical, odd, tmp_path
         assert count(data, person="who") == count(data, weights="who") == 50
     annotated(long, "b"), annotated([1, 2, *odd], "c")
     assert count([tmp_path / "b.h5ad", tmp_path / "c.h5ad"], person="who") == 52
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.jsonl"])
+def test_a_large_table_that_was_not_opened_privately_is_warned_of(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "LOADED_BYTES", 400)
+    content = "a,b\n" + "1,2\n" * 300 if name == "t.csv" else '{"a": 1, "b": 2}\n' * 300
+    (tmp_path / name).write_text(content)
+    frame = dsk.open_data(tmp_path / name)
+    with pytest.warns(dsk.SketchWarning, match="private=True"):
+        count(frame[frame.a > 0][["b"]])
+
+
+@pytest.mark.parametrize("length", [50, 51])
+def test_joining_cubes_is_a_guess(length, tmp_path):
+    for day, n in enumerate([50, length], 1):
+        time = {"time": np.datetime64(f"2020-01-0{day}", "ns")}
+        cube = xr.Dataset({"v": ("obs", np.ones(n))}, time)
+        cube.to_netcdf(tmp_path / f"{day}.nc", engine="h5netcdf")
+    with pytest.warns(dsk.SketchWarning, match="no noise hides"):
+        count(str(tmp_path / "*.nc"))
+
+
+@pytest.mark.parametrize("absent", [[], [5]])
+def test_matching_a_series_that_has_no_labels_is_a_guess(absent):
+    frame = pd.DataFrame({"x": np.ones(20)}).sample(frac=1, random_state=0).drop(absent)
+    with pytest.warns(dsk.SketchWarning, match="no noise hides"):
+        count(frame, person=pd.Series(range(len(frame))))
