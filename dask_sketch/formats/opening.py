@@ -170,11 +170,11 @@ def _reading(place: Location) -> Iterator[None]:
             raise ValueError(f"{place} is damaged ({error}). Get another copy.") from error
 
 
-def _format(place: Location) -> Format:
+def _format(place: Location, private: bool) -> Format:
     with _reading(place):
         if is_saved(place):
             raise ValueError(f"{place} is a saved sketch or model, and has no rows. Pass the data.")
-        return format_of(place)
+        return format_of(place, private)
 
 
 def _read(kind: Format, place: Location, options: ReadOptions) -> Any:
@@ -187,9 +187,9 @@ def _read(kind: Format, place: Location, options: ReadOptions) -> Any:
 
 def _read_all(places: list[Location], options: ReadOptions) -> Any:
     first, *others = places
-    kind = _format(first)
+    kind = _format(first, options.private)
     for place in others:
-        if (own := _format(place)) is not kind:
+        if (own := _format(place, options.private)) is not kind:
             raise ValueError(
                 f"{first} is {kind.name} and {place} is {own.name}. Open files of one format."
             )

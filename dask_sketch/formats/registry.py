@@ -33,6 +33,7 @@ FORMATS = (
     csv.FORMAT,
 )
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xls", ".ods")
+_LINES = (".csv", ".tsv", ".jsonl", ".ndjson")
 _MAGIC_BYTES = 8
 
 
@@ -51,9 +52,11 @@ def _by_suffix(place: Location) -> Format | None:
     return next((kind for kind in FORMATS if place.suffix in kind.suffixes), None)
 
 
-def _of_file(place: Location) -> Format:
+def _of_file(place: Location, private: bool) -> Format:
     if place.suffix in _SPREADSHEETS:
         raise ValueError(f"{place} is a spreadsheet. Save it as CSV.")
+    if private and place.suffix in _LINES:  # the first bytes may be a row's, or there may be none
+        return _by_suffix(place) or csv.FORMAT
     with place.fs.open(place.path, "rb") as file:
         head = file.read(_MAGIC_BYTES)
     if not head:
@@ -68,7 +71,7 @@ def _of_file(place: Location) -> Format:
     return named
 
 
-def format_of(place: Location) -> Format:
+def format_of(place: Location, private: bool = False) -> Format:
     """The format of what is at `place`, going by its content where that can tell."""
     if not place.is_signed:
         if is_node(place):
@@ -78,7 +81,7 @@ def format_of(place: Location) -> Format:
     if not place.exists():
         remedy = "the path" if place.is_local else "the URL, and that you may read it"
         raise MissingPathError(f"{place} does not exist. Check {remedy}.")
-    return _of_file(place)
+    return _of_file(place, private)
 
 
 def format_holding(data: Any) -> Format | None:

@@ -64,3 +64,11 @@ def test_matching_a_series_that_has_no_labels_is_a_guess(absent):
     frame = pd.DataFrame({"x": np.ones(20)}).sample(frac=1, random_state=0).drop(absent)
     with pytest.warns(dsk.SketchWarning, match="no noise hides"):
         count(frame, person=pd.Series(range(len(frame))))
+
+
+@pytest.mark.parametrize("first", ["", "ARROW1,x\n", "<VRTData,x\n"])
+@pytest.mark.parametrize("n", [0, 20])
+def test_no_first_row_decides_the_format_of_a_text_file(first, n, tmp_path):
+    (tmp_path / "t.csv").write_text(first + "1,2\n" * n)
+    options = {"schema": {"a": float, "b": float}, "header": False, "separator": ","}
+    assert count(dsk.open_data(tmp_path / "t.csv", private=True, **options)) == max(n, 1)
