@@ -129,7 +129,8 @@ def _holds(data: Any) -> bool:
 def _read_object(data: Any, options: ReadOptions) -> Any:
     """A table in memory is not copied. A lazy one is read once, into temporary files."""
     place = Location(None, "", f"this {type(data).__name__}")
-    data = arrow_typed(data) if is_polars(data, "DataFrame", "LazyFrame") else data
+    if is_polars(data, "DataFrame", "LazyFrame"):
+        data = arrow_typed(data, options.private)
     if is_polars(data, "LazyFrame"):
         data.sink_ipc(path := f"{tables.scratch_folder()}/rows.arrow", compression="uncompressed")
         return _read(replace(Location.of(path), label=place.label), options)

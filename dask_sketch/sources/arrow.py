@@ -36,10 +36,18 @@ def is_arrow(data: Any) -> bool:
     return in_arrow or is_polars(data, "DataFrame", "Series")
 
 
-def arrow_typed(frame: Any) -> Any:
-    """A polars frame, lazy or not, with decimals for its 128-bit integers, which Arrow lacks."""
+def arrow_typed(frame: Any, private: bool) -> Any:
+    """A polars frame, lazy or not, without 128-bit integers, which Arrow lacks.
+
+    They become decimals, or text if one has 39 digits. Under privacy no value may decide that.
+    """
+    polars = sys.modules["polars"]
     wide = [name for name, kind in frame.collect_schema().items() if str(kind).endswith("Int128")]
-    return frame.cast(dict.fromkeys(wide, sys.modules["polars"].Decimal(38, 0)))
+    for name in wide:
+        digits = polars.col(name).cast(polars.String).str.strip_prefix("-").str.len_bytes()
+        text = private or (frame.lazy().select(digits.max()).collect().item() or 0) > 38
+        frame = frame.cast({name: polars.String if text else polars.Decimal(38, 0)})
+    return frame
 
 
 def _from_pandas(schema: pa.Schema, key: str) -> list[Any]:
@@ -147,7 +155,7 @@ def as_series(column: Any, private: bool) -> pd.Series:
     name = getattr(column, "name", None) or "value"
     if is_polars(column, "DataFrame", "Series"):
         frame = column.to_frame(name) if is_polars(column, "Series") else column
-        column = arrow_typed(frame).to_arrow()
+        column = arrow_typed(frame, private).to_arrow()
     if isinstance(column, pa.Table | pa.RecordBatch):
         if column.num_columns != 1:
             raise ValueError(f"Expected one column, and got {column.num_columns}. Choose one.")

@@ -238,6 +238,17 @@ def test_polars_ids_of_128_bits_are_exact(lazy):
     assert read(frame.lazy() if lazy else frame, id_column="id").index.tolist() == ids
 
 
+def test_an_id_of_39_digits_is_kept_and_costs_a_private_read_nothing():
+    ids = [2**127 - 1, *range(299)]
+    frame = pl.DataFrame({"id": pl.Series(ids, dtype=pl.Int128), "x": np.zeros(300)})
+    assert read(frame, id_column="id").index.tolist() == list(map(str, ids))
+    privacy = dsk.Privacy(1e4, bounds=(-1, 1), max_rows=1)
+    for person in "id", frame["id"]:
+        data = frame if isinstance(person, str) else frame.select("x")
+        found = dsk.sketch(data, 1, kind="covariance", person=person, privacy=privacy)
+        assert found.n_samples == pytest.approx(300, abs=2)
+
+
 def test_a_reader_that_is_used_up_says_so():
     reader = TABLE.to_reader(50)
     assert len(read(reader)) == 300
