@@ -66,6 +66,7 @@ def as_dataset(stage: Stage, result: Any, name: str) -> xr.Dataset:
     if isinstance(result, xr.DataArray):
         return result.to_dataset(name=name if name not in result.coords else f"{name}_")
     label = id_name(result)
+    ids: np.ndarray | None
     if label and dask.is_dask_collection(result):
         kept = stage.section(0).section(0)
         values, ids = parts.measured(stage.section(0), result, kept), parts.saved_ids(kept)

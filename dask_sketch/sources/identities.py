@@ -21,8 +21,9 @@ def identity(label: Any) -> bytes | None:
             if pd.isna(label) is True or pd.isna(label) is np.True_:
                 return None
             if isinstance(label, numbers.Real | np.bool_) and not isinstance(label, np.timedelta64):
-                whole = abs(label) < np.inf and label % 1 == 0
-                label = int(label) if whole else float(label)  # float32 prints otherwise
+                number: Any = label
+                whole = abs(number) < np.inf and number % 1 == 0
+                label = int(number) if whole else float(number)  # float32 prints otherwise
             label = str(label)
         return label.encode("utf-8", "surrogatepass")
     except (ArithmeticError, RecursionError, ValueError):  # such as too many digits to print
