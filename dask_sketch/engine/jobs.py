@@ -29,9 +29,9 @@ def arrays_of(rows: Rows) -> list[da.Array]:
 def _side_by_side(parts: list[Any]) -> Any:
     if len(parts) == 1:
         (part,) = parts
-        # Part of a band-major array stays band-major, as a kernel would otherwise interleave it.
-        banded = isinstance(part, np.ndarray) and 0 < part.strides[0] < part.strides[1]
-        return np.asfortranarray(part) if banded else part
+        # Kernels read bands in place if each is contiguous, and would otherwise interleave them.
+        spaced = isinstance(part, np.ndarray) and part.itemsize < part.strides[0] < part.strides[1]
+        return np.asfortranarray(part) if spaced else part
     if any(map(scipy.sparse.issparse, parts)):
         return scipy.sparse.hstack([scipy.sparse.csr_array(part) for part in parts], "csr")
     if all(part.flags.f_contiguous for part in parts):  # interleaving bands is several times slower

@@ -68,8 +68,8 @@ class ProjectedFeatures(FeatureMap):
 
     def _share_computed(self, sampling: Sampling) -> float:
         scheme, count = sampling.resolve(self.size, self.operator.width)
-        among = self.operator.blocks.count if scheme == draws.BLOCK else self.size
-        return 1.0 if scheme == draws.ALL else count / among
+        slots = sampling.slots(self.size, self.operator.width)
+        return 1.0 if scheme == draws.ALL else count / slots
 
     def _project(self, X: Any) -> np.ndarray:
         return self.operator.apply(self.space.to_working(self._check_rows(X)))
@@ -125,7 +125,8 @@ class ProjectedFeatures(FeatureMap):
         kind, gains, dither = self._recipe(shrink)
         scheme, per_row = sampling.resolve(self.size, self.operator.width)
         seed = np.uint64(int(self.fingerprint[:16], 16))
-        recipe = loop.Recipe(kind, self.size, gains, dither, scheme, per_row, seed)
+        slots = sampling.slots(self.size, self.operator.width)
+        recipe = loop.Recipe(kind, self.size, gains, dither, scheme, per_row, slots, seed)
         skips_zeros = bool(frame.rank) and csr.stays_sparse(rows, self.center)
         width = rows.shape[1]
         if skips_zeros:

@@ -11,7 +11,16 @@ import numpy as np
 
 from dask_sketch.kernels import hadamard, simd
 from dask_sketch.kernels.batches import SQUARE_BITS, WAVE_BITS, Batch, Frame, Moments, fill
-from dask_sketch.kernels.draws import ALL, BERNOULLI, BLOCK, draw_bernoulli, draw_exactly, mix, unit
+from dask_sketch.kernels.draws import (
+    ALL,
+    BERNOULLI,
+    BLOCK,
+    GOLDEN,
+    draw_bernoulli,
+    draw_exactly,
+    mix,
+    unit,
+)
 from dask_sketch.kernels.jit import as_int, by_class, inline, kernel, pointers, routine
 from dask_sketch.kernels.project import Blocks, locate, project_jobs
 from dask_sketch.kernels.reading import Source
@@ -30,6 +39,7 @@ class Recipe(NamedTuple):
     dither: np.ndarray  # float32 turns; or empty
     scheme: int
     per_row: int  # blocks (BLOCK) or features (UNIFORM, BERNOULLI)
+    slots: int  # among which a row draws its one block; those past the last block are blanks
     seed: np.uint64
 
 
@@ -145,6 +155,18 @@ def _add_transposed(work: Work, rows: Rows, blocks: Blocks, recipe: Recipe, sums
         _add_block(work, rows, block * width, width, recipe.gains, sums)
 
 
+@inline
+def _draw_some_rows(work: Work, rows: Rows, first: int, count: int, among: int, recipe: Any) -> int:
+    """List a job for each of `count` rows that draws a block and not a blank, and count them."""
+    starts, which, units, jobs = work.starts, work.which, work.units, as_int(0)
+    for row in range(first, first + count):
+        bits = mix(rows.keys[rows.kept[row]] * GOLDEN + recipe.seed) >> np.uint64(32)
+        block = as_int(bits) * recipe.slots >> 32
+        starts[jobs], which[jobs], units[jobs] = row * rows.stride, block, rows.units[row]
+        jobs += block < among
+    return jobs
+
+
 @routine
 def _add_some_waves(work: Work, rows: Rows, blocks: Blocks, recipe: Recipe, sums: Sums) -> None:
     starts, which, units, products = work.starts, work.which, work.units, work.products
@@ -152,7 +174,9 @@ def _add_some_waves(work: Work, rows: Rows, blocks: Blocks, recipe: Recipe, sums
     together = work.size // per_row
     for first in range(0, rows.count, together):
         count = rows.count - first if rows.count - first < together else together
-        if per_row == 1:  # what `draw_exactly` gives, without its loops
+        if recipe.slots > among:
+            count = _draw_some_rows(work, rows, first, count, among, recipe)
+        elif per_row == 1:  # what `draw_exactly` gives, without its loops
             for job in range(count):
                 key = mix(rows.keys[rows.kept[first + job]] ^ recipe.seed)
                 pick = as_int(unit(key, as_int(0)) * among)

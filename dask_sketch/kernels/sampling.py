@@ -5,6 +5,8 @@ import numpy as np
 from dask_sketch.kernels.draws import mix, unit
 from dask_sketch.kernels.jit import as_int, kernel
 
+_TILE = 256  # draws at a time
+
 
 @kernel
 def add_up(labels: np.ndarray, losses: np.ndarray, weights: np.ndarray, mass: np.ndarray) -> float:
@@ -35,11 +37,16 @@ def choose(
     A draw is uniform in [0, 1), and the row's position and the seed alone decide it.
     """
     count = 0
-    for i in range(len(labels)):
-        weight = weights[i] if weights.size else 1.0
-        if labels[i] >= 0 and weight > 0:
-            draw = unit(mix(np.uint64(positions[i]) ^ seed), as_int(0))
-            if draw < by_loss * (weight * losses[i]) + by_weight[np.uint64(labels[i])] * weight:
-                chosen[count], draws[count] = i, draw
+    for start in range(0, len(labels), _TILE):
+        keys, tile = positions[start : start + _TILE], draws[count:]
+        for j in range(len(keys)):  # a loop of its own is vectorised
+            tile[j] = unit(mix(np.uint64(keys[j]) ^ seed), as_int(0))
+        for j in range(len(keys)):
+            i = np.uint64(start + j)
+            label, weight = labels[i], weights[i] if weights.size else 1.0
+            if label < 0 or not weight > 0:
+                continue
+            if tile[j] < by_loss * (weight * losses[i]) + by_weight[np.uint64(label)] * weight:
+                chosen[count], draws[count] = i, tile[j]
                 count += 1
     return count

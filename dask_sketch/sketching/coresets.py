@@ -17,6 +17,7 @@ from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import d2_seeds
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.design import ROWS_PER_FEATURE
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
 from dask_sketch.sketching.options import Options
@@ -84,7 +85,9 @@ class LightOptions(Options):
     def sampling(self, features: FeatureMap, n_rows: float) -> Sampling:
         usual = super().sampling(features, n_rows)
         most = max(int(_SKETCH_WORK / max(n_rows, 1)), _FEWEST_FEATURES)
-        return replace(usual, per_row=min(usual.per_row or most, most))
+        enough = features.size * ROWS_PER_FEATURE / max(n_rows, 1)
+        light = replace(usual, per_row=min(usual.per_row or most, most))
+        return replace(light, enough=enough) if features.kind == "fourier" else light
 
 
 def sketch_and_sample(

@@ -96,6 +96,8 @@ class Summarise:
 
     def __call__(self, block: Block) -> Tally:
         narrow = self._without_bad_weights(self.narrowed(block))
+        # Positions are listed once, for the features and the companion alike.
+        narrow = replace(narrow, shape=(len(narrow),), offsets=(narrow.positions(),))
         hashes = spot_checks.hash_spots(self.spot_checks, block)
         tally = replace(self._grouped(narrow), chunks=block.chunks, hashes=hashes)
         if self.companion is not None:

@@ -33,6 +33,18 @@ def small_sample(monkeypatch):
     monkeypatch.setattr(coresets, "sample_size", lambda k, width: 2000)
 
 
+def test_the_sketch_of_very_many_rows_is_as_noisy_as_it_says(rng):
+    distinct = (rng.integers(4, size=(64, 1)) * 50 + rng.integers(20, size=(64, 3))).astype("u1")
+    rows = np.tile(distinct, (2**17, 1))
+    sketch = dsk.KMeans(4, random_state=0).fit(da.from_array(rows, (2**19, 3), name=False)).sketch_
+    assert sketch.n_samples == len(rows)
+    np.testing.assert_allclose(sketch._moments.mean, distinct.mean(axis=0), rtol=1e-6)
+    # A block for every row would give each feature 131,072.
+    np.testing.assert_allclose(sketch._rows_per_feature, 40_000, rtol=0.03)
+    errors = np.abs(sketch.values - sketch.features.transform(distinct).mean(axis=0)) ** 2
+    assert errors.mean() == pytest.approx(sketch._characteristic()[1].mean(), rel=0.25)
+
+
 @pytest.mark.parametrize("place", [0, 77_777, 199_960])
 def test_rare_far_clusters_wherever_they_lie(place, rng):
     truth = np.r_[rng.normal(0, 6, (8, 12)), rng.normal(0, 60, (3, 12))]

@@ -43,6 +43,22 @@ def test_types_and_orders(kind, d, rng):
     np.testing.assert_allclose(moments.variance, rows.var(axis=0), rtol=1e-5)
 
 
+@pytest.mark.parametrize("d", [3, 20, 70])
+def test_blanks_depend_on_the_row_alone(d, rng):
+    rows, weights, keys = rng.normal(size=(4000, d)), rng.uniform(1, 2, 4000), np.arange(4000)
+    features, sampling = designed("fourier", rows), Sampling(1, enough=1)
+    rows[::97, 0] = np.nan
+
+    def of(at, form=np.asarray):
+        return features._accumulate(form(rows[at]), weights[at], at.astype("u8"), sampling)
+
+    whole = of(keys)
+    assert whole == of(keys, np.asfortranarray)
+    assert whole == reduce(add, map(of, np.array_split(rng.permutation(keys), 23)))
+    drawn = whole.mass.to_floats()[:: features.operator.width].sum()
+    assert drawn == pytest.approx(whole.weight.to_floats()[0] / 4, rel=0.1)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "i4"])
 def test_the_whole_range_of_an_integer(kind, dtype, rng):
