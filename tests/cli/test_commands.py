@@ -62,7 +62,7 @@ def test_fit_then_predict(blobs):
     fitted = json.loads(result.stdout)
     assert result.stderr.startswith("Warning:") and "'site'" in result.stderr
     assert fitted["n_samples"] == 6000 and fitted["columns"] == list("abcde")
-    assert cdist(centers, fitted["cluster_centers"]).min(axis=1).max() < 0.5
+    assert cdist(centers, fitted["cluster_centers"]).min(axis=1).max() < 0.2
     assert run("fit kmeans t.csv -k 4 --seed 0")["cluster_centers"] == fitted["cluster_centers"]
     assert run("info m.zarr")["cluster_centers"] == fitted["cluster_centers"]
 

@@ -57,7 +57,7 @@ def test_bundled_data(load, k):
     assert relative_loss(load().data, k) < 1.05
 
 
-@pytest.mark.parametrize(("name", "k", "most"), [("pendigits", 10, 1.05), ("shuttle", 7, 1.6)])
+@pytest.mark.parametrize(("name", "k", "most"), [("pendigits", 10, 1.04), ("shuttle", 7, 1.08)])
 def test_real_tables(real_data, name, k, most):
     rows = pd.read_csv(real_data(f"{name}.csv.gz")).iloc[:, :-1].to_numpy(float)
     assert relative_loss(rows, k) < most
@@ -137,7 +137,7 @@ def test_a_small_sketch_of_far_outliers_stays_with_the_mixture(real_data):
 def test_private_sketch(blobs):
     rows = np.tile(blobs[0], (5, 1))
     sketch = dsk.sketch(rows, 4, privacy=dsk.Privacy(2.0, 1e-6, bounds=(-10, 25)), random_state=0)
-    assert loss(rows, decode(sketch, 4).centers) < 1.2 * loss(rows, blobs[1])
+    assert loss(rows, decode(sketch, 4).centers) < 1.02 * loss(rows, blobs[1])
 
 
 def test_warns_of_a_small_sketch(blobs):
@@ -224,4 +224,4 @@ def test_a_noisy_count_that_is_too_high_costs_no_cluster(seed):
     features = dsk.plan(30_000, 3, 6, 1.0, 1e-6).features(bounds=(0, 100), random_state=seed)
     sketch = dsk.sketch(rows, features=features, privacy=dsk.Privacy(1.0, 1e-6, bounds=(0, 100)))
     shrunk = replace(sketch._totals, sums=sketch._totals.sums.times(1018, -10))
-    assert loss(rows, decode(replace(sketch, _totals=shrunk), 6).centers) < 1.1 * loss(rows, truth)
+    assert loss(rows, decode(replace(sketch, _totals=shrunk), 6).centers) < 1.02 * loss(rows, truth)

@@ -94,7 +94,7 @@ def test_noisy_features_count_for_less(rng, truth, decode):
     noise = np.where(np.arange(1000) % 2, 1e-3, 10.0)
     errors = np.sqrt(noise / 2) * (rng.standard_normal(1000) + 1j * rng.standard_normal(1000))
     found = decode(replace(clean, values=clean.values + errors, noise=noise), 4, rng)
-    assert cdist(truth.centers, found.centers).min(axis=1).max() < 0.15
+    assert cdist(truth.centers, found.centers).min(axis=1).max() < 0.08
 
 
 @both

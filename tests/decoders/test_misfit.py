@@ -66,4 +66,4 @@ def test_stated_noise_is_the_real_error(blobs, options):
     measured = Measurements.of(sketch)
     points = sketch.features.space.to_working(blobs[0])
     errors = measured.values - np.exp(1j * points @ measured.frequencies).mean(axis=0)
-    assert 0.5 < np.mean(np.abs(errors) ** 2 / (measured.noise - measured.sampling)) < 1.5
+    assert 0.8 < np.mean(np.abs(errors) ** 2 / (measured.noise - measured.sampling)) < 1.2

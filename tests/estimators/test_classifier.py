@@ -50,7 +50,7 @@ def test_probabilities_follow_bayes_rule(rng):
     model.fit(da.from_array(rows, (3000, -1)), da.from_array(labels, 5000), weights=labels)
     joint = np.column_stack([0.3 * laws[0].pdf(rows), 0.7 * laws[1].pdf(rows)])
     np.testing.assert_allclose(model.class_prior_, [0.3, 0.7], rtol=1e-6)
-    assert np.abs(model.predict_proba(rows) - joint / joint.sum(1, keepdims=True)).mean() < 0.01
+    assert np.abs(model.predict_proba(rows) - joint / joint.sum(1, keepdims=True)).mean() < 0.005
     assert model.predict([[np.nan, 0], [-2, -2], [4, -2]]).tolist() == [-1, 3, 7]
 
 

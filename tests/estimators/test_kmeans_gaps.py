@@ -65,7 +65,7 @@ def test_a_sample_of_sorted_chunks_finds_a_rare_cluster_and_refines(rng):
     np.testing.assert_allclose(
         model.cluster_centers_[0], np.nanmean(rows[labels == 0], 0), atol=1e-2
     )
-    assert cdist(centers, model.cluster_centers_).min(axis=1).max() < 0.2
+    assert cdist(centers, model.cluster_centers_).min(axis=1).max() < 0.03
 
 
 def test_land_is_masked_and_a_saved_model_keeps_the_setting(rng, tmp_path):

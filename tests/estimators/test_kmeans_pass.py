@@ -221,7 +221,7 @@ def test_housings_centres_are_the_means_of_their_rows(real_data):
     rows = pd.read_csv(real_data("housing.csv")).select_dtypes("number").dropna()
     model = dsk.KMeans(5, random_state=0).fit(rows)
     means = rows.groupby(model.labels_).mean()
-    assert (np.abs(means - model.cluster_centers_) / rows.std()).max(axis=None) < 0.01
+    assert (np.abs(means - model.cluster_centers_) / rows.std()).max(axis=None) < 1e-6
 
 
 def test_shuttle(real_data):

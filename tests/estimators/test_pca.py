@@ -117,7 +117,7 @@ def test_standardize(method):
     assert_agrees(model, reference(scaled), TOLERANCE[method])
     np.testing.assert_allclose(scores, scaled @ model.components_.T, atol=1e-3)
     back = model.inverse_transform(scores)
-    assert np.mean(((back - rows) / model.scale_) ** 2) < 0.05
+    assert np.mean(((back - rows) / model.scale_) ** 2) < 0.02
 
 
 def test_standardizing_a_plain_sketch():

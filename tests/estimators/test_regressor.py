@@ -60,7 +60,7 @@ def test_holders_learn_a_regression_privately(table, seeded_noise):
     first = dsk.sketch(table[:2000], 2, standardize=True, privacy=privacy, random_state=0)
     second = dsk.sketch(table[2000:], features=first.features, privacy=privacy)
     model = dsk.MixtureRegressor(2, random_state=0)
-    assert model.fit(dsk.merge(first, second, disjoint=True), target="y").score(table, "y") > 0.9
+    assert model.fit(dsk.merge(first, second, disjoint=True), target="y").score(table, "y") > 0.95
 
 
 def test_lazy_and_labelled_inputs(table, tmp_path):

@@ -26,7 +26,7 @@ def mixture(rng, alpha, gap, n=30_000):
 def test_laws_are_recovered_in_any_units(rng, alpha, gap):
     (rows, means), units = mixture(rng, alpha, gap), np.array([1e-3, 1, 1e4])
     model = dsk.StableMixture(3, random_state=0).fit(rows * units)
-    assert np.abs((model.means_ / units - means) / [1, 1, 2]).max() < 0.2
+    assert np.abs((model.means_ / units - means) / [1, 1, 2]).max() < 0.06
     np.testing.assert_allclose(model.alphas_, alpha, atol=0.1)
     np.testing.assert_allclose(model.weights_, [0.5, 0.3, 0.2], atol=0.02)
     shapes = model.dispersions_ / np.outer(units, units)
