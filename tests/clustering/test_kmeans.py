@@ -23,9 +23,23 @@ def loss(rows, centers, weights=1.0):
 def test_ward_is_scipys_and_a_weight_is_a_repeat(rng):
     points, counts = rng.normal(size=(40, 19)), rng.integers(1, 4, 40)
     pairs, costs = np.empty((39, 2), np.int64), np.empty(39)
-    ward.merges(points.copy(), counts.astype(float), pairs, costs)
+    ward.merges(points, counts.astype(float), pairs, costs)
     heights = linkage(np.repeat(points, counts, axis=0), "ward")[-39:, 2]
     np.testing.assert_allclose(np.sort(costs), heights**2 / 2)
+
+
+def test_ward_keeps_its_digits_among_far_and_light_points(rng):
+    points = rng.normal(size=(30, 5)) * 10.0 ** rng.integers(-3, 12, (30, 1))
+    mass, costs = 10.0 ** rng.integers(-60, 0, 30), np.empty(29)
+    ward.merges(points, mass.copy(), np.empty((29, 2), np.int64), costs)
+    for cost in np.sort(costs):
+        every = cdist(points, points, "sqeuclidean") / np.add.outer(1 / mass, 1 / mass)
+        np.fill_diagonal(every, np.inf)
+        pair = list(np.unravel_index(every.argmin(), every.shape))
+        assert cost == pytest.approx(every.min(), rel=1e-9, abs=0)
+        joined = np.average(points[pair], 0, mass[pair])
+        points = np.vstack([np.delete(points, pair, 0), joined])
+        mass = np.append(np.delete(mass, pair), mass[pair].sum())
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
