@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from dask.sizeof import sizeof
 
 from dask_sketch.clustering.points import Points
 from dask_sketch.kernels import sampling
@@ -146,6 +147,10 @@ class Coreset:
         if sum(len(part.weights) for part in parts) > _SURPLUS * self.plan.size:
             return result._thinned()
         return result
+
+    def __sizeof__(self) -> int:
+        """For dask, which spills and places a result by its size."""
+        return sum(sizeof(list(vars(part).values())) for part in self.parts)
 
     def _chances(self, part: Candidates) -> np.ndarray:
         if self.plan.size == np.inf:

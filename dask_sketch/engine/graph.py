@@ -1,7 +1,9 @@
 """Graphs over `Rows`: a function of each block, and a tree of merges."""
 
+import math
 import operator
 from collections.abc import Sequence
+from contextlib import closing
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,7 +14,7 @@ from dask.delayed import Delayed
 
 from dask_sketch.engine import run
 from dask_sketch.engine.jobs import Function, Held, Job, on_part
-from dask_sketch.engine.nodes import Merge, many, shared, tree
+from dask_sketch.engine.nodes import Merge, as_they_come, many, shared, tree
 from dask_sketch.engine.scheduled import Scheduled
 from dask_sketch.engine.streamed import Streamed
 from dask_sketch.engine.tiling import MOST_TASKS, NARROW, Tiling, tile
@@ -20,12 +22,14 @@ from dask_sketch.sources.grid import Grid
 from dask_sketch.sources.rows import Rows
 
 _CHEAP_CHUNKS = 256  # a result in this many chunks costs the scheduler under a second
+_PIECE_BYTES = 2**25  # of a sample, on one worker: merging and sending it take a few times this
 
 
 class Reduction:
     """One pass, in units that can be run a range at a time. See `reduce` for the arguments.
 
     `held` has blocks that a pilot has already read. A `quiet` one does not warn of slow chunks.
+    If the summary holds rows, `sample_bytes` is about their size.
     """
 
     def __init__(
@@ -38,9 +42,10 @@ class Reduction:
         fuse: bool = True,
         held: Held | None = None,
         quiet: bool = False,
+        sample_bytes: float = 0,
     ) -> None:
         self._rows, self._summarise, self._name, self._merge = rows, summarise, name, merge
-        self._fuse, self._held = fuse, held or {}
+        self._fuse, self._held, self._sample_bytes = fuse, held or {}, sample_bytes
         self._tiling = tiling = tile(rows)
         # Lazy passes share whole blocks only where all of them are sure to choose the same ones.
         shares_blocks = tiling and tiling.is_stored and rows.unmasked.n_columns <= NARROW
@@ -88,9 +93,22 @@ class Reduction:
         total = None
         for number, wave in enumerate(waves, 1):
             title = label if len(waves) == 1 else f"{label} {number}/{len(waves)}"
-            part = run.compute(self.lazy(wave), title, local=self._rows.in_memory)
+            part = self._computed(wave, title)
             total = part if number == 1 else self._merge(total, part)
         return total
+
+    def _computed(self, units: range, label: str) -> Any:
+        """A large sample comes to the driver in pieces, so that no worker has to hold all of it."""
+        local = self._rows.in_memory
+        if local or self._sample_bytes <= _PIECE_BYTES or run.cluster_client() is None:
+            return run.compute(self.lazy(units), label, local=local)
+        parts = self.parts(units)
+        wanted = min(self._sample_bytes / _PIECE_BYTES, _CHEAP_CHUNKS, len(parts))
+        step = 2 ** int(math.log2(len(parts) / wanted))  # so merges pair up as in one tree
+        groups = (parts[start : start + step] for start in range(0, len(parts), step))
+        pieces = [tree(group, name=self._name, merge=self._merge) for group in groups]
+        with closing(run.on_cluster(pieces, label)) as arrivals:
+            return as_they_come(self._merge, len(pieces), arrivals)
 
 
 def _within(

@@ -61,6 +61,21 @@ def pairwise(merge: Merge, parts: Iterable[Any]) -> Any:
     return stack[0]
 
 
+def as_they_come(merge: Merge, count: int, arrivals: Iterable[tuple[int, Any]]) -> Any:
+    """What `pairwise` gives, from `count` parts that come with their numbers, in any order."""
+    waiting: dict[tuple[int, int], Any] = {}  # by the size of a level, and the place in it
+    for number, part in arrivals:
+        size = count
+        while size > 1 and (number ^ 1 >= size or (size, number ^ 1) in waiting):
+            if number % 2:
+                part = merge(waiting.pop((size, number - 1)), part)
+            elif number + 1 < size:
+                part = merge(part, waiting.pop((size, number + 1)))
+            size, number = (size + 1) // 2, number // 2
+        waiting[size, number] = part
+    return waiting[1, 0]
+
+
 def _merge_all(merge: Merge, *parts: Any) -> Any:
     return pairwise(merge, parts)
 

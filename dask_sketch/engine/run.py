@@ -1,7 +1,7 @@
 """Running a graph, with progress, a dashboard span, and cancellation."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -55,21 +55,30 @@ def _locally(lazy: Any, report: Callable[[float], None], **options: Any) -> Any:
         return lazy.compute(**options)
 
 
-def _on_cluster(client: Any, lazy: Any, label: str, report: Callable[[float], None]) -> Any:
+def on_cluster(lazies: Sequence[Any], label: str) -> Generator[tuple[int, Any], None, None]:
+    """The number and the value of each, as it is ready. The cluster then forgets it.
+
+    Close the generator to cancel the rest.
+    """
     import distributed
 
-    with distributed.span(f"dask-sketch {label}") as span:
-        future = client.compute(lazy)
-    try:
-        while progress.is_visible() and not future.done():
-            try:
-                distributed.wait(future, timeout=_POLL_SECONDS)
-            except TimeoutError:
-                report(_share_done(client, span))
-        return future.result()
-    except BaseException:  # Ctrl-C too: a notebook's traceback would keep the work alive
-        client.cancel(future)
-        raise
+    client = cluster_client()
+    with progress.progress(label) as report:
+        with distributed.span(f"dask-sketch {label}") as span:
+            pending = dict(enumerate(client.compute(list(lazies))))
+        try:
+            while pending:
+                timeout = _POLL_SECONDS if progress.is_visible() else None
+                try:
+                    distributed.wait(list(pending.values()), timeout, "FIRST_COMPLETED")
+                except TimeoutError:
+                    report(_share_done(client, span))
+                for number in [number for number, future in pending.items() if future.done()]:
+                    yield number, pending[number].result()
+                    pending.pop(number).release()
+        except BaseException:  # Ctrl-C too: a notebook's traceback would keep the work alive
+            client.cancel(list(pending.values()))
+            raise
 
 
 def _share_done(client: Any, span: str) -> float:
@@ -88,9 +97,7 @@ def compute(lazy: Any, label: str, *, local: bool = False) -> Any:
     `local` is for data in the driver's memory, which costs more to send than to summarise.
     """
     client = cluster_client()
+    if client is not None and not local:
+        return dict(on_cluster([lazy], label))[0]
     with progress.progress(label) as report:
-        if client is None:
-            return _locally(lazy, report)
-        if local:
-            return _locally(lazy, report, scheduler="threads")
-        return _on_cluster(client, lazy, label, report)
+        return _locally(lazy, report, **({} if client is None else {"scheduler": "threads"}))

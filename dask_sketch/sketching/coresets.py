@@ -42,6 +42,10 @@ def sample_size(k: int, width: float) -> int:
     return int(max(min(_FOR_ANY[0], _FOR_ANY[1] / width), *each, _FEWEST_EACH * k))
 
 
+def _sample_bytes(count: float, width: float) -> float:
+    return count * (width + 5) * 8  # each row comes with five numbers
+
+
 @dataclass(frozen=True)
 class Sample:
     """Weighted rows in the data's units, which stand for all of them."""
@@ -68,6 +72,7 @@ class _Draw:
 
     anchors: Centers
     plan: Plan
+    n_bytes: float  # of the whole sample
 
     def __call__(self, block: Block) -> Coreset:
         rows, weights = self.anchors.prepared(block.values), block.weights
@@ -100,13 +105,17 @@ def sketch_and_sample(
     def companion(features: FeatureMap, pilot: Pilot, n_rows: float, weight: float) -> _Draw:
         factors = 1 / features.space.scale if features.space.standardized else None
         anchors = kind(features.center[None], factors, objective)
-        size = sample_size(k, max(pilot.rows.size / pilot.rows.shape[0], 1))
+        width = max(pilot.rows.size / pilot.rows.shape[0], 1)
+        size = sample_size(k, width)
         if rows.n_rows is not None and rows.n_rows <= 2 * size:
-            return _Draw(anchors, Plan(np.inf, seed, np.zeros(1), 0.0))
+            return _Draw(
+                anchors, Plan(np.inf, seed, np.zeros(1), 0.0), _sample_bytes(n_rows, width)
+            )
+        n_bytes = _sample_bytes(size, width)
         values = scaled(anchors.prepared(pilot.rows), factors)
         usable = np.flatnonzero(np.isfinite(values @ np.ones(values.shape[1])))
         if not len(usable):
-            return _Draw(anchors, Plan(size, seed, np.zeros(1), 0.0))
+            return _Draw(anchors, Plan(size, seed, np.zeros(1), 0.0), n_bytes)
         with np.errstate(over="ignore"):
             single = values.astype(np.float32)
         if isinstance(values, np.ndarray) and np.array_equal(single, values):
@@ -117,7 +126,7 @@ def sketch_and_sample(
         anchors = replace(anchors, points=found.centers / (1.0 if factors is None else factors))
         # A cell of one or two of the pilot's rows may hold far less than they stand for.
         mass = np.where(np.bincount(found.labels, minlength=len(seeds)) > 2, found.mass, 0.0)
-        return _Draw(anchors, Plan(size, seed, mass, found.loss))
+        return _Draw(anchors, Plan(size, seed, mass, found.loss), n_bytes)
 
     sketch, coreset, masked = sketch_along(rows, options, companion, rescale=False)
     return sketch, _sample(coreset), masked
@@ -137,7 +146,9 @@ def resample(
             np.bincount(labels, mass, len(seeds)),
         )
     plan = Plan(size, int(rng.integers(2**63)), mass, 0.0)
-    return _sample(engine.Reduction(rows, _Draw(centers, plan), name="sample").compute("sampling"))
+    draw = _Draw(centers, plan, _sample_bytes(size, rows.n_columns))
+    drawing = engine.Reduction(rows, draw, name="sample", sample_bytes=draw.n_bytes)
+    return _sample(drawing.compute("sampling"))
 
 
 def _sample(coreset: Coreset) -> Sample:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -63,6 +62,10 @@ class Tally:
             self.hashes + other.hashes,
         )
 
+    def __sizeof__(self) -> int:
+        """For dask: only a companion's sample can be large enough to spill."""
+        return self.extra.__sizeof__()
+
     @property
     def overall(self) -> Totals:
         return reduce(add, self.groups.values())
@@ -81,6 +84,15 @@ def _check_groups(count: int) -> None:
         )
 
 
+class Sampler(Protocol):
+    """A function of each chunk, whose results add up to a sample of about `n_bytes`."""
+
+    @property
+    def n_bytes(self) -> float: ...
+
+    def __call__(self, block: Block) -> Any: ...
+
+
 @dataclass(frozen=True)
 class Summarise:
     """What a worker does with each chunk."""
@@ -90,7 +102,7 @@ class Summarise:
     missing: str = "skip"
     sample_share: float = 0.0
     most_sampled: float = math.inf  # rows from one chunk
-    companion: Callable[[Block], Any] | None = None  # gathers more from the same rows
+    companion: Sampler | None = None  # gathers more from the same rows
     spot_checks: tuple[Box, ...] = ()
     seeks_far_rows: bool = False  # in every chunk, and not just in those that are wider for them
 
@@ -179,7 +191,10 @@ def tallies(
 ) -> engine.Reduction:
     """The pass that gives a `Tally`. `held` has blocks that the pilot has already read."""
     summarise = spot_checked(rows, summarise)
-    return engine.Reduction(rows.unmasked, summarise, name="sketch", fuse=fuse, held=held)
+    size = summarise.companion.n_bytes if summarise.companion else 0
+    return engine.Reduction(
+        rows.unmasked, summarise, name="sketch", fuse=fuse, held=held, sample_bytes=size
+    )
 
 
 def report(result: Tally, features: FeatureMap) -> None:

@@ -18,10 +18,10 @@ from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.options import Options
-from dask_sketch.sketching.passes import Summarise, Tally
+from dask_sketch.sketching.passes import Sampler, Summarise, Tally
 from dask_sketch.sketching.row_numbers import warn_of_row_numbers
 from dask_sketch.sources.origin import describe, with_spots
-from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.sources.rows import Rows
 
 _log = logging.getLogger("dask_sketch")
 
@@ -37,9 +37,9 @@ _FAR_ROWS = (
 
 # Runs a pass to its end: (rows, what to do with each chunk, chunks that are already read).
 Runner = Callable[[Rows, Summarise, dict[int, Any]], Tally]
-# From (feature map, its pilot, about how many rows, about their total weight) to a function of
-# each chunk, whose results add up.
-Companion = Callable[[FeatureMap, Pilot, float, float], Callable[[Block], Any]]
+# From (feature map, its pilot, about how many rows, about their total weight) to what draws a
+# sample in the same pass.
+Companion = Callable[[FeatureMap, Pilot, float, float], Sampler]
 
 
 def run_pass(rows: Rows, summarise: Summarise, held: dict[int, Any]) -> Tally:

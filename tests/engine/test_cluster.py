@@ -8,8 +8,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from distributed import get_task_stream
 
 import dask_sketch as dsk
+from dask_sketch.engine import graph, nodes
 
 
 def test_a_killed_worker_changes_nothing(blobs, client, tmp_path):
@@ -82,3 +84,27 @@ def test_a_worker_killed_in_the_middle_of_a_task_changes_nothing(blobs, client, 
     with dask.config.set(scheduler="threads"):
         assert found == dsk.sketch(array, 4, subsample=16, random_state=0)
     client.wait_for_workers(2)
+
+
+@pytest.mark.parametrize("count", range(1, 20))
+def test_parts_pair_up_alike_in_whatever_order_they_come(count, rng):
+    def merge(left, right):
+        return left, right
+
+    arrivals = ((number, number) for number in rng.permutation(count).tolist())
+    assert nodes.as_they_come(merge, count, arrivals) == nodes.pairwise(merge, range(count))
+
+
+def test_no_worker_holds_the_whole_of_a_large_sample(client, monkeypatch, tmp_path, rng):
+    monkeypatch.setattr(graph, "_PIECE_BYTES", 2**20)
+    values = rng.normal(size=(400_000, 12)) + 9 * rng.integers(3, size=(400_000, 1))
+    array = zarr.create_array(tmp_path / "a", data=values, chunks=(10_000, 12))
+    with get_task_stream(client) as stream:
+        found = dsk.KMeans(3, random_state=0).fit(array)
+    sizes = [task["nbytes"] for task in stream.data if "sketch" in str(task["key"])]
+    whole = 2**16 * values[0].nbytes
+    assert whole / 50 < max(sizes) < whole / 2
+    with dask.config.set(scheduler="threads"):
+        expected = dsk.KMeans(3, random_state=0).fit(array)
+    assert found.sketch_ == expected.sketch_
+    np.testing.assert_array_equal(found.cluster_centers_, expected.cluster_centers_)
