@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from dask.sizeof import sizeof
 
 from dask_sketch.clustering.points import Points
 from dask_sketch.kernels import sampling
@@ -55,6 +54,12 @@ class Candidates:
     labels: np.ndarray
     draws: np.ndarray
     positions: np.ndarray
+
+    @property
+    def nbytes(self) -> int:
+        rows, *arrays = (getattr(self, field.name) for field in fields(self))
+        each = rows.dtype.itemsize + (4 if scipy.sparse.issparse(rows) else 0)  # and its column
+        return rows.size * each + sum(array.nbytes for array in arrays)
 
     def take(self, chosen: np.ndarray) -> Candidates:
         return Candidates(*(getattr(self, field.name)[chosen] for field in fields(self)))
@@ -150,7 +155,7 @@ class Coreset:
 
     def __sizeof__(self) -> int:
         """For dask, which spills and places a result by its size."""
-        return sum(sizeof(list(vars(part).values())) for part in self.parts)
+        return sum(part.nbytes for part in self.parts)
 
     def _chances(self, part: Candidates) -> np.ndarray:
         if self.plan.size == np.inf:

@@ -1,7 +1,10 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
 import sklearn.cluster
+from dask.sizeof import sizeof
 from scipy.cluster.hierarchy import linkage
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
@@ -110,3 +113,11 @@ def test_a_coreset_has_the_loss_of_the_rows_however_they_are_cut(rng):
     for centers in rng.normal(0, 2, (5, 4, 3)):
         expected = loss(rows, centers, weights)
         assert loss(cut.values, centers, cut.weights) == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_dask_knows_the_size_of_a_coreset(form, rng):
+    rows = form(rng.normal(size=(2000, 100)) * (rng.random((2000, 100)) < 0.2))
+    plan = Plan(np.inf, 0, np.zeros(1), 0.0)
+    coreset = Coreset.of(plan, rows, None, np.zeros(2000, np.int32), np.ones(2000), np.arange(2000))
+    assert sizeof(coreset) == pytest.approx(len(pickle.dumps(coreset)), rel=0.05)
