@@ -10,11 +10,11 @@ import numpy as np
 
 from dask_sketch.kernels.compare import least, lowest_bit, mask_at_most, minimum, where_less
 from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.simd import LANES, fma, load, single, store, to_int32, total, widen
+from dask_sketch.kernels.simd import LANES, REGISTER, fma, load, single, store, to_int32, total, widen
 
 BITS = 24  # terms count in units of 2^-24, and are cut toward zero
 PANEL = 2 * LANES  # anchors at a time
-TILE = 4  # rows at a time
+TILE = 4 if REGISTER == LANES else 2  # rows at a time, so that their sums stay in registers
 
 
 @inline
@@ -53,16 +53,18 @@ def _nearest(
             a0, b0 = fma(x, p, a0), fma(x, q, b0)
             x = single(tile[np.uint64(width + j)])
             a1, b1 = fma(x, p, a1), fma(x, q, b1)
-            x = single(tile[np.uint64(2 * width + j)])
-            a2, b2 = fma(x, p, a2), fma(x, q, b2)
-            x = single(tile[np.uint64(3 * width + j)])
-            a3, b3 = fma(x, p, a3), fma(x, q, b3)
+            if TILE == 4:
+                x = single(tile[np.uint64(2 * width + j)])
+                a2, b2 = fma(x, p, a2), fma(x, q, b2)
+                x = single(tile[np.uint64(3 * width + j)])
+                a3, b3 = fma(x, p, a3), fma(x, q, b3)
         best0, place0 = _better(a0, b0, panel * PANEL, best0, place0)
         best1, place1 = _better(a1, b1, panel * PANEL, best1, place1)
         best2, place2 = _better(a2, b2, panel * PANEL, best2, place2)
         best3, place3 = _better(a3, b3, panel * PANEL, best3, place3)
     cells[0], cells[1] = _winner(best0, place0, scratch), _winner(best1, place1, scratch)
-    cells[2], cells[3] = _winner(best2, place2, scratch), _winner(best3, place3, scratch)
+    if TILE == 4:
+        cells[2], cells[3] = _winner(best2, place2, scratch), _winner(best3, place3, scratch)
 
 
 @kernel
