@@ -46,7 +46,7 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_tables_are_filled(page):
-    assert re.findall(r"<!-- (\S+) -->\s*<!-- /", prose(page)) == []
+    assert re.findall(r"<!-- ([\w-]+) -->\n(?!\|)", prose(page)) == []
 
 
 def test_the_reference_and_the_site_leave_nothing_out():
