@@ -10,7 +10,17 @@ import numpy as np
 
 from dask_sketch.kernels.compare import least, lowest_bit, mask_at_most, minimum, where_less
 from dask_sketch.kernels.jit import inline, kernel
-from dask_sketch.kernels.simd import LANES, REGISTER, fma, load, single, store, to_int32, total, widen
+from dask_sketch.kernels.simd import (
+    LANES,
+    REGISTER,
+    fma,
+    load,
+    single,
+    store,
+    to_int32,
+    total,
+    widen,
+)
 
 BITS = 24  # terms count in units of 2^-24, and are cut toward zero
 PANEL = 2 * LANES  # anchors at a time
