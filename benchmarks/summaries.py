@@ -177,7 +177,7 @@ def peers():
     import probables
 
     numbers = np.random.default_rng(0).integers(2**62, size=N)
-    text = pd.Series(numbers).astype(str)
+    text = pd.Series(numbers).astype("string[pyarrow]")
     makers = [
         (partial(dsk.BloomFilter, N), "abloom"),
         (partial(dsk.CuckooFilter, N), "pyprobables"),
