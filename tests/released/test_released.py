@@ -1,10 +1,12 @@
 """Two promises: what a release stored still opens, and programs written for it still run.
 
-Nothing here is ever made again from newer code. tests/saved/first-release.zip came from
-objects.py, programs/ holds the Python of that release's manual, and public_api.txt is its list.
+Nothing here is ever made again from newer code. Each release has an archive in tests/saved/, which
+came from objects.py, and a folder here with the Python of its manual and its list of signatures.
+A checkpoint is not pinned, because only the release that wrote one promises to resume it.
 """
 
 import inspect
+import operator
 import pickle
 import zipfile
 from pathlib import Path
@@ -12,18 +14,35 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import zarr
 from sklearn.base import BaseEstimator, clone
 
 import dask_sketch as dsk
+from tests import test_docs
 from tests.released import objects
 from tests.test_public_api import surface
 
 HERE = Path(__file__).parent
-ARCHIVE = HERE.parent / "saved" / "first-release.zip"
-STORED = {name.split("/")[0] for name in zipfile.ZipFile(ARCHIVE).namelist()}
-OBJECTS = sorted(
-    name for name in STORED - {"unfitted.pickle"} if name.endswith((".pickle", ".zarr"))
-)
+ARCHIVES = {name: HERE.parent / "saved" / f"{name}-release.zip" for name in objects.RELEASES}
+
+
+def stored_objects():
+    """The pickles and saved files that have answers, each as "release/name"."""
+    for release, path in ARCHIVES.items():
+        with zipfile.ZipFile(path) as archive:
+            names = {Path(name.split("/")[0]) for name in archive.namelist()}
+        for name in sorted(names):
+            if name.suffix in (".pickle", ".zarr") and name.stem not in objects.COLLECTIONS:
+                yield f"{release}/{name}"
+
+
+def programs():
+    """The released manuals' programs, but for those that test_docs.py runs word for word."""
+    current = {"\n".join(test_docs.blocks(page)) for page in test_docs.PAGES}
+    for path in sorted(HERE.glob("*/programs/*.txt")):
+        if path.read_text("utf-8") not in current:
+            yield pytest.param(path, id=f"{path.parents[1].name}/{path.stem}")
+
 
 pytestmark = [
     pytest.mark.filterwarnings("error::dask_sketch.SketchWarning"),
@@ -32,11 +51,18 @@ pytestmark = [
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
-    with zipfile.ZipFile(ARCHIVE) as archive:
-        archive.extractall(folder)
-    return folder
+def unpacked(tmp_path_factory):
+    """A folder with a folder for each release."""
+    root = tmp_path_factory.mktemp("released")
+    for release, path in ARCHIVES.items():
+        with zipfile.ZipFile(path) as archive:
+            archive.extractall(root / release)
+    return root
+
+
+@pytest.fixture(params=ARCHIVES)
+def folder(request, unpacked):
+    return unpacked / request.param
 
 
 def opened(path):
@@ -55,11 +81,11 @@ def assert_answers_as_released(path, item):
                 np.testing.assert_array_equal(found[key], expected, err_msg=key)
 
 
-@pytest.mark.parametrize("name", OBJECTS)
-def test_a_stored_object_answers_as_it_did(folder, name):
-    item = opened(folder / name)
-    assert_answers_as_released(folder / name, item)
-    assert_answers_as_released(folder / name, pickle.loads(pickle.dumps(item)))
+@pytest.mark.parametrize("name", list(stored_objects()))
+def test_a_stored_object_answers_as_it_did(unpacked, name):
+    item = opened(unpacked / name)
+    assert_answers_as_released(unpacked / name, item)
+    assert_answers_as_released(unpacked / name, pickle.loads(pickle.dumps(item)))
     assert repr(item)
     if isinstance(item, BaseEstimator):
         assert type(clone(item)) is type(item)
@@ -76,12 +102,35 @@ def test_an_old_pickle_can_be_saved_as_a_file(folder, name, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".pickle", ".zarr"])
-@pytest.mark.parametrize("kind", ["fourier", "quantized", "covariance", "quadratic"])
-def test_an_old_sketch_adds_to_a_new_one(folder, kind, suffix):
-    old = opened(folder / f"sketch-{kind}{suffix}")
-    both = old + dsk.sketch(objects.ROWS, features=old.features)
-    assert both.n_samples == 2 * len(objects.ROWS)
+@pytest.mark.parametrize(
+    "name",
+    [f"{release}/sketch-{kind}" for release in ARCHIVES for kind in objects.FIRST_KINDS]
+    + [f"second/sketch-{kind}" for kind in objects.SECOND_KINDS]
+    + [f"second/sketch-{data}" for data in ("sparse", "anndata", "dataset", "stacked")],
+)
+def test_an_old_sketch_adds_to_a_new_one(unpacked, name, suffix):
+    old = opened(unpacked / f"{name}{suffix}")
+    both = old + dsk.sketch(objects.data_of(name), features=old.features)
+    assert both.n_samples == 2 * old.n_samples
     np.testing.assert_allclose(both.values, old.values, rtol=1e-4, atol=1e-4)
+
+
+def test_an_old_sketch_is_updated_from_its_store(unpacked):
+    old = dsk.load(unpacked / "second/sketch-of-a-store.zarr")
+    store = zarr.open_array(unpacked / "second/rows.store")
+    store.append(objects.ROWS[600:])
+    whole = dsk.sketch(objects.ROWS, features=old.features, subsample=None)
+    updated = dsk.update(old, store)
+    assert updated.n_samples == whole.n_samples
+    np.testing.assert_allclose(updated.values, whole.values, atol=1e-4)
+
+
+def test_an_old_model_goes_on_learning(unpacked):
+    pca = opened(unpacked / "second/pca-in-batches.pickle").partial_fit(objects.ROWS + 2)
+    assert pca.n_samples_seen_ == 2 * len(objects.ROWS)
+    np.testing.assert_allclose(pca.mean_, objects.ROWS.mean(0) + 1, atol=1e-4)
+    kmeans = opened(unpacked / "second/kmeans-in-batches.pickle").partial_fit(objects.ROWS)
+    assert len(set(zip(kmeans.predict(objects.ROWS), objects.GROUP, strict=True))) == 3
 
 
 def test_old_estimators_can_still_be_fitted(folder):
@@ -93,15 +142,16 @@ def test_old_estimators_can_still_be_fitted(folder):
     np.testing.assert_allclose(pca.fit(objects.ROWS).components_, released, atol=1e-4)
 
 
-def test_an_old_ledger_remembers_and_still_charges(folder):
-    ledger = dsk.Ledger(folder / "ledger.json")
+@pytest.mark.parametrize("name", ["first/ledger", "second/ledger", "second/ledger-sum"])
+def test_an_old_ledger_remembers_and_still_charges(unpacked, name):
+    ledger = dsk.Ledger(unpacked / f"{name}.json")
     assert (ledger.epsilon, ledger.delta) == (2.0, 1e-5)
     assert ledger.spent == pytest.approx((0.5, 1e-6))
     dsk.sketch(objects.ROWS, 3, privacy=dsk.Privacy(0.25, bounds=(-15, 40), ledger=ledger))
     assert ledger.spent == pytest.approx((0.75, 1e-6))
 
 
-@pytest.mark.parametrize("program", sorted(HERE.glob("programs/*.txt")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("program", list(programs()))
 def test_a_program_of_the_released_manual_runs_unchanged(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
@@ -120,8 +170,9 @@ def signatures(lines):
     return found
 
 
-def test_every_released_name_flag_and_call_is_still_accepted():
-    released = signatures((HERE / "public_api.txt").read_text("utf-8").splitlines())
+@pytest.mark.parametrize("release", ARCHIVES)
+def test_every_released_name_flag_and_call_is_still_accepted(release):
+    released = signatures((HERE / release / "public_api.txt").read_text("utf-8").splitlines())
     current = signatures(surface())
     assert [name for name in released if name not in current] == []
     for name, old in released.items():
@@ -149,3 +200,15 @@ def test_every_released_name_flag_and_call_is_still_accepted():
 )
 def test_a_pickled_function_is_found_where_it_was(module, name):
     assert pickle.loads(f"cdask_sketch.{module}\n{name}\n.".encode()) is getattr(dsk, name)
+
+
+def test_every_pickled_public_name_is_the_same_object(unpacked):
+    for name, item in opened(unpacked / "second/functions.pickle").items():
+        assert item is operator.attrgetter(name)(dsk), name
+
+
+def test_pickled_results_open(unpacked):
+    distance, distortion = opened(unpacked / "second/results.pickle")
+    assert distance == pytest.approx(0) and distance.noise_floor > 0
+    projection = opened(unpacked / "second/projection-sign-wide.pickle")
+    assert repr(distortion) == repr(projection.distortion(objects.WIDE))
