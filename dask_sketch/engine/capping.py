@@ -8,10 +8,9 @@ rows one label has. Labels are compared whole; their hashes only route them.
 from __future__ import annotations
 
 import hashlib
-import tempfile
+import operator
 import zlib
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -23,9 +22,9 @@ import pyarrow as pa
 
 from dask_sketch.engine.graph import per_chunk
 from dask_sketch.engine.nodes import then, tree
-from dask_sketch.engine.run import cluster_client, compute
-from dask_sketch.engine.shuffle import shuffle
-from dask_sketch.engine.spill import restore, spill
+from dask_sketch.engine.run import compute
+from dask_sketch.engine.shuffle import Outbox, shuffle
+from dask_sketch.engine.spill import Parcel
 from dask_sketch.kernels.hashing import hash_strings
 from dask_sketch.sources.identities import identities
 from dask_sketch.sources.rows import Block, Rows
@@ -68,9 +67,9 @@ def _ranks(codes: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
 
 
 def _count(
-    usable: Callable[[Block], np.ndarray], n_buckets: int, folder: str | None, block: Block
-) -> list[Any]:
-    """Each bucket's labels and their counts; and last, each row's place among all of those."""
+    usable: Callable[[Block], np.ndarray], n_buckets: int, block: Block
+) -> tuple[Outbox, Parcel[Any]]:
+    """Each bucket's labels and their counts; and each row's place among all of those."""
     codes, labels = identities(block.groups)
     hashes = hash_strings(labels)
     digest = _digest(codes, hashes)
@@ -81,36 +80,35 @@ def _count(
     codes = np.where(usable(block), places[codes], np.int32(-1))
     counts = np.bincount(codes[codes >= 0], minlength=len(order))
     ends = np.searchsorted(buckets[order], np.arange(n_buckets + 1, dtype=np.uint64))
-    pieces = [
-        (labels.take(order[start:stop]), counts[start:stop]) for start, stop in pairwise(ends)
-    ]
-    return spill([*pieces, (codes, digest)], folder)
+    outbox = Outbox()
+    for bucket, (start, stop) in enumerate(pairwise(ends)):
+        outbox.send(bucket, (labels.take(order[start:stop]), counts[start:stop]))
+    return outbox, Parcel.of((codes, digest))
 
 
-def _address(counted: list[Any]) -> dict[int, list[Any]]:
-    return {bucket: [piece] for bucket, piece in enumerate(counted[:-1])}
-
-
-def _total(most: int, folder: str | None, pieces: list[Any]) -> dict[int, list[Any]]:
+def _total(most: int, bucket: int, pieces: Iterator[Any]) -> Outbox:
     """For each chunk and label: the label's number of rows, and the phase of its first one here.
 
     Of a label's n rows, the j-th is kept if (u + j × most) mod n < most. That holds for exactly
     min(n, most) of them, evenly spaced. u is the label's hash, so no position is favoured. The
     choice depends on nothing but the label and the order of its own rows.
     """
-    labels, sizes = zip(*map(restore, pieces), strict=True)
+    labels, sizes = zip(*pieces, strict=True)
     encoded = pa.concat_arrays(labels).dictionary_encode()
     codes, counts = encoded.indices.to_numpy(), np.concatenate(sizes)
     totals = np.maximum(np.bincount(codes, counts).astype(np.int64), 1)
     starts = (hash_strings(encoded.dictionary, seed=1) % totals.astype(np.uint64)).astype(np.int64)
     replies = np.stack([totals[codes], starts[codes] + _ranks(codes, counts) * most])
     parts = np.split(replies, np.cumsum([len(size) for size in sizes[:-1]], dtype=int), axis=1)
-    return {chunk: [reply] for chunk, reply in enumerate(spill(parts, folder))}
+    outbox = Outbox()
+    for chunk, reply in enumerate(parts):
+        outbox.send(chunk, reply)
+    return outbox
 
 
-def _select(most: int, counted: list[Any], replies: list[Any]) -> list[_Selection]:
-    codes, digest = restore(counted[-1])
-    totals, phases = np.concatenate(list(map(restore, replies)), axis=1)
+def _select(most: int, places: Parcel[Any], replies: list[Any]) -> list[_Selection]:
+    codes, digest = places.open()
+    totals, phases = np.concatenate(replies, axis=1)
     keep = codes >= 0
     codes = codes[keep]
     keep[keep] = (phases[codes] + _ranks(codes) * most) % totals[codes] < most
@@ -145,21 +143,16 @@ def cap(rows: Rows, labels: da.Array, most: int, usable: Callable[[Block], np.nd
     Rows with no label are not kept. The driver holds the mask, at one bit a row or less.
     """
     n_buckets = min(-(-rows.n_chunks // _CHUNKS_PER_BUCKET), _MOST_BUCKETS)
-    # A cluster's workers spill by themselves, and may share no folder.
-    spills = not rows.in_memory and cluster_client() is None
-    with tempfile.TemporaryDirectory(prefix="dask-sketch-") if spills else nullcontext() as folder:
-        count = partial(_count, usable, n_buckets, folder)
-        counted = per_chunk(replace(rows, groups=labels), count, name="cap-count")
-        mail = [then(_address, part, name="cap-send") for part in counted]
-        totals = [
-            then(partial(_total, most, folder), pieces, name="cap-total")
-            for pieces in shuffle(mail, n_buckets, name="cap-send")
-        ]
-        replies = shuffle(totals, len(counted), name="cap-reply")
-        selections = [
-            then(partial(_select, most), *pair, name="cap-select")
-            for pair in zip(counted, replies, strict=True)
-        ]
-        found = compute(tree(selections, name="cap"), "capping", local=rows.in_memory)
+    count = partial(_count, usable, n_buckets)
+    counted = per_chunk(replace(rows, groups=labels), count, name="cap-count")
+    mail = [then(operator.itemgetter(0), part, name="cap-send") for part in counted]
+    places = [then(operator.itemgetter(1), part, name="cap-places") for part in counted]
+    totals = shuffle(mail, n_buckets, name="cap-total", receive=partial(_total, most))
+    replies = shuffle(totals, len(counted), name="cap-reply")
+    selections = [
+        then(partial(_select, most), *pair, name="cap-select")
+        for pair in zip(places, replies, strict=True)
+    ]
+    found = compute(tree(selections, name="cap"), "capping", local=rows.in_memory)
     held = np.array(found, object).reshape(labels.numblocks)
     return rowwise(_kept, labels, da.from_array(held, 1, name=False), dtype=bool)
