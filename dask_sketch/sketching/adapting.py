@@ -18,17 +18,10 @@ from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.sketching.evidence import count_values
-from dask_sketch.sketching.passes import GAPS_ADVICE, Tally
+from dask_sketch.sketching.passes import GAPS_ADVICE, NEGATIVE_WEIGHTS, Tally, weight_range
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.rows import Rows, kept
 from dask_sketch.threads import one_blas_thread
-
-
-def _stacked(sample: pilot.Sample, n_columns: int) -> tuple[Any, np.ndarray]:
-    values, weights = sample.stacked(n_columns)
-    if (weights < 0).any():
-        raise ValueError("Some weights are negative. Weights must be zero or more.")
-    return values, weights
 
 
 def _usable(
@@ -82,15 +75,19 @@ def first_pilot(rows: Rows, sample: pilot.Sample, missing: str, mask: bool) -> t
     mask = mask and rows.layout is not None and missing != "raise"
 
     def read(sample: pilot.Sample) -> tuple[Pilot | None, np.ndarray | None]:
-        values, weights = _stacked(sample, rows.unmasked.n_columns)
+        values, weights = sample.stacked(rows.unmasked.n_columns)
         keep = count_values(values) > 0 if mask else rows.keep
         return _usable(values, weights, keep, missing), keep
 
+    # The pass has the last word on negative weights. A gross one need not wait for it.
+    least, greatest = weight_range(np.concatenate([np.empty(0), *sample.weights]))
+    if 0 < greatest < -100 * least:
+        raise ValueError(NEGATIVE_WEIGHTS)
     found, keep = read(sample)
     if found is None and (missing != "raise" or not sample.n_seen):
         found, keep = read(pilot.search(rows.unmasked, gaps=missing == "available"))
     if found is None:
-        raise _no_rows()
+        raise ValueError(NEGATIVE_WEIGHTS) if least < 0 else _no_rows()
     return _masked(rows, keep), found
 
 
@@ -100,10 +97,10 @@ def unmasked_pilot(rows: Rows, result: Tally, missing: str) -> tuple[Rows, Pilot
     keep = rows.keep.copy()
     keep[list(result.unmasked)] = True
     rows = _masked(rows, keep)
-    found = _usable(*_stacked(result.sample, keep.size), keep, missing)
+    found = _usable(*result.sample.stacked(keep.size), keep, missing)
     if found is None:
         sample = pilot.search(rows, gaps=missing == "available")
-        found = _usable(*_stacked(sample, rows.n_columns), None, missing)
+        found = _usable(*sample.stacked(rows.n_columns), None, missing)
     if found is None:
         raise _no_rows()
     return rows, found
@@ -149,7 +146,7 @@ class Review:
         assert moments is not None
         keep = features.layout.keep if features.layout else None
         width = features.n_columns if keep is None else keep.size
-        found = _usable(*_stacked(self.result.sample, width), keep, self.missing)
+        found = _usable(*self.result.sample.stacked(width), keep, self.missing)
         return replace(found or self.first, mean=moments.mean, variance=moments.variance)
 
     def misled(self, *, closely: bool) -> bool:

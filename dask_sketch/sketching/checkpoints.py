@@ -34,6 +34,7 @@ def _to_record(tally: Tally, n_columns: int, **attrs: Any) -> Record:
         "labels": list(tally.groups),
         "n_unlabelled": tally.n_unlabelled,
         "unmasked": sorted(tally.unmasked),
+        "weight_range": [tally.least_weight, tally.greatest_weight],
         "chunks": astuple(tally.chunks),
         "hashes": [(spot_checks.to_json(spot), str(n)) for spot, n in tally.hashes.of.items()],
     }
@@ -59,6 +60,8 @@ def _to_tally(record: Record) -> Tally:
     hashes = spot_checks.Hashes(
         {spot_checks.from_json(spot): int(n) for spot, n in record.attrs["hashes"]}
     )
+    least, greatest = record.attrs.get("weight_range", (0.0, 0.0))
+    tally = replace(tally, least_weight=least, greatest_weight=greatest)
     return replace(tally, chunks=ChunkCounts(*record.attrs["chunks"]), hashes=hashes)
 
 

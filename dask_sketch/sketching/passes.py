@@ -28,6 +28,16 @@ GAPS_ADVICE = (
     'For scattered gaps, pass missing="available" (--missing available) to PCA or KMeans, which '
     "then use the values that each row has."
 )
+NEGATIVE_WEIGHTS = "Some weights are negative. Weights must be zero or more."
+# A weight this small a share of the largest, below zero, is zero but for rounding. The cosine of
+# 90° in float32 is -4e-8.
+_WEIGHT_ROUNDING = 1e-6
+
+
+def weight_range(weights: np.ndarray | None) -> tuple[float, float]:
+    """The least and the greatest of zero and the finite weights."""
+    finite = np.empty(0) if weights is None else weights[np.isfinite(weights)]
+    return float(finite.min(initial=0)), float(finite.max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,8 @@ class Tally:
     extra: Any = None
     chunks: ChunkCounts = field(default_factory=ChunkCounts)
     hashes: spot_checks.Hashes = field(default_factory=spot_checks.Hashes)
+    least_weight: float = 0.0
+    greatest_weight: float = 0.0
 
     def __add__(self, other: Tally) -> Tally:
         groups = dict(self.groups)
@@ -60,6 +72,8 @@ class Tally:
             reduce(add, extras) if extras else None,
             self.chunks + other.chunks,
             self.hashes + other.hashes,
+            min(self.least_weight, other.least_weight),
+            max(self.greatest_weight, other.greatest_weight),
         )
 
     def __sizeof__(self) -> int:
@@ -112,6 +126,8 @@ class Summarise:
         narrow = replace(narrow, shape=(len(narrow),), offsets=(narrow.positions(),))
         hashes = spot_checks.hash_spots(self.spot_checks, block)
         tally = replace(self._grouped(narrow), chunks=block.chunks, hashes=hashes)
+        least, greatest = weight_range(block.weights)
+        tally = replace(tally, least_weight=least, greatest_weight=greatest)
         if self.companion is not None:
             tally = replace(tally, extra=self.companion(narrow))
         if narrow.values.shape != block.values.shape:
@@ -146,15 +162,19 @@ class Summarise:
         return Tally(groups, n_unlabelled=len(unlabelled))
 
     def _without_bad_weights(self, block: Block) -> Block:
-        """Rows whose weight is NaN or infinite become missing rows."""
+        """Rows whose weight is NaN or infinite become missing rows, and negative weights zero.
+
+        Whether those were only rounding is for `finished` to say, which knows every weight.
+        """
         if block.weights is None or (np.isfinite(block.weights) & (block.weights >= 0)).all():
             return block
         bad = ~np.isfinite(block.weights)
-        if (block.weights[~bad] < 0).any():
-            raise ValueError("Some weights are negative. Weights must be zero or more.")
+        weights = np.where(bad, 1.0, np.maximum(block.weights, 0.0))
+        if not bad.any():
+            return replace(block, weights=weights)
         values = block.values.astype(np.result_type(block.values.dtype, np.float32))
         values[np.flatnonzero(bad), 0 if scipy.sparse.issparse(values) else slice(None)] = np.nan
-        return replace(block, values=values, weights=np.where(bad, 1.0, block.weights))
+        return replace(block, values=values, weights=weights)
 
     def _totals(self, block: Block) -> Totals:
         keys = block.positions().view(np.uint64)
@@ -164,6 +184,8 @@ class Summarise:
 
     def finished(self, tally: Tally) -> Tally:
         """The tally of a whole pass, with each feature standing for all the rows."""
+        if tally.least_weight < -_WEIGHT_ROUNDING * tally.greatest_weight:
+            raise ValueError(NEGATIVE_WEIGHTS)
         factor = 1 / self.features._share_computed(self.sampling)
         return replace(tally, groups={key: t.inflated(factor) for key, t in tally.groups.items()})
 
