@@ -4,7 +4,9 @@ from typing import Any
 
 from dask_sketch import store
 from dask_sketch.store import kinds
+from dask_sketch.store.checks import check
 from dask_sketch.store.locations import PathLike, shown
+from dask_sketch.store.schemas import schema_of
 
 
 def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Any:
@@ -34,15 +36,14 @@ def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> An
     """
     record = store.read(path, storage_options=storage_options)
     try:
-        # A model's file names its class in an attribute.
-        kind = f"model:{record.attrs['estimator']}" if record.kind == "model" else record.kind
-        return kinds.class_of(kind)._from_record(record)
+        check(record, schema_of(record), {})
+        return kinds.class_of(kinds.kind_of(record))._from_record(record)
     except kinds.UnknownKindError as error:
         raise ValueError(
             f"{shown(path)} holds a {error.args[0]!r}, which `load` does not open. If a newer "
             "release saved it, upgrade dask-sketch."
         ) from None
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(
             f"{shown(path)} is damaged: its parts do not fit together ({error}). Get another copy."
         ) from error

@@ -8,8 +8,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.privacy.terms import NotSaved
+from dask_sketch.sources.rows import Rows
 from dask_sketch.store import Record, kinds
+from dask_sketch.store.checks import Array, MisfitError
 from dask_sketch.store.saveable import Saveable
+from dask_sketch.store.schemas import SCHEMAS
 
 # Labels are facts about rows, and the rest follow from the sketch.
 _NOT_SAVED = ("labels_", "sketch_", "n_features_in_", "feature_names_in_")
@@ -43,6 +46,33 @@ class SaveableModel(Saveable):
         if receipt is not None and self.privacy is None:
             self.privacy = NotSaved()
 
+    def _check_arrays(self, n_columns: int, *, together: bool) -> None:
+        """Refuse fitted arrays that were edited out of shape: kernels would read past their ends.
+
+        Unless `together`, each need only fit the columns, so that one may drop some centres.
+        """
+        kinds_held = (f"model:{cls.__name__}" for cls in type(self).__mro__)
+        schema = next((SCHEMAS[kind] for kind in kinds_held if kind in SCHEMAS), {})
+        sizes = {"d": n_columns}
+        for name, value in fitted_values(self).items():
+            declared = schema.get(name)
+            if not isinstance(declared, Array) or value is None:
+                continue
+            try:
+                declared.check_shape(name, np.shape(value), sizes if together else dict(sizes))
+                declared.check_values(name, np.asarray(value))
+            except MisfitError as error:
+                raise ValueError(
+                    f"This {type(self).__name__} has been edited, and {error}. Undo the change, or "
+                    "fit it again."
+                ) from None
+
+    def _check_columns(self: Any, rows: Rows) -> Rows:
+        rows = super()._check_columns(rows)  # type: ignore[misc]
+        n_targets = np.size(getattr(self, "target_", ()))  # a regressor models these too
+        self._check_arrays(rows.n_columns + n_targets, together=False)
+        return rows
+
     def _to_record(self: Any) -> Record:
         kind = type(self).__name__
         if kind not in kinds.members("model"):
@@ -50,6 +80,7 @@ class SaveableModel(Saveable):
                 f"A {kind} cannot be saved. Save its sketches, and fit it again from them."
             )
         check_is_fitted(self)
+        self._check_arrays(self.sketch_.features.n_columns, together=True)
         fitted = fitted_values(self)
         # Floats are arrays too, because JSON has no NaN or infinity.
         arrays = {k: np.asarray(v) for k, v in fitted.items() if isinstance(v, np.ndarray | float)}

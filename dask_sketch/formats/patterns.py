@@ -8,8 +8,9 @@ from fnmatch import fnmatchcase
 from itertools import takewhile
 from typing import Any
 
-from dask_sketch.errors import MissingPathError
+from dask_sketch.errors import MissingPathError, warn
 from dask_sketch.store.locations import Location, PathLike
+from dask_sketch.store.replacing import standing
 
 Paths = PathLike | Sequence[PathLike]
 _HIDDEN = re.compile(r"\.|_(SUCCESS|temporary|(common_)?metadata|delta_log)$|_(started|committed)_")
@@ -60,6 +61,15 @@ def _escaped(place: Location) -> str:
     return re.sub(r"([*?\[])", r"[\1]", folder.path) + place.path[len(folder.path) :]
 
 
+def _settled(place: Location) -> Location:
+    found = standing(place)
+    if found is not place:
+        warn(
+            f"A write to {place} has not finished, so this is what it held before. Write it again."
+        )
+    return found
+
+
 def expand(
     paths: Any, storage_options: dict[str, Any] | None = None, *, must_match: bool = True
 ) -> list[Location]:
@@ -69,5 +79,5 @@ def expand(
         found = _matches(given := Location.of(path, storage_options))
         if must_match and not found:
             raise MissingPathError(f"{given} does not exist, and matches no file. Check it.")
-        places += found
+        places += found if found != [given] else [_settled(given)]
     return places

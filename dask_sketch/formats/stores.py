@@ -8,9 +8,7 @@ from fsspec.implementations.zip import ZipFileSystem
 from zarr.storage import FsspecStore, LocalStore
 
 from dask_sketch.redaction import redact, redacting, secrets_in
-from dask_sketch.store.locations import Location, is_async, reopened
-
-METADATA = ("zarr.json", ".zarray", ".zgroup")
+from dask_sketch.store.locations import Location, is_async, reopened, strict
 
 
 class _Zip(ZipFileSystem):
@@ -55,7 +53,14 @@ def inside_zip(place: Location) -> Location:
 
 def is_node(place: Location) -> bool:
     """Whether `place` is a zarr array or group."""
-    return any(place.fs.isfile((place / name).path) for name in METADATA)
+    return place.is_zarr()
+
+
+def dims_of(array: zarr.Array) -> tuple[str, ...] | None:
+    """The names of the array's dimensions, if each has its own."""
+    names: Any = array.attrs.get("_ARRAY_DIMENSIONS")
+    names = names or getattr(array.metadata, "dimension_names", None) or ()
+    return tuple(names) if len(set(names) - {None, ""}) == array.ndim else None
 
 
 def store_at(place: Location, *, read_only: bool = True) -> Any:
@@ -80,7 +85,7 @@ def place_of(fs: Any, path: str) -> Location:
     if is_async(fs):
         fs = reopened(fs, asynchronous=False)
     fs.invalidate_cache()
-    return Location(fs, path, redact(path) or "The store", secrets_in(fs.storage_options))
+    return Location(strict(fs), path, redact(path) or "The store", secrets_in(fs.storage_options))
 
 
 def _node(store: Any, path: str = "", *, lists: bool) -> zarr.Array | zarr.Group:
@@ -106,5 +111,8 @@ def open_store(held: Any) -> zarr.Array | zarr.Group:
     lists = store.supports_listing
     if isinstance(store, FsspecStore):
         store.fs.invalidate_cache()
-        lists = "http" not in store.fs.protocol
+        place = place_of(store.fs, store.path)
+        lists = not place.is_web
+        if place.is_web and not is_async(place.fs):  # a cache, which would hide failed requests
+            store = store_at(place)
     return _node(store, path, lists=lists)

@@ -13,7 +13,7 @@ import zarr
 from dask_sketch import engine
 from dask_sketch.formats import parts
 from dask_sketch.formats.base import Output
-from dask_sketch.formats.stores import is_node, open_node, store_at
+from dask_sketch.formats.stores import dims_of, is_node, open_node, store_at
 from dask_sketch.formats.write_arrays import (
     as_array,
     as_dataset,
@@ -22,6 +22,7 @@ from dask_sketch.formats.write_arrays import (
     warn_of_lost_ids,
     with_known_length,
 )
+from dask_sketch.formats.write_members import arranged, siblings
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.store.locations import Location
 from dask_sketch.store.staging import Stage
@@ -82,14 +83,26 @@ def misfit(existing: zarr.Array, values: da.Array) -> str | None:
     return None
 
 
-def _write_array(stage: Stage, values: da.Array, version: Any, local: bool) -> None:
-    """A new array with the chunks of `values`."""
+def _write_array(
+    stage: Stage, values: da.Array, version: Any, dims: tuple[str, ...] | None, local: bool
+) -> None:
+    """A new array with the chunks of `values`. With `dims`, xarray can open it in its group."""
+    options: dict[str, Any] = {}
+    if dims and version == 3:
+        options = {"dimension_names": dims}
+    elif dims:  # xarray would take a fill value of zero for the mark of a gap
+        options = {
+            "attributes": {"_ARRAY_DIMENSIONS": list(dims)},
+            "fill_value": None,
+            "config": {"write_empty_chunks": True},
+        }
     target = zarr.create_array(
         store_at(stage.output, read_only=False),
         shape=values.shape,
         chunks=_regular(values),
         dtype=values.dtype,
         zarr_format=version,
+        **options,
     )
     _store(stage, [(values, target)], local)
 
@@ -129,21 +142,29 @@ def write_zarr(result: Any, output: Output) -> None:
     several = isinstance(result, xr.Dataset) or is_mixed(result)
     if not several:
         warn_of_lost_ids(result)
+    beside, given = siblings(target), result
+    member = target.parent.holds("zarr.json")
+    # A member of a group takes the group's version.
+    version = 2 if target.parent.holds(".zgroup") else 3
     if isinstance(existing, zarr.Array) and (output.must_fit or not several):
-        values = as_array(stage, result)
+        values = as_array(stage, arranged(result, existing, beside))
         result = values if is_frame(result) else result  # a lazy frame is computed only once
-        if math.isnan(values.size) and not misfit(existing, values):
+        if math.isnan(values.size) and values.ndim == existing.ndim:
             result = values = parts.measured(stage, values)
         if not (reason := misfit(existing, values)):
             _write_like(stage, values, target, local)
             return
         if output.must_fit:
             raise ValueError(f"The target {reason}. Pass an array that fits, or a new path.")
-    # A member of a group takes the group's version. Version 2 has settled text and consolidation.
-    member = (target.parent / "zarr.json").exists()
-    if several or isinstance(result, xr.DataArray):
-        dataset = as_dataset(stage, result, output.name)
-        _write_group(stage, dataset, 3 if member else 2, local)
-    else:
-        version = 2 if (target.parent / ".zgroup").exists() else 3
-        _write_array(stage, with_known_length(stage, as_array(stage, result)), version, local)
+        if beside and dims_of(existing) and values.shape == existing.shape:
+            _write_array(stage, values, version, dims_of(existing), local)
+            return
+    if several or isinstance(given, xr.DataArray):
+        # Version 2 has settled text and consolidation.
+        _write_group(stage, as_dataset(stage, given, output.name), 3 if member else 2, local)
+        return
+    values = with_known_length(stage, as_array(stage, result))
+    dims = None
+    if any(map(dims_of, beside.values())):  # one array with no names would shut xarray out
+        dims = tuple(f"{target.name}_{axis}" for axis in range(values.ndim))
+    _write_array(stage, values, version, dims, local)

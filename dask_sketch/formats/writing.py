@@ -18,24 +18,27 @@ from dask_sketch.formats.provenance import path_of, reads_from
 from dask_sketch.formats.registry import format_for
 from dask_sketch.formats.stores import is_node
 from dask_sketch.formats.write_arrays import as_array
+from dask_sketch.formats.write_members import arranged, consolidate_above
 from dask_sketch.formats.write_zarr import cast, misfit
 from dask_sketch.redaction import redact, secrets_in
 from dask_sketch.sources.arrays import chunked, from_zarr
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.store import is_saved
 from dask_sketch.store.locations import Location, PathLike, check_writable
+from dask_sketch.store.replacing import recover, standing
 from dask_sketch.store.staging import staging
 
 
 def _check_place(target: Location, overwrite: bool) -> None:
     check_writable(target)
+    target = standing(target)
     if target.is_free():
         return
     if not overwrite:
         raise PathExistsError(
             f"{target} exists. Choose another path, or pass overwrite=True (--overwrite)."
         )
-    if target.fs.isdir(target.path) and not is_node(target):
+    if target.is_folder() and not is_node(target):
         raise PathExistsError(
             f"{target} is a folder of other files, so it is not overwritten. Choose another path."
         )
@@ -89,15 +92,13 @@ def _location_of(array: zarr.Array) -> Location | None:
 
 def _fill(array: zarr.Array, result: Any, local: bool) -> None:
     """Write to a store that has no folders, such as one in memory: all is computed first."""
-    values = engine.compute(as_array(None, result), "writing", local=local)
+    values = engine.compute(as_array(None, arranged(result, array, {})), "writing", local=local)
     if reason := misfit(array, values):
         raise ValueError(f"The target {reason}. Pass an array that fits, or a new path.")
     array[...] = cast(values, array.dtype)
 
 
-def _check_array(array: zarr.Array, overwrite: bool) -> None:
-    if array.read_only:
-        raise ValueError("The target array is read-only. Open it with mode='r+'.")
+def _check_unwritten(array: zarr.Array, overwrite: bool) -> None:
     if not overwrite and array.nchunks_initialized:
         raise PathExistsError("The target array holds data. Pass overwrite=True to replace it.")
 
@@ -128,7 +129,7 @@ def write(
     path : str, path-like or zarr.Array
         A path or URL, whose ending names the format: .zarr, .nc, .npy, .tif, .h5ad, .parquet,
         .arrow, .csv or .tsv. A zarr array that is there and fits keeps its chunks, shards, codecs
-        and attributes.
+        and attributes, and a labelled result is matched with its dimensions by name.
     overwrite : bool, default False
         Whether to replace what is there. What `result` is read from is never replaced.
     storage_options : dict, optional
@@ -151,21 +152,28 @@ def write(
     if name is None:
         named = isinstance(result, xr.DataArray) or (is_frame(result) and result.ndim == 1)
         name = str(result.name) if named and result.name is not None else "value"
-    if isinstance(path, zarr.Array):
-        _check_array(path, overwrite)
-        target, overwrite = _location_of(path), True
-    else:
+    if not isinstance(path, zarr.Array):
         target = check_destination(path, overwrite=overwrite, storage_options=storage_options)
-    if target is None:
-        assert isinstance(path, zarr.Array)
+    elif path.read_only:
+        raise ValueError("The target array is read-only. Open it with mode='r+'.")
+    elif (place := _location_of(path)) is not None:
+        target = place
+    else:
+        _check_unwritten(path, overwrite)
         _check_apart(given, path)
         _fill(path, result, local)
         return
+    must_fit = isinstance(path, zarr.Array)
     with target.guarded():
         if target.exists() or is_node(target.parent):
             _check_apart(given, target)
-    with target.guarded(), staging(target, overwrite=overwrite) as stage:
-        writer = format_for(target).write
-        assert writer is not None
-        must_fit = isinstance(path, zarr.Array)
-        writer(result, Output(target, stage, name, local, must_fit, raw_cells))
+        if (kept := standing(target)) is not target:
+            _check_apart(given, kept)
+        recover(target)
+        if isinstance(path, zarr.Array):
+            _check_unwritten(path, overwrite)
+        with staging(target, overwrite=overwrite or must_fit) as stage:
+            writer = format_for(target).write
+            assert writer is not None
+            writer(result, Output(target, stage, name, local, must_fit, raw_cells))
+        consolidate_above(target)

@@ -130,7 +130,8 @@ def request(
 ) -> Request:
     """A `Request`, with its numbers checked."""
     k = check_count("k", k, high=limits.MAX_CLUSTERS if kind == "cells" else limits.MAX_ORDER)
-    size = None if size is None else check_count("size", size, high=limits.MAX_SIZE)
+    largest = limits.MAX_CELL_VALUES if kind == "cells" else limits.MAX_SIZE
+    size = None if size is None else check_count("size", size, high=largest)
     gamma = checked_gamma(gamma)
     if gamma is not None and kind != "kernel":
         raise ValueError('gamma is the width of a new kernel sketch. Pass kind="kernel" with it.')

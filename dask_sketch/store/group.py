@@ -3,20 +3,38 @@
 import json
 import math
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import zarr
+from zarr.buffer.cpu import Buffer
 
 from dask_sketch import limits
 from dask_sketch.errors import MissingPathError, PathExistsError
-from dask_sketch.store.locations import Location, PathLike
+from dask_sketch.store.locations import Location, PathLike, uncached
 from dask_sketch.store.record import Record
-from dask_sketch.store.staging import backup_of, replacing, restore, staging
+from dask_sketch.store.replacing import replace_objects, standing
+from dask_sketch.store.staging import backup_of, staging
 
 FORMAT = "dask-sketch"
 FORMAT_VERSION = 1
+_LONGEST_DESCRIPTION = 2**16  # bytes of the metadata of one array
+
+# zarr reports bad metadata in many ways. Any other error is a failed request, and not damage.
+_DAMAGE = (
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    FileNotFoundError,
+    IsADirectoryError,
+    LookupError,
+    NotADirectoryError,
+    RecursionError,
+    TypeError,
+    ValueError,
+)
 
 
 class _RefusedError(ValueError):
@@ -26,20 +44,29 @@ class _RefusedError(ValueError):
 def _header(place: Location) -> dict[str, Any] | None:
     """The group's attributes, if `place` is one of our files."""
     path = (place / ".zattrs").path
+    if not place.holds(".zattrs"):
+        return None
     try:
-        if place.fs.size(path) > limits.MAX_METADATA_BYTES:
+        if (uncached(place.fs).size(path) or 0) > limits.MAX_METADATA_BYTES:
             return None
         header = json.loads(place.fs.cat_file(path))
-    except (FileNotFoundError, NotADirectoryError, ValueError):
+    except (FileNotFoundError, RecursionError, ValueError):
         return None
     return header if isinstance(header, dict) and header.get("format") == FORMAT else None
+
+
+def _copies(place: Location) -> Iterator[Location]:
+    """Where what was saved at `place` may be, the newest first."""
+    yield standing(place)
+    if not place.is_web:
+        yield backup_of(place)
 
 
 def is_saved(path: PathLike | Location, storage_options: dict[str, Any] | None = None) -> bool:
     """Whether `path` is one of our files, as opposed to data."""
     place = Location.of(path, storage_options)
     with place.guarded():
-        return not place.is_signed and bool(_header(place) or _header(backup_of(place)))
+        return not place.is_signed and any(map(_header, _copies(place)))
 
 
 def check_target(
@@ -48,7 +75,7 @@ def check_target(
     """Refuse a path that `write` would refuse, so that callers can do so before long work."""
     target = Location.of(path, storage_options)
     with target.guarded():
-        if target.is_free() and not _header(backup_of(target)):
+        if standing(target).is_free() and not _header(backup_of(target)):
             return
         if not overwrite:
             raise PathExistsError(
@@ -101,24 +128,12 @@ def _write_local(files: dict[str, bytes], target: Location, overwrite: bool) -> 
 
 
 def _write_remote(files: dict[str, bytes], target: Location) -> None:
-    """The header goes last, so the group is never there in part."""
-    with replacing(target):
-        target.fs.pipe({(target / key).path: v for key, v in files.items() if key != ".zattrs"})
-        target.fs.pipe_file((target / ".zattrs").path, files[".zattrs"])
+    contents = {f"/{key}": content for key, content in files.items()}
 
+    def put(name: str) -> None:
+        target.fs.pipe_file(target.path + name, contents[name])
 
-def _recover(target: Location) -> None:
-    """Finish a save that was killed: keep whichever of `target` and its backup `read` gives."""
-    backup = backup_of(target)
-    if not backup.exists() or (target.is_local and not _header(backup)):
-        return  # a disk renames, so a backup of ours is never there in part
-    try:
-        _decode(target)
-    except (FileNotFoundError, KeyError, TypeError, ValueError):
-        if _header(backup):
-            restore(target)
-    else:
-        backup.remove()
+    replace_objects(target, list(contents), put)
 
 
 def write(
@@ -138,15 +153,26 @@ def write(
             "one file. Ask for a smaller sketch."
         )
     with target.guarded():
-        _recover(target)
+        replaces_remote = overwrite and not target.is_local and _header(target) is not None
         if target.is_local:
             _write_local(_encode(record), target, overwrite)
         else:
             _write_remote(_encode(record), target)
+        with suppress(Exception):  # the save has succeeded
+            # On an object store, a backup may lack its header because it was never finished.
+            if _header(backup := backup_of(target)) or replaces_remote:
+                backup.remove()
+
+
+def _fetched(place: Location, most: int) -> Buffer:
+    """The content of a file, which is damaged if it is longer than `most` bytes."""
+    if (uncached(place.fs).size(place.path) or 0) > most:
+        raise KeyError("one of its files is longer than it declares")
+    return Buffer.from_bytes(place.fs.cat_file(place.path))
 
 
 def _decode(place: Location) -> Record:
-    fs, root, header = place.fs, place.path, _header(place)
+    header = _header(place)
     if header is None:
         raise KeyError("its header is missing or unreadable")
     if header["format_version"] > FORMAT_VERSION:
@@ -156,11 +182,14 @@ def _decode(place: Location) -> Record:
         )
     if header["format_version"] != FORMAT_VERSION or len(header["arrays"]) > limits.MAX_FILE_ARRAYS:
         raise KeyError("its header is impossible")
-    store: Any = Path(root)
-    if not place.is_local:
-        store = zarr.storage.FsspecStore.from_mapper(fs.get_mapper(root))
-    group = zarr.open_group(store, mode="r", zarr_format=2, use_consolidated=False)
-    arrays: dict[str, Any] = {name: group[name] for name in header["arrays"]}
+    if any("/" in name or name == ".." for name in header["arrays"]):
+        raise KeyError("its header names an array elsewhere")
+    # Each array is decoded from a store in memory, which is given only files of the right length.
+    stores = {
+        name: {".zarray": _fetched(place / name / ".zarray", _LONGEST_DESCRIPTION)}
+        for name in header["arrays"]
+    }
+    arrays = {name: zarr.open_array(store, zarr_format=2) for name, store in stores.items()}
     declared = sum(
         max(math.prod(array.shape), math.prod(array.chunks)) * array.dtype.itemsize
         for array in arrays.values()
@@ -170,13 +199,17 @@ def _decode(place: Location) -> Record:
             f"declares {declared:,} bytes of arrays, past the limit of {limits.MAX_FILE_BYTES:,}. "
             "It is damaged: get another copy."
         )
+    values = {}
     for name, array in arrays.items():
         # One plain chunk each, so the bytes on the store bound the memory that reading takes.
         plain = not (array.compressors or array.filters) and array.dtype.kind in "biufcU"
-        chunk = f"{root}/{name}/{'.'.join('0' * max(array.ndim, 1))}"
-        if not plain or (array.size and (array.nchunks != 1 or fs.size(chunk) != array.nbytes)):
+        if not plain or (array.size and array.chunks != array.shape):
             raise KeyError(f"array {name!r} does not match its description")
-    values = {name: np.asarray(array[...]) for name, array in arrays.items()}
+        if array.size:
+            key = ".".join("0" * max(array.ndim, 1))
+            stores[name][key] = _fetched(place / name / key, array.nbytes)
+        values[name] = np.asarray(array[...], order="C")
+        stores[name].clear()
     record = Record(header["kind"], header["content"], values)
     if record.digest() != header["sha256"]:
         raise KeyError("its content does not match its checksum")
@@ -188,16 +221,14 @@ def read(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Re
     saved = Location.of(path, storage_options)
     with saved.guarded():
         problem = None
-        for place in (saved, backup_of(saved)):
-            if not place.exists():
+        for place in _copies(saved):
+            if not (place.holds(".zattrs") or place.exists()):
                 continue
             try:
                 return _decode(place)
             except _RefusedError as error:
                 raise ValueError(f"{saved} {error}") from None
-            except PermissionError:
-                raise
-            except Exception as error:  # zarr reports bad metadata in many ways
+            except _DAMAGE as error:
                 problem = problem or error
         if problem is None:
             raise MissingPathError(f"{saved} does not exist. Check the path.")

@@ -1,11 +1,13 @@
 """The registry of saved kinds: the class behind each name that a file may hold.
 
 Classes are named and not imported, so opening a file imports only what it needs, and a file can
-name nothing else. A kind that has been released keeps its name.
+name nothing else. A kind that has been released keeps its name. Each has a schema in schemas.py.
 """
 
 from importlib import import_module
 from typing import Any
+
+from dask_sketch.store.record import Record
 
 KINDS = {
     "sketch": "core.sketch.Sketch",
@@ -40,6 +42,11 @@ KINDS = {
 
 class UnknownKindError(ValueError):
     """A kind that is not in the registry."""
+
+
+def kind_of(record: Record) -> str:
+    """The record's name in the registry. A model's file names its class in an attribute."""
+    return f"model:{record.attrs['estimator']}" if record.kind == "model" else record.kind
 
 
 def class_of(kind: str) -> Any:

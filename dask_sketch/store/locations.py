@@ -19,6 +19,7 @@ from fsspec.utils import infer_compression
 from dask_sketch.redaction import redact, redacting, secrets_in
 
 PathLike = str | os.PathLike[str]
+ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
 def shown(path: PathLike) -> str:
@@ -45,7 +46,29 @@ def resolve(path: PathLike, storage_options: dict[str, Any] | None = None) -> tu
     fs.invalidate_cache()
     if is_async(fs):
         fs = reopened(fs)
-    return fs, inner.rstrip("/")
+    return strict(fs), inner.rstrip("/")
+
+
+def uncached(fs: Any) -> Any:
+    """The file system behind any simplecache::, filecache:: or blockcache::."""
+    while isinstance(fs, CachingFileSystem):
+        fs = fs.fs
+    return fs
+
+
+def strict(fs: Any) -> Any:
+    """`fs`, or one like it that never takes a web server's failure for an absent file."""
+    if "http" not in uncached(fs).protocol:
+        return fs
+    from dask_sketch.store.web import HTTPFileSystem, WebFileSystem  # these need aiohttp
+
+    if isinstance(fs, CachingFileSystem):
+        replaced = ("fs", "fo", "target_protocol", "target_options")
+        options = {name: v for name, v in fs.storage_options.items() if name not in replaced}
+        return type(fs)(fs=strict(fs.fs), **options)
+    if type(fs) is HTTPFileSystem:
+        return WebFileSystem(*fs.storage_args, **fs.storage_options)
+    return fs
 
 
 def is_async(fs: Any) -> bool:
@@ -105,10 +128,7 @@ class Location:
     @property
     def is_web(self) -> bool:
         """Whether it is on a web server, which cannot be relied on to list a folder."""
-        fs = self.fs
-        while isinstance(fs, CachingFileSystem):
-            fs = fs.fs
-        return "http" in fs.protocol
+        return "http" in uncached(self.fs).protocol
 
     @property
     def is_signed(self) -> bool:
@@ -129,20 +149,61 @@ class Location:
         """A context whose errors quote no credentials."""
         return redacting(self.secrets)
 
+    def _info(self) -> dict[str, Any]:
+        """What the store says of it, which is nothing if it is absent.
+
+        fsspec's `exists`, `isfile` and `isdir` also answer False when the request fails.
+        """
+        fs = uncached(self.fs)
+        fs.invalidate_cache()
+        if (self.is_local or "reference" in fs.protocol) and not fs.exists(self.path):
+            return {}
+        try:
+            with self.guarded():
+                return fs.info(self.path)
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+
     def exists(self) -> bool:
-        self.fs.invalidate_cache()
-        return self.fs.exists(self.path)
+        return bool(self._info())
+
+    def is_file(self) -> bool:
+        return self._info().get("type") == "file"
+
+    def is_folder(self) -> bool:
+        return self._info().get("type") == "directory"
+
+    def holds(self, name: str) -> bool:
+        """Whether it is a folder with a file of this name."""
+        try:
+            return (self / name).is_file()
+        except OSError as error:
+            # Servers give all manner of errors for a path under a file. A web page may be a folder.
+            try:
+                info = self._info()
+            except OSError:
+                raise error from None
+            if info.get("type") == "file" and info.get("mimetype") != "text/html":
+                return False
+            raise
+
+    def is_zarr(self) -> bool:
+        """Whether it is a zarr array or group."""
+        return any(map(self.holds, ZARR_METADATA))
 
     def is_free(self) -> bool:
         """Whether it is absent or an empty folder."""
-        return not self.exists() or (self.fs.isdir(self.path) and not self.fs.ls(self.path))
+        kind = self._info().get("type")
+        return kind is None or (kind == "directory" and not self.fs.ls(self.path))
 
     def read(self, start: int, stop: int) -> bytes:
         """A range of the stored bytes."""
         if stop <= start:
             return b""
         with self.guarded():
-            return self.fs.cat_file(self.path, start=start, end=stop)
+            content = self.fs.cat_file(self.path, start=start, end=stop)
+        # A web server may ignore the range, and send the whole file.
+        return content[start:stop] if len(content) > stop - start else content
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:

@@ -1,24 +1,34 @@
 """Replacing a file or folder whole or not at all, on a disk or an object store.
 
-Output is built in a staging folder beside its target. A disk then renames it. An object store
-cannot, so there the old content is copied to a backup, which stands until the new is whole.
+Output is built in a staging folder beside its target. A disk then renames it, and an object store
+copies it as replacing.py describes.
 """
 
 from __future__ import annotations
 
 import ctypes
 import os
+import re
 import shutil
+import socket
 import sys
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from filelock import FileLock
 
 from dask_sketch.errors import PathExistsError
+from dask_sketch.store import replacing
 from dask_sketch.store.locations import Location
 
-_BACKUP = ".previous"
+_STAGING_NAME = re.compile(r"\..*\.[0-9a-f]{8}\.partial")
+_MARKER, _LOCK = "wanted", "lock"
+_ABANDONED_SECONDS = 7 * 24 * 3600
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,7 @@ class Stage:
 
     @property
     def _marker(self) -> Location:
-        return self.folder / "wanted"
+        return self.folder / _MARKER
 
     def part(self, index: int) -> Location:
         return self.folder / f"{self.prefix}-{index}"
@@ -67,61 +77,43 @@ class Stage:
                 self.folder.remove()
 
 
-def backup_of(target: Location) -> Location:
-    """Where the old content of `target` is, while a replacement is in doubt."""
-    return replace(target, path=target.path + _BACKUP, label=target.label.rstrip("/") + _BACKUP)
+def _is_abandoned(folder: Path) -> bool:
+    """Whether the writer of a local staging folder is dead.
 
-
-def _unused_backup(target: Location) -> Location:
-    backup = backup_of(target)
-    if backup.exists():
-        raise PathExistsError(
-            f"{backup} is in the way. It may hold what an interrupted write was replacing. Move or "
-            "remove it."
-        )
-    return backup
-
-
-def _copy(source: Location, target: Location) -> None:
-    """Copy on an object store. Shallow files go last, so zarr's metadata follows its chunks."""
-    fs, sources = source.fs, source.fs.find(source.path)
-    for depth in sorted({path.count("/") for path in sources}, reverse=True):
-        batch = [path for path in sources if path.count("/") == depth]
-        fs.copy(batch, [target.path + path.removeprefix(source.path) for path in batch])
-
-
-def restore(target: Location) -> None:
-    """Put the backup of `target` back in its place."""
-    backup = backup_of(target)
-    target.remove()
-    if target.is_local:
-        os.rename(backup.path, target.path)
-    else:
-        _copy(backup, target)
-        backup.remove()
-
-
-@contextmanager
-def replacing(target: Location) -> Iterator[None]:
-    """Clear `target` for the body to fill. On failure its old content is put back."""
-    backup = None if target.is_free() else _unused_backup(target)
-    if backup and target.is_local:
-        os.rename(target.path, backup.path)
-    elif backup:
-        try:
-            _copy(target, backup)
-        except BaseException:
-            backup.remove()
-            raise
+    A writer holds a lock, which the system frees when it dies, and names its host in the marker.
+    Some shared disks hide one host's locks from another, so other hosts are given a week of quiet.
+    """
+    marker = folder / _MARKER
+    if not (marker.exists() and marker.read_bytes() == socket.gethostname().encode()):
+        changed = max(path.lstat().st_mtime for path in (folder, *folder.rglob("*")))
+        if time.time() - changed < _ABANDONED_SECONDS:
+            return False
     try:
-        target.remove()
-        yield
-    except BaseException:
-        with suppress(OSError):  # the backup stands, and the first error is the one to report
-            restore(target) if backup else target.remove()
-        raise
-    if backup:
-        backup.remove()
+        with FileLock(folder / _LOCK, timeout=0):
+            return True
+    except (TimeoutError, NotImplementedError):
+        return False
+
+
+def _sweep(parent: str) -> None:
+    """Remove the staging folders that killed writers left in a local folder."""
+    for name in filter(_STAGING_NAME.fullmatch, os.listdir(parent)):
+        folder = Path(parent, name)
+        with suppress(OSError):  # it is another user's, or it has just gone
+            if not folder.is_symlink() and _is_abandoned(folder):
+                shutil.rmtree(folder)
+
+
+def _claim(folder: Location, held: ExitStack) -> bytes:
+    """Make a local staging folder, locked until `held` closes. Gives the marker's content."""
+    os.makedirs(folder.path)
+    with suppress(OSError):  # a folder that may be written to but not listed
+        _sweep(folder.parent.path)
+    try:
+        held.enter_context(FileLock((folder / _LOCK).path, timeout=0))
+    except (OSError, NotImplementedError):  # a disk with no locks
+        return b""
+    return socket.gethostname().encode()
 
 
 def _exchange(first: str, second: str) -> bool:
@@ -132,34 +124,40 @@ def _exchange(first: str, second: str) -> bool:
 
 
 def _commit(output: Location, target: Location) -> None:
-    fs = target.fs
-    one_file = fs.isfile(output.path) and not fs.isdir(target.path)
+    one_file = output.is_file() and not target.is_folder()
     if not target.is_local and one_file:
-        fs.cp_file(output.path, target.path)  # one object appears whole or not at all
+        target.fs.cp_file(output.path, target.path)  # one object appears whole or not at all
     elif not target.is_local:
-        with replacing(target):
-            _copy(output, target)
+        copy = partial(replacing.copy_file, output, target)
+        replacing.replace_objects(target, replacing.files_in(output), copy)
     elif one_file or not target.exists():
         os.replace(output.path, target.path)
     elif not _exchange(output.path, target.path):
-        with replacing(target):
-            os.rename(output.path, target.path)
+        replacing.replace_by_renaming(output, target)
 
 
 @contextmanager
 def staging(target: Location, *, overwrite: bool) -> Iterator[Stage]:
     """Give a `Stage` whose `output` replaces `target` on success. Nothing else is left."""
+    replacing.recover(target)
     folder = target.parent / f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial"
     stage = Stage(replace(folder, label=f"the staging folder of {target}"))
     try:
-        if target.is_local:
-            os.makedirs(folder.path)
-        target.fs.pipe_file(stage._marker.path, b"")
-        yield stage
-        if not (overwrite or target.is_free()):
-            raise PathExistsError(f"{target} appeared while it was being written, and is kept.")
-        _commit(stage.output, target)
+        with ExitStack() as held:
+            owner = _claim(folder, held) if target.is_local else b""
+            target.fs.pipe_file(stage._marker.path, owner)
+            yield stage
+            if not (overwrite or target.is_free()):
+                raise PathExistsError(f"{target} appeared while it was being written, and is kept.")
+            _commit(stage.output, target)
     finally:
-        with suppress(OSError):  # the error that matters is the one on its way out
+        # The error that matters is the one on its way out, and a write that is done has succeeded.
+        with suppress(Exception):
             stage._marker.remove()
+        with suppress(Exception):
             stage._clear()
+
+
+def backup_of(target: Location) -> Location:
+    """Where earlier releases kept the old content of `target` while they replaced it."""
+    return replace(target, path=f"{target.path}.previous", label=f"{target}.previous")

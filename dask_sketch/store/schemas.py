@@ -1,0 +1,310 @@
+"""What each kind of saved record may hold. `load` checks it before any object is built.
+
+Kernels check no bounds, so every array that reaches one is declared here, in the words of
+checks.py. A length that takes a class's own arithmetic to work out, such as the number of an
+operator's blocks, is left to its constructor. Throughout, d is the number of columns, m the size
+of a sketch, and k the number of clusters or components.
+"""
+
+import math
+import sys
+
+import numpy as np
+
+from dask_sketch import limits
+from dask_sketch.store.checks import Array, Number, Part, Rule, Schema, Sizes
+from dask_sketch.store.kinds import UnknownKindError, kind_of
+from dask_sketch.store.record import Record
+
+_FLOATS = "f4 f8"
+_FINITE = (-sys.float_info.max, sys.float_info.max)
+_NOT_NEGATIVE = (0, math.inf)
+
+
+def schema_of(record: Record) -> Schema:
+    """The schema of the kind that `record` says that it is."""
+    kind = kind_of(record)
+    if kind == "features:cells" and record.attrs.get("clipped"):
+        return _CLIPPED_CELLS
+    if kind not in SCHEMAS:
+        raise UnknownKindError(kind)
+    return SCHEMAS[kind]
+
+
+# Feature maps
+
+
+def _counts_the_columns(layout: Record, sizes: Sizes) -> bool:
+    shapes = [shape for _, _, shape, _ in layout.attrs["variables"]]
+    if not all(isinstance(length, int) and length >= 0 for shape in shapes for length in shape):
+        return False
+    count, keep = sum(map(math.prod, shapes)), layout.arrays.get("keep")
+    if keep is not None and len(keep) != count:
+        return False
+    kept = count if keep is None else int(np.count_nonzero(keep))
+    return kept == sizes.get("d", kept)
+
+
+def _coordinates_fit(layout: Record, sizes: Sizes) -> bool:
+    lengths = {
+        dim: length
+        for _, dims, shape, *_ in layout.attrs["variables"]
+        for dim, length in zip(dims, shape, strict=True)
+    }
+    return all(
+        lengths.get(dim, length) == length
+        for number, (_, dims, *_) in enumerate(layout.attrs["coords"])
+        for dim, length in zip(dims, layout.arrays[f"coord{number}"].shape, strict=False)
+    )
+
+
+_LAYOUT: Schema = {
+    "keep": Array("?", ("*",), optional=True),
+    "the variables do not add up to the columns": Rule(_counts_the_columns),
+    "a coordinate is not as long as its dimension": Rule(_coordinates_fit),
+}
+_SPACE: Schema = {
+    "center": Array(_FLOATS, ("d",), within=_FINITE),
+    "scale": Array(_FLOATS, ("d",), within=_FINITE),
+    "spread": Array(_FLOATS, ("d",), within=_FINITE),
+    "basis": Array(_FLOATS, ("d", "rank"), within=_FINITE, optional=True),
+}
+_OPERATOR: Schema = {
+    "inputs": Number(1, limits.MAX_COLUMNS),
+    "entries": Array("f4", ("blocks", "*", "width")),
+    "gains": Array("f4", ("frequencies",)),
+    "shuffle": Array("i4", ("blocks", "width"), optional=True),
+}
+_MAP: Schema = {
+    "k": Number(0, limits.MAX_CLUSTERS),
+    "space": Part(_SPACE, ("d", "rank")),
+    "layout": Part(_LAYOUT, ("d",), optional=True),
+}
+_UNREDUCED_MAP: Schema = {
+    **_MAP,
+    "this kind of map has no basis": Rule(lambda _, sizes: "rank" not in sizes),
+}
+_PROJECTED: Schema = {**_MAP, "operator": Part(_OPERATOR, ("frequencies",))}
+_PROBES: Schema = {
+    "probes": Array("i2 i4", ("d", "probes"), within=(-(2**30), 2**30), optional=True),
+    "gains": Array(_FLOATS, ("probes",), optional=True),
+}
+_COVARIANCE: Schema = {**_UNREDUCED_MAP, **_PROBES}
+_LIFTED: Schema = {
+    **_UNREDUCED_MAP,
+    "inner": Part(_COVARIANCE),
+    "inner is no covariance map": Rule(lambda r, _: r.part("inner").kind == "features:covariance"),
+    "linear": Part(_PROBES, ("d",)),
+}
+_CELLS: Schema = {
+    **_UNREDUCED_MAP,
+    "octaves": Number(1, 64),
+    "parents": Array(_FLOATS, ("parents", "d")),
+    "anchors": Array(_FLOATS, ("*", "d")),
+    "beacons": Array(_FLOATS, ("*", "d")),
+    "starts": Array("i4 i8", (lambda s: [s["parents"] + 1],), within=(0, limits.MAX_CELL_VALUES)),
+    "radii": Array(_FLOATS, ("parents",), within=_NOT_NEGATIVE),
+    "reach": Array(_FLOATS, ("parents",), within=_NOT_NEGATIVE),
+}
+_CLIPPED_CELLS: Schema = {
+    **_UNREDUCED_MAP,
+    "anchors": Array("f4", ("*", "d")),
+    "radii": Array("f4", ("cells",)),
+    "shares": Array(_FLOATS, ("cells",)),
+    "factors": Array("i4", ("cells", 3)),
+}
+
+# Sketches
+
+_TOTAL_LENGTHS = {
+    "sums": lambda sizes: [sizes["m"], 2 * sizes["m"]],
+    "mass": lambda sizes: [1, sizes["m"]],
+    "weight": lambda sizes: [2],
+    "counts": lambda sizes: [2],
+    "columns": lambda sizes: [0, 2 * sizes["d"], 3 * sizes["d"]],
+    "reduced": lambda sizes: [0, 2 * sizes.get("rank", 0)],
+}
+
+
+def _digit_counts(sizes: Sizes) -> range:
+    return range(2 * limits.MAX_PLACE)
+
+
+_TOTALS: Schema = {
+    **{
+        name: Array("i4", (_digit_counts, lengths), may_be_empty=True)
+        for name, lengths in _TOTAL_LENGTHS.items()
+    },
+    **{f"lowest.{name}": Number(-limits.MAX_PLACE, limits.MAX_PLACE) for name in _TOTAL_LENGTHS},
+}
+_SUMS: Schema = {
+    "values": Array("f8 c16", ("m",)),
+    "totals": Part(_TOTALS, ("d", "rank", "m")),
+    "provisional": Part(_TOTALS, ("d", "rank", "m"), optional=True),
+}
+_SKETCH: Schema = {
+    "features is no map": Rule(lambda r, _: r.part("features").kind.startswith("features:")),
+    "features": Part(schema_of, ("d", "rank")),
+    **_SUMS,
+}
+
+# Models
+
+
+def _classes_fit(record: Record, sizes: Sizes) -> bool:
+    """Whether each class has a run of the components. Also checks the sketch of each."""
+    for number in range(sizes["classes"]):
+        Part(_SUMS, ("d", "rank", "m")).check(f"class{number}", record, sizes)
+    edges = [*record.arrays["rule.starts"].tolist(), sizes["k"]]
+    return edges[0] == 0 and edges == sorted(set(edges))
+
+
+def _targets_are_columns(record: Record, sizes: Sizes) -> bool:
+    places = np.ravel(record.arrays.get("target_", record.attrs["fitted"].get("target_"))).tolist()
+    inputs = sizes["d"] - len(set(places))
+    return (
+        all(type(place) is int and 0 <= place < sizes["d"] for place in places)
+        and record.arrays["coef_"].shape[-1] == inputs
+        and record.arrays["coef_"].size == sizes["k"] * len(places) * inputs
+    )
+
+
+_MODEL: Schema = {"sketch": Part(_SKETCH, ("d", "rank", "m"))}
+_PER_COMPONENT = Array(_FLOATS, ("k",))
+_PER_COLUMN = Array(_FLOATS, ("d",))
+_ROWS = Array(_FLOATS, ("k", "d"))
+_SCALE = Array(_FLOATS, ("d",), optional=True)
+_OUTPUTS: Schema = {"fitted._n_features_out": Number(0, limits.MAX_COLUMNS, optional=True)}
+_COVARIANCES = Array(_FLOATS, [("k",), ("k", "d"), ("d", "d"), ("k", "d", "d")])
+
+# Summaries. Each also holds its arrays to the shapes that its parameters give.
+
+_SUMMARY: Schema = {"n_columns": Number(1, optional=True), "layout": Part(_LAYOUT, optional=True)}
+
+SCHEMAS: dict[str, Schema] = {
+    "sketch": _SKETCH,
+    "index": {
+        "columns": Number(0, optional=True),
+        "plausible": Number(-(2**31), 2**31, optional=True),
+        "sure": Number(-(2**31), 2**31, optional=True),
+        "shingle": Number(1, 2**31),
+        "layout": Part(_LAYOUT, optional=True),
+        "vectors": Array(_FLOATS, ("*", "*"), within=_FINITE, may_be_empty=True, optional=True),
+        "starts": Array("i8", ("*",), within=(0, limits.MAX_FILE_BYTES), optional=True),
+        "members": Array("u8", ("members",), may_be_empty=True, optional=True),
+        "weights": Array(_FLOATS, ("members",), may_be_empty=True, optional=True),
+    },
+    "features:fourier": _PROJECTED,
+    "features:quantized": {**_PROJECTED, "dither": Array("f4", ("frequencies",))},
+    "features:quadratic": _PROJECTED,
+    "features:robust": _PROJECTED,
+    "features:cells": _CELLS,
+    "features:covariance": _COVARIANCE,
+    "features:pairwise": _COVARIANCE,
+    "features:quartic": {
+        **_LIFTED,
+        "origin": Array("f8", ("d",)),
+        "directions": Array("f8", ("d", "*")),
+    },
+    "features:kernel": {
+        **_LIFTED,
+        "gamma": Number(*_FINITE, whole=False),
+        "operator": Part(_OPERATOR),
+        "gains": Array(_FLOATS, ("features",)),
+        "basis": Array("i2", ("*", "features"), optional=True),
+    },
+    "summary:bloom": {**_SUMMARY, "bits": Array("u8", ("*",))},
+    "summary:cuckoo": {
+        **_SUMMARY,
+        "table": Array("u8", ("*",)),
+        "n_codes": Array("i8", (1,), within=_NOT_NEGATIVE),
+        "repeated": Array("u8", ("repeated",), may_be_empty=True),
+        "repeats": Array("i8", ("repeated",), within=_NOT_NEGATIVE, may_be_empty=True),
+    },
+    "summary:hamming": {**_SUMMARY, "signatures": Array("u8", ("*", "*", "*"), may_be_empty=True)},
+    "summary:distinct": {**_SUMMARY, "ranks": Array("u1", ("*",), within=(0, 65))},
+    "summary:countmin": {
+        **_SUMMARY,
+        "table": Array("i8", ("*", "*"), within=_NOT_NEGATIVE),
+        "words": Array("u8", ("kept",), may_be_empty=True),
+        "lines": Array("u1", ("*",), may_be_empty=True),
+        "the kept items are not those counted": Rule(
+            lambda r, sizes: len(r.arrays["lines"].tobytes().splitlines()) == sizes["kept"]
+        ),
+    },
+    "summary:moment": {**_SUMMARY, "table": Array("i8", ("*", "*"))},
+    "model:KMeans": {
+        **_MODEL,
+        "cluster_centers_": Array(_FLOATS + " i4 i8", ("k", "d"), within=_FINITE),
+        "weights_": _PER_COMPONENT,
+        "scale_": _SCALE,
+        **_OUTPUTS,
+    },
+    "model:GaussianMixture": {
+        **_MODEL,
+        "weights_": _PER_COMPONENT,
+        "means_": _ROWS,
+        "covariances_": _COVARIANCES,
+    },
+    "model:PCA": {
+        **_MODEL,
+        "components_": Array(_FLOATS, ("k", "d"), may_be_empty=True),
+        "explained_variance_": Array(_FLOATS, ("k",), may_be_empty=True),
+        "explained_variance_ratio_": Array(_FLOATS, ("k",), may_be_empty=True),
+        "mean_": _PER_COLUMN,
+        "scale_": _SCALE,
+        "fitted.n_components_": Number(0, limits.MAX_COLUMNS),
+        **_OUTPUTS,
+    },
+    "model:SketchClassifier": {
+        **_MODEL,
+        "classes_": Array("", ("classes",)),
+        "class_prior_": Array(_FLOATS, ("classes",)),
+        "rule.weights": _PER_COMPONENT,
+        "rule.means": _ROWS,
+        "rule.covariances": _COVARIANCES,
+        "rule.starts": Array("i4 i8", ("classes",)),
+        "the classes do not share out the components": Rule(_classes_fit),
+    },
+    "model:ICA": {
+        **_MODEL,
+        "components_": _ROWS,
+        "mixing_": Array(_FLOATS, ("d", "k")),
+        "mean_": _PER_COLUMN,
+        **_OUTPUTS,
+    },
+    "model:KernelPCA": {
+        **_MODEL,
+        "axes_": Array(_FLOATS, ("k", "*")),
+        "offsets_": _PER_COMPONENT,
+        "explained_variance_": _PER_COMPONENT,
+        "eigenvalues_": _PER_COMPONENT,
+        **_OUTPUTS,
+    },
+    "model:StableMixture": {
+        **_MODEL,
+        "weights_": _PER_COMPONENT,
+        "means_": _ROWS,
+        "scales_": _ROWS,
+        "alphas_": Array(_FLOATS, ("k",), within=(0, 2)),
+        "dispersions_": Array(_FLOATS, ("k", "d", "d")),
+    },
+    "model:MixtureRegressor": {
+        **_MODEL,
+        "weights_": _PER_COMPONENT,
+        "means_": _ROWS,
+        "covariances_": Array(_FLOATS, ("k", "d", "d")),
+        "coef_": Array(_FLOATS, [("k", "*"), ("k", "targets", "*")]),
+        "intercept_": Array(_FLOATS, [("k",), ("k", "targets")]),
+        "the targets are not among the columns": Rule(_targets_are_columns),
+    },
+    "model:SubspaceClustering": {
+        **_MODEL,
+        "weights_": _PER_COMPONENT,
+        "means_": _ROWS,
+        "components_": Array(_FLOATS, ("k", "dimension", "d")),
+        "explained_variance_": Array(_FLOATS, ("k", "dimension")),
+        "noise_variance_": _PER_COMPONENT,
+        "scale_": _SCALE,
+    },
+}
