@@ -13,12 +13,13 @@ from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import d2_seeds, draw
 from dask_sketch.decoders.likelihood import Fit, Likelihood, expect_maximize, maximize
+from dask_sketch.kernels import csr
 
 # Starts are compared on these, and only the best sees all the points.
 _SEARCH_POINTS, _SEARCH_PER_COMPONENT = 4096, 128
 _SEARCH_STEPS, _MOST_STARTS = 30, 6  # enough to rank starts, which need not converge
-# In multiplications: about a second for the starts, and a minute for the steps on all the points.
-_SEARCH_WORK, _FINISH_WORK = 4e9, 1e12
+_SEARCH_WORK = 4e9  # multiplications: about a second
+_ORIGIN_POINTS = 4096  # enough for a rough median
 _SAME = 0.01  # nats for each row, within which two starts found one maximum
 
 
@@ -57,12 +58,20 @@ def starting_values(
         raise ValueError("weights_init must be shares that sum to one.")
     if (found := given.pop("precisions", None)) is not None:
         full = settings.dimensions == 3
-        if not (np.linalg.eigvalsh(found) if full else found).min() > 0:
+        diagonal = np.diagonal(found, axis1=-2, axis2=-1) if full else found
+        if not diagonal.min() > 0:
             raise ValueError("precisions_init must be positive definite.")
-        given["covariances"] = (
-            np.broadcast_to(np.linalg.inv(found), (k, d, d)) if full else 1 / found
-        )
+        given["covariances"] = np.broadcast_to(_inverse(found), (k, d, d)) if full else 1 / found
     return given
+
+
+def _inverse(precisions: np.ndarray) -> np.ndarray:
+    """Inverted with ones on the diagonal, so that the columns' units cost no digits."""
+    roots = np.sqrt(np.diagonal(precisions, axis1=-2, axis2=-1))
+    units = roots[..., :, None] * roots[..., None, :]
+    if not np.linalg.eigvalsh(precisions / units).min() > 0:
+        raise ValueError("precisions_init must be positive definite.")
+    return np.linalg.inv(precisions / units) / units
 
 
 def fit_mixture(
@@ -73,43 +82,60 @@ def fit_mixture(
     settings: Settings,
     given: dict[str, np.ndarray],
     rng: np.random.Generator,
+    score: float = -np.inf,
 ) -> Fit:
-    """The likeliest mixture found from several starts. `units` are the columns' deviations.
+    """EM on all the points, from the best start found. `units` are the columns' deviations.
 
-    With `variances`, each point stands for rows that are so spread about it.
+    With `variances`, each point stands for rows that are so spread about it. `score` is that of
+    the fit that `given` came from, if this one continues it.
     """
-    chosen, weights = np.arange(len(points)), points.weights
+    whole = _Cloud(points, variances, units, settings)
+    if len(given) == 3:
+        start = Likelihood(given["weights"], given["means"] - whole.origin, given["covariances"])
+    else:
+        start = _best_start(whole, units, k, given, rng)
+    fit = whole.run(start, settings.max_steps, score)
+    model = Likelihood(fit.model.weights, fit.model.means + whole.origin, fit.model.covariances)
+    return fit._replace(model=model)
+
+
+def _best_start(
+    whole: _Cloud, units: np.ndarray, k: int, given: dict[str, np.ndarray], rng: np.random.Generator
+) -> Likelihood:
+    """The start from which trial runs go furthest.
+
+    It does not depend on `max_steps`, so one fit of n steps is the same as n warm fits of one.
+    Trials on a subsample are kept as part of the start, which spares steps on all the points.
+    """
+    points, settings = whole.points, whole.settings
     size = max(
         _SEARCH_POINTS,
         _SEARCH_PER_COMPONENT * k,
         2 * k * points.n_columns * (settings.dimensions == 3),
     )
-    standard = Points(scaled(points.values, 1 / units), weights)
+    few, standard = whole, Points(scaled(points.values, 1 / units), points.weights)
     if len(points) > 2 * size and not given:
         chosen, weights = subsample(standard, size, k, Objective(), rng)
-    few = _Cloud(
-        points.take(chosen, weights),
-        None if variances is None else variances[chosen],
-        units,
-        settings,
-    )
-    views = [standard.take(chosen, weights), few.points]
+        variances = None if whole.variances is None else whole.variances[chosen]
+        few = _Cloud(points.take(chosen, weights), variances, units, settings, whole.origin)
+        standard = standard.take(chosen, weights)
+    views = [standard, few.points]
 
-    fits: list[Fit] = []
+    trials: list[tuple[float, Likelihood]] = []  # each score with its start, best first
     affordable = min(int(_SEARCH_WORK / (_SEARCH_STEPS * few.work(k))), _MOST_STARTS)
-    for attempt in range(max(settings.starts, 1 if given or k == 1 else affordable)):
+    count = max(settings.starts, 1 if given or k == 1 else affordable)
+    for attempt in range(count):
         # Likelihood weighs columns alike, whatever their units, unless they share a variance.
         view = views[(attempt + (settings.dimensions == 1)) % 2]
         start = few.start(_labels(view, k, settings.seeding, attempt, rng), k, given)
-        if given and settings.starts == 1:
-            return _restored(few.run(start, settings.max_steps), few)
-        fits.append(few.run(start, min(_SEARCH_STEPS, settings.max_steps)))
-        fits.sort(key=lambda fit: -fit.score)
-        if len(fits) >= max(settings.starts, 3) and fits[2].score > fits[0].score - _SAME:
+        if count == 1 and few is whole:
+            return start
+        fit = few.run(start, _SEARCH_STEPS)
+        trials.append((fit.score, start if few is whole else fit.model))
+        trials.sort(key=lambda trial: -trial[0])
+        if len(trials) >= max(settings.starts, 3) and trials[2][0] > trials[0][0] - _SAME:
             break
-    whole = _Cloud(points, variances, units, settings, few.origin)
-    steps = min(settings.max_steps, max(int(_FINISH_WORK / whole.work(k)), 2))
-    return _restored(whole.run(fits[0].model, steps), whole)
+    return trials[0][1]
 
 
 def _labels(points: Points, k: int, seeding: str, attempt: int, rng: np.random.Generator) -> Any:
@@ -124,6 +150,17 @@ def _labels(points: Points, k: int, seeding: str, attempt: int, rng: np.random.G
     return d2_seeds(points, k, Objective(), rng)[1]
 
 
+def _origin(points: Points) -> np.ndarray:
+    """About the median of the points. It is zero in a sparse column that is mostly zero."""
+    some = points.values[:: len(points) // _ORIGIN_POINTS + 1]
+    if not points.is_sparse:
+        return np.median(some, axis=0).astype(np.float64)
+    stored = np.bincount(some.indices, minlength=points.n_columns)
+    origin, filled = np.zeros(points.n_columns), np.flatnonzero(stored > some.shape[0] / 2)
+    origin[filled] = np.median(some[:, filled].toarray(), axis=0)
+    return origin
+
+
 class _Cloud:
     """Points in float64, about an origin among them."""
 
@@ -135,19 +172,12 @@ class _Cloud:
         settings: Settings,
         origin: np.ndarray | None = None,
     ) -> None:
-        if origin is None:
-            origin = (
-                np.zeros(points.n_columns)
-                if points.is_sparse
-                else np.median(points.values, axis=0).astype(float)
-            )
-        self.points, self.variances, self.settings, self.origin = (
-            points,
-            variances,
-            settings,
-            origin,
-        )
-        self.values = points.values if points.is_sparse else points.values - origin
+        self.points, self.variances, self.settings = points, variances, settings
+        self.origin = _origin(points) if origin is None else origin
+        if points.is_sparse:
+            self.values = csr.centred(points.values, self.origin)
+        else:
+            self.values = points.values - self.origin
         self.weights = points.weights / points.weights.sum()
         self.floor = (
             np.full(len(units), settings.reg_covar) if settings.reg_covar else (1e-15 * units) ** 2
@@ -172,13 +202,6 @@ class _Cloud:
             given.get("covariances", model.covariances),
         )
 
-    def run(self, model: Likelihood, steps: int) -> Fit:
-        rules = self.settings.tolerance, self.variances, self.settings.tied
+    def run(self, model: Likelihood, steps: int, score: float = -np.inf) -> Fit:
+        rules = self.settings.tolerance, self.variances, self.settings.tied, score
         return expect_maximize(model, self.values, self.weights, self.floor, steps, *rules)
-
-
-def _restored(fit: Fit, cloud: _Cloud) -> Fit:
-    model = fit.model
-    return fit._replace(
-        model=Likelihood(model.weights, model.means + cloud.origin, model.covariances)
-    )

@@ -169,12 +169,13 @@ def expect_maximize(
     tolerance: float = 1e-3,
     variances: np.ndarray | None = None,
     tied: bool = False,
+    score: float = -np.inf,
 ) -> Fit:
     """Up to `steps` of EM, for `weights` that sum to one.
 
     scikit-learn's takes no weights, without which light, remote points would be lost.
+    `score` is that of an earlier fit which this one continues.
     """
-    score = -np.inf
     for step in range(1, steps + 1):
         logs, shares = model.posterior(points, variances)
         previous, score = score, float(weights @ logs)

@@ -58,7 +58,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
     tol : float, default 1e-3
         EM stops when a step changes the mean log density by less.
     max_iter : int, default 100
-        The most steps of EM from one start.
+        The most steps of EM. Trials that choose among starts are not counted.
     n_init : int, default 1
         The fewest starts. More are tried while they are cheap and disagree.
     init_params : {"kmeans", "k-means++", "random", "random_from_data"}, default "kmeans"
@@ -88,7 +88,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
     converged_ : bool
         Whether EM stopped by `tol`. For a Fourier sketch, it runs on a decoded density.
     n_iter_ : int
-        The steps of EM that finished the fit.
+        The steps of EM from the chosen start.
     lower_bound_ : float
         The mean log density of the sample or the cells; NaN for a Fourier sketch.
     residual_, expected_residual_ : float
@@ -214,7 +214,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
             kind == "tied",
             reg_covar,
             check_count("n_init", self.n_init),
-            check_count("max_iter", self.max_iter),
+            check_count("max_iter", self.max_iter, low=0),
             check_number("tol", self.tol, 0, np.inf, "[)"),
             check_choice("init_params", self.init_params, _SEEDINGS),
         )
@@ -237,12 +237,14 @@ class GaussianMixture(DensityMixin, SampledEstimator):
     ) -> Fit:
         k, given = self.n_components, [getattr(self, name) for name in _STARTING]
         given[1] = matched_points(self.means_init, sketch.features.layout, "means_init")
+        score = -np.inf
         if self._starts_warm(sketch):
-            given = [self.weights_, self.means_, self.precisions_]
+            given, score = [self.weights_, self.means_, self.precisions_], self.lower_bound_
         weights, means, precisions = given
         start = starting_values(weights, means, precisions, k, points.n_columns, settings)
-        fit = fit_mixture(points, variances, sketch.features.space.spread, k, settings, start, rng)
-        if not fit.converged and not self.warm_start:
+        units = sketch.features.space.spread
+        fit = fit_mixture(points, variances, units, k, settings, start, rng, score)
+        if fit.n_steps and not fit.converged and not self.warm_start:
             warn(
                 f"EM had not converged after {fit.n_steps} steps. Raise max_iter or tol, or ask "
                 "for fewer components."

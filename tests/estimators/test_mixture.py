@@ -180,3 +180,37 @@ def test_refusals(rows, options, message):
 @pytest.mark.filterwarnings("ignore")
 def test_check_estimator():
     check_estimator(dsk.GaussianMixture(covariance_type="full"))
+
+
+@pytest.mark.parametrize("n_rows", [500, 10_000])
+def test_max_iter_counts_the_steps_of_warm_fits(rng, n_rows):
+    rows = rng.random((n_rows, 2))
+    stepped = dsk.GaussianMixture(2, max_iter=1, tol=0, warm_start=True, random_state=0)
+    for _ in range(3):
+        stepped.fit(rows)
+    with pytest.warns(dsk.SketchWarning, match="not converged after 3"):
+        model = dsk.GaussianMixture(2, max_iter=3, tol=0, random_state=0).fit(rows)
+    assert (model.n_iter_, model.converged_) == (3, False)
+    assert model.score(rows) == pytest.approx(stepped.score(rows), abs=1e-12)
+
+
+def test_no_steps_leave_the_start(rows):
+    model = dsk.GaussianMixture(3, max_iter=0, means_init=rows[:3]).fit(rows)
+    assert (model.n_iter_, model.converged_, model.lower_bound_) == (0, False, -np.inf)
+    np.testing.assert_allclose(model.means_, rows[:3])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("max_iter", [1, 4, 100])
+@pytest.mark.parametrize("n_init", [1, 3])
+def test_warm_fits_stop_when_scikit_learns_do(rng, max_iter, n_init):
+    rows = rng.normal(size=(400, 2)) + 3 * rng.integers(2, size=(400, 1))
+    start = {"weights_init": [0.5, 0.5], "means_init": rows[:2], "precisions_init": [np.eye(2)] * 2}
+    options = {"covariance_type": "full", "max_iter": max_iter, "n_init": n_init, **start}
+    ours, peer = (m(2, warm_start=True, **options) for m in (dsk.GaussianMixture, GaussianMixture))
+    for _ in range(12):
+        ours.fit(rows)
+        peer.fit(rows)
+        assert (ours.n_iter_, ours.converged_) == (peer.n_iter_, peer.converged_)
+        assert ours.lower_bound_ == pytest.approx(peer.lower_bound_)
+        np.testing.assert_allclose(ours.means_, peer.means_, atol=1e-8)
