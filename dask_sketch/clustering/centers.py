@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dask_sketch.clustering.lloyd import Objective, unit_rows
 from dask_sketch.clustering.search import Found, Index
@@ -25,6 +27,7 @@ class Centers:
     points: np.ndarray  # (k, d)
     factors: np.ndarray | None = None
     objective: Objective = field(default_factory=Objective)
+    widens: bool = False  # whether `prepared` gives directions in float64, whatever the rows' type
 
     @cached_property
     def index(self) -> Index:
@@ -32,7 +35,17 @@ class Centers:
 
     def prepared(self, values: Any) -> Any:
         """The rows as they are compared with the centres."""
-        return unit_rows(values) if self.objective.cosine else values
+        if not self.objective.cosine:
+            return values
+        return unit_rows(values.astype(np.float64, copy=False) if self.widens else values)
+
+    def _in_float64(self, function: Callable[[Any], np.ndarray], values: Any) -> np.ndarray:
+        """`function` of the `prepared` rows, which for a cosine are scaled in float64."""
+        if not self.objective.cosine or scipy.sparse.issparse(values):
+            return function(self.prepared(values))
+        step = max(256, _SLICE_VALUES // values.shape[1])
+        slices = (values[start : start + step] for start in range(0, max(len(values), 1), step))
+        return np.concatenate([function(unit_rows(np.asarray(rows, float))) for rows in slices])
 
     def nearest(self, prepared: Any) -> Found:
         """The label of each row that is already `prepared`, and its squared distance."""
@@ -40,7 +53,7 @@ class Centers:
 
     def labels(self, values: Any) -> np.ndarray:
         """The index of the centre nearest to each row."""
-        return self.nearest(self.prepared(values))[0]
+        return self._in_float64(lambda rows: self.nearest(rows)[0], values)
 
     def exactly(self, prepared: Any) -> Found:
         """The label of each row that is already `prepared`, and its loss in float64."""
@@ -49,8 +62,12 @@ class Centers:
 
     def losses(self, values: Any) -> np.ndarray:
         """The loss of each row."""
-        labels, losses = self.exactly(self.prepared(values))
-        return np.where(labels < 0, np.nan, losses)
+
+        def of_prepared(rows: Any) -> np.ndarray:
+            labels, losses = self.exactly(rows)
+            return np.where(labels < 0, np.nan, losses)
+
+        return self._in_float64(of_prepared, values)
 
     def distances(self, values: Any) -> np.ndarray:
         """(n, k) distances."""
@@ -58,5 +75,5 @@ class Centers:
         step = max(256, _SLICE_VALUES // max(values.shape[1], len(self.points)))
         for start in range(0, len(result), step):
             part = slice(start, start + step)
-            result[part] = self.index.distances(self.prepared(values[part]))
+            result[part] = self._in_float64(self.index.distances, values[part])
         return result

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch.clustering.points import Points
+from dask_sketch.kernels import csr
 
 
 @dataclass(frozen=True)
@@ -35,16 +36,13 @@ class Objective:
 
 
 def unit_rows(values: Any) -> Any:
-    """Each row at unit length. A row of zeros has no direction, and gets NaN."""
-    sparse = scipy.sparse.issparse(values)
+    """Each row at unit length, in float32 if that holds the values.
+
+    A row of zeros has no direction, and gets NaN.
+    """
     with np.errstate(all="ignore"):
-        if sparse:
-            values = scipy.sparse.csr_array(values, dtype=np.float64)
-            lengths = np.sqrt(values.multiply(values).sum(axis=1))
-            result = scipy.sparse.csr_array(values.multiply(1 / lengths[:, None]))
-            empty = np.flatnonzero(lengths == 0)
-            marks = np.full(len(empty), np.nan), (empty, np.zeros_like(empty))
-            return result + scipy.sparse.csr_array(marks, values.shape) if len(empty) else result
+        if scipy.sparse.issparse(values):
+            return _sparse_unit_rows(csr.canonical(values))
         values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
         lengths = np.sqrt(np.einsum("nd,nd->n", values, values))
         result = values / lengths[:, None]
@@ -52,6 +50,18 @@ def unit_rows(values: Any) -> Any:
             rows = values[odd] / np.abs(values[odd]).max(axis=1, keepdims=True)
             result[odd] = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         return result
+
+
+def _sparse_unit_rows(rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    counts, largest = np.diff(rows.indptr), csr.largest(rows)
+    # A power of two changes no digit, and keeps the squares of any row within range.
+    data = np.ldexp(rows.data, np.repeat(-np.frexp(largest)[1], counts))
+    squares = scipy.sparse.csr_array((data * data, rows.indices, rows.indptr), rows.shape)
+    data /= np.repeat(np.sqrt(squares.sum(axis=1)), counts)
+    result = scipy.sparse.csr_array((data, rows.indices, rows.indptr), rows.shape)
+    empty = np.flatnonzero(counts == 0)
+    marks = np.full(len(empty), np.nan), (empty, np.zeros_like(empty))
+    return result + scipy.sparse.csr_array(marks, rows.shape) if len(empty) else result
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,9 @@ def add_offsets(
     """Add `pulls[i] * (values[chosen[i]] - centers[labels[i]])` to `sums[labels[i]]`."""
     chosen, labels, pulls = map(read_only, (chosen, labels, pulls))
     if scipy.sparse.issparse(values):
-        search_sparse.add_rows(*csr.Entries.of(values), chosen, labels, pulls, sums)
-        sums -= np.bincount(labels, pulls, len(sums))[:, None] * centers
+        search_sparse.add_offsets(
+            *csr.Entries.of(values), chosen, read_only(centers), labels, pulls, sums
+        )
     else:
         distances.add_offsets(values, chosen, read_only(centers), labels, pulls, sums)
 

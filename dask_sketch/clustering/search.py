@@ -11,6 +11,7 @@ A row that a fast kernel cannot be sure of is settled in float64.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -30,6 +31,7 @@ _SLICE_VALUES = 2**17  # encoded at a time, so that the search finds them in the
 _FRAME_ROWS = 255  # enough for a rough median
 _MOST_BANDS = 2**31  # band-major rows are as quick as any, however many bands there are
 _NONE = read_only(np.empty(0))
+_NO_TREE = np.empty((0, 0))
 
 
 def suits_int8(k: int, d: int) -> bool:
@@ -115,11 +117,6 @@ class Index:
         return self._given_frame or Frame.around(self.centers, self.factors)
 
     @cached_property
-    def scaled(self) -> np.ndarray:
-        """The centres, times the factors."""
-        return read_only(self.centers * self.factors) if self._weighted else self.centers
-
-    @cached_property
     def panels(self) -> Panels | None:
         """The centres as bytes; None if one is too far out for float32."""
         count, k = len(self), round_up(len(self), search_int8.PANELS)
@@ -148,8 +145,32 @@ class Index:
         return np.ascontiguousarray(result.reshape(-1, search_float.GROUP, d).mT)
 
     @cached_property
-    def _columns(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.ascontiguousarray(self.scaled.T), np.einsum("kd,kd->k", self.scaled, self.scaled)
+    def _columns(self) -> search_sparse.Columns:
+        weighted = scaled(self.centers, self.factors if self._weighted else None)
+        norms = np.einsum("kd,kd->k", weighted, weighted)
+        return search_sparse.Columns(self.centers.T.copy(), self.factors, norms)
+
+    @cached_property
+    def _square_tree(self) -> np.ndarray:
+        tree = np.zeros(self._columns.values.shape)
+        search_sparse.square_tree(self._columns, tree)
+        return tree
+
+    def _run_sparse(
+        self,
+        search: Callable[..., int],
+        entries: tuple[np.ndarray, ...],
+        others: Callable[[slice], tuple[np.ndarray, ...]],
+    ) -> None:
+        """Run a sparse `search`, with the tree of squares from the first row that needs it.
+
+        `others` gives the kernel's last arguments, for a slice of the rows.
+        """
+        starts, *stored = entries
+        done = search(starts, *stored, self._columns, _NO_TREE, *others(slice(None)))
+        if done < len(starts) - 1:
+            rest = slice(done, None)
+            search(starts[rest], *stored, self._columns, self._square_tree, *others(rest))
 
     def nearest(self, values: Any) -> Found:
         """Each row's nearest centre and squared distance; -1 and infinity if it is not finite.
@@ -159,7 +180,7 @@ class Index:
         count, d = values.shape
         labels, squares = np.empty(count, np.int32), np.empty(count)
         if scipy.sparse.issparse(values):
-            self.search_sparse(csr.Entries.of(self.weighted(values)), labels, squares)
+            self.search_sparse(csr.Entries.of(canonical(values)), labels, squares)
         elif suits_int8(len(self), d) and self.panels is not None:
             step = round_up(_SLICE_VALUES // d, search_int8.BATCH)
             codes = self.frame.empty_codes(min(step, count))
@@ -171,12 +192,6 @@ class Index:
         else:
             self.search_float(values, labels, squares)
         return labels, squares
-
-    def weighted(self, values: Any) -> Any:
-        """`canonical` rows; sparse ones are multiplied by the factors."""
-        values = canonical(values)
-        sparse = scipy.sparse.issparse(values)
-        return scaled(values, self.factors) if sparse and self._weighted else values
 
     def search_float(self, values: np.ndarray, labels: np.ndarray, squares: np.ndarray) -> None:
         """Fill `labels` and `squares`. Common number types are read in place, in either order."""
@@ -206,7 +221,7 @@ class Index:
         k, unit = len(self.panels.steps), self.frame.unit
         room = np.ones(k, np.float32)
         room[: len(mass)] = mass
-        rows = values, self.factors, self.scaled, codes, self.panels, unit, margin
+        rows = values, self.factors, self.centers, codes, self.panels, unit, margin
         search_int8.search(*rows, weights, room, aligned(search_int8.BATCH * k), labels, squares)
         squares *= unit**2
         self._settle(values, labels, squares)
@@ -219,8 +234,12 @@ class Index:
         weights: np.ndarray = _NONE,
         mass: np.ndarray = _NONE,
     ) -> None:
-        """Fill `labels` and `squares`, for the entries of `weighted` rows."""
-        search_sparse.search(*arrays, *self._columns, weights, read_only(mass), labels, squares)
+        """Fill `labels` and `squares`, for the entries of `canonical` rows."""
+        self._run_sparse(
+            search_sparse.search,
+            arrays,
+            lambda rows: (weights[rows], read_only(mass), labels[rows], squares[rows]),
+        )
 
     def _settle(self, values: np.ndarray, labels: np.ndarray, squares: np.ndarray) -> None:
         doubtful = np.flatnonzero(labels < 0)
@@ -232,14 +251,17 @@ class Index:
 
     def nearest_in_range(self, values: Any, first: np.ndarray, stop: np.ndarray) -> Found:
         """In float64, the nearest to row i of the centres from `first[i]` up to `stop[i]`."""
-        values, count = self.weighted(values), values.shape[0]
+        values, count = canonical(values), values.shape[0]
         found = np.empty(count, np.int32), np.empty(count)
-        bounds = (np.array(edge, np.int64) for edge in (first, stop))
+        per_row = np.array(first, np.int64), np.array(stop, np.int64), *found
         if scipy.sparse.issparse(values):
-            arrays = csr.Entries.of(values)
-            search_sparse.nearest_in_range(*arrays, self.scaled, self._columns[1], *bounds, *found)
+            self._run_sparse(
+                search_sparse.nearest_in_range,
+                csr.Entries.of(values),
+                lambda rows: (self.centers, *(array[rows] for array in per_row)),
+            )
         else:
-            distances.nearest_in_range(values, self.factors, self.scaled, *bounds, *found)
+            distances.nearest_in_range(values, self.factors, self.centers, *per_row)
         return found
 
     def squares_to(self, values: Any, labels: np.ndarray) -> np.ndarray:
@@ -248,10 +270,12 @@ class Index:
 
     def distances(self, values: Any) -> np.ndarray:
         """(n, k) distances; NaN for a row that is not finite."""
-        rows, sparse = self.weighted(values), scipy.sparse.issparse(values)
+        rows, sparse = canonical(values), scipy.sparse.issparse(values)
         with np.errstate(all="ignore"):
             if sparse:
-                moved, centers, lengths = rows, self.scaled, rows.multiply(rows).sum(axis=1)
+                factors = self.factors if self._weighted else None
+                moved, centers = scaled(rows, factors), scaled(self.centers, factors)
+                lengths = moved.multiply(moved).sum(axis=1)
             else:
                 moved, centers = (
                     (a - self.frame.origin) * self.factors for a in (rows, self.centers)
@@ -260,12 +284,10 @@ class Index:
             sizes = lengths[:, None] + np.einsum("kd,kd->k", centers, centers)
             squares = sizes - 2 * (moved @ centers.T)
             squares[~np.isfinite(lengths)] = np.nan
-            # Where the expansion has lost half its digits, differences give them back.
-            doubtful = np.nonzero(squares < 1e-7 * sizes)
-        for start in range(0, len(doubtful[0]), step := _SLICE_VALUES // values.shape[1] + 1):
+            # Where the expansion has lost four digits, differences give them back.
+            doubtful = np.nonzero(squares < 1e-4 * sizes)
+        step = _SLICE_VALUES * rows.shape[0] // max(rows.size, 1) + 1
+        for start in range(0, len(doubtful[0]), step):
             at, labels = (index[start : start + step] for index in doubtful)
-            if sparse:
-                squares[at, labels] = np.square(rows[at].toarray() - centers[labels]).sum(axis=1)
-            else:
-                squares[at, labels] = self.squares_to(rows[at], labels)
+            squares[at, labels] = self.squares_to(rows[at], labels)
         return np.sqrt(squares)

@@ -3,7 +3,8 @@
 Dense distances come from differences in float64. The usual expansion into a matrix product loses
 them when one centre is far from the rest, as it is when it has caught an outlier.
 
-Centres are given already multiplied by `factors`, the weight of each column.
+Each difference is multiplied by its one of `factors`, the weight of its column. Multiplying rows
+and centres first would lose digits where they are far from zero.
 """
 
 from typing import Any
@@ -22,13 +23,13 @@ def squared_distance(
     d = values.shape[1]
     whole, squares = d - d % LANES, splat(0.0)
     for j in range(0, whole, LANES):
-        value = to_float64(load(values, row * d + j)) * load(factors, j)
-        offset = value - load(centers, center * d + j)
+        value = to_float64(load(values, row * d + j))
+        offset = (value - load(centers, center * d + j)) * load(factors, j)
         squares = fma(offset, offset, squares)
     result = total(squares) if whole else 0.0
     for j in range(whole, d):
         at = np.uint64(j)
-        rest = values[np.uint64(row), at] * factors[at] - centers[np.uint64(center), at]
+        rest = (values[np.uint64(row), at] - centers[np.uint64(center), at]) * factors[at]
         result += rest * rest
     return result
 
