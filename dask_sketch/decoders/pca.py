@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_sketch import limits
-from dask_sketch.decoders.pca_covariance import decode_nystrom, decode_whole
+from dask_sketch.decoders.pca_covariance import DWARFED, decode_nystrom, decode_whole
 from dask_sketch.decoders.pca_order import Order, check_method, choose_order
 from dask_sketch.decoders.pca_pairwise import decode_pairwise
 from dask_sketch.decoders.pca_quadratic import decode_quadratic
@@ -17,6 +17,7 @@ from dask_sketch.features.covariance import GRID_BITS, CovarianceFeatures, whole
 from dask_sketch.features.pairwise import PairwiseFeatures
 from dask_sketch.features.quadratic import QuadraticFeatures
 from dask_sketch.features.sketched import Sketched
+from dask_sketch.features.space import standard_units
 from dask_sketch.threads import one_blas_thread
 
 # For a smaller sketch, the thread pools of NumPy's and SciPy's BLAS only get in each other's way.
@@ -81,7 +82,7 @@ def decode_pca(
         sketch.values,
         0.0 if noise is None else noise.variance,
         sketch._rows_per_feature,
-        moments.mean - features.center,
+        moments.working_mean * features.space.scale,  # the mean itself may have lost these digits
         units,
         moments.variance / units**2,
     )
@@ -159,10 +160,12 @@ def check_components(k: int, n_columns: int) -> None:
 def _deviations(sketch: Sketched) -> np.ndarray:
     """Each column's standard deviation; for a constant column, a unit that leaves it at zero."""
     assert sketch._moments is not None
-    deviations, spread = np.sqrt(sketch._moments.variance), sketch.features.space.spread
+    moments, spread = sketch._moments, sketch.features.space.spread
+    deviations = np.sqrt(moments.variance)
     if sketch.privacy is not None:
         return np.maximum(deviations, 0.05 * spread)  # noise can take a variance to zero
-    return np.where(deviations > spread * 2.0 ** (1 - GRID_BITS), deviations, spread)
+    units = standard_units(moments.mean, moments.variance, sketch.n_samples)
+    return np.where(deviations > spread * 2.0 ** (1 - GRID_BITS), units, spread)
 
 
 def _signed(directions: np.ndarray) -> np.ndarray:
@@ -190,6 +193,13 @@ def _complaint(sketch: Sketched, method: str, found: Spectrum) -> str | None:
         return (
             f"The sketch is too noisy to find {k} components. Ask for fewer, use more rows or "
             "tighter bounds, or raise epsilon (with delta above zero, for Gaussian noise)."
+        )
+    columns = np.sort(sketch._moments.variance)[::-1] if sketch._moments else np.zeros(k)
+    dwarfed = 0 < columns[k - 1] < DWARFED * columns[0]
+    if dwarfed and method != "exact" and found.variances[-1] < DWARFED * found.variances[0]:
+        return (
+            "Some columns are so much larger than the others that the later components are lost "
+            "in rounding. Pass standardize=True, or rescale those columns."
         )
     if doubtful or (method == "quadratic" and size < 2 * min(k * d, whole_size(d))):
         larger = min(max(4 * size, 5 * k * d), limits.MAX_SIZE)

@@ -6,6 +6,36 @@ import scipy.linalg
 from dask_sketch.decoders.pca_spectrum import Observed, Spectrum, leading, relative
 from dask_sketch.features.covariance import CovarianceFeatures
 
+# The usual solvers are off by about 1e-16 of the largest variance, which is a millionth of this.
+DWARFED = 1e-10
+
+
+def has_dwarfed_column(variances: np.ndarray, largest: float) -> bool:
+    """Whether one of the columns' `variances` is lost in the rounding of the `largest`."""
+    return bool(((variances > 0) & (variances < DWARFED * largest)).any())
+
+
+def _graded_eigenpairs(
+    covariance: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """All the directions and variances, each as precise as the columns that it is made of.
+
+    `columns` has the columns' variances. The correlations are factored, which no unit affects, and
+    Jacobi's SVD of the rescaled factor keeps its small singular values (Demmel and Veselić, 1992).
+    """
+    deviations = np.sqrt(columns)
+    inverses = np.divide(1.0, deviations, out=np.zeros_like(deviations), where=deviations > 0)
+    values, vectors = np.linalg.eigh(covariance * inverses * inverses[:, None])
+    values[values < len(values) * np.finfo(np.float64).eps * values[-1]] = 0.0
+    factor = (vectors * np.sqrt(values)).T * deviations
+    # The options ask for accuracy under any scaling of columns, and for right vectors alone.
+    singular, _, right, work, _, failed = scipy.linalg.lapack.dgejsv(
+        factor, joba=0, jobu=3, jobv=0, jobr=0, jobt=0, jobp=0
+    )
+    if failed:
+        raise np.linalg.LinAlgError("The SVD did not converge. Pass standardize=True.")
+    return right.T, np.square(singular * (work[0] / work[1]))
+
 
 def decode_whole(features: CovarianceFeatures, seen: Observed, k: int) -> Spectrum:
     """The eigenpairs of the covariance, which noise may have left indefinite."""
@@ -18,6 +48,9 @@ def decode_whole(features: CovarianceFeatures, seen: Observed, k: int) -> Spectr
     covariance -= np.outer(shift, shift)
     values, vectors = scipy.linalg.eigh(covariance, subset_by_index=(d - k, d - 1))
     directions, variances = vectors[:, ::-1].T, np.maximum(values[::-1], 0.0)
+    lost = variances[-1] < DWARFED * variances[0]
+    if lost and not seen.noise and has_dwarfed_column(seen.variance, variances[0]):
+        directions, variances = (part[:k] for part in _graded_eigenpairs(covariance, seen.variance))
 
     level = seen.level(variances)
     misfit = covariance - (directions.T * (variances - level)) @ directions

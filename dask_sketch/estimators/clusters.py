@@ -21,6 +21,7 @@ from dask_sketch.core.sketch import Sketch
 from dask_sketch.decoders.cells import cluster_cells
 from dask_sketch.decoders.kmeans import decode_kmeans
 from dask_sketch.errors import check_count, warn
+from dask_sketch.features.space import Space, varies
 from dask_sketch.inputs.points import matched_points
 from dask_sketch.kernels.clip import normalize
 from dask_sketch.sketching.coresets import Sample, resample, residuals, sample_size
@@ -31,6 +32,7 @@ from dask_sketch.threads import one_blas_thread
 _log = logging.getLogger("dask_sketch")
 
 _WORTH_RELABELLING = 0.99  # of the loss; a smaller gain is not worth moving every label
+_TOO_FINE = 1e-4  # a mean squared distance between directions, of which float32 keeps few digits
 _CHEAP_CYCLES = 3e7  # a hundredth of a second
 _MOST_MATCHED = 4096  # past this, matching centres one to one takes longer than finding them
 
@@ -73,10 +75,13 @@ class Task:
         """From the sample of the pass that made `sketch`, or of a second if that one was poor."""
         factors = exact_factors(sketch)
         found = self._on(sample, factors, recount=rows.in_memory)
-        if sample.could_miss(found.loss):
-            _log.info("The pilot was unlike the rest of the data. Sampling again.")
-            sample = resample(rows, found.centers, found.mass, sample.plan.size, self.rng)
-            found = self._on(sample, factors, found.centers)
+        too_fine = self.objective.cosine and self._outruns_float32(sample, found.loss)
+        if too_fine or sample.could_miss(found.loss):
+            reason = "The pilot was unlike the rest of the data"
+            _log.info("%s. Sampling again.", "The rows are nearly parallel" if too_fine else reason)
+            anchors, space = replace(found.centers, widens=too_fine), sketch.features.space
+            sample = resample(rows, anchors, found.mass, sample.plan.size, self.rng, space)
+            found = self._on(sample, factors, found.centers, recount=rows.in_memory)
         is_mean = self.k == 1 and self.objective == Objective()
         if is_mean and not sample.is_complete and sketch._moments is not None:
             found = replace(
@@ -86,6 +91,12 @@ class Task:
             _warn_of_zeros(sketch, sample)
             return replace(found, residuals=(np.nan, np.nan))  # the sketch is of unscaled rows
         return replace(found, residuals=residuals(sketch, sample.points, self.rng))
+
+    def _outruns_float32(self, sample: Sample, loss: float) -> bool:
+        """Whether the sample's directions were rounded to float32, and are too close for that."""
+        some = sample.points.rows(np.arange(min(len(sample.points), 8)))
+        least = self.objective.losses(np.array(_TOO_FINE)) * sample.weight
+        return bool(loss < least) and np.array_equal(some, some.astype(np.float32))
 
     def _on(
         self, sample: Sample, factors: Any, known: Centers | None = None, *, recount: bool = False
@@ -98,12 +109,16 @@ class Task:
             found = kmeans(points, self.k, self.objective, self.rng, self._effort(factors))
             if known is not None and isinstance(self.init, str):
                 found = min(found, self._settled(points, known), key=lambda one: one.loss)
+            units = 1.0 if factors is None else factors
+            centers = Centers(found.centers / units, factors, self.objective)
             mass, loss = found.mass, found.loss
             if sample.is_complete and (recount or points.cycles(self.k) < _CHEAP_CYCLES):
-                mass, loss = points.tally(found.centers, self.objective.losses)
-        centers = Centers(
-            found.centers / (1.0 if factors is None else factors), factors, self.objective
-        )
+                if factors is None:
+                    mass, loss = points.tally(found.centers, self.objective.losses)
+                else:  # scaling rounded the points, so the rows themselves are measured
+                    labels, losses = centers.exactly(sample.points.values)
+                    mass = np.bincount(labels, points.weights, self.k)
+                    loss = float(points.weights @ losses)
         # Centres flatter the sample that placed them, by about as much again as they lose by it.
         flattery = 0.0 if sample.is_complete else 2 * self.k / len(points)
         return Clusters(centers, mass, loss * (1 + flattery), found.n_steps)
@@ -178,16 +193,17 @@ class Task:
         checked = found.residual, found.expected_residual
         return Clusters(centers, found.weights * weight, loss * weight, 0, found.decoder, checked)
 
-    def refined(self, found: Clusters, rows: Rows, passes: int) -> Clusters:
+    def refined(self, found: Clusters, rows: Rows, space: Space, passes: int) -> Clusters:
         """After exactly `passes` reads. Decoded centres spend the first on a sample to search."""
         for number in range(1, passes + 1):
             if number == 1 and found.decoder != "lloyd":
                 size = sample_size(self.k, rows.n_columns)
-                sample = resample(rows, found.centers, found.mass, size, self.rng)
+                sample = resample(rows, found.centers, found.mass, size, self.rng, space)
                 best = self._on(sample, found.centers.factors, found.centers)
                 centers, mass, loss, steps = best.centers, best.mass, best.loss, best.n_steps
             else:
-                centers, mass, loss = lloyd_pass(rows, found.centers, f"refining {number}/{passes}")
+                label = f"refining {number}/{passes}"
+                centers, mass, loss = lloyd_pass(rows, found.centers, space, label)
                 steps = found.n_steps + 1
             found = replace(found, centers=centers, mass=mass, loss=loss, n_steps=steps)
         return found
@@ -209,7 +225,8 @@ def exact_factors(sketch: Sketch) -> np.ndarray | None:
     if not space.standardized or moments is None:
         return factors_of(sketch)
     deviation = np.sqrt(moments.variance)
-    return 1 / np.where(deviation > 1e-4 * space.scale, deviation, space.scale)
+    varying = varies(moments.mean, moments.variance, sketch.n_samples)
+    return 1 / np.where(varying & (deviation > 1e-4 * space.scale), deviation, space.scale)
 
 
 def _unit_block(block: Block) -> np.ndarray:

@@ -14,6 +14,7 @@ from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.gaps import AvailableCenters, Step, descend, kmeans_with_gaps
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.estimators.clusters import Clusters, Task, exact_factors
+from dask_sketch.features.space import Space
 from dask_sketch.sketching.coresets import Sample, resample
 from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.threads import one_blas_thread
@@ -64,7 +65,7 @@ class GappedTask(Task):
         total = loss + found.loss
         return Clusters(found.centers, found.mass, total, found.n_steps, residuals=_UNCHECKED)
 
-    def refined(self, found: Clusters, rows: Rows, passes: int) -> Clusters:
+    def refined(self, found: Clusters, rows: Rows, space: Space, passes: int) -> Clusters:
         for number in range(1, passes + 1):
             centers = _available(found.centers)
             reduction = engine.Reduction(rows, partial(_step, centers), name="refine")

@@ -197,7 +197,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
             found = self._decoded(sketch, task)
         self._keep(sketch)
         if self.refine:
-            found = task.refined(found, self._rows(X, weights), self.refine)
+            found = task.refined(found, self._rows(X, weights), sketch.features.space, self.refine)
         return self._store(
             found, X, in_order=self._changed("init") == [] or isinstance(self.init, str)
         )

@@ -10,7 +10,8 @@ import scipy.sparse
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import engine
-from dask_sketch.decoders.pca import unbiasing
+from dask_sketch.decoders.pca import decode_pca, unbiasing
+from dask_sketch.decoders.pca_covariance import DWARFED, has_dwarfed_column
 from dask_sketch.estimators.base import apply_to_finite
 from dask_sketch.estimators.pca_gaps import Conditional
 from dask_sketch.kernels import csr
@@ -29,11 +30,14 @@ class Subspace:
     variances: np.ndarray  # along them
     noise: float  # the variance along every other direction
     whiten: bool
+    smallest_column: float = np.inf  # the least variance of a column of y that is not constant
 
     @cached_property
     def _floored(self) -> tuple[np.ndarray, float]:
         """The variances and the noise, made safe to divide by."""
-        least = _LEAST_VARIANCE * float(self.variances[0]) or 1.0
+        # Where columns are dwarfed, variances are found to the precision of those columns.
+        largest = min(float(self.variances[0]), self.smallest_column / DWARFED)
+        least = _LEAST_VARIANCE * largest or 1.0
         return np.maximum(self.variances, least), max(self.noise, least)
 
     @cached_property
@@ -156,16 +160,35 @@ class SubspaceMixin:
         if self.sketch_._noise is None:
             rank = min(rank, self.n_samples_)
         explained, share = self.explained_variance_.sum(), self.explained_variance_ratio_.sum()
-        return (
-            float(max(explained / share - explained, 0) / (rank - k)) if share and k < rank else 0.0
-        )
+        if not share or k >= rank:
+            return 0.0
+        rest = max(explained / share - explained, 0.0)
+        is_whole = self.method_ == "exact" and getattr(self.sketch_.features, "probes", 0) is None
+        if (
+            is_whole
+            and rest < DWARFED * explained
+            and has_dwarfed_column(self._variances, explained)
+        ):
+            # The difference has no digits left, so the other components are summed.
+            standardize, rng = self.scale_ is not None, np.random.default_rng(0)
+            found = decode_pca(self.sketch_, rank, standardize=standardize, rng=rng)
+            rest = found.variances[k:].sum()
+        return float(rest / (rank - k))
+
+    @property
+    def _variances(self: Any) -> np.ndarray:
+        """Each column's variance, in the units of the components."""
+        if self.scale_ is None:
+            return self.var_
+        return np.rint(self.var_ / self.scale_**2)  # one, or zero if it is constant
 
     @property
     def _subspace(self: Any) -> Subspace:
         check_is_fitted(self)
         units = np.ones(self.mean_.size) if self.scale_ is None else self.scale_
         spectrum = self.components_, self.explained_variance_, self.noise_variance_
-        return Subspace(self.mean_, units, *spectrum, bool(self.whiten))
+        smallest = float(self._variances.min(where=self._variances > 0, initial=np.inf))
+        return Subspace(self.mean_, units, *spectrum, bool(self.whiten), smallest)
 
     def _task(self: Any, method: str, width: int | None = None) -> Callable[[Block], np.ndarray]:
         """What a worker does with each chunk: the `Subspace` method of this name."""

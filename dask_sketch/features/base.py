@@ -121,6 +121,11 @@ class FeatureMap(Frozen, Saveable):
         """The chance that `sampling` computes a given feature of a row."""
         return 1.0
 
+    @property
+    def _needs_every_column(self) -> bool:
+        """Whether a column matters however small it is, and so must not be rounded away."""
+        return self.space.standardized
+
     def _misled(self, pilot: Pilot, totals: Totals) -> bool:
         """Whether the rows behind `totals` are so unlike `pilot` that the map should be redone."""
         moments = totals.moments(self.space)

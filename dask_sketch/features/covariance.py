@@ -15,7 +15,7 @@ from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.nystrom import ROW_BITS, Probes
 from dask_sketch.features.projected import weight_classes
 from dask_sketch.features.sampling import Sampling
-from dask_sketch.features.space import Pilot, Space
+from dask_sketch.features.space import Pilot, Space, varies
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr, int16, narrow, products, sparse
 from dask_sketch.kernels.exact import Exact
@@ -67,7 +67,8 @@ def _gridded(space: Space, pilot: Pilot) -> Space:
     """`space` with a binary grid through zero, so that whole-number data is not rounded at all."""
     spread = np.ldexp(0.5, np.frexp(space.spread)[1])
     step = np.ldexp(spread, -GRID_BITS)
-    center = np.where(pilot.variance > 0, np.rint(space.center / step) * step, space.center)
+    resolved = np.sqrt(pilot.variance) > step
+    center = np.where(resolved, np.rint(space.center / step) * step, space.center)
     dense = not pilot.is_sparse and len(pilot.rows) > 2
     if dense and (np.abs(np.rint(center) - center) <= 2 * spread).all():
         whole = all(np.array_equal(row, np.rint(row)) for row in pilot.rows[:64])
@@ -130,12 +131,17 @@ class CovarianceFeatures(FeatureMap):
         mass = totals.mass.to_floats()[0]
         return totals.sums.to_floats() / mass if mass > 0 else np.zeros(len(totals.sums))
 
+    @property
+    def _needs_every_column(self) -> bool:
+        return True
+
     def _misled(self, pilot: Pilot, totals: Totals) -> bool:
         moments = totals.moments(self.space)
         if self.probes is not None or moments is None:
             return super()._misled(pilot, totals)
         # The whole covariance is right at any scale that the grid resolves.
-        spreads = (np.sqrt(moments.variance) / self.space.spread)[moments.variance > 0]
+        varying = varies(moments.mean, moments.variance, totals.n_rows)
+        spreads = (np.sqrt(moments.variance) / self.space.spread)[varying]
         finest = spreads.min(initial=1) if self.space.standardized else spreads.max(initial=0) or 1
         return bool(finest < 2.0**-6 or spreads.max(initial=0) > 2.0**16)
 

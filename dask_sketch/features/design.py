@@ -10,7 +10,7 @@ from dask_sketch.features.base import Request
 from dask_sketch.features.operators import block_width
 from dask_sketch.features.radii import draw_radii
 from dask_sketch.features.rough import rough_clusters
-from dask_sketch.features.space import Pilot, Space
+from dask_sketch.features.space import Pilot, Space, varies
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.simd import round_up
 
@@ -134,7 +134,10 @@ def basis_misled(space: Space, pilot: Pilot, totals: Totals) -> bool:
 def units_misled(space: Space, totals: Totals) -> bool:
     """Whether standardized columns count unequally, because the pilot had their spreads wrong."""
     moments = totals.moments(space)
-    if not space.standardized or moments is None or not moments.variance.any():
+    if not space.standardized or moments is None:
         return False
-    errors = np.log((moments.variance / space.scale**2)[moments.variance > 0])
+    varying = varies(moments.mean, moments.variance, totals.n_rows)
+    if not varying.any():
+        return False
+    errors = np.log((moments.variance / space.scale**2)[varying])
     return bool(np.abs(errors).max() > np.log(_WORST_UNIT) or errors.std() > np.log(_TYPICAL_UNIT))

@@ -17,7 +17,6 @@ from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
-from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.store import Record
 
 _SLICE_VALUES = 2**21  # lifted at a time: enough to hide the cost of making exact totals
@@ -80,17 +79,11 @@ class LiftedFeatures(FeatureMap):
             some = as_floats(rows[start : start + step])
             factors = None if weights is None else weights[start : start + step]
             if linear.n_skipped or factors is not None:
-                used = self._finite(some)
+                used = ~self.space.too_far(some)
                 some, factors = as_floats(some[used]), None if factors is None else factors[used]
             parts.append(self.inner._accumulate(self._lift(some), factors, keys, sampling))
             parts = [reduce(add, parts)]
         return replace(linear, sums=self._sums(parts[0], linear))
-
-    def _finite(self, rows: np.ndarray) -> np.ndarray:
-        """The rows that `linear` does not skip."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            offsets = np.abs(rows - self.center) / np.minimum(self.space.spread, 1.0)
-        return (offsets < LARGEST_VALUE).all(axis=1)
 
     def _own_record(self) -> Record:
         record = Record(self.kind).with_part("inner", self.inner._to_record())

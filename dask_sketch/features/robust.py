@@ -90,6 +90,10 @@ class RobustFeatures(FourierFeatures):
     def kind(self) -> str:
         return "robust"
 
+    @property
+    def _needs_every_column(self) -> bool:
+        return False  # heavy tails have no moments to check
+
     def _misled(self, pilot: Pilot, totals: Totals) -> bool:
         """Whether the pilot's own sketch is unlike that of all the rows."""
         rows, weights = (part[:_TRIAL_ROWS] for part in dense_rows(pilot, np.random.default_rng(0)))

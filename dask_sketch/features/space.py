@@ -17,6 +17,27 @@ from dask_sketch.store import Record
 # A sparse column that is stored in fewer rows than this is not centred, which would fill it. Its
 # mean is then within 0.6 standard deviations of zero.
 _CENTRED_SHARE = 1 / 4
+# scikit-learn allows a constant column one rounding error for each row. Among billions of rows that
+# would take Unix times for a constant, so the allowance stops growing here.
+_MOST_ROUNDINGS = 1024
+# The least spread, as a share of the overall deviation. A pilot's rows may show only the rounding
+# noise of a column that is large elsewhere, so they are trusted less far than exact moments.
+_LEAST_SPREAD, _LEAST_EXACT_SPREAD = 1e-12, 1e-30
+
+
+def varies(mean: np.ndarray, variance: np.ndarray, n_rows: int) -> np.ndarray:
+    """Which columns differ from a constant by more than float64's rounding of their values."""
+    roundings = min(n_rows, _MOST_ROUNDINGS)
+    return np.sqrt(variance) > roundings * np.finfo(np.float64).eps * np.abs(mean)
+
+
+def standard_units(mean: np.ndarray, variance: np.ndarray, n_rows: int) -> np.ndarray:
+    """What standardizing divides each column by: its deviation, or 1 if it is constant.
+
+    A constant so large that its rounding noise would still count is divided by more.
+    """
+    deviation = np.sqrt(variance)
+    return np.where(varies(mean, variance, n_rows), deviation, np.maximum(1024 * deviation, 1.0))
 
 
 @dataclass(frozen=True)
@@ -27,6 +48,7 @@ class Pilot:
     weights: np.ndarray  # (n,), summing to one
     mean: np.ndarray
     variance: np.ndarray
+    is_exact: bool = False  # whether a pass measured the moments on all the rows
 
     @classmethod
     def of(cls, rows: Any, weights: np.ndarray | None = None) -> Pilot:
@@ -100,9 +122,10 @@ class Space(Frozen):
             stored = _stored_sums(pilot.rows, pilot.weights)
             center = np.where(stored > _CENTRED_SHARE, center, 0.0)
         if standardize:
-            spread = np.where(deviation > 0, deviation, 1.0)
+            spread = standard_units(pilot.mean, pilot.variance, pilot.rows.shape[0])
             return cls(center, spread, spread, standardized=True)
-        spread = np.where(deviation > 1e-12 * overall, deviation, overall)
+        least = _LEAST_EXACT_SPREAD if pilot.is_exact else _LEAST_SPREAD
+        spread = np.where(deviation > least * overall, deviation, overall)
         if pilot.is_sparse:  # a rare column's values are far larger than its deviation
             spread = np.clip(overall, spread, spread / np.sqrt(np.clip(stored, 1e-12, 1)))
         return cls(center, np.full(len(spread), overall), spread)
@@ -122,6 +145,11 @@ class Space(Frozen):
             return csr.centred(rows, self.center)
         with np.errstate(over="ignore"):
             return rows - self.center
+
+    def too_far(self, rows: Any) -> np.ndarray:
+        """Which rows a sketch skips, as not finite or so large that squares could overflow."""
+        units = np.minimum(np.minimum(self.spread, self.scale), 1.0)
+        return ~(csr.largest(self.offsets(rows), units) < limits.LARGEST_VALUE)
 
     def scaled(self, rows: Any) -> Any:
         """(x − center) / scale for each row. Sparse rows give a CSR array."""

@@ -12,6 +12,7 @@ from dask_sketch.kernels.exact import Exact
 from dask_sketch.store import Record
 
 _FACTOR_BITS = 24
+_CANCELLED = 2.0**-48  # a variance this far below the mean square is the subtraction's rounding
 
 
 @dataclass(frozen=True)
@@ -83,19 +84,25 @@ class Totals:
             return np.ones(n_columns)
         return self.columns.to_floats()[2 * n_columns :] / weight
 
-    def moments(self, space: Space) -> Moments | None:
-        """The moments of the rows, if they were kept."""
+    def moments(self, space: Space, rounded_off: np.ndarray | float = 0.0) -> Moments | None:
+        """The moments of the rows, if they were kept.
+
+        `rounded_off` (2, d) is what rounding took from the columns' Σwv and Σwv², if it is known.
+        """
         weight = self.weight.to_floats()[0]
         if not len(self.columns) or weight <= 0:
             return None
 
-        def central(sums: Exact, length: int) -> tuple[np.ndarray, np.ndarray]:
-            first, second, *own = sums.to_floats().reshape(-1, length)
-            mass = np.where(own[0] > 0, own[0], 1.0) if own else weight
-            first, second = first / mass, second / mass
-            return first, np.maximum(second - first**2, 0.0)
+        def central(
+            sums: Exact, length: int, lost: np.ndarray | float = 0.0
+        ) -> tuple[np.ndarray, np.ndarray]:
+            table = sums.to_floats().reshape(-1, length)
+            mass = np.where(table[2] > 0, table[2], 1.0) if len(table) > 2 else weight
+            first, second = (table[:2] + lost) / mass
+            variance = second - first**2
+            return first, np.where(variance > _CANCELLED * np.abs(second), variance, 0.0)
 
-        shift, variance = central(self.columns, space.n_columns)
+        shift, variance = central(self.columns, space.n_columns, rounded_off)
         shift, variance = shift * space.spread, variance * space.spread**2
         if space.basis is None:
             working = shift / space.scale, variance / space.scale**2

@@ -17,11 +17,13 @@ from dask_sketch.features.space import Pilot
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr
 from dask_sketch.limits import LARGEST_VALUE
-from dask_sketch.sketching.evidence import count_values
+from dask_sketch.sketching.evidence import blurred_columns, count_values
 from dask_sketch.sketching.passes import GAPS_ADVICE, NEGATIVE_WEIGHTS, Tally, weight_range
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.rows import Rows, kept
 from dask_sketch.threads import one_blas_thread
+
+_LENIENCE = 100  # rounding that would earn a second pass must be this much worse to earn a warning
 
 
 def _usable(
@@ -117,6 +119,24 @@ def warn_empty_columns(features: FeatureMap, result: Tally) -> None:
             )
 
 
+def warn_blurred_columns(features: FeatureMap, result: Tally) -> None:
+    """Tell of columns that were rounded away by a feature map that was made for other rows."""
+    space = features.space
+    if not result.groups:
+        return
+    # These rows will be added to the map's own, whose variance is about the spread's square. A
+    # standardized column has the unit 1 because it had no variance.
+    was_constant = space.standardized & (space.scale == 1)
+    floor = np.where(was_constant, 0.0, _LENIENCE * space.spread**2)
+    columns = blurred_columns(space, result.overall, result.rounded_off, floor)
+    if columns.size:
+        warn(
+            f"{columns.size:,} column(s), the first at position {columns[0]}, are rounded too "
+            "coarsely, because these rows are on another scale than those that the feature map "
+            "was made from. Fit or sketch all the rows at once, or start with a typical batch."
+        )
+
+
 def design(request: Request, rows: Rows, found: Pilot, rng: np.random.Generator) -> FeatureMap:
     """A feature map for data like `found`, with the labels of `rows`."""
     with one_blas_thread():
@@ -142,12 +162,16 @@ class Review:
     @cached_property
     def whole(self) -> Pilot:
         """A pilot drawn from every chunk, with exact moments."""
-        features, moments = self.features, self.result.overall.moments(self.features.space)
+        features = self.features
+        moments = self.result.overall.moments(features.space, self.result.rounded_off)
         assert moments is not None
         keep = features.layout.keep if features.layout else None
         width = features.n_columns if keep is None else keep.size
         found = _usable(*self.result.sample.stacked(width), keep, self.missing)
-        return replace(found or self.first, mean=moments.mean, variance=moments.variance)
+        is_exact = features._needs_every_column
+        return replace(
+            found or self.first, mean=moments.mean, variance=moments.variance, is_exact=is_exact
+        )
 
     def misled(self, *, closely: bool) -> bool:
         """The moments tell of a gross error. `closely` also compares the two pilots' rows."""
@@ -155,6 +179,8 @@ class Review:
         if totals is None:
             return False
         if features._misled(self.first, totals):
+            return True
+        if blurred_columns(features.space, totals, self.result.rounded_off).size:
             return True
         if not closely or self.first.rows.shape[0] >= totals.n_rows:
             return False

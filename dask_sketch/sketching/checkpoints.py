@@ -39,6 +39,8 @@ def _to_record(tally: Tally, n_columns: int, **attrs: Any) -> Record:
         "hashes": [(spot_checks.to_json(spot), str(n)) for spot, n in tally.hashes.of.items()],
     }
     arrays = {"rows": rows, "weights": weights}
+    if np.ndim(tally.rounded_off):
+        arrays["rounded_off"] = tally.rounded_off
     if scipy.sparse.issparse(rows):
         attrs["n_columns"] = n_columns
         arrays |= {"rows": rows.data, "columns": rows.indices, "starts": rows.indptr}
@@ -57,6 +59,7 @@ def _to_tally(record: Record) -> Tally:
         rows = scipy.sparse.csr_array(parts, shape=(len(weights), record.attrs["n_columns"]))
     unmasked = frozenset(record.attrs.get("unmasked", ()))
     tally = Tally(groups, Sample([rows], [weights]), record.attrs["n_unlabelled"], unmasked)
+    tally = replace(tally, rounded_off=record.arrays.get("rounded_off", 0.0))
     hashes = spot_checks.Hashes(
         {spot_checks.from_json(spot): int(n) for spot, n in record.attrs["hashes"]}
     )

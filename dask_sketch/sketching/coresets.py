@@ -19,7 +19,8 @@ from dask_sketch.core.sketch import Sketch
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.design import ROWS_PER_FEATURE
 from dask_sketch.features.sampling import Sampling
-from dask_sketch.features.space import Pilot
+from dask_sketch.features.space import Pilot, Space
+from dask_sketch.sketching.evidence import without_far_rows
 from dask_sketch.sketching.options import Options
 from dask_sketch.sketching.plain import sketch_along
 from dask_sketch.sources.rows import Block, Rows
@@ -73,8 +74,11 @@ class _Draw:
     anchors: Centers
     plan: Plan
     n_bytes: float  # of the whole sample
+    space: Space | None = None  # of an earlier sketch, whose skipped rows are to stay out
 
     def __call__(self, block: Block) -> Coreset:
+        if self.space is not None:
+            block = without_far_rows(block, self.space)
         rows, weights = self.anchors.prepared(block.values), block.weights
         labels, squares = self.anchors.nearest(rows)
         if weights is not None:
@@ -133,9 +137,17 @@ def sketch_and_sample(
 
 
 def resample(
-    rows: Rows, centers: Centers, mass: np.ndarray, size: float, rng: np.random.Generator
+    rows: Rows,
+    centers: Centers,
+    mass: np.ndarray,
+    size: float,
+    rng: np.random.Generator,
+    space: Space | None = None,
 ) -> Sample:
-    """A further pass, for `size` rows drawn about `centers`, which have about this `mass`."""
+    """A further pass, for `size` rows drawn about `centers`, which have about this `mass`.
+
+    With the `space` of a sketch, it leaves out the rows that the sketch skipped.
+    """
     if len(mass) > _MOST_SECOND_ANCHORS:
         known = np.nan_to_num(centers.points)  # a column may have had no values
         points = Points(scaled(known, centers.factors), np.maximum(mass, mass.max() / 1e9))
@@ -146,7 +158,9 @@ def resample(
             np.bincount(labels, mass, len(seeds)),
         )
     plan = Plan(size, int(rng.integers(2**63)), mass, 0.0)
-    draw = _Draw(centers, plan, _sample_bytes(size, rows.n_columns))
+    draw = _Draw(
+        centers, plan, _sample_bytes(min(size, rows.n_rows or size), rows.n_columns), space
+    )
     drawing = engine.Reduction(rows, draw, name="sample", sample_bytes=draw.n_bytes)
     return _sample(drawing.compute("sampling"))
 

@@ -1,14 +1,17 @@
 """What a pass notes about each chunk, so that the pilot's decisions can be checked against it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from dask_sketch.engine.pilot import Sample, sample_share
-from dask_sketch.features.space import Space
+from dask_sketch.features.space import Space, varies
 from dask_sketch.features.suitability import FAR
 from dask_sketch.features.totals import Totals
+from dask_sketch.kernels import csr
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.kernels.lengths import squared_lengths
 from dask_sketch.limits import LARGEST_VALUE
@@ -19,6 +22,11 @@ from dask_sketch.sources.rows import Block, kept
 _SUSPECT = 1.1
 _MOST_FAR = 4.0  # far rows for each uniform one
 _SLICE_VALUES = 2**18  # bounds a copy, if the rows need converting
+# A sketch rounds each column on a grid that follows its spread in the pilot. The grid is too coarse
+# for a column whose mean square, in spreads, is below the first of these. Past the second, rows are
+# halved until they fit, which coarsens the grid for all their columns.
+_FINEST, _WIDEST = 2.0**-8, 2.0**12
+_MOST_ROUNDED = 1e-4  # the share of a column's variance, or of its deviation, that may be wrong
 
 
 def count_values(values: Any) -> np.ndarray:
@@ -37,6 +45,81 @@ def unmasked_columns(block: Block, keep: np.ndarray) -> frozenset[int]:
     """The columns that `keep` leaves out although `block` has values in them."""
     found = np.flatnonzero(~keep)[count_values(kept(block.values, ~keep)) > 0]
     return frozenset(found.tolist())
+
+
+def without_far_rows(block: Block, space: Space) -> Block:
+    """`block`, with no weight on the rows that a sketch skips for their size."""
+    values = block.values.data if scipy.sparse.issparse(block.values) else block.values
+    if not values.size:
+        return block
+    ends = (abs(float(extreme.reduce(values, axis=None))) for extreme in (np.fmin, np.fmax))
+    unit = min(space.spread.min(), space.scale.min(), 1.0)
+    if max(ends) + np.abs(space.center).max() < LARGEST_VALUE * unit:
+        return block
+    weights = 1.0 if block.weights is None else block.weights
+    return replace(block, weights=np.where(space.too_far(block.values), 0.0, weights))
+
+
+def rounded_off(block: Block, space: Space, totals: Totals) -> np.ndarray | float:
+    """What rounding took from Σwv and Σwv² in the `totals` of `block`: shape (2, d), or zero.
+
+    Only the columns that the grid does not suit are summed again, in float64.
+    """
+    weight, d = totals.weight.to_floats()[0], space.n_columns
+    if not len(totals.columns) or weight <= 0:
+        return 0.0
+    sums = totals.columns.to_floats().reshape(-1, d)
+    sparse = scipy.sparse.issparse(block.values)
+    # Zeros that are not stored, in a column that is not centred, are never rounded.
+    rounded_share = np.ones(d)
+    if sparse:
+        stored = np.bincount(block.values.indices, minlength=d) / len(block)
+        rounded_share = np.where(space.center == 0, stored, 1.0)
+    squares = sums[1] / weight
+    columns = np.flatnonzero((squares < _FINEST * rounded_share) | (squares.max() > _WIDEST))
+    if not columns.size:
+        return 0.0
+    weights = np.ones(len(block)) if block.weights is None else block.weights
+    if block.groups is not None:
+        weights = np.where(pd.isna(block.groups), 0.0, weights)
+    takes_gaps = len(sums) > 2
+    lost = np.zeros((2, d))
+    lost[:, columns] = -sums[:2, columns]
+    step = len(block) if sparse else max(1, _SLICE_VALUES // len(columns))
+    for start in range(0, len(block), step):
+        rows = csr.canonical(block.values) if sparse else block.values[start : start + step]
+        if sparse:
+            offsets = csr.centred(rows[:, columns], space.center[columns])
+            values = offsets.data
+        else:
+            values = offsets = rows[:, columns] - space.center[columns]
+        values[~(np.abs(values) < LARGEST_VALUE)] = 0.0  # gaps, or rows that are left out below
+        if not values.any():
+            continue
+        used = weights[start : start + step]
+        if totals.n_skipped and not takes_gaps:
+            used = np.where(space.too_far(rows), 0.0, used)
+        spread = space.spread[columns]
+        lost[0, columns] += used @ offsets / spread
+        lost[1, columns] += used @ (offsets * offsets) / spread / spread
+    return lost
+
+
+def blurred_columns(
+    space: Space, totals: Totals, lost: np.ndarray | float, floor: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """The columns whose moments in `totals` are wrong, given what `rounded_off` found `lost`.
+
+    Errors are measured against each column's variance, or against `floor` if that is more.
+    """
+    kept, true = totals.moments(space), totals.moments(space, lost)
+    if kept is None or true is None:
+        return np.empty(0, np.int64)
+    variance = np.maximum(true.variance, floor)
+    drift = np.broadcast_to(lost, (2, space.n_columns))[0] / totals.weight.to_floats()[0]
+    wrong = np.abs(kept.variance - true.variance) > _MOST_ROUNDED * variance
+    wrong |= np.abs(drift) * space.spread > _MOST_ROUNDED * np.sqrt(variance)
+    return np.flatnonzero(wrong & varies(true.mean, true.variance, totals.n_rows))
 
 
 def draw(

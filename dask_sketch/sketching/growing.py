@@ -17,7 +17,7 @@ from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import Request
 from dask_sketch.formats.opening import is_openable, open_data
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.sketching import passes
+from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.options import Missing, Options, generator
 from dask_sketch.sketching.plain import run_pass
 from dask_sketch.sources import origin, spot_checks
@@ -140,7 +140,10 @@ def _extended(old: Sketch, rows: Rows, options: Options, hashes: spot_checks.Has
     appends = []
     for before, after in pairwise(shapes):
         summarise = passes.Summarise(
-            features, options.sampling(features, math.prod(after)), options.missing
+            features,
+            options.sampling(features, math.prod(after)),
+            options.missing,
+            checks_rounding=features._needs_every_column,
         )
         appends.append(run_pass(origin.between(rows, before, after), summarise, {}))
     if not appends:
@@ -157,6 +160,7 @@ def _extended(old: Sketch, rows: Rows, options: Options, hashes: spot_checks.Has
     )
     every = reduce(add, appends)
     passes.warn_unmasked(every)
+    adapting.warn_blurred_columns(features, every)
     if grown:
         passes.warn_skipped(appends[-1].overall.n_skipped, appends[-1].overall.n_rows, features)
 

@@ -46,6 +46,7 @@ class Tally:
 
     `sample` has rows with all their columns. `unmasked` has the columns that the feature map leaves
     out as empty, and in which the pass found values. `extra` is what a companion gathered.
+    `rounded_off` is what rounding took from the columns' sums: see `evidence.rounded_off`.
     """
 
     groups: dict[Any, Totals] = field(default_factory=dict)
@@ -57,6 +58,7 @@ class Tally:
     hashes: spot_checks.Hashes = field(default_factory=spot_checks.Hashes)
     least_weight: float = 0.0
     greatest_weight: float = 0.0
+    rounded_off: np.ndarray | float = 0.0
 
     def __add__(self, other: Tally) -> Tally:
         groups = dict(self.groups)
@@ -74,6 +76,7 @@ class Tally:
             self.hashes + other.hashes,
             min(self.least_weight, other.least_weight),
             max(self.greatest_weight, other.greatest_weight),
+            self.rounded_off + other.rounded_off,
         )
 
     def __sizeof__(self) -> int:
@@ -119,6 +122,7 @@ class Summarise:
     companion: Sampler | None = None  # gathers more from the same rows
     spot_checks: tuple[Box, ...] = ()
     seeks_far_rows: bool = False  # in every chunk, and not just in those that are wider for them
+    checks_rounding: bool = False
 
     def __call__(self, block: Block) -> Tally:
         narrow = self._without_bad_weights(self.narrowed(block))
@@ -128,14 +132,18 @@ class Summarise:
         tally = replace(self._grouped(narrow), chunks=block.chunks, hashes=hashes)
         least, greatest = weight_range(block.weights)
         tally = replace(tally, least_weight=least, greatest_weight=greatest)
+        space = self.features.space
+        if self.checks_rounding and tally.groups:
+            tally = replace(tally, rounded_off=evidence.rounded_off(narrow, space, tally.overall))
         if self.companion is not None:
+            if tally.groups and tally.overall.n_skipped and self.missing != "available":
+                narrow = evidence.without_far_rows(narrow, space)
             tally = replace(tally, extra=self.companion(narrow))
         if narrow.values.shape != block.values.shape:
             tally = replace(tally, unmasked=evidence.unmasked_columns(block, self._keep))
         if self.sample_share and tally.groups:
             share = min(self.sample_share, self.most_sampled / max(len(block), 1))
-            space, totals = self.features.space, tally.overall
-            sample = evidence.draw(block, narrow, share, space, totals, self.seeks_far_rows)
+            sample = evidence.draw(block, narrow, share, space, tally.overall, self.seeks_far_rows)
             tally = replace(tally, sample=sample)
         return tally
 

@@ -73,6 +73,8 @@ def _finish_lazily(summarise: Summarise, origin: Any, first: Pilot | None, resul
                 "The pilot was unlike the rest of the data, so this sketch is at the wrong scale. "
                 "Sketch with compute=True, which corrects that."
             )
+    else:
+        adapting.warn_blurred_columns(features, result)
     return finish(features, origin, result)
 
 
@@ -147,7 +149,13 @@ class _Plan:
             extra = companion(self.features, self.pilot, self.n_rows, self.weight or self.n_rows)
         share = size / max(self.n_rows, 1)
         plain = Summarise(self.features, self.sampling, self.options.missing, share, most, extra)
-        return replace(plain, seeks_far_rows=closely and self.may_hide_rows)
+        # A pilot of equal rows tells nothing of the scale, so then every column could be lost.
+        is_flat = self.is_new and self.pilot is not None and not self.pilot.variance.any()
+        return replace(
+            plain,
+            seeks_far_rows=closely and self.may_hide_rows,
+            checks_rounding=checked and (is_flat or self.features._needs_every_column),
+        )
 
     def counted(self, result: Tally) -> Self:
         """With the count and the weight that a pass found."""
@@ -197,6 +205,8 @@ def _checked_pass(
     if plan.is_new and plan.pilot is not None:
         adapting.warn_empty_columns(plan.features, result)
         warn_of_row_numbers(plan.features, plan.pilot, result.n_rows)
+    else:
+        adapting.warn_blurred_columns(plan.features, result)
     return finish(plan.features, plan.origin, result), result.extra, plan.rows
 
 

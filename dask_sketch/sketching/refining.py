@@ -12,7 +12,8 @@ from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.lloyd import shifts, weiszfeld_pulls
 from dask_sketch.clustering.points import add_offsets
 from dask_sketch.clustering.search import canonical
-from dask_sketch.limits import LARGEST_VALUE
+from dask_sketch.features.space import Space
+from dask_sketch.sketching.evidence import without_far_rows
 from dask_sketch.sources.rows import Block, Rows
 
 
@@ -32,11 +33,12 @@ class _Tally:
         )
 
 
-def _tally(centers: Centers, block: Block) -> _Tally:
-    rows, k = canonical(centers.prepared(block.values)), len(centers.points)
+def _tally(centers: Centers, space: Space, block: Block) -> _Tally:
+    block = without_far_rows(block, space)
+    rows, k = canonical(replace(centers, widens=True).prepared(block.values)), len(centers.points)
     labels, losses = centers.exactly(rows)
     weights = np.ones(len(block)) if block.weights is None else block.weights
-    used = np.flatnonzero((losses < LARGEST_VALUE**2) & np.isfinite(weights))
+    used = np.flatnonzero(np.isfinite(losses) & np.isfinite(weights) & (weights != 0))
     labels, losses, weights = labels[used], losses[used], weights[used]
     pulls, resting = weights, np.zeros(len(used))
     if centers.objective.medians:
@@ -47,9 +49,14 @@ def _tally(centers: Centers, block: Block) -> _Tally:
     return _Tally(mass, pull, rest, offsets, float(weights @ losses))
 
 
-def lloyd_pass(rows: Rows, centers: Centers, label: str) -> tuple[Centers, np.ndarray, float]:
-    """The centres after one step, the clusters' weights before it, and a bound on the loss."""
-    found = engine.Reduction(rows, partial(_tally, centers), name="refine").compute(label)
+def lloyd_pass(
+    rows: Rows, centers: Centers, space: Space, label: str
+) -> tuple[Centers, np.ndarray, float]:
+    """The centres after one step, the clusters' weights before it, and a bound on the loss.
+
+    Rows that a sketch in this `space` skips are left out.
+    """
+    found = engine.Reduction(rows, partial(_tally, centers, space), name="refine").compute(label)
     factors, objective = 1.0 if centers.factors is None else centers.factors, centers.objective
     moves = shifts(found.offsets, found.pulls, found.resting, factors)
     gain = (
