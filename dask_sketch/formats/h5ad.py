@@ -10,13 +10,12 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import scipy.sparse
-import xarray as xr
 
 from dask_sketch.formats import anndata, hdf5
 from dask_sketch.formats.base import Format, ReadOptions
 from dask_sketch.formats.contents import Entry, choose
 from dask_sketch.formats.write_h5ad import write_h5ad
-from dask_sketch.sources.annotated import Names, as_cube, names_on, with_gaps, with_names
+from dask_sketch.sources.annotated import Names, as_cube, with_gaps, with_names
 from dask_sketch.sources.arrays import from_zarr
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.stored import library_of
@@ -55,7 +54,7 @@ def _read(place: Location, options: ReadOptions) -> Any:
 
 
 def _from_anndata(data: Any) -> bool:
-    return any(kind.__module__.startswith("anndata.") for kind in type(data).__mro__)
+    return any(kind.__module__.partition(".")[0] == "anndata" for kind in type(data).__mro__)
 
 
 def _is_sparse_dataset(data: Any) -> bool:
@@ -83,21 +82,18 @@ def _take(rows: Any, columns: Any, chunk: Any, block_id: Any = None) -> Any:
 def _backed_view(view: Any) -> Any:
     """The X of a view of a backed object, which anndata would load; None if that is the only way.
 
-    The view is found in its file by the names of its cells and genes.
+    The view is found in its file by position, as cells and genes may have been renamed.
     """
-    file = view.file["obs"].file
-    whole = anndata.open_annotated(file, _backend(hdf5.place_of(file)), ReadOptions(), "The file")
-    names = names_on(whole)
-    assert names is not None
-    matrix = whole.data if isinstance(whole, xr.DataArray) else whole
-    obs, var = pd.Index(np.asarray(names.obs)), pd.Index(names.var)
-    if not (isinstance(matrix, da.Array) and obs.is_unique):
+    selection = getattr(view.layers, "subset_idx", None)
+    if selection is None:
         return None
-    rows, columns = obs.get_indexer(view.obs_names), np.arange(len(var))
-    if not var.equals(view.var_names):
-        columns = var.get_indexer(view.var_names) if var.is_unique else np.array([-1])
-    if (rows < 0).any() or (columns < 0).any() or (np.diff(rows) <= 0).any():
+    matrix = _stored(view.file["X"])
+    if not isinstance(matrix, da.Array):
         return None
+    rows, columns = (np.arange(n)[at] for n, at in zip(matrix.shape, selection, strict=True))
+    if (rows.shape, columns.shape) != ((view.n_obs,), (view.n_vars,)) or (np.diff(rows) <= 0).any():
+        return None
+    matrix = matrix.rechunk({1: -1})
     starts = np.cumsum((0, *matrix.chunks[0]))
     runs = np.split(rows, np.searchsorted(rows, starts[1:-1]))
     take = partial(_take, [run - at for run, at in zip(runs, starts, strict=False)], columns)

@@ -94,6 +94,19 @@ def test_views(tmp_path, layout, form):
     assert open_rows(view).in_memory == (form == "memory")
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    "selection", [np.s_[:5], np.s_[[3, 40, 41], [4, 0]], np.s_[[9, 2]], np.s_[7], np.s_[-9::2, 2]]
+)
+def test_a_renamed_view_gives_what_anndata_gives(tmp_path, layout, selection):
+    backed = opened(annotated(layout), "backed r", tmp_path)
+    backed.obs_names, backed.var_names = np.roll(CELLS, -1), GENES[::-1]
+    view = backed[selection]
+    values, cells, genes = seen(view)
+    np.testing.assert_array_equal(values, scipy.sparse.csr_array(view.X).toarray())
+    assert (cells, genes) == (list(view.obs_names), list(view.var_names))
+
+
 def test_a_backed_matrix_alone_and_a_lazy_object(tmp_path):
     backed = opened(annotated(), "backed r", tmp_path)
     assert open_rows(backed.X).n_chunks > 1
