@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs test-oldest benchmarks
+.PHONY: demo test lint docs test-oldest test-newest benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/dask-sketch demo
@@ -27,6 +27,25 @@ test-oldest: $(VENV)/.with-lint
 	$(BIN)/uv pip install --quiet --python $(VENV)-oldest --compile-bytecode \
 		--resolution lowest-direct --editable ".[test]"
 	$(VENV)-oldest/bin/python -m pytest --numprocesses 2 --dist loadfile
+
+# The readers and estimators again, on Python 3.13 with the newest version of each dependency.
+# Without a python3.13, micromamba gets one. With neither, this says so and tests nothing.
+NEWEST = $(VENV)-newest
+NEWEST_TESTS = tests/formats tests/sources tests/estimators tests/released
+test-newest: $(VENV)/.with-lint
+	@set -e; \
+	if python3.13 --version >/dev/null 2>&1; then \
+		python=$$(command -v python3.13); \
+	elif command -v micromamba >/dev/null; then \
+		prefix="$(abspath $(VENV))-python3.13"; python="$$prefix/bin/python"; \
+		[ -x "$$python" ] || \
+			micromamba create --yes --quiet --prefix "$$prefix" --channel conda-forge python=3.13; \
+	else \
+		echo "NOT TESTED on Python 3.13: install python3.13 or micromamba."; exit 0; \
+	fi; \
+	$(BIN)/uv venv --quiet --clear --python "$$python" $(NEWEST); \
+	$(BIN)/uv pip install --quiet --python $(NEWEST) --compile-bytecode --upgrade --editable ".[test]"; \
+	$(NEWEST)/bin/python -m pytest --numprocesses 2 --dist loadfile $(NEWEST_TESTS)
 
 benchmarks: $(VENV)/.with-test $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks
