@@ -158,7 +158,7 @@ class Sketch(Frozen, Saveable):
         >>> bool(drift > 2 * drift.noise_floor)
         True
         """
-        _check_same_map(self, other)
+        _check_alike([self, other])
         return discrepancy(self, other)
 
     def sample(self, n: int, *, random_state: Seed = None) -> np.ndarray:
@@ -189,7 +189,7 @@ class Sketch(Frozen, Saveable):
     def __sub__(self, other: Sketch) -> Sketch:
         if not isinstance(other, Sketch):
             return NotImplemented
-        _check_same_map(self, other)
+        _check_alike([self, other])
         if self._noise is not None or other._noise is not None:
             raise ValueError(
                 "Privacy noise cannot be subtracted. Merge just the sketches that you want."
@@ -316,6 +316,17 @@ def _check_same_map(first: Sketch, second: Sketch) -> None:
         )
 
 
+def _check_alike(sketches: list[Sketch]) -> None:
+    """Refuse sketches with different feature maps, and warn of rows in different units."""
+    for other in sketches:
+        _check_same_map(sketches[0], other)
+    first, *others = (item.features.layout for item in sketches)
+    for layout in others:
+        if first is not None and layout is not None:
+            first.check_units(layout.units)
+            first = layout.with_units(first.units)  # what either states
+
+
 def merge(*sketches: Sketch | Iterable[Sketch], disjoint: bool = False) -> Sketch:
     """The sketch of all the rows of these sketches.
 
@@ -350,8 +361,7 @@ def merge(*sketches: Sketch | Iterable[Sketch], disjoint: bool = False) -> Sketc
         parts += list(item) if isinstance(item, Iterable) and not isinstance(item, str) else [item]
     if not parts:
         raise ValueError("There is nothing to merge. Pass at least one sketch.")
-    for part in parts:
-        _check_same_map(parts[0], part)
+    _check_alike(parts)
     # Equal maps may differ in whether they know their cost, if one came from an older file.
     features = next((p.features for p in parts if p.features.cost), parts[0].features)
     noisy = [part for part in parts if part._noise is not None]

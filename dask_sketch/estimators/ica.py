@@ -159,7 +159,7 @@ class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator
         check_is_fitted(self)
         found = self._labelled({"components": self.components_}, {}, "component", units=False)
         maps = {"mixing": self.mixing_.T, "mean": self.mean_}
-        return found.assign(self._labelled(maps, {}, "component").data_vars)
+        return found.merge(self._labelled(maps, {}, "component"), compat="equals", join="exact")
 
 
 def _unmix(mean: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:

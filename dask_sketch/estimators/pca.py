@@ -350,7 +350,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
             {"components": self.components_}, variances, "component", units=False
         )
         columns = {"mean": self.mean_} | ({} if self.scale_ is None else {"scale": self.scale_})
-        return found.assign(self._labelled(columns, {}, "component").data_vars)
+        return found.merge(self._labelled(columns, {}, "component"), compat="equals", join="exact")
 
 
 def _of_rows(sample_weight: Any, weights: Any, person: Any) -> dict[str, Any]:

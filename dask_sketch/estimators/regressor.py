@@ -263,9 +263,10 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
         ]
         found = self._labelled({"means": gate.means}, {"weights": self.weights_}, "component")
         if not np.ndim(self.target_):
-            return found.assign(lines[0].data_vars)
+            return found.merge(lines[0], compat="equals", join="exact")
         stacked = xr.concat(lines, "target").assign_coords(target=self._target_names)
-        return found.assign(stacked.transpose("component", "target", ...).data_vars)
+        stacked = stacked.transpose("component", "target", ...)
+        return found.merge(stacked, compat="equals", join="exact")
 
 
 def _first(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:

@@ -199,9 +199,8 @@ class SubspaceClustering(ClusterMixin, SinglePassEstimator):
             )
         ]
         directions = xr.concat(bases, "component").transpose("cluster", "component", ...)
-        return self._labelled({"means": self.means_}, values, "cluster").assign(
-            directions.data_vars
-        )
+        found = self._labelled({"means": self.means_}, values, "cluster")
+        return found.merge(directions, compat="equals", join="exact")
 
 
 def _labels(model: Subspaces, units: Any, rows: np.ndarray) -> np.ndarray:

@@ -150,7 +150,7 @@ class FeatureMap(Frozen, Saveable):
         """A hash of the map's arrays and labels."""
         record = self._to_record()
         record.attrs.pop("cost", None)  # older files of the same map have none
-        layout = self.layout.without_grid_mapping().to_record() if self.layout else None
+        layout = self.layout.for_fingerprint().to_record() if self.layout else None
         return record.with_part("layout", layout).digest()
 
     def __eq__(self, other: object) -> bool:

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from dask_sketch.errors import warn
+from dask_sketch.features.labels import snapped, units_differ
 from dask_sketch.store import Record
 
 COLUMN = "feature"  # the dimension of a table's columns
+# The attribute for the units of a sketch's rows, where its feature map was made from other units.
+_DATA_UNITS = "data_units"
 
 
 def names_of(labels: Any) -> list[str]:
@@ -54,6 +59,16 @@ class Variable:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def units(self) -> str | None:
+        return self.attrs.get(_DATA_UNITS) or self.attrs.get("units")
+
+    @property
+    def result_attrs(self) -> dict[str, str]:
+        """The attributes of a result that is in the data's units."""
+        attrs = {key: value for key, value in self.attrs.items() if key != _DATA_UNITS}
+        return attrs | ({"units": self.units} if self.units else {})
+
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:
@@ -63,6 +78,7 @@ class Coordinate:
     values: np.ndarray
     encoding: str = ""
     attrs: dict[str, str] = field(default_factory=dict)
+    levels: tuple[str, ...] = ()  # for a stacked dimension, the coordinates that were stacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +134,7 @@ class Layout:
         """The columns in use of a frame or a 2-D `DataArray`, by name; anything else as it is."""
         if hasattr(X, "dims") and getattr(X, "ndim", None) == 2:
             X = X.transpose(..., *(dim for dim in self.variables[0].dims if dim in X.dims))
+            self.check_units({self.variables[0].name: X.attrs.get("units")})
         names = self.column_names if hasattr(X, "columns") or hasattr(X, "dims") else None
         if names is None or getattr(X, "ndim", None) != 2:
             return X
@@ -125,25 +142,67 @@ class Layout:
         if hasattr(X, "iloc"):
             order = order_by_name(names_of(X.columns), wanted)
             return X if order is None else X.iloc[:, order]
-        order = order_by_name(names_of(X[X.dims[1]].values), wanted)
+        labels, known = X[X.dims[1]].values, self.coords.get(X.dims[1])
+        if known is not None and known.values.dtype.kind == "f" and labels.dtype.kind == "f":
+            labels = snapped(labels, known.values).astype(known.values.dtype)
+        order = order_by_name(names_of(labels), wanted)
         return X if order is None else X[:, order]
 
-    def without_grid_mapping(self) -> Layout:
-        """The same columns. Older files kept no CRS, and libraries spell one in several ways."""
+    @property
+    def units(self) -> dict[str | None, str | None]:
+        """The units of each variable, by its name."""
+        return {variable.name: variable.units for variable in self.variables}
+
+    def check_units(self, found: Mapping[str | None, Any]) -> None:
+        """Warn if `found`, the units of some data by variable name, are not these."""
+        for variable in self.variables:
+            units = found.get(variable.name)
+            if isinstance(units, str) and units_differ(units, variable.units):
+                subject = "The data" if variable.name is None else f"Variable {variable.name!r}"
+                warn(
+                    f"{subject} is in {units!r}, but the sketch or model that it meets was made "
+                    f"from {variable.units!r}, and nothing is converted. Convert the data, or "
+                    "correct its units attribute if the numbers are right."
+                )
+
+    def with_units(self, found: Mapping[str | None, Any]) -> Layout:
+        """The same columns, for data in the units that `found` states. Itself, if they are its own.
+
+        A sketch with another's feature map thus remembers its own units, for when they are added.
+        """
+        variables = []
+        for variable in self.variables:
+            units, known = found.get(variable.name), variable.units
+            if isinstance(units, str) and units and (not known or units_differ(units, known)):
+                variable = replace(variable, attrs=variable.attrs | {_DATA_UNITS: units})
+            variables.append(variable)
+        changed = tuple(variables) != self.variables
+        return replace(self, variables=tuple(variables)) if changed else self
+
+    def for_fingerprint(self) -> Layout:
+        """The same columns, without what may differ between equal feature maps.
+
+        Older files kept no CRS and no levels, libraries spell a CRS in several ways, and the units
+        of a sketch's rows are not the map's.
+        """
+        ignored = ("grid_mapping", _DATA_UNITS)
         variables = [
-            replace(v, attrs={k: a for k, a in v.attrs.items() if not k.startswith("grid_mapping")})
+            replace(v, attrs={k: a for k, a in v.attrs.items() if not k.startswith(ignored)})
             for v in self.variables
         ]
-        return replace(self, variables=tuple(variables))
+        coords = {name: replace(c, levels=()) for name, c in self.coords.items()}
+        return replace(self, variables=tuple(variables), coords=coords)
 
     def to_record(self) -> Record:
-        attrs = {
+        attrs: dict[str, Any] = {
             "variables": [[v.name, list(v.dims), list(v.shape), v.attrs] for v in self.variables],
             "coords": [
                 [name, list(c.dims), c.encoding, c.attrs] for name, c in self.coords.items()
             ],
             "sample_dims": list(self.sample_dims),
         }
+        if stacked := [[name, list(c.levels)] for name, c in self.coords.items() if c.levels]:
+            attrs["stacked"] = stacked
         # Users' names stay in the attributes: they never become paths.
         arrays = {f"coord{i}": c.values for i, c in enumerate(self.coords.values())}
         if self.keep is not None:
@@ -156,9 +215,9 @@ class Layout:
             Variable(name, tuple(dims), tuple(shape), attrs)
             for name, dims, shape, attrs in record.attrs["variables"]
         )
-        coords = {
-            name: Coordinate(tuple(dims), record.arrays[f"coord{i}"], encoding, attrs)
-            for i, (name, dims, encoding, attrs) in enumerate(record.attrs["coords"])
-        }
+        stacked, coords = dict(record.attrs.get("stacked", ())), {}
+        for i, (name, dims, encoding, attrs) in enumerate(record.attrs["coords"]):
+            values, levels = record.arrays[f"coord{i}"], tuple(stacked.get(name, ()))
+            coords[name] = Coordinate(tuple(dims), values, encoding, attrs, levels)
         sample_dims = tuple(record.attrs["sample_dims"])
         return cls(record.kind, variables, coords, sample_dims, record.arrays.get("keep"))

@@ -207,6 +207,10 @@ def sketch(
         private=privacy is not None,
     )
     options.check(rows)
+    if features is not None and like is not None and rows.layout is not None:
+        layout = like.with_units(rows.layout.units)
+        if layout is not like:
+            options = replace(options, features=replace(features, layout=layout))
     if options.kind in ("cells", "covariance", "pairwise", "quartic"):
         rows = replace(rows, tall=True)
 

@@ -1,10 +1,13 @@
 """Between xarray's labels and a `Layout`."""
 
+import operator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from dask_sketch.features.labels import ROUNDING, snapped
 from dask_sketch.features.layout import COLUMN, Coordinate, Layout, Variable
 from dask_sketch.sources import grid_mapping
 
@@ -32,7 +35,15 @@ def encode(coordinate: xr.DataArray) -> Coordinate:
     elif values.dtype.kind not in "biuf":
         values = np.array([str(value) for value in values.flat], str).reshape(values.shape)
     dims = tuple(map(str, coordinate.dims))
-    return Coordinate(dims, values, encoding, kept_attrs(coordinate.attrs))
+    return Coordinate(dims, values, encoding, kept_attrs(coordinate.attrs), _levels(coordinate))
+
+
+def _levels(coordinate: xr.DataArray) -> tuple[str, ...]:
+    """The names of the coordinates that were stacked to make this one, if any were."""
+    if coordinate.dtype != object or coordinate.dims != (coordinate.name,):
+        return ()
+    index = coordinate.to_index()
+    return tuple(map(str, index.names)) if isinstance(index, pd.MultiIndex) else ()
 
 
 def decode(coordinate: Coordinate) -> xr.Variable:
@@ -54,10 +65,48 @@ def same_labels(first: Coordinate, second: Coordinate) -> bool:
     a, b = decode(first).values, decode(second).transpose(*first.dims).values
     if a.shape != b.shape or ("cftime" in first.encoding and first.encoding != second.encoding):
         return False
-    if a.dtype.kind == b.dtype.kind == "f":
-        common = min(a.dtype, b.dtype, key=lambda dtype: dtype.itemsize)
-        return np.array_equal(a.astype(common), b.astype(common), equal_nan=True)
-    return bool(first.encoding) == bool(second.encoding) and np.array_equal(a, b)
+    kinds = {a.dtype.kind, b.dtype.kind}
+    if "f" not in kinds or not kinds <= set("fiu"):
+        return bool(first.encoding) == bool(second.encoding) and np.array_equal(a, b)
+    if a.ndim > 1:  # a curvilinear grid has no one step to measure a difference by
+        largest = np.abs(a[np.isfinite(a)]).max(initial=0)
+        return np.allclose(a, b, rtol=0, atol=ROUNDING * largest, equal_nan=True)
+    if kinds == {"f"}:
+        narrower = min(a.dtype, b.dtype, key=lambda dtype: dtype.itemsize)
+        if np.array_equal(a.astype(narrower), b.astype(narrower), equal_nan=True):
+            return True
+    return np.array_equal(a, snapped(b, a), equal_nan=True)
+
+
+def snapped_index(found: pd.Index, wanted: pd.Index) -> pd.Index:
+    """`found`, with labels that differ from `wanted`'s by rounding made equal. Itself, if none do.
+
+    The levels of a `MultiIndex` are paired by name.
+    """
+    if isinstance(found, pd.MultiIndex) and isinstance(wanted, pd.MultiIndex):
+        if None in found.names or set(found.names) != set(wanted.names):
+            return found
+        levels = [found.get_level_values(name) for name in found.names]
+        moved = [snapped_index(level, wanted.get_level_values(level.name)) for level in levels]
+        return found if all(map(operator.is_, levels, moved)) else pd.MultiIndex.from_arrays(moved)
+    if "f" not in (found.dtype.kind, wanted.dtype.kind) or found.equals(wanted):
+        return found
+    index = pd.Index(snapped(found.to_numpy(), wanted.to_numpy()), name=found.name)
+    return found if index.equals(found) else index
+
+
+def stacked_index(layout: Layout, dim: str) -> pd.MultiIndex:
+    """The index of a stacked dimension, from its levels."""
+    names = layout.coords[dim].levels
+    return pd.MultiIndex.from_arrays([decode(layout.coords[n]).values for n in names], names=names)
+
+
+def _restacked(array: xr.DataArray, layout: Layout) -> xr.DataArray:
+    """`array` with a `MultiIndex` on each dimension that had one, in place of its text."""
+    for dim, coordinate in layout.coords.items():
+        if coordinate.levels and dim in array.dims:
+            array = array.drop_vars(dim).set_index({dim: list(coordinate.levels)})
+    return array
 
 
 def unflatten(
@@ -84,9 +133,9 @@ def unflatten(
             own,
             (*dims, *variable.dims),
             name,
-            dict(variable.attrs) if units else {},
+            variable.result_attrs if units else {},
         )
-        return grid_mapping.from_attrs(array, variable.attrs)
+        return grid_mapping.from_attrs(_restacked(array, layout), variable.attrs)
 
     starts = np.cumsum([0] + [variable.size for variable in layout.variables]).tolist()
     arrays = {

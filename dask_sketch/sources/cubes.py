@@ -6,6 +6,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_sketch.errors import warn
@@ -17,6 +18,7 @@ from dask_sketch.sources.rows import Rows
 
 Cube = xr.DataArray | xr.Dataset
 _REFERENCES = ("bounds", "climatology", "grid_mapping")
+_TIME_WORDS = {"time", "times", "date", "dates", "datetime", "timestamp"}
 
 
 def data_variables(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -34,6 +36,24 @@ def data_variables(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
         and not str(name).endswith(("_bnds", "_bounds"))
         and array.ndim
     }
+
+
+def _is_time(array: xr.DataArray, dim: str) -> bool:
+    """Whether `dim` is a run of times, by its name, its labels or their CF attributes."""
+    if array.sizes.get(dim, 0) < 2:
+        return False
+    if not _TIME_WORDS.isdisjoint(dim.lower().split("_")):
+        return True
+    if dim not in array.coords:
+        return False
+    labels = array[dim]
+    return (
+        labels.dtype.kind == "M"
+        or (labels.dtype == object and not labels.chunks and hasattr(labels.data[0], "calendar"))
+        or str(labels.attrs.get("axis")) == "T"
+        or str(labels.attrs.get("standard_name")) == "time"
+        or " since " in str(labels.attrs.get("units"))
+    )
 
 
 def _sample_dims(
@@ -60,7 +80,15 @@ def _sample_dims(
             "Say which dimensions index the rows, with sample_dims= (--sample-dims). "
             f"The data has {listed(every) or 'none'}."
         )
-    return (leading.pop(),)
+    dim = leading.pop()
+    times = [other for other in every if any(_is_time(a, other) for a in arrays.values())]
+    if times and dim not in times:
+        warn(
+            f"The rows are taken along {dim!r}, as it comes first, and {times[0]!r} among the "
+            f"features. For a row at each time, pass sample_dims={times[0]!r} (--sample-dims); to "
+            f"keep this, sample_dims={dim!r}."
+        )
+    return (dim,)
 
 
 def _usable(
@@ -99,6 +127,17 @@ def _layout(container: str, arrays: dict[Any, xr.DataArray], dims: tuple[str, ..
     return Layout(container, tuple(variables), coords, dims)
 
 
+def _in_stacked_order(array: xr.DataArray, like: Layout, dim: str) -> xr.DataArray:
+    """`array` with a stacked dimension in the order of `like`, if its levels allow that."""
+    wanted = coordinates.stacked_index(like, dim)
+    levels = [array[name].values for name in wanted.names]
+    found = coordinates.snapped_index(pd.MultiIndex.from_arrays(levels, names=wanted.names), wanted)
+    if found.equals(wanted) or not found.is_unique:
+        return array
+    places = found.get_indexer(wanted)
+    return array.isel({dim: places}) if (places >= 0).all() else array
+
+
 def _matched(array: xr.DataArray, variable: Variable, like: Layout, dims: tuple[str, ...]) -> Any:
     """`array` with its features in the order of `variable`, if they are the same features."""
     sizes = {str(dim): size for dim, size in array.sizes.items() if dim not in dims}
@@ -110,7 +149,13 @@ def _matched(array: xr.DataArray, variable: Variable, like: Layout, dims: tuple[
         )
     # Index coordinates go first: putting them in order also moves the others.
     for name, known in sorted(like.coords.items(), key=lambda item: item[0] not in sizes):
-        if name not in array.coords or not set(known.dims) <= set(sizes):
+        if not set(known.dims) <= set(sizes):
+            continue
+        along = {key for key, coordinate in array.coords.items() if coordinate.dims == known.dims}
+        if known.levels and along.issuperset(known.levels):
+            array = _in_stacked_order(array, like, name)  # each level is compared in its turn
+            continue
+        if name not in array.coords:
             continue
         found = coordinates.encode(array[name])
         if name in sizes and not coordinates.same_labels(known, found):
@@ -187,7 +232,10 @@ def open_cube(
         arrays = {name: images.with_bands_of(like, array) for name, array in arrays.items()}
     dims = _sample_dims(arrays, sample_dims, like)
     if like is not None:
-        ordered, layout = _like(arrays, like, dims), like
+        ordered = _like(arrays, like, dims)
+        units = {v.name: a.attrs.get("units") for v, a in zip(like.variables, ordered, strict=True)}
+        like.check_units(units)
+        layout = like.with_units(units)
     else:
         arrays = _usable(arrays, dims, numeric) if is_dataset else arrays
         layout = _layout("dataset" if is_dataset else "dataarray", arrays, dims)

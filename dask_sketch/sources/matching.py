@@ -9,6 +9,7 @@ import xarray as xr
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout, are_places, names_of, order_by_name
 from dask_sketch.limits import MAX_COLUMNS
+from dask_sketch.sources.coordinates import snapped_index
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.sources.rows import Rows
 
@@ -27,6 +28,10 @@ def _places(found: pd.Index, wanted: pd.Index, name: str, private: bool) -> Any:
             f"{name} does not have the rows' index, so whether to match it by label or by place is "
             f"guessed, and no noise hides that guess. Pass {name} as a plain array, in their order."
         )
+    if not private:  # what counts as rounding depends on the other rows' labels
+        found = snapped_index(found, wanted)
+        if found.equals(wanted):
+            return slice(None)
     unlabelled = len(found) == len(wanted) and (_counts_up(found) or _counts_up(wanted))
     if found.nlevels == wanted.nlevels > 1 and {*found.names} == {*wanted.names} - {None}:
         found = found.reorder_levels(wanted.names)
@@ -53,6 +58,18 @@ def _labels(array: xr.DataArray, dim: Any) -> pd.Index | None:
     return pd.Index(array[dim].values) if dim in array.coords else None
 
 
+def _snapped(array: xr.DataArray, dim: Any, wanted: pd.Index) -> xr.DataArray:
+    """`array`, with the labels along `dim` that are `wanted` but for rounding made exactly so."""
+    found = array.indexes[dim]
+    index = snapped_index(found, wanted)
+    if index is found:
+        return array
+    if not isinstance(index, pd.MultiIndex):
+        return array.assign_coords({dim: index})
+    stacked = xr.Coordinates.from_pandas_multiindex(index, dim)
+    return array.drop_vars([dim, *index.names]).assign_coords(stacked)
+
+
 def _reordered(values: Any, index: pd.Index, name: str, private: bool = False) -> Any:
     return values.iloc[_places(values.index, index, name, private)]
 
@@ -75,6 +92,7 @@ def in_row_order(values: Any, rows: Rows, name: str, private: bool = False) -> A
         return values if found is None else values[_places(found, index, name, private)]
     for dim in template.dims:
         if dim in values.indexes and (wanted := _labels(template, dim)) is not None:
+            values = _snapped(values, dim, wanted)
             values = values.isel({dim: _places(values.indexes[dim], wanted, name, private)})
     return values
 

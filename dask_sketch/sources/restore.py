@@ -98,5 +98,5 @@ def _cube(
     values = _array(scores.data[None] if single else scores.data, expand, shape)
     dims = tuple(map(str, scores.dims[:-1]))
     result = unflatten(values[0] if single else values, layout, dims, "reconstruction")
-    own = {name: c.variable for name, c in scores.coords.items() if set(c.dims) <= set(dims)}
-    return result.assign_coords(own)
+    others = [name for name, c in scores.coords.items() if not set(c.dims) <= set(dims)]
+    return result.assign_coords(scores.drop_vars(others).coords)
