@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs test-oldest test-newest benchmarks
+.PHONY: demo test lint docs test-bounds test-oldest test-newest benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/dask-sketch demo
@@ -20,6 +20,13 @@ lint: $(VENV)/.with-lint
 docs: $(VENV)/.with-docs
 	rm -rf docs/_build docs/generated
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build
+
+# The tests again, with numba checking every index into an array. numba's cache does not tell such
+# code from the usual, so it gets its own. Kernels that take raw pointers are not checked.
+TESTS ?= tests
+test-bounds: $(VENV)/.with-test
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(abspath $(VENV))/numba-bounds" \
+		$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(TESTS)
 
 # The tests again, on the lowest version of each dependency that pyproject.toml admits.
 test-oldest: $(VENV)/.with-lint

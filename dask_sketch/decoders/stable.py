@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from dask_sketch import limits
 from dask_sketch.decoders import diagnostics
 from dask_sketch.decoders.elliptical import fit_atoms
 from dask_sketch.decoders.kmeans import measurements_for
@@ -47,6 +48,8 @@ def decode_stable(
         )
     d, size = space.n_columns, features.size
     check_width(d, size)
+    fewer = "Use fewer columns, or fewer components."
+    limits.check_product(limits.MAX_CENTER_VALUES, fewer, components=k, dispersions_each=d * d)
     measurements = measurements_for(sketch, k, "A stable mixture")
     n_factors = int(np.clip(min(size, measurements.n_rows / 4) // (4 * k * d), 0, _MOST_FACTORS))
     with one_blas_thread():

@@ -150,12 +150,8 @@ class OrthogonalMap(PanelMap):
 
     @classmethod
     def draw(cls, seed: int, inputs: int, size: int) -> OrthogonalMap:
-        if inputs * size > limits.MAX_DENSE_ENTRIES:
-            raise ValueError(
-                f'method="orthogonal" stores its matrix, and {inputs:,} × {size:,} is past the '
-                f'limit of {limits.MAX_DENSE_ENTRIES:,} entries. Use "hadamard", which is '
-                "orthogonal too and stores none."
-            )
+        remedy = 'method="orthogonal" stores its matrix. Use "hadamard", which is orthogonal too.'
+        limits.check_product(limits.MAX_DENSE_ENTRIES, remedy, columns=inputs, components=size)
         tall = np.random.default_rng(seed).standard_normal(sorted((inputs, size))).T
         basis, triangle = scipy.linalg.qr(tall, overwrite_a=True, mode="economic")
         basis *= np.copysign(math.sqrt(max(inputs / size, 1)), np.diag(triangle))

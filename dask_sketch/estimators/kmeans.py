@@ -271,11 +271,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         return task(k, self._objective, effort, self.init, generator(self.random_state))
 
     def _check_width(self, k: int, n_columns: int) -> None:
-        if k * n_columns > limits.MAX_CENTER_VALUES:
-            raise ValueError(
-                f"{k:,} centres of {n_columns:,} columns are past the limit of "
-                f"{limits.MAX_CENTER_VALUES:,} values. Ask for fewer, or reduce the columns first."
-            )
+        remedy = "Ask for fewer, or reduce the columns first."
+        limits.check_product(limits.MAX_CENTER_VALUES, remedy, centres=k, columns=n_columns)
 
     def _sampled(self, X: Any, task: clusters.Task, weights: Any, features: Any = None) -> Any:
         options = {"weights": weights, "standardize": self.standardize, "features": features}

@@ -220,12 +220,9 @@ class GaussianMixture(DensityMixin, SampledEstimator):
         )
 
     def _check_width(self, k: int, n_columns: int) -> None:
-        count = k * n_columns ** (2 if _DIMENSIONS[self.covariance_type] == 3 else 1)
-        if count > limits.MAX_CENTER_VALUES:
-            raise ValueError(
-                f"This mixture would hold {count:,} values, past the limit of "
-                f'{limits.MAX_CENTER_VALUES:,}. Use covariance_type="diag", or fewer columns.'
-            )
+        each = n_columns ** (2 if _DIMENSIONS[self.covariance_type] == 3 else 1)
+        remedy = 'Use covariance_type="diag", or fewer columns.'
+        limits.check_product(limits.MAX_CENTER_VALUES, remedy, components=k, values_each=each)
 
     def _starts_warm(self, sketch: Sketch) -> bool:
         """A private model may not start from a fit that its receipt does not cover."""

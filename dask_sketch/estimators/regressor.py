@@ -30,8 +30,6 @@ from dask_sketch.typing import Data, Dims, Seed
 if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
-_MOST_ENTRIES = 2**25  # in all the covariances
-
 
 class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
     """A mixture of linear experts: Gaussians over inputs and targets, conditioned on the inputs.
@@ -133,11 +131,8 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
             y = targets.values_in(X, y)
             source, target = targets.joined(source, y, private=self.privacy is not None)
         layout, d = layout_and_width(source)
-        if k * d * d > _MOST_ENTRIES:
-            raise ValueError(
-                f"{k} experts over {d:,} columns would take too much memory. Ask for fewer, or "
-                "fit the scores of PCA."
-            )
+        remedy = "Ask for fewer experts, or fit the scores of PCA."
+        limits.check_product(limits.MAX_EXPERT_VALUES, remedy, experts=k, covariances_each=d * d)
         # Under privacy a wrong target must be found before anything is spent.
         place: Any = targets.find(target, layout, d)
         size = size_for_full(k, working_rank(d, k)) if self.privacy is None else None

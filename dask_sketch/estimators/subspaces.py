@@ -122,6 +122,8 @@ class SubspaceClustering(ClusterMixin, SinglePassEstimator):
             raise ValueError(
                 f"dimension={q} must be less than the number of columns, n_features={d}."
             )
+        remedy = "Ask for fewer clusters, or a lower dimension."
+        limits.check_product(limits.MAX_CENTER_VALUES, remedy, clusters=k, vectors=q + 1, columns=d)
         options = self._sketch_options(source, None, self.standardize)
         # A subspace takes as many numbers as q + 1 centres, and spans as many directions.
         result, sample = self._summarise(source, k, "n_clusters", k * (q + 1), **options)

@@ -261,11 +261,8 @@ def _counts(request: Request, d: int) -> tuple[int, tuple[int, int]]:
             f"size={request.size:,} is too small for {k:,} clusters: each cell takes {width:,} "
             f"values. Pass a size of at least {(k + 1) * width:,}, or leave it out."
         )
-    if total * width > limits.MAX_CELL_VALUES:
-        raise ValueError(
-            f"Cells for {k:,} clusters of {d:,} columns would take {total * width:,} values, past "
-            f"the limit of {limits.MAX_CELL_VALUES:,}. Ask for fewer, or reduce the columns first."
-        )
+    remedy = "Ask for fewer clusters, or reduce the columns first."
+    limits.check_product(limits.MAX_CELL_VALUES, remedy, cells=total, values_each=width)
     overflow = max(min(total // 5, total - k, 256), 1)
     octaves = int(np.clip(overflow // 16, 1, 8))
     return total - overflow, (overflow // octaves, octaves)

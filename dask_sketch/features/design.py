@@ -66,12 +66,8 @@ def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Sp
 
 def check_decodable(k: int, size: int) -> None:
     """Refuse a sketch that would take too much memory to decode."""
-    if k * size > limits.MAX_DECODED:
-        raise ValueError(
-            f"Decoding {k:,} clusters from {size:,} features would take too much memory: k × size "
-            f"is past the limit of {limits.MAX_DECODED:,}. Ask for fewer clusters, or sketch with "
-            "a smaller `size`."
-        )
+    remedy = "Ask for fewer clusters, or sketch with a smaller `size`."
+    limits.check_product(limits.MAX_DECODED, remedy, clusters=k, features=size)
 
 
 def working_rank(n_columns: int, k: int) -> int:

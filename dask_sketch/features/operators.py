@@ -40,6 +40,12 @@ def block_width(name: str, inputs: int) -> int:
     return max(LANES, 1 << (inputs - 1).bit_length())
 
 
+def check_matrix(n_columns: int, size: int) -> None:
+    """Refuse to multiply out a matrix of frequencies that is too large."""
+    remedy = "Sketch with a smaller `size`, or fewer columns."
+    limits.check_product(limits.MAX_MATRIX_ENTRIES, remedy, columns=n_columns, features=size)
+
+
 @dataclass(frozen=True, eq=False)
 class Operator(Frozen):
     """An `inputs` × `size` matrix: the blocks side by side, cut to size, times `gains`."""
@@ -70,7 +76,8 @@ class Operator(Frozen):
         count = round_up(size, width) // width
         shuffle = None
         if name == "dense":
-            check_count("A dense operator's d × m", inputs * size, high=limits.MAX_DENSE_ENTRIES)
+            remedy = 'Use operator="r3", which stores no matrix.'
+            limits.check_product(limits.MAX_DENSE_ENTRIES, remedy, columns=inputs, features=size)
             entries = rng.standard_normal((count, inputs, width), np.float32)
             entries /= np.maximum(np.linalg.norm(entries, axis=1, keepdims=True), 1e-30)
             return cls(name, inputs, entries, radii.astype(np.float32))
@@ -122,6 +129,7 @@ class Operator(Frozen):
 
     def matrix(self) -> np.ndarray:
         """The whole matrix, as float64."""
+        check_matrix(self.inputs, max(self.inputs, self.size))  # it is made from an identity
         if self.width > _MEASURED_UP_TO:
             return self.apply(np.eye(self.inputs, dtype=np.float32)).astype(np.float64)
         blocks = self.entries  # small ones are multiplied out, which needs no kernel compiled

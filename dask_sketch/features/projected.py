@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_sketch.features import runs
 from dask_sketch.features.base import FeatureMap
-from dask_sketch.features.operators import Operator
+from dask_sketch.features.operators import Operator, check_matrix
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import accumulate as loop
@@ -63,6 +63,7 @@ class ProjectedFeatures(FeatureMap):
 
     def matrix(self) -> np.ndarray:
         """Ω, shape (d, m), in the data's units. Sketching never forms it."""
+        check_matrix(self.n_columns, self.size)
         matrix, basis = self.operator.matrix(), self.space.basis
         return (matrix if basis is None else basis @ matrix) / self.space.scale[:, None]
 

@@ -22,7 +22,6 @@ _LEAST_SIZE = 1024
 # For each component: five for each number in its location and shape, or without correlations four.
 _FEATURES_PER_COLUMN = 48, 8
 _ROOMY = 2**20  # columns × features, up to which decoding takes seconds
-_MOST_ENTRIES = 2**25  # columns × features, of which the decoder holds several copies
 _NEAR = 0.25  # the share of a component's pairs of rows whose gap sets a column's scale
 _FAR = 0.95  # the share of the rows across which the longest wave turns by under half a radian
 _FADED = 0.01  # of the power that k equal components have at frequency zero
@@ -32,11 +31,8 @@ _UNLIKE = 0.08  # a difference in a value that well over 4% of the rows must cau
 
 def check_width(n_columns: int, size: int) -> None:
     """Refuse a sketch whose frequencies are too many to decode stable laws with."""
-    if n_columns * size > _MOST_ENTRIES:
-        raise ValueError(
-            f"Decoding stable laws from {size:,} features of {n_columns:,} columns would take too "
-            "much memory. Use fewer columns, or fewer components."
-        )
+    remedy = "Use fewer columns, or fewer components."
+    limits.check_product(limits.MAX_STABLE_ENTRIES, remedy, columns=n_columns, features=size)
 
 
 def _column_scales(rows: np.ndarray, k: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from dask_sketch.store.record import Record
 
 _FLOATS = "f4 f8"
 _FINITE = (-sys.float_info.max, sys.float_info.max)
+_UNITS = (0, 1e250)  # leaves room for the factors that kernels apply
 _NOT_NEGATIVE = (0, math.inf)
 
 
@@ -65,8 +66,8 @@ _LAYOUT: Schema = {
 }
 _SPACE: Schema = {
     "center": Array(_FLOATS, ("d",), within=_FINITE),
-    "scale": Array(_FLOATS, ("d",), within=_FINITE),
-    "spread": Array(_FLOATS, ("d",), within=_FINITE),
+    "scale": Array(_FLOATS, ("d",), within=_UNITS),
+    "spread": Array(_FLOATS, ("d",), within=_UNITS),
     "basis": Array(_FLOATS, ("d", "rank"), within=_FINITE, optional=True),
 }
 _OPERATOR: Schema = {
@@ -136,6 +137,14 @@ _TOTALS: Schema = {
         for name, lengths in _TOTAL_LENGTHS.items()
     },
     **{f"lowest.{name}": Number(-limits.MAX_PLACE, limits.MAX_PLACE) for name in _TOTAL_LENGTHS},
+    "there are more rows than can be counted": Rule(
+        lambda r, _: r.attrs["lowest"]["counts"] + len(r.arrays["counts"]) <= 3
+    ),
+    "the moments along the basis are missing": Rule(
+        lambda r, sizes: (
+            "rank" not in sizes or r.arrays["reduced"].shape[1] or not r.arrays["columns"].shape[1]
+        )
+    ),
 }
 _SUMS: Schema = {
     "values": Array("f8 c16", ("m",)),
