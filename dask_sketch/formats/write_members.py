@@ -1,6 +1,7 @@
 """Writing one array into a zarr store that is there: by dimension name, and keeping it whole."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -72,12 +73,25 @@ def _is_consolidated(group: Location) -> bool:
     return node.metadata.consolidated_metadata is not None
 
 
-def consolidate_above(target: Location) -> None:
-    """Bring up to date the copies of its metadata that the groups around `target` keep."""
-    group = target.parent
-    while group.name and group.is_zarr():
-        if isinstance(open_node(group), zarr.Group) and _is_consolidated(group):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", module="zarr")  # that version 3 has no standard
-                zarr.consolidate_metadata(store_at(group, read_only=False))
-        group = group.parent
+def consolidated_groups(target: Location) -> list[Location]:
+    """The groups around `target` that keep a copy of its metadata, the innermost first."""
+    found, group = [], target.parent
+    with suppress(PermissionError):  # a folder that we may not see is not ours to change
+        while group.name and group.is_zarr():
+            if isinstance(open_node(group), zarr.Group) and _is_consolidated(group):
+                found.append(group)
+            group = group.parent
+    return found
+
+
+def consolidate(group: Location) -> None:
+    """Bring a group's copy of its members' metadata up to date."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="zarr")  # that version 3 has no standard
+            zarr.consolidate_metadata(store_at(group, read_only=False))
+    except OSError as error:
+        raise OSError(
+            f"{group} is written, but its group's consolidated metadata is out of date ({error}). "
+            "Write it again with overwrite=True."
+        ) from error

@@ -18,7 +18,7 @@ from dask_sketch.formats.provenance import path_of, reads_from
 from dask_sketch.formats.registry import format_for
 from dask_sketch.formats.stores import is_node
 from dask_sketch.formats.write_arrays import as_array
-from dask_sketch.formats.write_members import arranged, consolidate_above
+from dask_sketch.formats.write_members import arranged, consolidate, consolidated_groups
 from dask_sketch.formats.write_zarr import cast, misfit
 from dask_sketch.redaction import redact, secrets_in
 from dask_sketch.sources.arrays import chunked, from_zarr
@@ -172,8 +172,10 @@ def write(
         recover(target)
         if isinstance(path, zarr.Array):
             _check_unwritten(path, overwrite)
+        groups = consolidated_groups(target)
         with staging(target, overwrite=overwrite or must_fit) as stage:
             writer = format_for(target).write
             assert writer is not None
             writer(result, Output(target, stage, name, local, must_fit, raw_cells))
-        consolidate_above(target)
+        for group in groups:
+            consolidate(group)

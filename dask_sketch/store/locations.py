@@ -181,7 +181,7 @@ class Location:
             # Servers give all manner of errors for a path under a file. A web page may be a folder.
             try:
                 info = self._info()
-            except OSError:
+            except Exception:
                 raise error from None
             if info.get("type") == "file" and info.get("mimetype") != "text/html":
                 return False

@@ -48,6 +48,8 @@ class Faults:
             return self.app(environ, respond)
         environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
         respond("409 Conflict", [("Content-Type", "application/xml")])  # which is not retried
+        if environ["REQUEST_METHOD"] == "HEAD":
+            return []
         return [b"<Error><Code>OperationAborted</Code><Message>Fault</Message></Error>"]
 
 
@@ -100,7 +102,7 @@ CHANGES = ("PUT", "POST", "DELETE")
 WAYS = {"write": (write, read_written), "save": (save, read_saved)}
 
 
-def fail_in_turn(put, get, url, options, *, replace, reset, arm, disarm):
+def fail_in_turn(put, get, url, options, *, replace, reset, arm, disarm, is_untouched=bool):
     """Fail at each step until none is left, and check the target and a retry after each."""
     for step in count():
         reset()
@@ -113,6 +115,8 @@ def fail_in_turn(put, get, url, options, *, replace, reset, arm, disarm):
         if not disarm():
             assert not failed
             return step
+        if failed and step and is_untouched():
+            continue  # the first step has shown that this state can be read and written
         try:
             found = get(url, options).tolist()
         except FileNotFoundError:
@@ -145,7 +149,14 @@ def fail_on_s3(server, way, replace, lasting, methods):
         put(OLD, url, options, False)
     before = {path: s3.cat_file(path) for path in s3.find(bucket)}
 
+    def is_untouched():
+        return sorted(before) == s3.find(bucket) and all(
+            s3.cat_file(path) == content for path, content in before.items()
+        )
+
     def reset():
+        if is_untouched():
+            return
         if left := s3.find(bucket):
             s3.rm(left)
         if before:
@@ -159,9 +170,8 @@ def fail_on_s3(server, way, replace, lasting, methods):
     def arm(step):
         faults.arm(step, lasting=lasting, methods=methods)
 
-    steps = fail_in_turn(
-        put, get, url, options, replace=replace, reset=reset, arm=arm, disarm=disarm
-    )
+    plan = {"reset": reset, "arm": arm, "disarm": disarm, "is_untouched": is_untouched}
+    steps = fail_in_turn(put, get, url, options, replace=replace, **plan)
     print(f"{steps} requests")
     return steps
 
