@@ -293,7 +293,7 @@ def output_option(text: str, *, required: bool = True) -> Decorator:
 
 def check_apart(output: str, *others: Any) -> None:
     """Refuse an output that is, or holds, one of the command's other paths."""
-    from dask_sketch.formats.patterns import expand
+    from dask_sketch.formats.patterns import expand, real_path
     from dask_sketch.formats.provenance import is_within
     from dask_sketch.store.locations import Location
 
@@ -304,7 +304,8 @@ def check_apart(output: str, *others: Any) -> None:
         for p in expand(other, storage_options(), must_match=False)
     ]
     for place in places:
-        if place.is_local == target.is_local and is_within(place.path, target.path):
+        held = is_within(place.path, target.path) or is_within(real_path(place), target.path)
+        if place.is_local == target.is_local and held:
             raise ValueError(f"Writing {target} would destroy {place}. Choose another output.")
 
 

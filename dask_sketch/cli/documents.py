@@ -12,6 +12,7 @@ from dask_sketch.errors import MissingPathError, warn_unused
 from dask_sketch.formats import texts
 from dask_sketch.formats.dialect import TextOptions
 from dask_sketch.formats.opening import is_table
+from dask_sketch.formats.patterns import as_named
 from dask_sketch.formats.zarr import find_nodes
 from dask_sketch.sources.annotated import OBS, names_on
 from dask_sketch.sources.columns import embedding_in, listed
@@ -86,7 +87,7 @@ def _joined(frames: list[Any], paths: Sequence[str]) -> Any:
 
 def _files(path: str) -> list[tuple[str, Location]]:
     """The path and place of each file in a plain folder. Anything else is itself."""
-    place = Location.of(path, storage_options())
+    place = as_named(path, storage_options())
     with place.guarded():
         if place.is_web or not place.fs.isdir(place.path) or find_nodes(place):
             return [(path, place)]

@@ -150,6 +150,8 @@ class FeatureMap(Frozen, Saveable):
         """A hash of the map's arrays and labels."""
         record = self._to_record()
         record.attrs.pop("cost", None)  # older files of the same map have none
+        for key in [key for key in record.arrays if key.startswith("layout.")]:
+            del record.arrays[key]
         layout = self.layout.for_fingerprint().to_record() if self.layout else None
         return record.with_part("layout", layout).digest()
 

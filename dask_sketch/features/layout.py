@@ -16,6 +16,7 @@ from dask_sketch.store import Record
 COLUMN = "feature"  # the dimension of a table's columns
 # The attribute for the units of a sketch's rows, where its feature map was made from other units.
 _DATA_UNITS = "data_units"
+BAND_NAME, BAND_FILE = "band_name", "band_file"  # coordinates that describe an image's bands
 
 
 def names_of(labels: Any) -> list[str]:
@@ -183,7 +184,8 @@ class Layout:
         """The same columns, without what may differ between equal feature maps.
 
         Older files kept no CRS and no levels, libraries spell a CRS in several ways, and the units
-        of a sketch's rows are not the map's.
+        of a sketch's rows are not the map's. The same bands can come from other files, and older
+        files kept their names only if each band had its own.
         """
         ignored = ("grid_mapping", _DATA_UNITS)
         variables = [
@@ -191,6 +193,11 @@ class Layout:
             for v in self.variables
         ]
         coords = {name: replace(c, levels=()) for name, c in self.coords.items()}
+        coords.pop(BAND_FILE, None)
+        if BAND_NAME in coords:
+            names = coords[BAND_NAME].values.ravel().tolist()
+            if len(set(names) - {""}) < len(names):
+                del coords[BAND_NAME]
         return replace(self, variables=tuple(variables), coords=coords)
 
     def to_record(self) -> Record:

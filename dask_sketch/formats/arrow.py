@@ -54,7 +54,7 @@ def _is_mapped(batch: pa.RecordBatch) -> bool:
 def _pieces_of_file(source: Location | None, place: Location, reader: Any) -> Iterator[Piece]:
     count, read = reader.num_record_batches, partial(_read_batches, source, place)
     first = reader.get_batch(0) if count else None
-    if first is None:
+    if first is None or (count == 1 and not len(first)):
         return
     step = max(1, columnar.part_bytes() // max(first.nbytes, 1))
     if step > 1 or not (place.is_local and _is_mapped(first)):  # the others are taken to be like it
@@ -111,6 +111,9 @@ def _frame(chosen: Selection, pieces: Sequence[Piece], alone: bool) -> Any:
 def _read_many(places: Sequence[Location], options: ReadOptions) -> Any:
     scans = [_scanned(place) for place in places]
     schemas = {str(place): schema for place, (schema, _) in zip(places, scans, strict=True)}
+    if not options.private:  # with no rows to go by, a writer can only guess the types
+        filled = [str(p) for p, (_, pieces) in zip(places, scans, strict=True) if pieces]
+        schemas = {label: schemas[label] for label in filled or [str(places[0])]}
     chosen = Selection.of(places[0], columnar.unified(schemas, options, places[0]), options)
     return _frame(chosen, [piece for _, pieces in scans for piece in pieces], len(places) == 1)
 

@@ -59,5 +59,6 @@ class Format:
     holds: Callable[[Any], bool] | None = None  # whether an object is an open file of this format
     read_object: Callable[[Any, ReadOptions], Any] | None = None
     table: bool = False  # `columns` chooses from it
+    typed: bool = False  # it declares its columns' types, as every format with `magic` does
     variables: bool = False  # `var` chooses from it
     compressible: bool = False  # a name such as x.csv.gz can be written

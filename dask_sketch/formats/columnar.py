@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_sketch.formats import tables
 from dask_sketch.formats.base import ReadOptions
@@ -91,11 +92,24 @@ class Selection:
         stored = self.schema.field(name).type
         values = table[name] if name in table.column_names else pa.nulls(table.num_rows, stored)
         if (kind := self.declared.get(name)) is None:
-            return values if values.type == stored else values.cast(stored, safe=False)
+            return values if values.type == stored else self._widened(values, stored, name)
         typed = as_declared(values, kind, name)
         if not self.private and (lost := first_lost(values, typed)) is not None:
             tables.report(self.place, misfit(name, kind, lost))
         return typed
+
+    def _widened(self, values: pa.ChunkedArray, kind: pa.DataType, name: str) -> pa.ChunkedArray:
+        """One file's values in the table's type. Under privacy, no value may cause an error."""
+        options = pc.CastOptions(
+            kind, allow_float_truncate=True, allow_time_truncate=True, allow_decimal_truncate=True
+        )
+        try:
+            return values.cast(kind, safe=False) if self.private else values.cast(options=options)
+        except pa.ArrowInvalid as error:
+            raise ValueError(
+                f"{self.place}: column {name!r} is {values.type} in one file, and does not fit the "
+                f"table's {kind}. Declare its type with schema= (--schema)."
+            ) from error
 
     def _frame(self, table: pa.Table, wanted: list[str], first_row: int) -> pd.DataFrame:
         if not wanted:
@@ -188,6 +202,9 @@ def unified(schemas: Mapping[str, pa.Schema], options: ReadOptions, place: Locat
 
 
 def _wider(old: pa.Field, new: pa.Field, options: ReadOptions, files: str) -> pa.Field:
+    kinds = old.type, new.type
+    if pa.uint64() in kinds and any(map(pa.types.is_signed_integer, kinds)):
+        return old.with_type(pa.decimal128(20, 0))  # Arrow would choose int64, which is too narrow
     try:
         both = [pa.schema([old]), pa.schema([new])]
         return pa.unify_schemas(both, promote_options="permissive").field(0)

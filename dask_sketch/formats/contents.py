@@ -13,11 +13,12 @@ from dask_sketch.errors import warn
 from dask_sketch.sources import grid_mapping
 from dask_sketch.sources.cubes import data_variables
 from dask_sketch.sources.masking import NO_DEFAULT_FILL, masked
-from dask_sketch.sources.missing import RANGES, Packing, fills, is_fill
+from dask_sketch.sources.missing import PACKING, RANGES, Packing, fills, is_fill
 from dask_sketch.store.locations import Location
 
 SEVERAL = "holds several variables"  # in a warning that is given once for many files
 _MOST_LISTED = 20
+_FILLS = ("_FillValue", "missing_value")  # those that xarray masks
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,27 @@ def decoded(raw: xr.Dataset, lazy: Callable[[xr.Dataset], xr.Dataset] | None = N
     `lazy` makes its variables dask arrays, if they are not yet.
     """
     dataset = grid_mapping.remember(_by_xarray(raw))
+    for name, array in data_variables(dataset).items():
+        if array.dtype.kind == "f" and _masks_stored(raw[name]):
+            stored = raw[name].variable.copy(deep=False)
+            packing = {key: stored.attrs[key] for key in (*PACKING, *_FILLS) if key in stored.attrs}
+            stored.attrs = array.attrs | packing
+            stored.encoding = {k: v for k, v in array.encoding.items() if k not in packing}
+            dataset[name] = stored
     dataset = lazy(dataset) if lazy else dataset
     arrays = data_variables(dataset)
     return dataset.assign({n: masked(a.variable) for n, a in arrays.items() if _masks_now(a)})
+
+
+def _masks_stored(array: xr.DataArray) -> bool:
+    """Whether it is packed, and has gaps that xarray does not mask.
+
+    Those are found among the stored values: unpacking can round a gap and a value to one number.
+    """
+    if array.dtype.kind not in "iuf" or not array.attrs.keys() & {"scale_factor", "add_offset"}:
+        return False
+    default_fill = "_FillValue" not in array.attrs and NO_DEFAULT_FILL not in array.encoding
+    return "dtype" in array.encoding and (default_fill or any(key in array.attrs for key in RANGES))
 
 
 def _masks_now(array: xr.DataArray) -> bool:
@@ -56,7 +75,7 @@ def _masks_now(array: xr.DataArray) -> bool:
     The exception is a field that declares its gaps.
     """
     declares = any(is_fill(key) or key in RANGES for key in array.attrs)
-    return array.dtype.kind == "f" or (declares and array.ndim > 1)
+    return array.dtype.kind == "f" or _masks_stored(array) or (declares and array.ndim > 1)
 
 
 def _by_xarray(raw: xr.Dataset) -> xr.Dataset:
@@ -65,7 +84,7 @@ def _by_xarray(raw: xr.Dataset) -> xr.Dataset:
         if variable.dtype.kind in "iu" and isinstance(fill, float | np.floating) and np.isnan(fill):
             del variable.attrs["_FillValue"]  # it can match nothing, and xarray would warn
             variable.encoding[NO_DEFAULT_FILL] = True
-        for key in {"_FillValue", "missing_value"} & variable.attrs.keys():
+        for key in variable.attrs.keys() & _FILLS:
             _make_comparable(variable, key)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*has multiple fill values")  # all are gaps, as meant

@@ -14,7 +14,18 @@ from dask_sketch.formats.ranges import even_lengths, from_ranges
 from dask_sketch.store.locations import Location
 
 MAGIC = b"\x89HDF\r\n"
+_LONGEST_USER_BLOCK = 2**24  # on an object store, each place to look takes a request
 _READ_AHEAD = 2**21  # fsspec's default for S3, 50 MiB, is several chunks of rows
+
+
+def has_user_block(place: Location) -> bool:
+    """Whether HDF5 starts after other content, as in MATLAB's files: at 512 bytes, 1,024, …"""
+    size, start = place.fs.size(place.path) or 0, 512
+    while start + len(MAGIC) <= min(size, _LONGEST_USER_BLOCK + len(MAGIC)):
+        if place.read(start, start + len(MAGIC)) == MAGIC:
+            return True
+        start *= 2
+    return False
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The cubes of several files as one: split by time, by variable, into tiles, or by all three."""
 
+import re
 from collections.abc import Sequence
 from itertools import combinations, pairwise
 from typing import Any
@@ -17,6 +18,9 @@ from dask_sketch.store.locations import Location
 
 FILE = "file"  # the new dimension, for files that each hold one map
 _VALUES = "values"
+_SINCE = re.compile(
+    r"(?P<step>month|year)s? since (?P<year>\d+)-(?P<month>\d+)(?P<rest>.*)", re.IGNORECASE
+)
 _STRICT: dict[str, Any] = {"join": "exact", "compat": "equals", "combine_attrs": "override"}
 
 Files = list[tuple[Location, xr.Dataset]]
@@ -68,6 +72,47 @@ def _check_alike(files: Files) -> None:
                 f"{place} and {origin} cannot be joined: {name!r} {fault} in the other. Open them "
                 "apart, make them agree, and join them with xarray."
             )
+
+
+def _shift_between(units: str, wanted: str) -> float | None:
+    """What to add to times in months or years since one date, to count them from another."""
+    own, other = _SINCE.fullmatch(units.strip()), _SINCE.fullmatch(wanted.strip())
+    if not (own and other):
+        return None
+    rests = [re.findall(r"[1-9][0-9]*", match["rest"]) for match in (own, other)]  # day and time
+    if own["step"].lower() != other["step"].lower() or rests[0] != rests[1]:
+        return None
+    months = 12 * (int(own["year"]) - int(other["year"])) + int(own["month"]) - int(other["month"])
+    return months if own["step"].lower() == "month" else months / 12
+
+
+def _in_units_of(
+    first: tuple[Location, xr.Dataset], place: Location, dataset: xr.Dataset
+) -> xr.Dataset:
+    """`dataset` with any times that could not be decoded counted as they are in the first file."""
+    origin, known = first
+    for name in [name for name in dataset.coords if name in known.coords]:
+        labels = dataset[name].variable
+        units, wanted = (str(d[name].attrs.get("units", "")) for d in (dataset, known))
+        if units.lower() == wanted.lower():
+            continue
+        shift = _shift_between(units, wanted)
+        if shift is not None:
+            values = labels.values + np.asarray(shift)  # as wide as the sum needs
+            shifted = xr.Variable(labels.dims, values, labels.attrs | {"units": wanted})
+            dataset = dataset.assign_coords({name: shifted})
+        elif " since " in units + wanted:
+            raise _MisfitError(
+                f"{place} and {origin} cannot be joined: {name!r} is in {units or 'dates'!r} in "
+                f"one and {wanted or 'dates'!r} in the other. Open them apart, give them dates, "
+                "and join them with xarray."
+            )
+        elif units and wanted and not (units.startswith("degree") and wanted.startswith("degree")):
+            warn(
+                f"{name!r} is in {units!r} in {place} and {wanted!r} in {origin}. Its values are "
+                "joined as they are. If the units differ, convert them and join with xarray."
+            )
+    return dataset
 
 
 def _masked_alike(datasets: list[xr.Dataset]) -> list[xr.Dataset]:
@@ -197,10 +242,15 @@ def join_cubes(cubes: Sequence[Any], places: Sequence[Location]) -> xr.DataArray
     """One cube, with the files in the order of their coordinate where it gives one."""
     single = all(isinstance(cube, xr.DataArray) for cube in cubes)
     groups: dict[frozenset[Any], Files] = {}
-    for place, cube in zip(places, cubes, strict=True):
-        if isinstance(cube, xr.DataArray):
-            cube = cube.to_dataset(name=_VALUES if single else cube.name)
-        groups.setdefault(frozenset(cube.data_vars), []).append((place, cube))
+    datasets = [
+        cube.to_dataset(name=_VALUES if single else cube.name)
+        if isinstance(cube, xr.DataArray)
+        else cube
+        for cube in cubes
+    ]
+    for place, dataset in zip(places, datasets, strict=True):
+        dataset = _in_units_of((places[0], datasets[0]), place, dataset)
+        groups.setdefault(frozenset(dataset.data_vars), []).append((place, dataset))
     for (names, files), (others, more) in combinations(groups.items(), 2):
         if names & others:
             raise ValueError(

@@ -1,6 +1,7 @@
 """kerchunk references: a zarr group whose chunks are byte ranges of other files."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,6 +18,7 @@ _HEAD_BYTES = 2**16
 _METADATA = (".zgroup", ".zarray", "zarr.json")
 _SIGN = re.compile(rb'"(refs|templates)"\s*:\s*\{|[/"]\.z(group|array|attrs)"\s*:')
 _COMPRESSED = (b"\x1f\x8b", b"\x28\xb5\x2f\xfd")  # gzip and Zstandard
+_MOST_GENERATED = 10**6  # each worker renders every one of them
 _OWN_OPTIONS = {"remote_protocol", "remote_options", "template_overrides"}
 
 
@@ -51,6 +53,27 @@ def _holds(data: Any) -> bool:
     return isinstance(refs, Mapping) and any(name in refs for name in _METADATA)
 
 
+def _needs_jinja(references: Any) -> bool:
+    """Whether there are rules that make references, which fsspec by default leaves out."""
+    if not isinstance(references, dict) or references.get("version") != 1:
+        return False
+    count = 0
+    for rule in references.get("gen", ()):
+        axes = [
+            axis
+            if isinstance(axis, list)
+            else range(axis.get("start", 0), axis["stop"], axis.get("step", 1))
+            for axis in rule["dimensions"].values()
+        ]
+        count += math.prod(map(len, axes))
+    if count > _MOST_GENERATED:
+        raise ValueError(
+            f'The rules under "gen" make {count:,} references, and at most {_MOST_GENERATED:,} are '
+            "read. Save them as Parquet, with kerchunk.df.refs_to_dataframe."
+        )
+    return count > 0 or any("{{" in text for text in references.get("templates", {}).values())
+
+
 def _open(references: Any, place: Location | None, options: ReadOptions) -> Any:
     given = dict(options.storage_options or {})
     given = given if given.keys() & _OWN_OPTIONS else {"remote_options": given}
@@ -58,7 +81,10 @@ def _open(references: Any, place: Location | None, options: ReadOptions) -> Any:
     if type(references) is LazyReferenceMapper:
         references = _ParquetReferences(references.root, references.fs)
     if not isinstance(fs, ReferenceFileSystem):
-        fs = ReferenceFileSystem(references, skip_instance_cache=True, **given)
+        simple = not _needs_jinja(references)
+        fs = ReferenceFileSystem(
+            references, simple_templates=simple, skip_instance_cache=True, **given
+        )
     secrets = secrets_in(given) + (place.secrets if place else ())
     root = Location(fs, "", place.label if place else "The set of references", secrets)
     with root.guarded():
@@ -66,7 +92,7 @@ def _open(references: Any, place: Location | None, options: ReadOptions) -> Any:
 
 
 def _read(place: Location, options: ReadOptions) -> Any:
-    if not place.is_web and place.fs.isdir(place.path):
+    if not place.is_web and place.is_folder():
         return _open(_ParquetReferences(place.path, place.fs), place, options)
     with place.open() as file:
         try:

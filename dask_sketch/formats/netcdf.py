@@ -11,7 +11,7 @@ from typing import Any
 import dask
 import xarray as xr
 
-from dask_sketch.formats import hdf5, parts
+from dask_sketch.formats import cdf5, hdf5, parts
 from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.contents import Entry, choose, dataset_entries, decoded
 from dask_sketch.formats.provenance import is_within
@@ -63,11 +63,15 @@ def _groups(place: Location) -> dict[str, xr.Dataset]:
         return {"/": xr.open_dataset(source, engine="scipy", **raw)}
     if not (place.is_local and find_spec("netCDF4")):
         raise ValueError("the CDF-5 variant needs a local file and `pip install netCDF4`")
+    with open(place.path, "rb") as file:
+        needed, size = cdf5.bytes_needed(file), os.path.getsize(place.path)
+    if size < needed:
+        raise ValueError(f"it is cut short, at {size:,} of {needed:,} bytes")
     return {"/": xr.open_dataset(source, engine="netcdf4", **raw)}
 
 
 def _check_written(place: Location, top: str, entries: list[Entry]) -> None:
-    if place.read(0, len(hdf5.MAGIC)) == hdf5.MAGIC:
+    if place.read(0, 3) != b"CDF":
         with hdf5.opened(place) as file:
             for entry in entries:
                 if (dataset := file.get(posixpath.join(top, entry.name))) is not None:
@@ -82,7 +86,7 @@ def _read(place: Location, options: ReadOptions, top: str = "/") -> Any:
         raise
     except BlockingIOError as error:
         raise OSError(f"{place} is open for writing. Close it first.") from error
-    except (IndexError, KeyError, OSError, TypeError, ValueError) as error:
+    except (IndexError, KeyError, OSError, OverflowError, TypeError, ValueError) as error:
         raise ValueError(f"{place} cannot be read as NetCDF: {error}. Check the file.") from error
     if options.var is None and _CELL_RANGER.issubset(groups.get("/matrix", ())):
         raise ValueError(

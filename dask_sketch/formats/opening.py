@@ -19,7 +19,7 @@ from dask_sketch.formats.base import Format, ReadOptions
 from dask_sketch.formats.contents import SEVERAL
 from dask_sketch.formats.dialect import TextOptions
 from dask_sketch.formats.joining import join
-from dask_sketch.formats.patterns import Paths, expand, is_paths
+from dask_sketch.formats.patterns import Paths, expand, is_paths, real_path
 from dask_sketch.formats.registry import format_holding, format_of
 from dask_sketch.formats.schema import declared_types
 from dask_sketch.sources.annotated import names_on
@@ -180,7 +180,7 @@ def _format(place: Location, private: bool) -> Format:
 def _read(kind: Format, place: Location, options: ReadOptions) -> Any:
     with _reading(place):
         data = kind.read(place, options)
-    if is_frame(data) and not (options.private or kind.magic):
+    if is_frame(data) and not (options.private or kind.magic or kind.typed):
         mark_guessed(data)  # text has no types of its own
     return data
 
@@ -194,7 +194,7 @@ def _read_all(places: list[Location], options: ReadOptions) -> Any:
                 f"{first} is {kind.name} and {place} is {own.name}. Open files of one format."
             )
     _check_options(kind, first, options)
-    if len({(place.fs, place.path) for place in places}) < len(places):
+    if len({(place.fs, real_path(place)) for place in places}) < len(places):
         warn("A file is named more than once, so its rows are counted more than once.")
     if others and kind.read_many:
         with _reading(first):

@@ -1,5 +1,6 @@
 """Parquet files, and folders and lists of them."""
 
+import os
 import re
 import uuid
 from collections.abc import Iterator, Sequence
@@ -8,15 +9,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
+from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.fs
 from dask.utils import natural_sort_key
 
 from dask_sketch.engine.run import cluster_client
-from dask_sketch.formats import columnar, slicing, tables
+from dask_sketch.formats import columnar, lakes, slicing, tables
 from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.columnar import Piece, Selection
 from dask_sketch.formats.write_tables import arrow_tables
@@ -33,15 +36,27 @@ def _is_hidden(relative: str) -> bool:
     return any(name.startswith((".", "_")) for name in relative.split("/"))
 
 
-def _files_in(folder: Location, maxdepth: int | None = None) -> list[str]:
-    """The paths within `folder`, with part.2 before part.10."""
-    found = folder.fs.find(folder.path, maxdepth=maxdepth)
-    names = [path.removeprefix(folder.path).lstrip("/") for path in found]
-    return sorted((n for n in names if n and not _is_hidden(n)), key=natural_sort_key)
+def files_under(folder: Location) -> list[str]:
+    """The paths of all the files within `folder`, from there."""
+    if folder.is_local:  # pyarrow follows links to folders, and fsspec takes them for files
+        selector = pyarrow.fs.FileSelector(folder.path, recursive=True)
+        listing = pyarrow.fs.LocalFileSystem().get_file_info(selector)
+        return [os.path.relpath(info.path, folder.path) for info in listing if info.is_file]
+    names = [path.removeprefix(folder.path).lstrip("/") for path in folder.fs.find(folder.path)]
+    # On an object store, pyarrow and Hadoop mark a folder with an empty object.
+    folders = {"", *(str(parent) for name in names for parent in PurePosixPath(name).parents)}
+    return [name for name in names if name not in folders and not name.endswith(("/", "_$folder$"))]
+
+
+def _files_in(folder: Location) -> list[str]:
+    """The files of data within `folder`, with part.2 before part.10."""
+    names = files_under(folder)
+    lakes.refuse_tables_among(folder, names)
+    return sorted((name for name in names if not _is_hidden(name)), key=natural_sort_key)
 
 
 def _in_folder(place: Location) -> bool:
-    names = _files_in(place, maxdepth=8)
+    names = _files_in(place)
     if any(name.endswith(_SUFFIXES) for name in names):
         return True
     return bool(names) and (place / names[0]).read(0, 4) == b"PAR1"  # Hive gives no suffix
@@ -146,11 +161,30 @@ def _key_fields(files: Sequence[_File], private: bool) -> dict[str, pd.Categoric
     return found
 
 
+def _footers(files: Sequence[_File]) -> list[tuple[pa.Schema, Any]]:
+    local = all(file.place.is_local for file in files)
+    with ThreadPoolExecutor(1 if local else _LISTING_THREADS) as pool:
+        return list(pool.map(_File.footer, files))
+
+
+def pieces_of(
+    places: Sequence[Location], names: Sequence[str]
+) -> tuple[list[list[Piece]], set[str]]:
+    """The pieces of each file, and which of the columns `names` may have gaps."""
+    files = [_File.of(place, "") for place in places]
+    gaps: set[str] = set()
+    pairs = zip(files, _footers(files), strict=True)
+    return [list(_pieces(file, footer, names, gaps)) for file, (_, footer) in pairs], gaps
+
+
 def _open(files: Sequence[_File], place: Location, options: ReadOptions, alone: bool) -> Any:
-    with ThreadPoolExecutor(1 if place.is_local else _LISTING_THREADS) as pool:
-        schemas, footers = zip(*pool.map(_File.footer, files), strict=True)
-    labelled = {str(file.place): schema for file, schema in zip(files, schemas, strict=True)}
-    schema = columnar.unified(labelled, options, place)
+    if not files:
+        raise ValueError(f"{place} holds no Parquet files. Check the path.")
+    found = list(zip(files, _footers(files), strict=True))
+    if not options.private:  # with no rows to go by, a writer can only guess the types
+        found = [(file, footer) for file, footer in found if footer[1].num_rows] or found[:1]
+    files, footers = [file for file, _ in found], [metadata for _, (_, metadata) in found]
+    schema = columnar.unified({str(file.place): own for file, (own, _) in found}, options, place)
     keys = {k: v for k, v in _key_fields(files, options.private).items() if k not in schema.names}
     for key, dtype in keys.items():
         whole = dtype.categories.dtype.kind == "i"
@@ -173,7 +207,7 @@ def _open(files: Sequence[_File], place: Location, options: ReadOptions, alone: 
 
 
 def _listed(place: Location, relative: str) -> list[_File]:
-    if place.is_web or place.is_signed or not place.fs.isdir(place.path):
+    if place.is_web or place.is_signed or not place.is_folder():
         return [_File.of(place, relative)]
     return [_File.of(place / name, f"{relative}/{name}") for name in _files_in(place)]
 
@@ -181,11 +215,14 @@ def _listed(place: Location, relative: str) -> list[_File]:
 def _read(place: Location, options: ReadOptions) -> Any:
     """A file, or a folder of them, which is listed once."""
     files = _listed(place, "")
+    if files and files[0].place != place:
+        lakes.warn_of_tables_around([files[0].place])
     return _open(files, place, options, alone=len(files) == 1 and not files[0].keys)
 
 
 def _read_many(places: Sequence[Location], options: ReadOptions) -> Any:
     files = [file for place in places for file in _listed(place, place.path.partition("?")[0])]
+    lakes.warn_of_tables_around(file.place for file in files)
     return _open(files, places[0], options, alone=False)
 
 

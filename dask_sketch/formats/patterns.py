@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from itertools import takewhile
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from dask_sketch.errors import MissingPathError, warn
@@ -43,7 +44,10 @@ def _matches(place: Location) -> list[Location]:
             return [place]
         pattern = _escaped(place)
         found = [path.rstrip("/") for path in place.fs.glob(pattern)]
-    found = sorted((path for path in found if not _is_hidden(path, place.path)), key=_natural)
+    shown = {path for path in found if not _is_hidden(path, place.path)}
+    # With **, a folder such as t.parquet matches, and so does each of its files.
+    outermost = [path for path in shown if shown.isdisjoint(map(str, PurePosixPath(path).parents))]
+    found = sorted(outermost, key=_natural)
     # A label starts as the user's pattern does, which tells nothing of where that leads.
     pairs = zip(reversed(place.path), reversed(place.label), strict=False)
     fixed = sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
@@ -62,12 +66,33 @@ def _escaped(place: Location) -> str:
 
 
 def _settled(place: Location) -> Location:
-    found = standing(place)
-    if found is not place:
-        warn(
-            f"A write to {place} has not finished, so this is what it held before. Write it again."
-        )
+    written = replace(place, path=real_path(place))  # a write goes through a link
+    found = standing(written)
+    if found is written:
+        return place
+    warn(f"A write to {place} has not finished, so this is what it held before. Write it again.")
     return found
+
+
+def as_named(path: PathLike, storage_options: dict[str, Any] | None = None) -> Location:
+    """The place to read `path` from, with its links kept.
+
+    A link's own name gives the compression and the folder keys, and its sidecar files lie beside
+    it. git-annex and DVC link each file to a blob that has none of those.
+    """
+    place = Location.of(path, storage_options)
+    if isinstance(path, Location) or "://" in os.fspath(path):
+        return place
+    names = Path(os.path.expanduser(path)).absolute().parts
+    # Going up from a link leads to the parent of its target, so that much must be followed.
+    n_followed = max((at + 1 for at, name in enumerate(names) if name == ".."), default=1)
+    start = os.path.realpath(Path(*names[:n_followed]))
+    return replace(place, path=os.path.join(start, *names[n_followed:]))
+
+
+def real_path(place: Location) -> str:
+    """The path that all the names of a file share."""
+    return os.path.realpath(place.path) if place.is_local else place.path
 
 
 def expand(
@@ -76,7 +101,7 @@ def expand(
     """The places that `paths` name. A path that exists is never taken for a pattern."""
     places = []
     for path in paths if isinstance(paths, list | tuple) else [paths]:
-        found = _matches(given := Location.of(path, storage_options))
+        found = _matches(given := as_named(path, storage_options))
         if must_match and not found:
             raise MissingPathError(f"{given} does not exist, and matches no file. Check it.")
         places += found if found != [given] else [_settled(given)]

@@ -6,8 +6,10 @@ from dask_sketch.errors import MissingPathError
 from dask_sketch.formats import (
     arrow,
     csv,
+    delta,
     geotiff,
     h5ad,
+    hdf5,
     jsonl,
     kerchunk,
     netcdf,
@@ -21,6 +23,7 @@ from dask_sketch.store.locations import Location
 
 # Where two could claim a file, the earlier wins.
 FORMATS = (
+    delta.FORMAT,
     kerchunk.FORMAT,
     zarr.FORMAT,
     h5ad.FORMAT,
@@ -52,6 +55,13 @@ def _by_suffix(place: Location) -> Format | None:
     return next((kind for kind in FORMATS if place.suffix in kind.suffixes), None)
 
 
+def _by_magic(place: Location, head: bytes) -> Format | None:
+    for kind in FORMATS:
+        if head.startswith(kind.magic) and (kind.confirms is None or kind.confirms(place)):
+            return kind
+    return None
+
+
 def _of_file(place: Location, private: bool) -> Format:
     if place.suffix in _SPREADSHEETS:
         raise ValueError(f"{place} is a spreadsheet. Save it as CSV.")
@@ -61,10 +71,12 @@ def _of_file(place: Location, private: bool) -> Format:
         head = file.read(_MAGIC_BYTES)
     if not head:
         raise ValueError(f"{place} is empty. Check the export.")
-    for kind in FORMATS:
-        if head.startswith(kind.magic) and (kind.confirms is None or kind.confirms(place)):
-            return kind
-    named = _by_suffix(place) or csv.FORMAT
+    if kind := _by_magic(place, head):
+        return kind
+    named = _by_suffix(place)
+    if (named is None or named.magic) and hdf5.has_user_block(place):
+        return _by_magic(place, hdf5.MAGIC) or netcdf.FORMAT
+    named = named or csv.FORMAT
     if named.magic:
         remedy = "Decompress it" if place.compression else "Get another copy"
         raise ValueError(f"{place} does not start as {named.name} does. {remedy}.")

@@ -3,7 +3,7 @@
 import posixpath
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,8 @@ from dask_sketch.errors import warn
 from dask_sketch.formats import anndata
 from dask_sketch.formats.base import Format, ReadOptions
 from dask_sketch.formats.contents import Entry, choose, dataset_entries, decoded
-from dask_sketch.formats.stores import inside_zip, is_node, open_node, open_store, place_of
+from dask_sketch.formats.patterns import real_path
+from dask_sketch.formats.stores import dims_of, inside_zip, is_node, open_node, open_store, place_of
 from dask_sketch.formats.write_zarr import write_zarr
 from dask_sketch.sources.arrays import from_zarr
 from dask_sketch.sources.masking import NO_DEFAULT_FILL, masked
@@ -30,12 +31,6 @@ from dask_sketch.store.locations import Location
 _BACKEND = anndata.Backend(lambda array: array, from_zarr)
 _DEPTH = 2  # of plain folders above the groups
 _MOST_FOLDERS = 100
-
-
-def _dims(array: zarr.Array) -> tuple[str, ...] | None:
-    names: Any = array.attrs.get("_ARRAY_DIMENSIONS")
-    names = names or getattr(array.metadata, "dimension_names", None) or ()
-    return tuple(names) if len(set(names) - {None, ""}) == array.ndim else None
 
 
 def _is_referred_to(array: zarr.Array) -> bool:
@@ -53,18 +48,35 @@ def _with_default_fill(array: zarr.Array) -> zarr.Array:
     return zarr.Array(zarr.AsyncArray(metadata, array.store_path))  # type: ignore[arg-type]
 
 
+def _may_be_nodata(array: zarr.Array) -> bool:
+    """Whether `fill_value` may be GDAL's nodata, where nothing proves that it is."""
+    fill: Any = array.fill_value
+    if fill is None or not np.isfinite(fill):
+        return False
+    if fill == 0:  # zarr's default
+        return "COLOR_INTERPRETATION" in array.attrs
+    return {"Y", "X"} <= set(dims_of(array) or ())
+
+
 def _cf_attrs(array: zarr.Array) -> dict[str, Any]:
     attrs = zarr_attrs(array)
     if array.dtype.kind in "iuf" and array.fill_value == 0 and _is_referred_to(array):
         # kerchunk gives a fill_value only where the file has a _FillValue.
-        is_data = array.metadata.zarr_format == 2 and _dims(array) != (array.basename,)
+        is_data = array.metadata.zarr_format == 2 and dims_of(array) != (array.basename,)
         return ({"_FillValue": array.fill_value} if is_data else {}) | attrs
+    if array.dtype.kind not in "iuf" or array.ndim == 0 or any(map(is_fill, attrs)):
+        return attrs
+    fill: Any = array.fill_value
     by_xarray = "_ARRAY_DIMENSIONS" in array.attrs and array.metadata.zarr_format == 2
-    packed = array.dtype.kind in "iuf" and attrs.keys() & {"scale_factor", "add_offset"}
-    if by_xarray and packed and array.fill_value == 0 and not any(map(is_fill, attrs)):
+    if by_xarray and attrs.keys() & {"scale_factor", "add_offset"} and fill == 0:
         warn(
             f"{array.basename!r} is packed and has a fill_value of 0. Stored zeros are read as "
             "data. If they mark gaps, give the array the attribute missing_value=0."
+        )
+    elif _may_be_nodata(array):
+        warn(
+            f"{array.basename!r} has a fill_value of {fill}, which GDAL would take for nodata. It "
+            f"is read as data. If it marks gaps, give the array the attribute missing_value={fill}."
         )
     return attrs
 
@@ -79,9 +91,20 @@ def _variable(array: zarr.Array, dims: tuple[str, ...]) -> xr.Variable:
     return xr.Variable(dims, array[...] if small else from_zarr(array), attrs, encoding)
 
 
-def _open_array(array: zarr.Array, name: str) -> Any:
+def _ome_axes(group: zarr.Group | zarr.Array) -> dict[str, tuple[str, ...]]:
+    """The axes of each level of an OME-Zarr image, which before 0.5 only its group names."""
+    images: Any = group.attrs.get("multiscales", ())
+    found = {}
+    with suppress(KeyError, TypeError):  # other conventions use the same attribute
+        for image in images:
+            axes = tuple(axis if isinstance(axis, str) else axis["name"] for axis in image["axes"])
+            found |= {level["path"]: axes for level in image["datasets"]}
+    return found
+
+
+def _open_array(array: zarr.Array, name: str, axes: tuple[str, ...] = ()) -> Any:
     """An array on its own, with the labels and packing that it declares."""
-    dims = _dims(array)
+    dims = dims_of(array) or (axes if len(set(axes)) == array.ndim else None)
     if not dims and not any(is_fill(key) or key in (*PACKING, *RANGES) for key in array.attrs):
         return from_zarr(array) if array.size else np.empty(array.shape, array.dtype)
     variable = _variable(array, dims or tuple(f"dim_{axis}" for axis in range(array.ndim)))
@@ -91,7 +114,7 @@ def _open_array(array: zarr.Array, name: str) -> Any:
 
 def _dataset(arrays: dict[str, zarr.Array], attrs: Any) -> xr.Dataset | None:
     """The arrays that name their dimensions, if they agree on the lengths."""
-    named = {name: dims for name, array in arrays.items() if (dims := _dims(array)) is not None}
+    named = {name: dims for name, array in arrays.items() if (dims := dims_of(array)) is not None}
     variables = {name: _variable(arrays[name], dims) for name, dims in named.items()}
     try:
         raw = xr.Dataset(variables, attrs=dict(attrs))
@@ -100,9 +123,11 @@ def _dataset(arrays: dict[str, zarr.Array], attrs: Any) -> xr.Dataset | None:
     return decoded(raw)
 
 
-def _entries(node: zarr.Array | zarr.Group, name: str) -> Iterator[Entry]:
+def _entries(
+    node: zarr.Array | zarr.Group, name: str, axes: tuple[str, ...] = ()
+) -> Iterator[Entry]:
     if isinstance(node, zarr.Array):
-        opener = partial(_open_array, node, posixpath.basename(name) or "data")
+        opener = partial(_open_array, node, posixpath.basename(name) or "data", axes)
         yield Entry(name, node.shape, node.dtype.kind in "biufc", opener)
         return
     if shape := anndata.sparse_shape(node):
@@ -114,7 +139,7 @@ def _entries(node: zarr.Array | zarr.Group, name: str) -> Iterator[Entry]:
         yield from dataset_entries(dataset, name)
     for key, member in members.items():
         if dataset is None or key not in dataset.variables:
-            yield from _entries(member, posixpath.join(name, key))
+            yield from _entries(member, posixpath.join(name, key), _ome_axes(node).get(key, ()))
 
 
 def find_nodes(place: Location, depth: int = _DEPTH) -> dict[str, Location]:
@@ -136,11 +161,19 @@ def find_nodes(place: Location, depth: int = _DEPTH) -> dict[str, Location]:
 
 def _in_its_group(place: Location, array: zarr.Array) -> Any:
     """An array that a path names directly, with the coordinates that lie beside it."""
-    if _dims(array) and place.path and is_node(place.parent):
-        for entry in _entries(open_node(place.parent), ""):
-            if entry.labelled and entry.name == place.name:
-                return entry.open()[place.name]
-    return _open_array(array, posixpath.splitext(place.name)[0] or "data")
+    name = posixpath.splitext(place.name)[0] or "data"
+    in_pyramid = place.name.lstrip("s").isdecimal()  # OME-Zarr's levels are 0, 1, … or s0, s1, …
+    if not (place.path and (dims_of(array) or in_pyramid)):
+        return _open_array(array, name)
+    if not is_node(place.parent):
+        place = replace(place, path=real_path(place))  # it may be a link into a group
+        if not (place.is_local and is_node(place.parent)):
+            return _open_array(array, name)
+    group = open_node(place.parent)
+    for entry in _entries(group, "") if dims_of(array) else ():
+        if entry.labelled and entry.name == place.name:
+            return entry.open()[place.name]
+    return _open_array(array, name, _ome_axes(group).get(place.name, ()))
 
 
 def _open_node(node: Any, name: str, options: ReadOptions, place: Location | str) -> Any:
@@ -154,7 +187,7 @@ def _open_node(node: Any, name: str, options: ReadOptions, place: Location | str
     if isinstance(node, zarr.Group) and anndata.is_anndata(node):
         asked = var and [key.strip("/").removeprefix(f"{name}/") for key in np.atleast_1d(var)]
         # Any other array is opened as in any group, and so is an X that xarray wrote.
-        by_xarray = isinstance(matrix := node.get("X"), zarr.Array) and _dims(matrix)
+        by_xarray = isinstance(matrix := node.get("X"), zarr.Array) and dims_of(matrix)
         if not by_xarray and (not asked or anndata.names_a_matrix(node, asked)):
             return anndata.open_annotated(node, _BACKEND, replace(options, var=asked), place)
         var = var or posixpath.join(name, "X")
@@ -208,6 +241,8 @@ def _read_object(data: Any, options: ReadOptions) -> Any:
         place = place_of(data.fs, data.root)
         with place.guarded():
             return _read(place, options)
+    if isinstance(data, Store):  # a store's own attributes `store` and `path` mean other things
+        data = StorePath(data)
     with _reading("The zarr store"):
         return _open_node(open_store(data), "", options, "The zarr store")
 

@@ -228,6 +228,8 @@ def open_cube(
     if like is not None and len(like.variables) > 1:
         arrays = {v.name: arrays[v.name] for v in like.variables if v.name in arrays} or arrays
     arrays = {name: a.chunk("auto") if _on_disk(a) else a for name, a in arrays.items()}
+    if numeric:
+        arrays = {name: images.with_bands_scaled(array) for name, array in arrays.items()}
     if like is not None:
         arrays = {name: images.with_bands_of(like, array) for name, array in arrays.items()}
     dims = _sample_dims(arrays, sample_dims, like)

@@ -17,6 +17,7 @@ from dask_sketch.sources.missing import Decoder, Interval, Packing
 
 NO_DEFAULT_FILL = "no_default_fill"  # in an encoding: it is masked already, or never had one
 _NOT_NETCDF = (NO_DEFAULT_FILL, "compressors", "compressor", "rasterio_dtype")
+_NODATA_SLACK = 2.0**-21  # GDAL masks the floats that are within this share of its nodata
 _PROBES, _PROBE_VALUES = 3, 2**16
 _MOST_FLAGS = 16  # codes for gaps are few: MODIS's land products, which have the most, use seven
 _MOST_STRAYS = 0.1  # a range that rules out more measurements than this does not describe them
@@ -33,6 +34,9 @@ def _stored_gaps(variable: xr.Variable, stored: np.dtype, packing: Packing) -> l
     """The fill values that xarray has not masked."""
     attrs, encoding = variable.attrs, variable.encoding
     gaps = missing.fills(_declared(variable), packing)
+    if "rasterio_dtype" in encoding and stored.kind == "f":  # rioxarray masks only what is equal
+        nodata = missing.fills({"nodata": (encoding | attrs).get("_FillValue")}, packing)
+        gaps += [(n - _NODATA_SLACK * abs(n), n + _NODATA_SLACK * abs(n)) for n, _ in nodata]
     if _from_netcdf(variable):
         overridden = any(a.get("_FillValue") is not None for a in (attrs, encoding))
         gaps += missing.default_fill(stored, packing, overridden=overridden)
@@ -129,7 +133,13 @@ def masked(variable: xr.Variable) -> xr.Variable:
     """A variable straight from a file, with NaN in its gaps and no attribute left to go stale."""
     if (decoder := decoder_of(variable)) is None:
         return variable
-    used = {k: v for k, v in variable.attrs.items() if missing.is_fill(k) or k in missing.RANGES}
+    used = [k for k in variable.attrs if missing.is_fill(k) or k in missing.RANGES]
+    unpacks = decoder.packing != Packing(variable.dtype.newbyteorder("="))
+    if unpacks:
+        used += missing.PACKING
     attrs = {key: value for key, value in variable.attrs.items() if key not in used}
-    encoding = variable.encoding | {NO_DEFAULT_FILL: True}
+    # As xarray does, so that it packs the values again if it is asked to save them.
+    packing = [key for key in ("_FillValue", *missing.PACKING) if key in variable.attrs]
+    moved = {key: variable.attrs[key] for key in packing if key in used and unpacks}
+    encoding = variable.encoding | moved | {NO_DEFAULT_FILL: True}
     return xr.Variable(variable.dims, applied(decoder, variable.data), attrs, encoding)

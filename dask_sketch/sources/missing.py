@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketch.errors import warn
+
 Interval = tuple[Any, Any]  # closed at both ends
 
 RANGES = ("valid_range", "valid_min", "valid_max")
@@ -131,13 +133,33 @@ def default_fill(dtype: np.dtype, packing: Packing, *, overridden: bool) -> list
     return [(_as_stored(fill, packing, {"_Unsigned": True}),) * 2]
 
 
-def _in_unpacked_units(bounds: list[Any], packing: Packing) -> bool:
-    """CF wants a packed variable's range in stored units, and NCEP's files, for one, differ."""
-    if not packing.is_scaled or not any(isinstance(bound, float) for bound in bounds):
+def _in_unpacked_units(bounds: list[Any], attrs: Mapping[Any, Any], packing: Packing) -> bool:
+    """Whether a packed variable's range is not in stored units, as CF and netCDF4 take it to be."""
+    finite = [bound for bound in bounds if math.isfinite(bound)]
+    if not packing.is_scaled or not any(isinstance(bound, float) for bound in finite):
         return False
     limits = np.iinfo(packing.dtype)
-    low, high = packing.unpacked((limits.min - 1, limits.max + 1))
-    return any(b != round(b) for b in bounds) or all(low <= bound <= high for bound in bounds)
+    least, most = packing.unpacked((limits.min - 1, limits.max + 1))
+    fits_unpacked = all(least <= bound <= most for bound in finite)
+    if any(bound != round(bound) for bound in finite):  # netCDF4 does not use such a range
+        return True
+    if not fits_unpacked or not all(limits.min <= bound <= limits.max for bound in finite):
+        return fits_unpacked
+    if not packing.offset and packing.scale > 0 and not any(finite):  # 0 is 0 in both units
+        return False
+    # Either reading is possible. In NCEP's files, netCDF4's would rule out the data itself.
+    low, high = packing.unpacked((bounds[0], bounds[1]))
+    if len(actual := _numbers(attrs.get("actual_range"))) == 2:
+        fits_as_stored = low <= actual[0] and actual[1] <= high
+        return not fits_as_stored and bounds[0] <= actual[0] and actual[1] <= bounds[1]
+    unpacked = bool(packing.offset) and (high < bounds[0] or bounds[1] < low)
+    units = "unpacked units" if unpacked else "stored units, as netCDF4 does"
+    warn(
+        f"A packed variable's valid range, {bounds[0]:g} to {bounds[1]:g}, is written as floats, "
+        f"and is taken in {units}. To settle it, write the range in stored units and the stored "
+        "type."
+    )
+    return unpacked
 
 
 def out_of_range(attrs: Mapping[Any, Any], packing: Packing) -> list[Interval]:
@@ -145,7 +167,7 @@ def out_of_range(attrs: Mapping[Any, Any], packing: Packing) -> list[Interval]:
     both = _numbers(attrs.get("valid_range"))
     if len(both) != 2:
         both = [_first(attrs, "valid_min", -math.inf), _first(attrs, "valid_max", math.inf)]
-    if packing.dtype.kind != "f" and _in_unpacked_units([*filter(math.isfinite, both)], packing):
+    if packing.dtype.kind != "f" and _in_unpacked_units(both, attrs, packing):
         # To the nearest step, as the extremes themselves were rounded when they were packed.
         low, high = sorted(np.rint((np.array(both, float) - packing.offset) / packing.scale))
     else:
@@ -217,5 +239,9 @@ def zarr_attrs(array: Any) -> dict[str, Any]:
             attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
     # In version 2, xarray keeps _FillValue in fill_value. But zero is also zarr's default there.
     if named and array.metadata.zarr_format == 2 and fill is None and array.fill_value:
+        attrs["_FillValue"] = array.fill_value
+    # GDAL keeps its nodata there in either version, and these attributes are its own.
+    by_gdal = attrs.keys() & {"_CRS", "COLOR_INTERPRETATION"}
+    if by_gdal and array.fill_value and not any(map(is_fill, attrs)):
         attrs["_FillValue"] = array.fill_value
     return attrs

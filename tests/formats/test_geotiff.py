@@ -1,5 +1,6 @@
 """GeoTIFF in and out, and grid mappings on results, with GDAL as the judge."""
 
+import os
 import shutil
 
 import fsspec
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from PIL import Image
 
 import dask_sketch as dsk
 from dask_sketch.cli import main
@@ -76,7 +78,82 @@ def test_a_fourth_band_that_gdal_calls_alpha_is_data():
     values = np.concatenate([BANDS, BANDS[:1] + 1])
     with rasterio.open(scene(values=values, dtype="uint8")) as file:
         assert file.colorinterp[3].name == "alpha"
-        np.testing.assert_array_equal(dsk.open_data(file), values)
+        with pytest.warns(dsk.SketchWarning, match="kept as data"):
+            np.testing.assert_array_equal(dsk.open_data(file), values)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NodataShadowWarning")
+def test_a_fourth_band_is_judged_where_the_image_has_data():
+    values = np.zeros((4, 700, 700), "uint8")
+    values[:, 100:110, 100:110] = np.arange(1, 101).reshape(10, 10)
+    layout = {"count": 4, "height": 700, "width": 700, "dtype": "uint8", "transform": GRID}
+    with rasterio.open("a.tif", "w", nodata=0, **layout) as file:
+        file.write(values)
+    np.testing.assert_array_equal(dsk.open_data("a.tif")[:, 100, 99:101], [[np.nan, 1]] * 4)
+
+
+def test_the_alpha_of_an_image_of_many_bands_masks():
+    kinds = [rasterio.enums.ColorInterp[name] for name in ["gray", *["undefined"] * 3, "alpha"]]
+    values = np.concatenate([BANDS, BANDS[:1], 65535 * ~GAPS[None]])
+    with rasterio.open(scene(values=values), "r+") as file:
+        file.colorinterp = kinds
+    np.testing.assert_array_equal(dsk.open_data("scene.tif"), np.where(GAPS, np.nan, values[:4]))
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_pages_are_bands(tmp_path):
+    first, *others = (Image.fromarray(band.astype("uint8")) for band in [*BANDS, BANDS[0, :9]])
+    first.save("a.tif", save_all=True, append_images=others)
+    fsspec.filesystem("memory").put("a.tif", url := f"memory://{tmp_path.name}/a.tif")
+    for source in ("a.tif", url):
+        with pytest.warns(dsk.SketchWarning, match="1 of the 4 pages"):
+            np.testing.assert_array_equal(dsk.open_data(source), BANDS)
+
+
+def test_a_link_keeps_the_sidecar_beside_it():
+    scene(profile="baseline", nodata=0, attrs={"scales": (0.5,) * 3})
+    for blob, name in enumerate(("scene.tif", "scene.tif.aux.xml")):
+        os.replace(name, str(blob))
+        os.symlink(str(blob), name)
+    with rasterio.open("scene.tif") as file:
+        for source in ("scene.tif", "*.tif", file):
+            np.testing.assert_array_equal(dsk.open_data(source), np.where(GAPS, np.nan, BANDS / 2))
+
+
+@pytest.mark.filterwarnings("ignore:.* differ across bands")
+@pytest.mark.parametrize("options", [{}, {"masked": True}, {"mask_and_scale": True}])
+@pytest.mark.parametrize("offsets", [(1.0, 1.0, 1.0), (0.0, -3.0, 7.0)])
+def test_rioxarray_gives_what_the_path_gives(options, offsets):
+    scene(nodata=0, attrs={"scales": (0.5, 2.0, 1.0), "offsets": offsets})
+    image = rioxarray.open_rasterio("scene.tif", **options).sel(band=[2, 1])
+    expected = dsk.open_data("scene.tif", var=["2", "1"]).mean(("y", "x"))
+    np.testing.assert_allclose(dsk.PCA(1, sample_dims=("y", "x")).fit(image).mean_, expected, 1e-5)
+
+
+def test_rioxarray_gets_the_gaps_that_are_nearly_nodata():
+    with rasterio.open(scene(dtype="float64", nodata=-9999.9), "r+") as file:
+        file.write(file.read().astype("float32"))
+    for options in ({}, {"masked": True}):
+        image = rioxarray.open_rasterio("scene.tif", **options)
+        assert dsk.PCA(1, sample_dims=("y", "x")).fit(image).n_samples_ == (~GAPS).sum()
+
+
+def test_stacked_bands_keep_their_names_and_files():
+    for site, order in (("a", [0, 1]), ("b", [0, 1]), ("c", [1, 0])):
+        for month, bands in (("jan", BANDS[:2]), ("jul", BANDS[1:])):
+            names = np.array(["red", "nir"])[order].tolist()
+            scene(f"{site}_{month}.tif", bands[order], attrs={"descriptions": names})
+    model = dsk.PCA(2).fit("a_*.tif")
+    maps = model.to_xarray()
+    assert maps.band_name.values.tolist() == ["red", "nir"] * 2
+    assert maps.band_file.values.tolist() == ["a_jan.tif"] * 2 + ["a_jul.tif"] * 2
+    np.testing.assert_array_equal(model.transform("c_*.tif"), model.transform("a_*.tif"))
+    # Sketches of other files still add, and so do those from before these names were kept.
+    bare = dsk.open_data("a_*.tif").drop_vars(["band_name", "band_file"])
+    first, second = (
+        dsk.sketch(data, 1, kind="covariance", random_state=0) for data in ("b_*.tif", bare)
+    )
+    assert (first + second).n_samples == 2 * COVER.size
 
 
 @pytest.mark.parametrize("target", ["labels.tif", "labels.nc", "labels.zarr"])

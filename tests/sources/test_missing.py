@@ -136,6 +136,7 @@ def test_attributes_on_any_array(tmp_path, dtype, attrs, gap):
             np.testing.assert_array_equal(values_of(data), right)
 
 
+@pytest.mark.filterwarnings("ignore:.*is taken in unpacked units")
 @pytest.mark.parametrize("bounds", [[185.16, 331.16], [150.0, 400.0]])
 def test_a_range_in_unpacked_units(tmp_path, bounds):
     attrs = {"scale_factor": 0.01, "add_offset": 477.65, "valid_range": np.array(bounds, "f4")}
