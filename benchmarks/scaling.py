@@ -165,7 +165,8 @@ def cost_of_the_graph(chunk_bytes):
     with TemporaryDirectory() as path, as_if_on(WORKERS), peak_memory([me]) as peaks:
         zarr.create_array(path, shape=shape, chunks=chunks, dtype="f4")
         start = time.process_time()
-        parts = passes.tallies(open_rows(path), passes.Summarise(features, Sampling())).parts()
+        rows, sketching = open_rows(path), passes.SketchReducer(features, Sampling())
+        parts = passes.sketching_pass(rows, sketching).over(rows).parts()
         cloudpickle.dumps(engine.tree(parts, name="sketch"))
         seconds = time.process_time() - start
     return len(parts), seconds, max(peaks[me] - before, 0) * MB

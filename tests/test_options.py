@@ -86,3 +86,9 @@ def test_options_of_an_estimator_that_is_given_a_sketch(made):
     with pytest.raises(ValueError, match="left out 1 rows"):
         dsk.PCA(2, missing="raise").fit(moments)
     assert dsk.PCA(2, standardize=True).fit(moments).scale_ == pytest.approx(ROWS.std(axis=0))
+
+
+def test_groups_times_size_is_refused_before_memory_is_taken(rng):
+    rows = rng.normal(size=(5000, 8))
+    with pytest.raises(ValueError, match="5,000 groups.*fewer groups in by, or a smaller size"):
+        dsk.sketch(rows, 2, size=2**17, by=np.arange(5000))

@@ -12,10 +12,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_sketch.clustering.coreset import chances
 from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
-from dask_sketch.clustering.seeding import d2_seeds, draw, members, merged
+from dask_sketch.clustering.seeding import chances, d2_seeds, draw, members, merged
 from dask_sketch.progress import progress
 from dask_sketch.threads import in_parallel
 

@@ -48,6 +48,29 @@ def d2_seeds(
     return np.concatenate(seeds), labels, losses
 
 
+def rates(size: float, mass: np.ndarray, loss: float) -> tuple[float, np.ndarray]:
+    """The chance for each unit of loss, and in each cell for each unit of weight.
+
+    A third of the sample follows the loss, so that far rows are in it; a third follows the weight;
+    and a third is shared among the cells.
+    """
+    inverses = 1 / np.maximum(np.r_[loss, mass.sum(), len(mass) * mass], 1e-290)
+    return size / 3 * inverses[0], size / 3 * (inverses[1] + inverses[2:])
+
+
+def chances(
+    size: float,
+    weights: np.ndarray,
+    losses: np.ndarray,
+    labels: np.ndarray,
+    mass: np.ndarray,
+    loss: float,
+) -> np.ndarray:
+    """Each row's chance to be among about `size`. Its entry of `losses` is weighted."""
+    by_loss, by_weight = rates(size, mass, loss)
+    return np.minimum(by_loss * losses + by_weight[labels] * weights, 1.0)
+
+
 def merged(
     centers: np.ndarray, mass: np.ndarray, k: int, objective: Objective, rng: np.random.Generator
 ) -> np.ndarray:

@@ -1,17 +1,23 @@
 """Whether a sketch can bear the model asked of it, and if not, what to do about it."""
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial import KDTree
 
+from dask_sketch.clustering.points import Points
 from dask_sketch.decoders.measurements import Measurements
 from dask_sketch.decoders.quantization import Partition
 from dask_sketch.errors import warn
+from dask_sketch.features.sampling import Sampling
+from dask_sketch.features.sketched import Sketched
 
 _MOST_EXCESS = 0.25  # the share that noise may add to the loss without a warning
 _WIDEST = 3e8  # the data's variance, in squared radians of phase, that float32 can take in
 # On real tables and images, the loss is 3 to 7% above Lloyd's at k = 100, and 15 to 25% at 256.
 _MANY_CLUSTERS, _TOO_MANY_CLUSTERS = 64, 128
 _FEW_CLUSTERS = 16  # these lie along the leading directions even in sentence embeddings
+_CHECK_WORK = 1e7  # features of sampled rows, which keeps the check of a sample to milliseconds
 
 
 def root_mean_square(values: np.ndarray) -> float:
@@ -129,3 +135,20 @@ def _noise_excess(
         # A centre that is lost costs its rows no more than a few times their spread.
         excess += weight * min(rank / (information + 1e-300), 4 * spread)
     return excess
+
+
+def residuals(sketch: Sketched, points: Points, rng: np.random.Generator) -> tuple[float, float]:
+    """How far a sketch of the sample is from that of all the rows, and how far chance would be."""
+    features: Any = sketch.features
+    count = int(np.clip(_CHECK_WORK / features.size, 32, 2048))
+    chosen: Any = rng.choice(len(points), count, p=points.weights / points.weights.sum())
+    keys = np.arange(count, dtype=np.uint64)
+    # If the pass drew blocks, drawing all but one spares compiling the kernel for every feature.
+    drawn = np.ptp(sketch._rows_per_feature) > 0
+    sampling = Sampling(
+        (features.operator.blocks.count - 1) * features.operator.width if drawn else None
+    )
+    theirs = features._values(features._accumulate(points.values[chosen], None, keys, sampling))
+    mine, noise = sketch._characteristic()
+    chance = noise + np.maximum(1 - np.abs(mine) ** 2, 0.0) / count
+    return float(np.sqrt(np.mean(np.abs(mine - theirs) ** 2))), float(np.sqrt(chance.mean()))

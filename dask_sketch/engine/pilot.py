@@ -95,6 +95,12 @@ class Look:
     n_rows: float  # in all the data; an estimate where chunk lengths are unknown
     blocks: Any  # for the `held` of a `Reduction`
 
+    @property
+    def weight(self) -> float:
+        """About the weight of all the rows."""
+        seen = sum(weights[np.isfinite(weights)].sum() for weights in self.sample.weights)
+        return float(seen * self.n_rows / max(self.sample.n_seen, 1))
+
 
 def look(rows: Rows, *, keep_blocks: bool, size: int = 0) -> Look:
     """Sample three chunks, or a thirty-second of them up to sixteen; or enough for `size` rows."""

@@ -19,12 +19,13 @@ from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import draw
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.decoders.cells import cluster_cells
+from dask_sketch.decoders.diagnostics import residuals
 from dask_sketch.decoders.kmeans import decode_kmeans
 from dask_sketch.errors import check_count, warn
 from dask_sketch.features.space import Space, varies
 from dask_sketch.inputs.points import matched_points
 from dask_sketch.kernels.clip import normalize
-from dask_sketch.sketching.coresets import Sample, resample, residuals, sample_size
+from dask_sketch.sampling.drawing import WeightedSample, resample, sample_size
 from dask_sketch.sketching.refining import lloyd_pass
 from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.threads import one_blas_thread
@@ -71,7 +72,7 @@ class Task:
         """With any labelled starting centres in the order of the sketch's columns."""
         return replace(self, init=matched_points(self.init, sketch.features.layout, "init"))
 
-    def from_sample(self, sketch: Sketch, sample: Sample, rows: Rows) -> Clusters:
+    def from_sample(self, sketch: Sketch, sample: WeightedSample, rows: Rows) -> Clusters:
         """From the sample of the pass that made `sketch`, or of a second if that one was poor."""
         factors = exact_factors(sketch)
         found = self._on(sample, factors, recount=rows.in_memory)
@@ -92,14 +93,19 @@ class Task:
             return replace(found, residuals=(np.nan, np.nan))  # the sketch is of unscaled rows
         return replace(found, residuals=residuals(sketch, sample.points, self.rng))
 
-    def _outruns_float32(self, sample: Sample, loss: float) -> bool:
+    def _outruns_float32(self, sample: WeightedSample, loss: float) -> bool:
         """Whether the sample's directions were rounded to float32, and are too close for that."""
         some = sample.points.rows(np.arange(min(len(sample.points), 8)))
         least = self.objective.losses(np.array(_TOO_FINE)) * sample.weight
         return bool(loss < least) and np.array_equal(some, some.astype(np.float32))
 
     def _on(
-        self, sample: Sample, factors: Any, known: Centers | None = None, *, recount: bool = False
+        self,
+        sample: WeightedSample,
+        factors: Any,
+        known: Centers | None = None,
+        *,
+        recount: bool = False,
     ) -> Clusters:
         """The best centres, or `known` ones settled. `recount` is for an exact loss at any cost."""
         points = sample.points
@@ -152,7 +158,7 @@ class Task:
         return replace(self.effort, init=start, starts=self.effort.starts if varies else 1)
 
     def extended(
-        self, before: Centers, mass: np.ndarray, loss: float, sketch: Sketch, sample: Sample
+        self, before: Centers, mass: np.ndarray, loss: float, sketch: Sketch, sample: WeightedSample
     ) -> Clusters:
         """For the rows behind `before`, with this `mass` and `loss`, and a `sample` of more."""
         old, new = np.flatnonzero(mass), sample.points
@@ -256,7 +262,7 @@ def check_unit_rows(sketch: Sketch, objective: Objective) -> None:
         )
 
 
-def _warn_of_zeros(sketch: Sketch, sample: Sample) -> None:
+def _warn_of_zeros(sketch: Sketch, sample: WeightedSample) -> None:
     lost = 1 - sample.weight / _total_weight(sketch)
     if lost > 1e-7:
         warn(f"Skipped {100 * lost:.3g}% of the rows, which are all zeros and so have no cosine.")

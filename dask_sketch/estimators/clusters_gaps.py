@@ -15,7 +15,7 @@ from dask_sketch.clustering.gaps import AvailableCenters, Step, descend, kmeans_
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.estimators.clusters import Clusters, Task, exact_factors
 from dask_sketch.features.space import Space
-from dask_sketch.sketching.coresets import Sample, resample
+from dask_sketch.sampling.drawing import WeightedSample, resample
 from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.threads import one_blas_thread
 
@@ -35,7 +35,7 @@ def _available(centers: Centers) -> AvailableCenters:
 class GappedTask(Task):
     """What is asked for, of rows that count by the values that they have."""
 
-    def from_sample(self, sketch: Sketch, sample: Sample, rows: Rows) -> Clusters:
+    def from_sample(self, sketch: Sketch, sample: WeightedSample, rows: Rows) -> Clusters:
         assert sketch._moments is not None
         seen = sketch._totals.coverage(sketch.features.n_columns) > 0
         point = np.where(seen, sketch._moments.mean, np.nan)[None]
@@ -47,14 +47,14 @@ class GappedTask(Task):
             )
         return found
 
-    def _around(self, sample: Sample, mean: AvailableCenters) -> Clusters:
+    def _around(self, sample: WeightedSample, mean: AvailableCenters) -> Clusters:
         points, effort = sample.points, self._effort(mean.factors)
         with one_blas_thread():
             found = kmeans_with_gaps(points.values, points.weights, mean, self.k, self.rng, effort)
         return Clusters(found.centers, found.mass, found.loss, found.n_steps, residuals=_UNCHECKED)
 
     def extended(
-        self, before: Centers, mass: np.ndarray, loss: float, sketch: Sketch, sample: Sample
+        self, before: Centers, mass: np.ndarray, loss: float, sketch: Sketch, sample: WeightedSample
     ) -> Clusters:
         new: Any = sample.points.values
         rows = np.vstack([before.points, new.toarray() if scipy.sparse.issparse(new) else new])

@@ -16,6 +16,7 @@ from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.clustering.points import Points
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.decoders.cells import as_fourier, cells_of
+from dask_sketch.decoders.diagnostics import residuals
 from dask_sketch.decoders.em import Settings, fit_mixture, starting_values
 from dask_sketch.decoders.likelihood import Fit, Likelihood
 from dask_sketch.decoders.mixture import (
@@ -28,7 +29,6 @@ from dask_sketch.errors import check_choice, check_count, check_number, warn, wa
 from dask_sketch.estimators.sampled import SampledEstimator, one_weight
 from dask_sketch.features.design import working_rank
 from dask_sketch.inputs.points import matched_points
-from dask_sketch.sketching.coresets import residuals
 from dask_sketch.sketching.options import generator
 from dask_sketch.typing import Data, Dims, Seed
 

@@ -14,8 +14,9 @@ from dask_sketch.core.sketch import Sketch
 from dask_sketch.estimators.base import SketchEstimator, _check_order
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.inputs.data import open_rows
-from dask_sketch.sketching.coresets import LightOptions, Sample, sketch_and_sample
-from dask_sketch.sketching.options import Missing, request
+from dask_sketch.sampling.drawing import SampleRequest, WeightedSample
+from dask_sketch.sketching.options import Missing, Options, request
+from dask_sketch.sketching.plain import sketch_and_sample
 from dask_sketch.sources.rows import Block, Rows
 
 _LARGEST_SKETCH_ORDER = 512  # the k of `sketch_`; Fourier decoders do not reach further
@@ -77,7 +78,7 @@ class SampledEstimator(SketchEstimator):
         size: Callable[[int], int] | None = None,
         features: FeatureMap | None = None,
         missing: Missing = "skip",
-    ) -> tuple[Sketch, Sample, Rows]:
+    ) -> tuple[Sketch, WeightedSample, Rows]:
         """One pass. `name` gave `k`, and `size` gives the sketch's for the number of columns."""
         rows = open_rows(X, sample_dims=self.sample_dims, weights=weights)
         if features is None:
@@ -90,9 +91,13 @@ class SampledEstimator(SketchEstimator):
         if missing == "available" and features is None:  # no other sketch takes rows with gaps
             order = min(_PAIRWISE_ORDER, rows.n_columns)
             wanted = replace(wanted, kind="pairwise", k=order, size=order * rows.n_columns)
-        options = LightOptions(wanted, features, "auto", "block", missing, rng.spawn(1)[0], False)
+        options = Options(
+            wanted, features, "auto", "block", missing, rng.spawn(1)[0], lazy=False, light=True
+        )
         options.check(rows)
-        result = sketch_and_sample(rows, options, k, objective, rng)
+        takes_gaps, seed = options.missing == "available", int(rng.integers(2**63))
+        sample = SampleRequest(k, objective, takes_gaps, seed, rng.spawn(1)[0])
+        result = sketch_and_sample(rows, options, sample)
         if features is None:
             _check_order(k, name, result[0].n_samples)
         return result

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch.engine import pilot
+from dask_sketch.engine.reducers import NEGATIVE_WEIGHTS, WeightRange
 from dask_sketch.errors import warn
 from dask_sketch.features import suitability
 from dask_sketch.features.base import FeatureMap, Request, class_of
@@ -18,7 +19,7 @@ from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.sketching.evidence import blurred_columns, count_values
-from dask_sketch.sketching.passes import GAPS_ADVICE, NEGATIVE_WEIGHTS, Tally, weight_range
+from dask_sketch.sketching.passes import GAPS_ADVICE, Tally
 from dask_sketch.sources.frames import listed
 from dask_sketch.sources.rows import Rows, kept
 from dask_sketch.threads import one_blas_thread
@@ -82,14 +83,14 @@ def first_pilot(rows: Rows, sample: pilot.Sample, missing: str, mask: bool) -> t
         return _usable(values, weights, keep, missing), keep
 
     # The pass has the last word on negative weights. A gross one need not wait for it.
-    least, greatest = weight_range(np.concatenate([np.empty(0), *sample.weights]))
-    if 0 < greatest < -100 * least:
+    weights = WeightRange.of(np.concatenate([np.empty(0), *sample.weights]))
+    if 0 < weights.greatest < -100 * weights.least:
         raise ValueError(NEGATIVE_WEIGHTS)
     found, keep = read(sample)
     if found is None and (missing != "raise" or not sample.n_seen):
         found, keep = read(pilot.search(rows.unmasked, gaps=missing == "available"))
     if found is None:
-        raise ValueError(NEGATIVE_WEIGHTS) if least < 0 else _no_rows()
+        raise ValueError(NEGATIVE_WEIGHTS) if weights.least < 0 else _no_rows()
     return _masked(rows, keep), found
 
 

@@ -12,10 +12,10 @@ import scipy.sparse
 
 from dask_sketch import engine, store
 from dask_sketch.engine.pilot import Sample
+from dask_sketch.engine.reducers import Pass, Summaries, WeightRange
 from dask_sketch.features.totals import Totals
-from dask_sketch.sketching import passes
 from dask_sketch.sketching.options import Options
-from dask_sketch.sketching.passes import Summarise, Tally
+from dask_sketch.sketching.passes import SketchReducer, Tally
 from dask_sketch.sketching.plain import sketch_plainly
 from dask_sketch.sources import spot_checks
 from dask_sketch.sources.origin import describe
@@ -28,15 +28,16 @@ _STAGE_SECONDS = 60.0  # the most work that a crash loses, and long beside a sav
 _FEWEST_STAGES = 16  # so that a short run can be resumed too
 
 
-def _to_record(tally: Tally, n_columns: int, **attrs: Any) -> Record:
+def _to_record(found: Summaries, n_columns: int, **attrs: Any) -> Record:
+    tally = found["sketch"]
     rows, weights = tally.sample.stacked(n_columns)
     attrs |= {
         "labels": list(tally.groups),
         "n_unlabelled": tally.n_unlabelled,
         "unmasked": sorted(tally.unmasked),
-        "weight_range": [tally.least_weight, tally.greatest_weight],
-        "chunks": astuple(tally.chunks),
-        "hashes": [(spot_checks.to_json(spot), str(n)) for spot, n in tally.hashes.of.items()],
+        "weight_range": astuple(found["weights"]),
+        "chunks": astuple(found["chunks"]),
+        "hashes": [(spot_checks.to_json(spot), str(n)) for spot, n in found["spots"].of.items()],
     }
     arrays = {"rows": rows, "weights": weights}
     if np.ndim(tally.rounded_off):
@@ -50,7 +51,7 @@ def _to_record(tally: Tally, n_columns: int, **attrs: Any) -> Record:
     return record
 
 
-def _to_tally(record: Record) -> Tally:
+def _to_summaries(record: Record) -> Summaries:
     labels = enumerate(record.attrs["labels"])
     groups = {label: Totals.from_record(record.part(f"group{index}")) for index, label in labels}
     rows, weights = record.arrays["rows"], record.arrays["weights"]
@@ -63,17 +64,17 @@ def _to_tally(record: Record) -> Tally:
     hashes = spot_checks.Hashes(
         {spot_checks.from_json(spot): int(n) for spot, n in record.attrs["hashes"]}
     )
-    least, greatest = record.attrs.get("weight_range", (0.0, 0.0))
-    tally = replace(tally, least_weight=least, greatest_weight=greatest)
-    return replace(tally, chunks=ChunkCounts(*record.attrs["chunks"]), hashes=hashes)
+    weight_range = WeightRange(*record.attrs.get("weight_range", ()))
+    chunks = ChunkCounts(*record.attrs["chunks"])
+    return Summaries(sketch=tally, spots=hashes, chunks=chunks, weights=weight_range)
 
 
-_Marked = tuple[Tally, int, int]  # with a hash of the first block that it covers, and of the last
+_Marked = tuple[Summaries, int, int]  # with a hash of their first block, and of their last
 
 
-def _marked(summarise: Summarise, block: Block) -> _Marked:
+def _marked(reading: Pass, block: Block) -> _Marked:
     mark = spot_checks.hash_block(block)
-    return summarise(block), mark, mark
+    return reading(block), mark, mark
 
 
 def _merge(first: _Marked, second: _Marked) -> _Marked:
@@ -109,20 +110,21 @@ class _Checkpoint:
         self.rng = np.random.Generator(np.random.PCG64())
         self.rng.bit_generator.state = self.record.attrs["rng"]
 
-    def run(self, rows: Rows, summarise: Summarise, held: dict[int, Any]) -> Tally:
+    def run(self, rows: Rows, reading: Pass, held: dict[int, Any]) -> Summaries:
         name, self.passes_begun = f"pass{self.passes_begun}", self.passes_begun + 1
-        marked = partial(_marked, passes.spot_checked(rows, summarise))
+        marked, sketching = partial(_marked, reading), reading.reducers["sketch"]
+        assert isinstance(sketching, SketchReducer)
         whole = engine.Reduction(rows, marked, name="sketch", merge=_merge, held=held)
         facts = {
-            "features": summarise.features.fingerprint,
-            "sampling": repr(summarise.sampling),
-            "missing": summarise.missing,
+            "features": sketching.features.fingerprint,
+            "sampling": repr(sketching.sampling),
+            "missing": sketching.missing,
             "blocks": len(whole),
             "origin": describe(replace(rows, groups=None), None, ""),
             "grouped": rows.groups is not None,
         }
         lengths = {str(axis): np.array(chunks, float) for axis, chunks in enumerate(rows.chunks)}
-        key, done, marks, tally = Record("key", facts, lengths).digest(), 0, [], Tally()
+        key, done, marks, found = Record("key", facts, lengths).digest(), 0, [], Summaries()
         if name in self.record.attrs:
             saved = self.record.part(name)
             if saved.attrs["key"] != key or not _are_same(rows, saved.attrs["marks"], held):
@@ -130,7 +132,7 @@ class _Checkpoint:
                     f"The checkpoint {shown(self.path)} is from other data, chunks or settings. "
                     "Repeat the call that made it, or remove it to start again."
                 )
-            done, marks, tally = saved.attrs["done"], saved.attrs["marks"], _to_tally(saved)
+            done, marks, found = saved.attrs["done"], saved.attrs["marks"], _to_summaries(saved)
         threads = engine.count_threads(local=rows.in_memory)
         first = step = max(min(threads, len(whole) // _FIRST_STAGE), _FIRST_STAGE)
         while done < len(whole):
@@ -138,15 +140,15 @@ class _Checkpoint:
             label = f"sketching blocks {done + 1:,} to {stage.stop:,} of {len(whole):,}"
             added, head, tail = whole.compute(label, stage)
             marks = [*(marks or [(0, str(head))]), (stage[-1], str(tail))]
-            tally, done = tally + added, stage.stop
-            record = _to_record(tally, rows.n_columns, key=key, done=done, marks=marks)
+            found, done = found + added, stage.stop
+            record = _to_record(found, rows.n_columns, key=key, done=done, marks=marks)
             self.record = self.record.with_part(name, record)
             store.write(
                 self.record, self.path, overwrite=True, storage_options=self.storage_options
             )
             if time.monotonic() - started < _STAGE_SECONDS / 2:
                 step = max(min(4 * step, len(whole) // _FEWEST_STAGES), first)
-        return summarise.finished(tally)
+        return reading.finished(found)
 
 
 def sketch_resumably(

@@ -1,6 +1,5 @@
 """What a pass notes about each chunk, so that the pilot's decisions can be checked against it."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,19 +44,6 @@ def unmasked_columns(block: Block, keep: np.ndarray) -> frozenset[int]:
     """The columns that `keep` leaves out although `block` has values in them."""
     found = np.flatnonzero(~keep)[count_values(kept(block.values, ~keep)) > 0]
     return frozenset(found.tolist())
-
-
-def without_far_rows(block: Block, space: Space) -> Block:
-    """`block`, with no weight on the rows that a sketch skips for their size."""
-    values = block.values.data if scipy.sparse.issparse(block.values) else block.values
-    if not values.size:
-        return block
-    ends = (abs(float(extreme.reduce(values, axis=None))) for extreme in (np.fmin, np.fmax))
-    unit = min(space.spread.min(), space.scale.min(), 1.0)
-    if max(ends) + np.abs(space.center).max() < LARGEST_VALUE * unit:
-        return block
-    weights = 1.0 if block.weights is None else block.weights
-    return replace(block, weights=np.where(space.too_far(block.values), 0.0, weights))
 
 
 def rounded_off(block: Block, space: Space, totals: Totals) -> np.ndarray | float:

@@ -19,7 +19,6 @@ from dask_sketch.formats.opening import is_openable, open_data
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.options import Missing, Options, generator
-from dask_sketch.sketching.plain import run_pass
 from dask_sketch.sources import origin, spot_checks
 from dask_sketch.sources.rows import ChunkCounts, Rows
 from dask_sketch.store.locations import PathLike
@@ -139,36 +138,36 @@ def _extended(old: Sketch, rows: Rows, options: Options, hashes: spot_checks.Has
         shapes.append(list(map(int, rows.shape)))
     appends = []
     for before, after in pairwise(shapes):
-        summarise = passes.Summarise(
+        sketching = passes.SketchReducer(
             features,
             options.sampling(features, math.prod(after)),
             options.missing,
             checks_rounding=features._needs_every_column,
         )
-        appends.append(run_pass(origin.between(rows, before, after), summarise, {}))
+        added = origin.between(rows, before, after)
+        appends.append(passes.sketching_pass(added, sketching).run(added, "sketching"))
     if not appends:
         return old
 
-    written = [at for at, tally in enumerate(appends) if tally.chunks.absent < tally.chunks.read]
-    in_doubt = (
-        at for at in range(max(written, default=0), len(appends)) if appends[at].chunks.padded
-    )
+    counts, tallies = ([found[name] for found in appends] for name in ("chunks", "sketch"))
+    written = [at for at, chunks in enumerate(counts) if chunks.absent < chunks.read]
+    in_doubt = (at for at in range(max(written, default=0), len(appends)) if counts[at].padded)
     settled = next(in_doubt, len(appends))
-    chunks = sum((tally.chunks for tally in appends[settled:]), ChunkCounts())
+    chunks = sum(counts[settled:], ChunkCounts())
     passes.warn_unwritten(
         chunks, "In case an append is under way, the next update reads them again."
     )
-    every = reduce(add, appends)
+    every = reduce(add, tallies)
     passes.warn_unmasked(every)
     adapting.warn_blurred_columns(features, every)
     if grown:
-        passes.warn_skipped(appends[-1].overall.n_skipped, appends[-1].overall.n_rows, features)
+        passes.warn_skipped(tallies[-1].overall.n_skipped, tallies[-1].overall.n_rows, features)
 
-    hashes = sum((tally.hashes for tally in appends[:settled]), hashes)
+    hashes = sum((found["spots"] for found in appends[:settled]), hashes)
     count = spot_checks.MOST_CHUNKS if rows.in_memory else spot_checks.count_looks(rows.n_chunks)
     now = origin.describe(rows, was["subsample"], was["sampling"]) or {}
     now = origin.with_spots(now, hashes, spot_checks.spread(list(hashes.of), max(count, 2)))
     totals = old._totals if old._provisional is None else old._totals - old._provisional
-    provisional = reduce(add, appends[settled:]).overall if appends[settled:] else None
+    provisional = reduce(add, tallies[settled:]).overall if tallies[settled:] else None
     now["provisional"] = shapes[settled:-1]
     return Sketch(features, totals + every.overall, _origin=now, _provisional=provisional)

@@ -8,6 +8,7 @@ import numpy as np
 from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
 from dask_sketch.features.base import FeatureMap, Request, class_of
+from dask_sketch.features.design import ROWS_PER_FEATURE
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import OPERATORS
 from dask_sketch.features.projected import ProjectedFeatures
@@ -18,6 +19,8 @@ from dask_sketch.store import kinds
 
 Missing = Literal["skip", "raise", "available"]
 MISSING = get_args(Missing)
+# A light sketch only serves whoever asks for it later, so it gets about 0.1 s of a core.
+_LIGHT_WORK, _FEWEST_FEATURES = 1.2e8, 64
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -43,6 +46,7 @@ class Options:
     missing: str
     rng: np.random.Generator
     lazy: bool
+    light: bool = False  # "auto" computes few features, as the sketch is not what is fitted
 
     def __post_init__(self) -> None:
         request, features = self.request, self.features
@@ -122,7 +126,13 @@ class Options:
     def sampling(self, features: FeatureMap, n_rows: float) -> Sampling:
         """The subsampling for about `n_rows` rows."""
         auto = self.subsample == "auto"
-        return Sampling(features._auto_subsample(n_rows) if auto else self.subsample, self.scheme)
+        usual = Sampling(features._auto_subsample(n_rows) if auto else self.subsample, self.scheme)
+        if not self.light:
+            return usual
+        most = max(int(_LIGHT_WORK / max(n_rows, 1)), _FEWEST_FEATURES)
+        enough = features.size * ROWS_PER_FEATURE / max(n_rows, 1)
+        light = replace(usual, per_row=min(usual.per_row or most, most))
+        return replace(light, enough=enough) if features.kind == "fourier" else light
 
 
 def request(

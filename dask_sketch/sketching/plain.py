@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
-
 from dask_sketch import engine
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine import pilot
+from dask_sketch.engine.reducers import Pass, Reducer, Summaries
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap, class_of
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
+from dask_sketch.sampling.drawing import SampleRequest, WeightedSample
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.options import Options
-from dask_sketch.sketching.passes import Sampler, Summarise, Tally
+from dask_sketch.sketching.passes import SketchReducer, Tally
 from dask_sketch.sketching.row_numbers import warn_of_row_numbers
 from dask_sketch.sources.origin import describe, with_spots
 from dask_sketch.sources.rows import Rows
@@ -35,23 +35,21 @@ _FAR_ROWS = (
     "to the data itself."
 )
 
-# Runs a pass to its end: (rows, what to do with each chunk, chunks that are already read).
-Runner = Callable[[Rows, Summarise, dict[int, Any]], Tally]
-# From (feature map, its pilot, about how many rows, about their total weight) to what draws a
-# sample in the same pass.
-Companion = Callable[[FeatureMap, Pilot, float, float], Sampler]
+# Runs a pass to its end: (rows, the pass, chunks that are already read).
+Runner = Callable[[Rows, Pass, dict[int, Any]], Summaries]
 
 
-def run_pass(rows: Rows, summarise: Summarise, held: dict[int, Any]) -> Tally:
+def run_pass(rows: Rows, reading: Pass, held: dict[int, Any]) -> Summaries:
     """The whole pass, with nothing saved on the way."""
-    return summarise.finished(passes.tallies(rows, summarise, held=held).compute("sketching"))
+    return reading.run(rows, "sketching", held)
 
 
-def finish(features: FeatureMap, origin: dict[str, Any] | None, result: Tally) -> Any:
+def finish(features: FeatureMap, origin: dict[str, Any] | None, found: Summaries) -> Any:
     """The sketch, or a dict of them by group label."""
-    passes.report(result, features)
+    passes.report(found, features)
+    result, hashes = found["sketch"], found["spots"]
     if None in result.groups:
-        origin = origin and with_spots(origin, result.hashes, list(result.hashes.of))
+        origin = origin and with_spots(origin, hashes, list(hashes.of))
         return Sketch(features, result.groups[None], _origin=origin)
     try:
         labels = sorted(result.groups)
@@ -60,13 +58,15 @@ def finish(features: FeatureMap, origin: dict[str, Any] | None, result: Tally) -
     return {label: Sketch(features, result.groups[label]) for label in labels}
 
 
-def _finish_lazily(summarise: Summarise, origin: Any, first: Pilot | None, result: Tally) -> Any:
-    features, result = summarise.features, summarise.finished(result)
+def _finish_lazily(reading: Pass, origin: Any, first: Pilot | None, found: Summaries) -> Any:
+    sketching, found = reading.reducers["sketch"], reading.finished(found)
+    assert isinstance(sketching, SketchReducer)
+    features, result = sketching.features, found["sketch"]
     if first is not None:
         adapting.warn_empty_columns(features, result)
         warn_of_row_numbers(features, first, result.n_rows)
-        review = adapting.Review(features, first, result, summarise.missing)
-        if summarise.seeks_far_rows and review.has_rare_far_rows(features):
+        review = adapting.Review(features, first, result, sketching.missing)
+        if sketching.seeks_far_rows and review.has_rare_far_rows(features):
             warn(_FAR_ROWS)
         if review.misled(closely=True):
             warn(
@@ -75,7 +75,7 @@ def _finish_lazily(summarise: Summarise, origin: Any, first: Pilot | None, resul
             )
     else:
         adapting.warn_blurred_columns(features, result)
-    return finish(features, origin, result)
+    return finish(features, origin, found)
 
 
 def _wanted(rows: Rows, options: Options) -> int:
@@ -95,14 +95,15 @@ class _Plan:
     n_rows: float
     weight: float  # of all the rows
     held: dict[int, Any]
+    sample: SampleRequest | None = None  # if the pass is also to draw a weighted sample
 
     @classmethod
-    def of(cls, rows: Rows, options: Options, *, piloted: bool = False) -> Self:
-        """Read a pilot, if a new feature map needs one or `piloted` asks for one."""
+    def of(cls, rows: Rows, options: Options, sample: SampleRequest | None = None) -> Self:
+        """Read a pilot, if a new feature map or a `sample` needs one."""
         if rows.n_rows == 0:
             raise ValueError("There are no rows to sketch: the data is empty. Check the selection.")
         features, found = options.features, None
-        piloted = piloted or features is None
+        piloted = sample is not None or features is None
         if not (piloted or (rows.n_rows is None and options.subsample == "auto")):
             assert features is not None
             return cls(rows, options, features, None, rows.n_rows or 0, rows.n_rows or 0, {})
@@ -111,9 +112,7 @@ class _Plan:
             rows, found = adapting.first_pilot(rows, look.sample, options.missing, features is None)
             features = features or adapting.design(options.request, rows, found, options.rng)
         assert features is not None
-        seen = sum(weights[np.isfinite(weights)].sum() for weights in look.sample.weights)
-        weight = seen * look.n_rows / max(look.sample.n_seen, 1)
-        return cls(rows, options, features, found, look.n_rows, float(weight), look.blocks)
+        return cls(rows, options, features, found, look.n_rows, look.weight, look.blocks, sample)
 
     @property
     def is_new(self) -> bool:
@@ -135,27 +134,34 @@ class _Plan:
     def origin(self) -> dict[str, Any] | None:
         return describe(self.rows, self.options.subsample, self.options.scheme)
 
-    def summarise(
-        self, companion: Companion | None = None, *, checked: bool = True, closely: bool = True
-    ) -> Summarise:
+    @property
+    def closely(self) -> bool:
+        """Whether the sketch must be right in detail. Beside a sample, it need not be."""
+        return self.sample is None
+
+    def reading(self, *, checked: bool = True) -> Pass:
         """The pass. If it is to be `checked` against the pilot, it samples every chunk."""
         size = max(
             pilot.sample_size(self.rows.unmasked.n_columns), _wanted(self.rows, self.options)
         )
         size *= checked and self.is_new
         most = math.inf if self.rows.n_rows else _MOST_FROM_CHUNK * size / self.rows.n_chunks
-        extra = None
-        if companion is not None and self.pilot is not None:
-            extra = companion(self.features, self.pilot, self.n_rows, self.weight or self.n_rows)
-        share = size / max(self.n_rows, 1)
-        plain = Summarise(self.features, self.sampling, self.options.missing, share, most, extra)
         # A pilot of equal rows tells nothing of the scale, so then every column could be lost.
         is_flat = self.is_new and self.pilot is not None and not self.pilot.variance.any()
-        return replace(
-            plain,
-            seeks_far_rows=closely and self.may_hide_rows,
+        sketching = SketchReducer(
+            self.features,
+            self.sampling,
+            self.options.missing,
+            sample_share=size / max(self.n_rows, 1),
+            most_sampled=most,
+            seeks_far_rows=self.closely and self.may_hide_rows,
             checks_rounding=checked and (is_flat or self.features._needs_every_column),
         )
+        others: dict[str, Reducer] = {}
+        if self.sample is not None and self.pilot is not None:
+            weight, space = self.weight or self.n_rows, self.features.space
+            others["sample"] = self.sample.reducer(self.pilot, space, self.rows.n_rows, weight)
+        return passes.sketching_pass(self.rows, sketching, **others)
 
     def counted(self, result: Tally) -> Self:
         """With the count and the weight that a pass found."""
@@ -167,9 +173,9 @@ class _Plan:
         return replace(self, rows=rows, features=features, pilot=found)
 
 
-def _corrected(plan: _Plan, result: Tally, closely: bool) -> _Plan | None:
+def _corrected(plan: _Plan, result: Tally) -> _Plan | None:
     """The plan for another pass, if this one shows that the pilot misled."""
-    better = plan.counted(result)
+    better, closely = plan.counted(result), plan.closely
     overcounted = plan.n_rows > _MOST_OVERCOUNT * better.n_rows
     needed = closely and overcounted and better.sampling != plan.sampling
     if plan.is_new and plan.pilot is not None:
@@ -187,27 +193,26 @@ def _corrected(plan: _Plan, result: Tally, closely: bool) -> _Plan | None:
     return better if needed else None
 
 
-def _checked_pass(
-    plan: _Plan, run: Runner, companion: Companion | None, rescale: bool
-) -> tuple[Any, Any, Rows]:
-    """Run the pass, and run it again if it shows that the pilot misled."""
-    missing = plan.options.missing
-    result = run(plan.rows.unmasked, plan.summarise(companion, closely=rescale), plan.held)
-    if plan.is_new and result.unmasked:
+def _checked_pass(plan: _Plan, run: Runner) -> tuple[Any, Summaries, Rows]:
+    """The sketch, all the summaries, and the rows as masked. A pilot that misled costs a pass."""
+    found = run(plan.rows.unmasked, plan.reading(), plan.held)
+    if plan.is_new and (result := found["sketch"]).unmasked:
         _log.info("Columns that were empty in the pilot hold values. Sketching again with them.")
-        plan = plan.counted(result).redesigned(*adapting.unmasked_pilot(plan.rows, result, missing))
-        result = run(plan.rows.unmasked, plan.summarise(companion, closely=rescale), plan.held)
+        rows, wider = adapting.unmasked_pilot(plan.rows, result, plan.options.missing)
+        plan = plan.counted(result).redesigned(rows, wider)
+        found = run(plan.rows.unmasked, plan.reading(), plan.held)
 
-    if (better := _corrected(plan, result, rescale)) is not None:
+    if (better := _corrected(plan, found["sketch"])) is not None:
         _log.info("The pilot was unlike the rest of the data. Sketching again to suit all of it.")
         plan = better
-        result = run(plan.rows.unmasked, plan.summarise(companion, checked=False), plan.held)
+        found = run(plan.rows.unmasked, plan.reading(checked=False), plan.held)
+    result = found["sketch"]
     if plan.is_new and plan.pilot is not None:
         adapting.warn_empty_columns(plan.features, result)
         warn_of_row_numbers(plan.features, plan.pilot, result.n_rows)
     else:
         adapting.warn_blurred_columns(plan.features, result)
-    return finish(plan.features, plan.origin, result), result.extra, plan.rows
+    return finish(plan.features, plan.origin, found), found, plan.rows
 
 
 def sketch_plainly(rows: Rows, options: Options, run: Runner = run_pass) -> Any:
@@ -217,19 +222,20 @@ def sketch_plainly(rows: Rows, options: Options, run: Runner = run_pass) -> Any:
     """
     plan = _Plan.of(rows, options)
     if not options.lazy:
-        return _checked_pass(plan, run, None, True)[0]
-    summarise = plan.summarise()
-    lazy = passes.tallies(plan.rows, summarise, fuse=False).lazy()
-    end = partial(_finish_lazily, summarise, plan.origin, plan.pilot)
+        return _checked_pass(plan, run)[0]
+    reading = plan.reading()
+    lazy = reading.over(plan.rows, fuse=False).lazy()
+    end = partial(_finish_lazily, reading, plan.origin, plan.pilot)
     return engine.then(end, lazy, name="sketch-end")
 
 
-def sketch_along(
-    rows: Rows, options: Options, companion: Companion, *, rescale: bool = True
-) -> tuple[Any, Any, Rows]:
-    """The sketch of `rows`, what `companion` gathered in the same pass, and the rows as masked.
+def sketch_and_sample(
+    rows: Rows, options: Options, request: SampleRequest
+) -> tuple[Sketch, WeightedSample, Rows]:
+    """The sketch of `rows`, a weighted sample from the same pass, and the rows as masked.
 
-    `companion` is called before each pass. Without `rescale`, there is a second one only for a
-    wrong mask, wrong units of standardized columns, or a feature map that is far off.
+    There is a second pass only for a wrong mask, wrong units of standardized columns, or a feature
+    map that is far off.
     """
-    return _checked_pass(_Plan.of(rows, options, piloted=True), run_pass, companion, rescale)
+    sketch, found, masked = _checked_pass(_Plan.of(rows, options, request), run_pass)
+    return sketch, WeightedSample.of(found["sample"]), masked

@@ -11,12 +11,12 @@ from scipy.spatial.distance import cdist
 
 from dask_sketch import threads
 from dask_sketch.clustering import kmeans as searching
-from dask_sketch.clustering.coreset import Coreset, Plan
 from dask_sketch.clustering.kmeans import Effort, kmeans
 from dask_sketch.clustering.lloyd import Objective, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import Index
 from dask_sketch.kernels import ward
+from dask_sketch.sampling.coreset import Coreset, Plan
 
 
 def loss(rows, centers, weights=1.0):

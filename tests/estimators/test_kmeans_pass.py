@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
 import dask_sketch as dsk
-from dask_sketch.sketching import coresets
+from dask_sketch.sampling import drawing
 
 pytestmark = pytest.mark.filterwarnings("error::dask_sketch.SketchWarning")
 
@@ -30,7 +30,7 @@ def counted(rows, n_chunks):
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr(coresets, "sample_size", lambda k, width: 2000)
+    monkeypatch.setattr(drawing, "sample_size", lambda k, width: 2000)
 
 
 def test_the_sketch_of_very_many_rows_is_as_noisy_as_it_says(rng):

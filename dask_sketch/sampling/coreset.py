@@ -13,35 +13,13 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch.clustering.points import Points
+from dask_sketch.clustering.seeding import chances, rates
 from dask_sketch.kernels import sampling
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.threads import in_parallel
 
 _SMALL_PART = 2**18  # values; parts below this are joined, so that there are never many
 _SURPLUS = 1.25  # candidates are thinned once they may outnumber the sample by this much
-
-
-def _rates(size: float, mass: np.ndarray, loss: float) -> tuple[float, np.ndarray]:
-    """The chance for each unit of loss, and in each cell for each unit of weight.
-
-    A third of the sample follows the loss, so that far rows are in it; a third follows the weight;
-    and a third is shared among the cells.
-    """
-    inverses = 1 / np.maximum(np.r_[loss, mass.sum(), len(mass) * mass], 1e-290)
-    return size / 3 * inverses[0], size / 3 * (inverses[1] + inverses[2:])
-
-
-def chances(
-    size: float,
-    weights: np.ndarray,
-    losses: np.ndarray,
-    labels: np.ndarray,
-    mass: np.ndarray,
-    loss: float,
-) -> np.ndarray:
-    """Each row's chance to be among about `size`. Its entry of `losses` is weighted."""
-    by_loss, by_weight = _rates(size, mass, loss)
-    return np.minimum(by_loss * losses + by_weight[labels] * weights, 1.0)
 
 
 @dataclass(frozen=True)
@@ -128,7 +106,7 @@ class Coreset:
         given = read_only(np.empty(0) if weights is None else weights)
         mass = np.zeros(len(plan.mass))
         loss = sampling.add_up(labels, losses, given, mass)
-        by_loss, by_weight = _rates(min(plan.size, 1e15), *plan.totals(mass, loss))
+        by_loss, by_weight = rates(min(plan.size, 1e15), *plan.totals(mass, loss))
         chosen, draws = np.empty(len(labels), np.int64), np.empty(len(labels))
         if plan.size == np.inf:
             by_weight = np.full(len(mass), np.inf)

@@ -1,0 +1,1 @@
+"""Samples of the rows: the pilot, weighted samples for fitting, and uniform ones."""
