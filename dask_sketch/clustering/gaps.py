@@ -56,11 +56,18 @@ class AvailableCenters(Centers):
     def _squares(self, rows: np.ndarray, present: np.ndarray) -> np.ndarray:
         """(n, k) squared distances over the columns that are `present`."""
         origin = self.points.mean(axis=0)
-        rows, points = (
+        moved, points = (
             np.nan_to_num(scaled(x - origin, self.factors)) for x in (rows, self.points)
         )
-        squares = present @ np.square(points).T - rows @ (2 * points.T)
-        return squares + np.einsum("nd,nd->n", rows, rows)[:, None]
+        lengths = np.einsum("nd,nd->n", moved, moved)[:, None]
+        squares = present @ np.square(points).T - moved @ (2 * points.T) + lengths
+        # Where the expansion has lost six digits, differences give them back.
+        doubtful = squares < 1e-6 * lengths
+        for center in np.flatnonzero(doubtful.any(axis=0)):
+            at = np.flatnonzero(doubtful[:, center])
+            offsets = np.where(present[at], rows[at] - self.points[center], 0.0)
+            squares[at, center] = np.square(scaled(offsets, self.factors)).sum(axis=1)
+        return squares
 
     def _assigned(self, values: Any) -> Iterator[tuple[Any, ...]]:
         """For slices of rows: where they have values, their labels, offsets and squares."""

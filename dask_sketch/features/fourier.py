@@ -72,6 +72,10 @@ class FourierFeatures(ProjectedFeatures):
     def _auto_subsample(self, n_rows: float) -> int | None:
         return design.features_per_row(self.size, n_rows)
 
+    @property
+    def _needs_every_column(self) -> bool:
+        return self.space.standardized or self.k == 1  # a single centre is the columns' means
+
     def _misled(self, pilot: Pilot, totals: Totals) -> bool:
         return (
             super()._misled(pilot, totals)

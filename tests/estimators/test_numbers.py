@@ -222,3 +222,18 @@ def test_a_skipped_row_counts_for_nothing(rng, storage, options):
     assert ["Skipped 1 of 600" in str(warning.message) for warning in said] == [True]
     assert np.abs(model.cluster_centers_).max() < 5
     assert model.inertia_ == pytest.approx(-model.score(np.delete(rows, 250, 0)), rel=1e-4)
+
+
+def test_rows_with_gaps_keep_their_labels_beside_a_far_centre(rng):
+    rows = rng.normal(size=(500, 3)) + 4 * rng.integers(2, size=(500, 1))
+    rows[::7, 1], rows[100] = np.nan, 1e12
+    model = dsk.KMeans(3, missing="available", random_state=0).fit(rows)
+    squares = np.nansum(np.square(rows[:, None] - model.cluster_centers_), axis=2)
+    np.testing.assert_array_equal(model.labels_, squares.argmin(axis=1))
+    assert np.bincount(model.labels_)[1] > 200
+
+
+def test_a_single_centre_is_the_mean_of_every_column(rng):
+    rows = (rng.normal(size=(140_000, 3)) + 5) * [1e12, 1, 1e-12]
+    center = dsk.KMeans(1, random_state=0).fit(rows).cluster_centers_[0]
+    assert_means(center, rows, 1e-4, rows.std(axis=0))

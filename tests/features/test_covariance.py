@@ -70,6 +70,7 @@ def test_matrix_gives_the_features(features, rows):
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*rounded too coarsely")
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**20), chunk=st.integers(20, 120), far=st.integers(0, 100))
 def test_no_chunking_or_subtraction_leaves_a_trace(features, rows, seed, chunk, far):
@@ -86,6 +87,7 @@ def test_no_chunking_or_subtraction_leaves_a_trace(features, rows, seed, chunk, 
     assert whole - first == last
 
 
+@pytest.mark.filterwarnings("ignore:.*rounded too coarsely")
 @pytest.mark.parametrize("far", [1e4, 1e9, 1e40])
 def test_far_rows_count_in_full(features, rows, far):
     data = rows.copy()

@@ -28,6 +28,7 @@ def test_the_moments_of_a_sparse_pilot(rows, rng):
     assert found.variance[9] == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*rounded too coarsely")
 @pytest.mark.parametrize("options", KINDS)
 def test_sparse_and_dense_rows_add_the_same_bits(options, rows, rng):
     features = dsk.sketch(scipy.sparse.csr_array(rows), 3, random_state=0, **options).features
