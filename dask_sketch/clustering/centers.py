@@ -35,9 +35,7 @@ class Centers:
 
     def prepared(self, values: Any) -> Any:
         """The rows as they are compared with the centres."""
-        if not self.objective.cosine:
-            return values
-        return unit_rows(values.astype(np.float64, copy=False) if self.widens else values)
+        return unit_rows(values, widen=self.widens) if self.objective.cosine else values
 
     def _in_float64(self, function: Callable[[Any], np.ndarray], values: Any) -> np.ndarray:
         """`function` of the `prepared` rows, which for a cosine are scaled in float64."""
@@ -45,7 +43,7 @@ class Centers:
             return function(self.prepared(values))
         step = max(256, _SLICE_VALUES // values.shape[1])
         slices = (values[start : start + step] for start in range(0, max(len(values), 1), step))
-        return np.concatenate([function(unit_rows(np.asarray(rows, float))) for rows in slices])
+        return np.concatenate([function(unit_rows(rows, widen=True)) for rows in slices])
 
     def nearest(self, prepared: Any) -> Found:
         """The label of each row that is already `prepared`, and its squared distance."""

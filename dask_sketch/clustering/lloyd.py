@@ -10,6 +10,8 @@ import scipy.sparse
 
 from dask_sketch.clustering.points import Points
 from dask_sketch.kernels import csr
+from dask_sketch.kernels.jit import as_floats
+from dask_sketch.kernels.lengths import directions
 
 
 @dataclass(frozen=True)
@@ -35,18 +37,20 @@ class Objective:
         return centers
 
 
-def unit_rows(values: Any) -> Any:
-    """Each row at unit length, in float32 if that holds the values.
+def unit_rows(values: Any, *, widen: bool = False) -> Any:
+    """Each row at unit length, in float32 if that holds the values, unless told to `widen`.
 
     A row of zeros has no direction, and gets NaN.
     """
     with np.errstate(all="ignore"):
         if scipy.sparse.issparse(values):
             return _sparse_unit_rows(csr.canonical(values))
-        values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
-        lengths = np.sqrt(np.einsum("nd,nd->n", values, values))
-        result = values / lengths[:, None]
-        if len(odd := np.flatnonzero(~((lengths > 1e-15) & (lengths < 1e15)))):
+        values = as_floats(values)
+        result = np.empty(values.shape, np.float64 if widen else values.dtype)
+        lengths = np.empty(len(values))
+        directions(values, result, lengths)
+        # The squares of these rows may have left the range of float64.
+        if len(odd := np.flatnonzero(~((lengths > 1e-140) & (lengths < 1e140)))):
             rows = values[odd] / np.abs(values[odd]).max(axis=1, keepdims=True)
             result[odd] = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         return result
