@@ -104,6 +104,14 @@ class Index:
         self.centers = read_only(np.asarray(centers, np.float64))
         self.factors = read_only(np.ones(self.centers.shape[1]) if factors is None else factors)
         self._weighted, self._given_frame = factors is not None, frame
+        self._check_width(self.factors[None])
+
+    def _check_width(self, values: Any) -> None:
+        """The kernels take pointers, so nothing else would notice rows of another length."""
+        if values.shape[1:] != self.centers.shape[1:]:
+            raise ValueError(
+                f"Centres of shape {self.centers.shape} do not fit rows of shape {values.shape}."
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What is derived depends on the processor, so each worker derives its own.
@@ -177,6 +185,7 @@ class Index:
 
         The labels are exact. The distances are good to float32 in `frame`.
         """
+        self._check_width(values)
         count, d = values.shape
         labels, squares = np.empty(count, np.int32), np.empty(count)
         if scipy.sparse.issparse(values):
@@ -251,6 +260,7 @@ class Index:
 
     def nearest_in_range(self, values: Any, first: np.ndarray, stop: np.ndarray) -> Found:
         """In float64, the nearest to row i of the centres from `first[i]` up to `stop[i]`."""
+        self._check_width(values)
         values, count = canonical(values), values.shape[0]
         found = np.empty(count, np.int32), np.empty(count)
         per_row = np.array(first, np.int64), np.array(stop, np.int64), *found

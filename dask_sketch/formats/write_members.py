@@ -13,14 +13,11 @@ from dask_sketch.formats.stores import dims_of, open_node, store_at
 from dask_sketch.store.locations import Location
 
 
-def siblings(target: Location) -> dict[str, zarr.Array]:
-    """The other arrays of the group that `target` is in, if it is in one."""
-    group = open_node(target.parent) if target.parent.is_zarr() else None
-    if not isinstance(group, zarr.Group):
-        return {}
+def siblings(group: zarr.Group, member: str) -> dict[str, zarr.Array]:
+    """The arrays of `group` other than `member`."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="zarr")  # of our staging folder
-        return {name: array for name, array in group.arrays() if name != target.name}
+        return {name: array for name, array in group.arrays() if name != member}
 
 
 def _in_order_of(result: xr.DataArray, dim: str, coordinate: zarr.Array) -> xr.DataArray:

@@ -142,10 +142,12 @@ def write_zarr(result: Any, output: Output) -> None:
     several = isinstance(result, xr.Dataset) or is_mixed(result)
     if not several:
         warn_of_lost_ids(result)
-    beside, given = siblings(target), result
-    member = target.parent.holds("zarr.json")
     # A member of a group takes the group's version.
-    version = 2 if target.parent.holds(".zgroup") else 3
+    parent = open_node(target.parent) if is_node(target.parent) else None
+    version = parent.metadata.zarr_format if isinstance(parent, zarr.Group) else None
+    beside = siblings(parent, target.name) if isinstance(parent, zarr.Group) else {}
+    old_dims = dims_of(existing) if version and isinstance(existing, zarr.Array) else None
+    given = result
     if isinstance(existing, zarr.Array) and (output.must_fit or not several):
         values = as_array(stage, arranged(result, existing, beside))
         result = values if is_frame(result) else result  # a lazy frame is computed only once
@@ -156,15 +158,15 @@ def write_zarr(result: Any, output: Output) -> None:
             return
         if output.must_fit:
             raise ValueError(f"The target {reason}. Pass an array that fits, or a new path.")
-        if beside and dims_of(existing) and values.shape == existing.shape:
-            _write_array(stage, values, version, dims_of(existing), local)
+        if old_dims and values.shape == existing.shape:
+            _write_array(stage, values, version, old_dims, local)
             return
     if several or isinstance(given, xr.DataArray):
         # Version 2 has settled text and consolidation.
-        _write_group(stage, as_dataset(stage, given, output.name), 3 if member else 2, local)
+        _write_group(stage, as_dataset(stage, given, output.name), version or 2, local)
         return
     values = with_known_length(stage, as_array(stage, result))
     dims = None
-    if any(map(dims_of, beside.values())):  # one array with no names would shut xarray out
+    if old_dims or any(map(dims_of, beside.values())):  # an array with none would shut xarray out
         dims = tuple(f"{target.name}_{axis}" for axis in range(values.ndim))
-    _write_array(stage, values, version, dims, local)
+    _write_array(stage, values, version or 3, dims, local)

@@ -180,6 +180,8 @@ class HammingFilter(Filter):
     def _indexed(self) -> tuple[Any, ...]:
         """The search index, built on the first query. It is not saved."""
         stored, index = self._state["signatures"], self._index
+        if stored.shape[1:] != self._empty()["signatures"].shape[1:]:
+            raise ValueError("This filter's parameters were changed after its fit. Fit it again.")
         if index[0] is not stored:
             stride = self._design.bits // (self.radius + 1)
             length = min(stride, len(stored).bit_length() - 1)

@@ -40,6 +40,13 @@ def test_plain_arrays_leave_the_group_readable(cube):
     np.testing.assert_array_equal(found["new"], np.zeros(5))
 
 
+@pytest.mark.parametrize("length", [4, 6])
+def test_the_only_array_of_a_group_is_replaced(length, tmp_path):
+    xr.Dataset({"v": ("time", np.ones(4, "int32"))}).to_zarr(tmp_path / "g", zarr_format=2)
+    dsk.write(values := np.linspace(0, 1, length), tmp_path / "g" / "v", overwrite=True)
+    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "g")["v"], values)
+
+
 def test_an_open_array_is_filled_by_name():
     target = zarr.create_array({}, shape=(3, 2), dtype="f8", dimension_names=("x", "y"))
     dsk.write(SCORES[:2], target)

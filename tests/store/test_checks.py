@@ -108,6 +108,22 @@ def test_an_edited_width_is_refused(models, blobs):
         model.predict(blobs[0][:, :2])
 
 
+def test_the_search_for_centres_checks_widths_itself():
+    from dask_sketch.clustering.search import Index
+
+    with pytest.raises(ValueError, match="do not fit"):
+        Index(np.eye(3), factors=np.ones(2))
+    with pytest.raises(ValueError, match="do not fit"):
+        Index(np.eye(3)).nearest(np.ones((20, 40)))
+
+
+def test_an_edited_filter_is_refused():
+    near = dsk.load(SAVED / "summary-hamming.zarr")
+    near.far = 3
+    with pytest.raises(ValueError, match="parameters were changed"):
+        near.contains(np.zeros((2, 700), bool))
+
+
 def test_centres_that_fit_the_columns_may_be_put_in(models, blobs):
     model, (rows, centers) = copy.copy(models["KMeans"]), blobs
     model.cluster_centers_ = centers

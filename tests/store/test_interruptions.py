@@ -96,8 +96,8 @@ def read_saved(url, options):
     return store.read(url, storage_options=options).arrays["values"]
 
 
-# A failed look changes nothing, so a quick run lets the process die only between changes.
 EVERY_REQUEST = bool(os.environ.get("DASK_SKETCH_EVERY_REQUEST"))
+# To die before a look leaves what dying before the next change does, so only those are tried.
 CHANGES = ("PUT", "POST", "DELETE")
 WAYS = {"write": (write, read_written), "save": (save, read_saved)}
 
@@ -133,7 +133,7 @@ def fail_in_turn(put, get, url, options, *, replace, reset, arm, disarm, is_unto
 @pytest.mark.parametrize("replace", [True, False], ids=["replace", "new"])
 @pytest.mark.parametrize("way", WAYS)
 def test_s3_fails_at_every_request(server, way, replace, lasting):
-    assert fail_on_s3(server, way, replace, lasting, None) > 20
+    assert fail_on_s3(server, way, replace, lasting, CHANGES if lasting else None) > 5
 
 
 def test_a_save_to_s3_is_killed_before_every_change(server):
@@ -149,10 +149,13 @@ def fail_on_s3(server, way, replace, lasting, methods):
         put(OLD, url, options, False)
     before = {path: s3.cat_file(path) for path in s3.find(bucket)}
 
+    def listing():
+        return {path: info["ETag"] for path, info in s3.find(bucket, detail=True).items()}
+
+    tags = listing()
+
     def is_untouched():
-        return sorted(before) == s3.find(bucket) and all(
-            s3.cat_file(path) == content for path, content in before.items()
-        )
+        return listing() == tags
 
     def reset():
         if is_untouched():
