@@ -19,6 +19,16 @@ _limit = ExitStack()
 _holders = 0
 
 
+def _renew_lock() -> None:
+    """A forked process may inherit the lock from a thread that is not there to release it."""
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
 @lru_cache(maxsize=1)
 def _controller(n_modules: int) -> ThreadpoolController:
     # Finding the libraries takes milliseconds, and only an import can load another.

@@ -7,7 +7,6 @@ from contextlib import closing
 from functools import cached_property, partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
@@ -17,7 +16,7 @@ from dask_sketch.engine.jobs import Function, Held, Job, on_part
 from dask_sketch.engine.nodes import Merge, as_they_come, many, shared, tree
 from dask_sketch.engine.scheduled import Scheduled
 from dask_sketch.engine.streamed import Streamed
-from dask_sketch.engine.tiling import MOST_TASKS, NARROW, Tiling, tile
+from dask_sketch.engine.tiling import NARROW, Tiling, tile
 from dask_sketch.sources.grid import Grid
 from dask_sketch.sources.rows import Rows
 
@@ -47,15 +46,13 @@ class Reduction:
         self._rows, self._summarise, self._name, self._merge = rows, summarise, name, merge
         self._fuse, self._held, self._sample_bytes = fuse, held or {}, sample_bytes
         self._tiling = tiling = tile(rows)
-        # Lazy passes share whole blocks only where all of them are sure to choose the same ones.
-        shares_blocks = tiling and tiling.is_stored and rows.unmasked.n_columns <= NARROW
         self._streamed = None
-        if tiling and (fuse or shares_blocks):
-            self._streamed = Streamed.of(rows, tiling.blocks)
-        self.units = None if tiling is None else tiling.blocks
-        if tiling and self._streamed:
-            self.units = tiling.parts()
+        self.units = None if tiling is None else tiling.parts()
+        if tiling:
             tiling.check(quiet=quiet)
+            # Lazy passes share whole blocks only where all of them are sure to choose the same.
+            if tiling.stored and (fuse or rows.unmasked.n_columns <= NARROW):
+                self._streamed = Streamed(rows, tiling.blocks, tiling.stored)
 
     def __len__(self) -> int:
         return self._rows.n_chunks if self.units is None else len(self.units)
@@ -69,14 +66,20 @@ class Reduction:
         """A summary from each task that covers some of `units`, or of all."""
         units = range(len(self)) if units is None else units
         tiling, streamed, rows = self._tiling, self._streamed, self._rows
-        if tiling is None or streamed is None or self.units is None:
+        if tiling is None or self.units is None:
             return self._scheduled[units.start : units.stop]
-        if self._fuse and len(self.units) == len(tiling.blocks):
+        is_split = len(self.units) > len(tiling.blocks)
+        if streamed is None and not is_split:
+            return self._scheduled[units.start : units.stop]
+        if streamed and self._fuse and not is_split:
             step = tiling.blocks_per_task(len(units), run.count_threads(local=rows.in_memory))
             runs = (units[start : start + step] for start in range(0, len(units), step))
             return streamed.merged(self._summarise, runs, self._merge, self._held, self._name)
-        blocks = {tiling.blocks.number(self.units[unit]) for unit in units}
-        reads = streamed.reads(sorted(blocks), common=not self._fuse)
+        blocks = sorted({tiling.blocks.number(self.units[unit]) for unit in units})
+        if streamed:
+            reads = streamed.reads(blocks, common=not self._fuse)
+        else:
+            reads = Scheduled(rows, tiling.blocks).reads(blocks)
         held = {**reads, **self._held}
         return _within(rows, self._summarise, tiling.blocks, held, self.units, units, self._name)
 
@@ -85,10 +88,10 @@ class Reduction:
         return tree(self.parts(units), name=self._name, merge=self._merge)
 
     def compute(self, label: str, units: range | None = None) -> Any:
-        """The summary, from as many graphs as it takes to keep each within bounds."""
-        streamed = self._tiling is not None and self._streamed is not None
-        step = self._tiling.blocks_per_wave() if self._tiling and streamed else MOST_TASKS
+        """The summary. A very long stored array takes several graphs, to keep each in bounds."""
         units = range(len(self)) if units is None else units
+        # The caller's own graph runs once, whole, because its chunks may share work.
+        step = self._tiling.blocks_per_wave() if self._tiling and self._streamed else len(self)
         waves = [units[start : start + step] for start in range(0, len(units), step)]
         total = None
         for number, wave in enumerate(waves, 1):
@@ -137,23 +140,37 @@ def reduce(
     return Reduction(rows, summarise, name=name, merge=merge, fuse=fuse).lazy()
 
 
-def _each(rows: Rows, function: Function, grid: Grid | None, name: str) -> list[Delayed]:
-    if grid is not None and (streamed := Streamed.of(rows, grid)):
-        return streamed.merged(function, ([n] for n in range(len(grid))), operator.add, {}, name)
-    return Scheduled(rows, grid).each(function, name)
+def _each(rows: Rows, function: Function, tiling: Tiling, grid: Grid, name: str) -> list[Delayed]:
+    if not tiling.stored:
+        return Scheduled(rows, grid).each(function, name)
+    runs = ([number] for number in range(len(grid)))
+    return Streamed(rows, grid, tiling.stored).merged(function, runs, operator.add, {}, name)
 
 
 def per_chunk(rows: Rows, function: Function, *, name: str, fuse: bool = True) -> list[Delayed]:
     """`function` of each chunk of whole rows, in C order. `fuse` is as in `reduce`."""
-    grid = tiling.chunks if (tiling := tile(rows)) else None
-    if not fuse:
-        return Scheduled(rows, grid).each(function, name, fuse=False)
-    return _each(rows, function, grid, name)
+    tiling = tile(rows)
+    if tiling and fuse:
+        return _each(rows, function, tiling, tiling.chunks, name)
+    return Scheduled(rows, tiling.chunks if tiling else None).each(function, name, fuse=fuse)
 
 
 def per_block(rows: Rows, function: Function, *, name: str) -> list[Delayed]:
     """`function` of each block, in C order. The same rows always give the same blocks."""
-    return _each(rows, function, tiling.blocks if (tiling := tile(rows)) else None, name)
+    if tiling := tile(rows):
+        return _each(rows, function, tiling, tiling.blocks, name)
+    return Scheduled(rows, None).each(function, name)
+
+
+def _hold_blocks(rows: Rows, tiling: Tiling, chunks: Sequence[int]) -> Held:
+    """The blocks that these chunks lie in, or none if the pass could not use them."""
+    if tiling.rereads > 1 or tiling.blocks.largest < tiling.chunks.largest:
+        return {}
+    numbers = sorted({tiling.blocks.number(tiling.chunks[chunk]) for chunk in chunks})
+    if tiling.stored:
+        return run.persist(Streamed(rows, tiling.blocks, tiling.stored).reads(numbers))
+    scheduled = Scheduled(rows, tiling.blocks)
+    return run.persist(scheduled.reads(numbers)) if scheduled.are_independent(numbers) else {}
 
 
 def some_chunks(
@@ -161,31 +178,23 @@ def some_chunks(
 ) -> tuple[list[Delayed], Held]:
     """Parts that add up to a pilot's `function` of some chunks.
 
-    With `hold`, their blocks are kept, for the `Reduction` that follows, unless they are of the
-    largest size.
+    With `hold`, their blocks are kept for the `Reduction` that follows, unless they are of the
+    largest size or share work with other blocks.
     """
     name = "pilot"
-    if tiling is None:
-        scheduled = Scheduled(rows, None)
-        if hold:
-            (held,) = dask.persist(scheduled.reads(numbers))
-            return scheduled.on_held(function, held, name), held
-    elif hold and tiling.rereads == 1 and tiling.blocks.largest >= tiling.chunks.largest:
-        inside = sorted({tiling.blocks.number(tiling.chunks[number]) for number in numbers})
-        if streamed := Streamed.of(rows, tiling.blocks, inside):
-            tiling.check(quiet=True)
-            reads = streamed.reads(inside)
-        else:
-            reads = Scheduled(rows, tiling.blocks).reads(inside)
-        (held,) = dask.persist(reads)
-        return _within(rows, function, tiling.blocks, held, tiling.chunks, numbers, name), held
-    elif streamed := Streamed.of(rows, tiling.chunks, numbers):
+    if tiling:
         tiling.check(quiet=True)
-        step = max(tiling.blocks.largest // tiling.chunks.largest, 1)  # their requests overlap
-        runs = (numbers[start : start + step] for start in range(0, len(numbers), step))
-        return streamed.merged(function, runs, operator.add, {}, name), {}
-    else:
-        scheduled = Scheduled(rows, tiling.chunks)
+        if hold and (held := _hold_blocks(rows, tiling, numbers)):
+            return _within(rows, function, tiling.blocks, held, tiling.chunks, numbers, name), held
+        if tiling.stored:
+            step = max(tiling.blocks.largest // tiling.chunks.largest, 1)  # their requests overlap
+            runs = (numbers[start : start + step] for start in range(0, len(numbers), step))
+            streamed = Streamed(rows, tiling.chunks, tiling.stored)
+            return streamed.merged(function, runs, operator.add, {}, name), {}
+    scheduled = Scheduled(rows, tiling.chunks if tiling else None)
+    if tiling is None and hold and scheduled.are_independent(numbers):
+        held = run.persist(scheduled.reads(numbers))
+        return scheduled.on_held(function, held, name), held
     every = scheduled.each(function, name, fuse=False)
     return [every[number] for number in numbers], {}
 
@@ -202,19 +211,18 @@ def map_rows(
     tiling = tile(rows, result_bytes)
     if tiling is None:
         return Scheduled(rows, None).mapped(function, name, dtype, width)
-    joined = len(tiling.blocks) < len(tiling.chunks)
-    # Left to the scheduler, the caller's own graph is shared with whatever else is computed.
-    gains = tiling.is_stored or joined or tiling.rereads > 1
-    if not (gains and (streamed := Streamed.of(rows, tiling.blocks))):
-        return Scheduled(rows, tiling.chunks).mapped(function, name, dtype, width)
     tiling.check()
-    layers: Any = rows.parts[0].dask
-    from_file = any(str(key).startswith("read-") for key in layers.layers)
+    if not tiling.stored:
+        return Scheduled(rows, tiling.chunks).mapped(function, name, dtype, width)
+    joined = len(tiling.blocks) < len(tiling.chunks)
+    from_file = tiling.stored[0].is_from_path
     keeps_chunks = not rows.in_memory and (len(tiling.chunks) <= _CHEAP_CHUNKS or not from_file)
     chunks = tiling.parts()
     if len(chunks) == len(tiling.blocks) and (joined or not keeps_chunks):
         chunks = tiling.results(result_bytes, run.count_threads(local=rows.in_memory))
-    result = streamed.mapped(function, chunks, name, dtype, width)
+    result = Streamed(rows, tiling.blocks, tiling.stored).mapped(
+        function, chunks, name, dtype, width
+    )
     if not keeps_chunks:
         return result
     lengths = dict(enumerate(axis.lengths for axis in tiling.chunks.axes))

@@ -5,19 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import scipy.sparse
 from dask.delayed import Delayed
 
+from dask_sketch.engine.readers import Read
 from dask_sketch.sources.grid import Box, common
 from dask_sketch.sources.rows import UNKNOWN_STRIDE, Block, ChunkCounts, Rows, flatten, kept
+from dask_sketch.sources.validation import checked_chunk, checked_numbers, in_column_order
 from dask_sketch.threads import one_blas_thread
 
 Function = Callable[[Block], Any]
-Read = tuple[Any, ChunkCounts]  # one array's values in a box
 Held = Mapping[int, Sequence[Delayed]]  # for some blocks, each array's `Read`
 
 
@@ -39,6 +40,13 @@ def _side_by_side(parts: list[Any]) -> Any:
     return np.concatenate(parts, axis=1)
 
 
+class Declared(NamedTuple):
+    """What a dask array says of each of its rows."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     """All that the tasks of one pass share. It is one node of the graph, so it is sent once."""
@@ -47,6 +55,7 @@ class Job:
     corner: tuple[int, ...]  # the index of the first row along each sample dimension
     strides: tuple[int, ...]
     first_position: int
+    declared: tuple[Declared, ...]  # for each of `arrays_of(rows)`
     n_parts: int
     keep: np.ndarray | None
     weighted: bool
@@ -61,23 +70,42 @@ class Job:
             tuple(span.start for span in box),
             tuple(math.prod(lengths[axis + 1 :]) for axis in range(len(box))),
             rows.first_position,
+            tuple(Declared(a.shape[rows.n_sample_dims :], a.dtype) for a in arrays_of(rows)),
             len(rows.parts),
             rows.keep,
             rows.weights is not None,
             rows.groups is not None,
         )
 
-    def block(self, starts: Sequence[int], reads: Sequence[Read]) -> Block:
-        """The block of `reads`, whose first row has the index `starts`."""
+    def _checked(self, lengths: Sequence[float], chunks: Sequence[Any]) -> list[Any]:
+        """The chunks, if each is what its array declared and all have the same rows."""
+        chunks = [
+            checked_chunk(chunk, (*lengths, *declared.shape))
+            for chunk, declared in zip(chunks, self.declared, strict=True)
+        ]
+        if len({chunk.shape[: len(lengths)] for chunk in chunks}) > 1:
+            raise ValueError("weights or by is chunked unlike the data. Pass one value a row.")
+        for at in range(self.n_parts + self.weighted):  # a group's label may be anything
+            chunks[at] = checked_numbers(chunks[at], self.declared[at].dtype)
+        return chunks
+
+    def block(
+        self, starts: Sequence[int], lengths: Sequence[float], reads: Sequence[Read]
+    ) -> Block:
+        """The block of `reads`, whose first row has the index `starts`. `lengths` may hold NaN.
+
+        Every block of a pass is made here, so kernels can rely on its width and its indices.
+        """
         n = len(starts)
-        shape = reads[0][0].shape[:n]
-        flat = [flatten(chunk, n) for chunk, _ in reads]
+        chunks = self._checked(lengths, [chunk for chunk, _ in reads])
+        shape = chunks[0].shape[:n]
+        flat = [flatten(chunk, n) for chunk in chunks]
         values = _side_by_side(flat[: self.n_parts])
         extras = [extra.ravel() for extra in flat[self.n_parts :]]
         if self.keep is not None:
             values = kept(values, self.keep)
-        if any(len(extra) != values.shape[0] for extra in extras):
-            raise ValueError("weights or by is chunked unlike the data. Pass one value a row.")
+        if scipy.sparse.issparse(values):
+            values = in_column_order(values)
         box = tuple(range(at, at + length) for at, length in zip(starts, shape, strict=True))
         offsets, first = [], self.first_position
         for span, corner, stride in zip(box, self.corner, self.strides, strict=True):
@@ -95,7 +123,7 @@ class Job:
 
     def on(self, box: Box, reads: Sequence[Read]) -> Any:
         """The function of the block in `box`."""
-        return self.run(self.block([span.start for span in box], reads))
+        return self.run(self.block([span.start for span in box], list(map(len, box)), reads))
 
 
 def on_part(whole: Box, box: Box, job: Job, *reads: Read) -> Any:

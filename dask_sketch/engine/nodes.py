@@ -2,13 +2,14 @@
 
 import operator
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import dask
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
+
+from dask_sketch.engine.dask_internals import layer
 
 _FAN_IN = 8  # a power of two, for the sake of `pairwise`
 
@@ -28,14 +29,6 @@ def then(function: Callable[..., Any], *inputs: Any, name: str) -> Delayed:
 def shared(value: Any, *, name: str) -> Delayed:
     """`value` as one node of the graph, however many tasks use it."""
     return dask.delayed(value, name=unique(name), traverse=False)
-
-
-def layer(label: str, tasks: Mapping[Any, Sequence[Any]]) -> HighLevelGraph:
-    """A graph of `tasks`, each a function and then its `Delayed` inputs."""
-    # Inputs from one graph bring the same layers, and there may be thousands of them.
-    inputs = {(id(i.dask), *i.__dask_layers__()): i for task in tasks.values() for i in task[1:]}
-    spelt = {key: (task[0], *(i.key for i in task[1:])) for key, task in tasks.items()}
-    return HighLevelGraph.from_collections(label, spelt, list(inputs.values()))  # type: ignore[arg-type]
 
 
 def many(tasks: Iterable[Sequence[Any]], *, name: str) -> list[Delayed]:

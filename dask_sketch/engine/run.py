@@ -1,15 +1,16 @@
 """Running a graph, with progress, a dashboard span, and cancellation."""
 
-import sys
+import queue
 from collections.abc import Callable, Generator, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import dask
 from dask.callbacks import Callback
-from dask.system import CPU_COUNT
 
 from dask_sketch import progress
+from dask_sketch.engine import dask_internals
+from dask_sketch.engine.jobs import Held
 from dask_sketch.threads import one_blas_thread
 
 _POLL_SECONDS = 0.25
@@ -17,42 +18,37 @@ _POLL_SECONDS = 0.25
 
 def cluster_client() -> Any:
     """The `distributed` client that dask would use, or None."""
-    chosen = dask.config.get("scheduler", None)
-    distributed = sys.modules.get("distributed")
-    if distributed is None:
-        return None
-    if isinstance(chosen, distributed.Client):
-        return chosen
-    try:
-        return (
-            distributed.get_client()
-            if chosen in (None, "dask.distributed", "distributed")
-            else None
-        )
-    except ValueError:
-        return None
+    return dask_internals.chosen_scheduler().client
 
 
 def count_threads(*, local: bool = False) -> int:
     """How many tasks `compute` would run at once."""
-    client = cluster_client()
-    if client is not None and not local:
-        return max(sum(client.nthreads().values()), 1)
-    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
-        return 1
-    return dask.config.get("num_workers", None) or CPU_COUNT
+    scheduler = dask_internals.chosen_scheduler()
+    if scheduler.client is not None and not local:
+        return max(sum(scheduler.client.nthreads().values()), 1)
+    return scheduler.n_threads
 
 
 def _locally(lazy: Any, report: Callable[[float], None], **options: Any) -> Any:
     def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-        done = len(state["finished"])
-        report(done / (done + sum(len(state[name]) for name in ("ready", "waiting", "running"))))
+        report(dask_internals.share_finished(state))
 
     with (
         one_blas_thread(),
         Callback(posttask=after_task) if progress.is_visible() else nullcontext(),
     ):
         return lazy.compute(**options)
+
+
+def _outside_the_thread_pool() -> AbstractContextManager:
+    """A task that waits for other tasks must give up its worker's thread, or they may not start."""
+    import distributed
+
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return nullcontext()
+    return distributed.worker_client()
 
 
 def on_cluster(lazies: Sequence[Any], label: str) -> Generator[tuple[int, Any], None, None]:
@@ -63,32 +59,39 @@ def on_cluster(lazies: Sequence[Any], label: str) -> Generator[tuple[int, Any], 
     import distributed
 
     client = cluster_client()
-    with progress.progress(label) as report:
+    # The timeout of `distributed.wait` leaves a cycle of references, which keeps the callers'
+    # futures alive, and so their results on the workers.
+    ready: queue.SimpleQueue[int] = queue.SimpleQueue()
+    with progress.progress(label) as report, _outside_the_thread_pool():
         with distributed.span(f"dask-sketch {label}") as span:
             pending = dict(enumerate(client.compute(list(lazies))))
         try:
+            for number in pending:
+                pending[number].add_done_callback(lambda _, number=number: ready.put(number))
             while pending:
-                timeout = _POLL_SECONDS if progress.is_visible() else None
                 try:
-                    distributed.wait(list(pending.values()), timeout, "FIRST_COMPLETED")
-                except TimeoutError:
-                    report(_share_done(client, span))
-                for number in [number for number, future in pending.items() if future.done()]:
-                    yield number, pending[number].result()
-                    pending.pop(number).release()
+                    number = ready.get(timeout=_POLL_SECONDS)
+                except queue.Empty:
+                    if client.status == "closed":
+                        raise RuntimeError("The dask client was closed during the pass.") from None
+                    if progress.is_visible():
+                        report(dask_internals.share_of_span(client, span))
+                    continue
+                yield number, pending[number].result()
+                pending.pop(number).release()
         except BaseException:  # Ctrl-C too: a notebook's traceback would keep the work alive
-            client.cancel(list(pending.values()))
+            if client.status == "running":
+                client.cancel(list(pending.values()))
             raise
 
 
-def _share_done(client: Any, span: str) -> float:
-    def on_scheduler(dask_scheduler: Any) -> float:
-        found = dask_scheduler.extensions["spans"].spans.get(span)
-        states = found.states if found else {}
-        pending = sum(states.get(s, 0) for s in ("waiting", "queued", "processing", "no-worker"))
-        return 1 - pending / sum(states.values()) if pending else 0.0
-
-    return client.run_on_scheduler(on_scheduler)
+def persist(held: Held) -> Held:
+    """The same reads, which are begun now and then kept."""
+    lazies = [read for reads in held.values() for read in reads]
+    # `dask.persist` would bring them to the driver, unless the client is the default one.
+    client = cluster_client()
+    kept = iter(dask.persist(*lazies) if client is None else client.persist(lazies))
+    return {number: [next(kept) for _ in reads] for number, reads in held.items()}
 
 
 def compute(lazy: Any, label: str, *, local: bool = False) -> Any:
@@ -96,8 +99,9 @@ def compute(lazy: Any, label: str, *, local: bool = False) -> Any:
 
     `local` is for data in the driver's memory, which costs more to send than to summarise.
     """
-    client = cluster_client()
-    if client is not None and not local:
+    scheduler = dask_internals.chosen_scheduler()
+    if scheduler.client is not None and (not local or dask_internals.needs_cluster(lazy)):
         return dict(on_cluster([lazy], label))[0]
+    options = {"scheduler": "threads"} if local and not scheduler.in_this_process else {}
     with progress.progress(label) as report:
-        return _locally(lazy, report, **({} if client is None else {"scheduler": "threads"}))
+        return _locally(lazy, report, **options)

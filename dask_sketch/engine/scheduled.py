@@ -1,23 +1,25 @@
-"""A pass in which the scheduler sees every chunk.
+"""A pass in which dask computes every chunk, just as it would for the caller.
 
-This serves what a task cannot read for itself: chunks of unknown length, chunks that are held on
-workers or that share work, and those whose reading another computation is to share.
+This serves all but stored arrays, and those too if another computation is to share their reading.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from dask_sketch.engine.jobs import Function, Held, Job, Read, arrays_of
+from dask_sketch.engine import dask_internals
+from dask_sketch.engine.jobs import Function, Held, Job, arrays_of
 from dask_sketch.engine.nodes import many, shared, unique
-from dask_sketch.sources.graphs import guarded
+from dask_sketch.engine.readers import Read
 from dask_sketch.sources.grid import Grid, slices
 from dask_sketch.sources.rows import UNKNOWN_STRIDE, ChunkCounts, Rows
+from dask_sketch.sources.validation import checked_chunk
 
 
 def _index(block_id: Any = None) -> np.ndarray:
@@ -35,7 +37,8 @@ class _Plan:
 
 def _on_reads(place: tuple[int, ...], plan: _Plan, *reads: Read) -> Any:
     starts = [int(along[at]) for along, at in zip(plan.starts, place, strict=True)]
-    result = plan.job.run(block := plan.job.block(starts, reads))
+    block = plan.job.block(starts, [math.nan] * len(starts), reads)  # lengths were checked as read
+    result = plan.job.run(block)
     return result if plan.tail is None else result.reshape(block.shape + plan.tail)
 
 
@@ -55,10 +58,13 @@ class Scheduled:
         lead = {} if grid is None else dict(enumerate(axis.lengths for axis in grid.axes))
         self.arrays = []
         for array in arrays_of(rows):
-            array = guarded(array)[0]
+            # Cutting and joining would hide a chunk of the wrong shape, and trust sparse indices.
+            array = dask_internals.guarded(array)
+            array = dask_internals.map_with_shapes(checked_chunk, array, "check")
             array = array if rows.window is None else array[slices(rows.window)]
             chunks = {axis: -1 for axis in range(n, array.ndim) if array.numblocks[axis] > 1}
-            self.arrays.append(array.rechunk(lead | chunks) if lead | chunks else array)
+            chunks = lead | chunks
+            self.arrays.append(array.rechunk(chunks, method="tasks") if chunks else array)
         self.chunks = self.arrays[0].chunks[:n]
 
     def _plan(self, function: Function, tail: tuple[int, ...] | None, name: str) -> Delayed:
@@ -108,7 +114,7 @@ class Scheduled:
     ) -> list[Delayed]:
         """`function` of each box. `fuse` joins each read to its task."""
         results = self._blockwise(function, name, object, None)
-        parts = results.to_delayed(optimize_graph=fuse).ravel().tolist()
+        parts = dask_internals.delayed_chunks(results, fuse=fuse)
         if held:
             for number, part in zip(held, self.on_held(function, held, name), strict=True):
                 parts[number] = part
@@ -122,7 +128,22 @@ class Scheduled:
         plan = self._plan(function, None, name)
         return many(((partial(_on_reads, self._place(n)), plan, *held[n]) for n in held), name=name)
 
+    @cached_property
+    def _chunks(self) -> list[tuple[Delayed, ...]]:
+        """For each box, its chunk of each array."""
+        every = (dask_internals.delayed_chunks(array, fuse=False) for array in self.arrays)
+        return list(zip(*every, strict=True))
+
     def reads(self, numbers: Sequence[int]) -> Held:
         """Each array's values in these boxes."""
-        chunks = [array.to_delayed(optimize_graph=False).ravel() for array in self.arrays]
-        return {n: many(((_as_read, c[n]) for c in chunks), name="read") for n in numbers}
+        return {n: many(((_as_read, c) for c in self._chunks[n]), name="read") for n in numbers}
+
+    def are_independent(self, numbers: Sequence[int]) -> bool:
+        """Whether these boxes can be computed now and the others later.
+
+        A task that both need would run twice. If it shuffles or draws at random, the two runs
+        may differ, and rows would be lost or counted twice.
+        """
+        some = [chunk for number in numbers for chunk in self._chunks[number]]
+        others = [c for n, chunks in enumerate(self._chunks) if n not in numbers for c in chunks]
+        return not others or not dask_internals.share_tasks(some, others)

@@ -1,22 +1,24 @@
-"""A pass whose tasks read for themselves, so that the graph does not grow with the chunks."""
+"""A pass whose tasks read stored arrays, so that the graph does not grow with the chunks."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import scipy.sparse
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 
 from dask_sketch.engine import run
-from dask_sketch.engine.jobs import Function, Held, Job, Read, arrays_of, on_part
-from dask_sketch.engine.nodes import Merge, layer, many, pairwise, shared, unique
-from dask_sketch.engine.readers import Reader, place, reader_for
-from dask_sketch.sources.grid import Axis, Box, Grid
+from dask_sketch.engine.dask_internals import layer
+from dask_sketch.engine.jobs import Function, Held, Job, arrays_of, on_part
+from dask_sketch.engine.nodes import Merge, many, pairwise, shared, unique
+from dask_sketch.engine.readers import Read, Stored
+from dask_sketch.sources.grid import Box, Grid
 from dask_sketch.sources.rows import Rows
 
 
@@ -24,43 +26,38 @@ from dask_sketch.sources.rows import Rows
 class _Plan:
     job: Job
     grid: Grid
-    readers: list[Reader]
+    arrays: Sequence[Stored]
 
-    def results(
-        self, numbers: Sequence[int], tasks: list[Any], held: dict[int, Sequence[Read]]
-    ) -> Iterator[Any]:
+    def results(self, numbers: Sequence[int], held: Mapping[int, Sequence[Read]]) -> Iterator[Any]:
         """The job's function of these boxes, one at a time."""
         boxes = [self.grid[number] for number in numbers if number not in held]
-        streams = [r.stream(boxes, t, 1) for r, t in zip(self.readers, tasks, strict=True) if boxes]
+        streams = [array.stream(boxes) for array in self.arrays if boxes]
         for number in numbers:
             yield self.job.on(self.grid[number], held.get(number) or list(map(next, streams)))
 
 
 def _summarise(
-    numbers: Sequence[int],
-    tasks: list[Any],
-    merge: Merge,
-    known: list[int],
-    plan: _Plan,
-    *reads: Read,
+    numbers: Sequence[int], merge: Merge, known: list[int], plan: _Plan, *reads: Read
 ) -> Any:
-    step = len(plan.readers)
-    held: Any = {number: reads[at * step : (at + 1) * step] for at, number in enumerate(known)}
-    return pairwise(merge, plan.results(numbers, tasks, held))
+    step = len(plan.arrays)
+    held = {number: reads[at * step : (at + 1) * step] for at, number in enumerate(known)}
+    return pairwise(merge, plan.results(numbers, held))
 
 
-def _numbers(grid: Grid, box: Box) -> list[int]:
-    return [int(np.ravel_multi_index(o.place, grid.shape)) for o in grid.overlaps(box)]
-
-
-def _map(box: Box, tasks: list[Any], tail: tuple[int, ...], plan: _Plan) -> Any:
-    numbers, shape = _numbers(plan.grid, box), (*map(len, box), *tail)
-    results = plan.results(numbers, tasks, {})
-    if len(numbers) == 1:
+def _map(box: Box, tail: tuple[int, ...], plan: _Plan) -> Any:
+    """The results for the rows in `box`, which is made of whole boxes of the plan's grid."""
+    overlaps, shape = list(plan.grid.overlaps(box)), (*map(len, box), *tail)
+    results = plan.results([plan.grid.number(overlap.chunk) for overlap in overlaps], {})
+    if len(overlaps) == 1:
         return next(results).reshape(shape)
-    grid, out = Grid(plan.grid.axes + tuple(Axis.of([n]) for n in tail)), None
-    for overlap, result in zip(grid.overlaps(box + tuple(map(range, tail))), results, strict=True):
-        out = place(out, shape, overlap, result.reshape(tuple(map(len, overlap.chunk))))
+    out = None
+    for overlap, result in zip(overlaps, results, strict=True):
+        if scipy.sparse.issparse(result):  # these have one dimension of rows
+            return scipy.sparse.vstack([result, *results], "csr")
+        if out is None:
+            out = np.empty(shape, result.dtype)
+        out = out.astype(np.result_type(out.dtype, result.dtype), copy=False)
+        out[overlap.in_box] = result.reshape((*map(len, overlap.chunk), *tail))
     return out
 
 
@@ -68,36 +65,20 @@ def _map_part(whole: Box, box: Box, tail: tuple[int, ...], job: Job, *reads: Rea
     return on_part(whole, box, job, *reads).reshape((*map(len, box), *tail))
 
 
-def _read(box: Box, tasks: Any, threads: int, reader: Reader) -> Read:
-    return next(reader.stream([box], tasks, threads))
+def _read(box: Box, threads: int, array: Stored) -> Read:
+    return next(array.stream([box], threads))
 
 
+@dataclass(frozen=True, eq=False)
 class Streamed:
-    """Tasks for some boxes of `grid`."""
+    """Tasks for the boxes of `grid`. `arrays` has each of `arrays_of(rows)` as it is stored."""
 
-    def __init__(
-        self, rows: Rows, grid: Grid, readers: list[Reader], tasks: list[dict[int, Any] | None]
-    ) -> None:
-        self.rows, self.grid, self._readers, self._tasks = rows, grid, readers, tasks
-
-    @classmethod
-    def of(cls, rows: Rows, grid: Grid, numbers: Sequence[int] | None = None) -> Streamed | None:
-        """For the boxes with these `numbers`, or all; None if a task cannot read for itself."""
-        numbers = range(len(grid)) if numbers is None else numbers
-        readers, tasks = [], []
-        for array in arrays_of(rows):
-            if (found := reader_for(array, map(grid.__getitem__, numbers))) is None:
-                return None
-            readers.append(found[0])
-            tasks.append(found[1] and dict(zip(numbers, found[1], strict=True)))
-        return cls(rows, grid, readers, tasks)  # type: ignore[arg-type]
-
-    def _behind(self, numbers: Iterable[int]) -> list[Any]:
-        """For each reader, any tasks that it needs for these boxes."""
-        return [t and {k: v for n in numbers for k, v in t[n].items()} for t in self._tasks]
+    rows: Rows
+    grid: Grid
+    arrays: Sequence[Stored]
 
     def _plan(self, function: Function, name: str) -> Delayed:
-        plan = _Plan(Job.of(self.rows, function), self.grid, self._readers)
+        plan = _Plan(Job.of(self.rows, function), self.grid, self.arrays)
         return shared(plan, name=f"{name}-plan")
 
     def merged(
@@ -107,7 +88,7 @@ class Streamed:
         plan, tasks = self._plan(function, name), []
         for numbers in runs:
             known = [number for number in held if number in numbers]
-            task = partial(_summarise, numbers, self._behind(numbers), merge, known)
+            task = partial(_summarise, numbers, merge, known)
             tasks.append((task, plan, *(read for number in known for read in held[number])))
         return many(tasks, name=name)
 
@@ -121,14 +102,11 @@ class Streamed:
         """Each array's values in these boxes. `common` keys are the same in every such graph."""
         threads = 1 if common else self._decoding_threads(len(numbers))
         found: dict[int, list[Delayed]] = {number: [] for number in numbers}
-        for at, array in enumerate(arrays_of(self.rows)):
+        for array, stored in zip(arrays_of(self.rows), self.arrays, strict=True):
             token = tokenize(array.name, [(axis.starts, axis.stop) for axis in self.grid.axes])
             label = f"read-{token}" if common else unique("read")
-            reader = delayed(self._readers[at], name=f"plan-{label}", traverse=False)
-            tasks = {
-                (label, n): (partial(_read, self.grid[n], self._behind([n])[at], threads), reader)
-                for n in numbers
-            }
+            reader = delayed(stored, name=f"plan-{label}", traverse=False)
+            tasks = {(label, n): (partial(_read, self.grid[n], threads), reader) for n in numbers}
             graph = layer(label, tasks)
             for key in tasks:
                 found[key[1]].append(Delayed(key, graph, layer=label))
@@ -147,9 +125,8 @@ class Streamed:
             inside = ((self.grid.number(box), box) for box in boxes)
             tasks = [(partial(_map_part, self.grid[n], b, tail), job, *reads[n]) for n, b in inside]
         else:
-            plan, spelt_out = self._plan(function, name), any(self._tasks)
-            behind = ((b, self._behind(_numbers(self.grid, b) if spelt_out else ())) for b in boxes)
-            tasks = [(partial(_map, box, needed, tail), plan) for box, needed in behind]
+            plan = self._plan(function, name)
+            tasks = [(partial(_map, box, tail), plan) for box in boxes]
         label = unique(name)
         keys = ((label, *at, *(0,) * len(tail)) for at in np.ndindex(chunks.shape))
         graph = layer(label, dict(zip(keys, tasks, strict=True)))

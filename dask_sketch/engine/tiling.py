@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
-import scipy.sparse
 
+from dask_sketch.engine import dask_internals
 from dask_sketch.engine.jobs import arrays_of
-from dask_sketch.engine.readers import has_known_chunks
+from dask_sketch.engine.readers import Stored
 from dask_sketch.errors import warn
 from dask_sketch.sources.arrays import LARGEST_CHUNK_BYTES
-from dask_sketch.sources.graphs import View, guarded, stored
 from dask_sketch.sources.grid import Grid
 from dask_sketch.sources.rows import Rows
 
@@ -48,8 +47,7 @@ class Tiling:
     row_bytes: float
     rereads: int  # how many blocks need each chunk
     tall: bool
-    is_stored: bool  # as opposed to computed by some graph
-    is_remote: bool
+    stored: tuple[Stored, ...]  # each of `arrays_of(rows)`; empty if dask must compute any of them
     rechunk: str  # the call that would put whole rows in each chunk
 
     @property
@@ -66,7 +64,8 @@ class Tiling:
     def blocks_per_task(self, n_blocks: int, threads: int) -> int:
         """A power of two, so that merges pair up alike whatever it is."""
         block_bytes = self.blocks.largest * self.row_bytes
-        unit = _REMOTE_ROOT_BYTES if self.is_remote else _ROOT_BYTES
+        is_remote = any(array.is_remote for array in self.stored)
+        unit = _REMOTE_ROOT_BYTES if is_remote else _ROOT_BYTES
         n_tasks = max(math.sqrt(n_blocks * block_bytes / unit), _TASKS_PER_THREAD * threads)
         count = max(min(n_blocks / n_tasks, _LARGEST_TASK_BYTES / block_bytes), 1)
         return 2 ** max(round(math.log2(count)), math.ceil(math.log2(n_blocks / MOST_TASKS)))
@@ -82,7 +81,7 @@ class Tiling:
         return self.blocks.joined(min(count, _TALL_BYTES / result_bytes))
 
     def check(self, *, quiet: bool = False) -> None:
-        """Speak up if the chunks run so far across the rows that each is read many times."""
+        """Speak up if the chunks run so far across the rows that a pass is slow or takes memory."""
         if self.rereads <= _QUIET_REREADS:
             return
         remedy = (
@@ -91,21 +90,25 @@ class Tiling:
             "`open_data(path)` gives `data`."
         )
         cause = "Each chunk holds few columns of very many rows"
-        if self.rereads > _MOST_REREADS:
+        if self.stored and self.rereads > _MOST_REREADS:
             raise ValueError(
                 f"{cause}, so it would have to be read over {_MOST_REREADS} times. {remedy}"
             )
         if not quiet:
-            warn(f"{cause}, so it is read several times, to keep memory bounded. {remedy}")
+            effect = "it is read several times, to keep memory bounded"
+            warn(
+                f"{cause}, so {effect if self.stored else 'dask must hold many at once'}. {remedy}"
+            )
 
 
-def _is_sparse(source: Any) -> bool:
-    return isinstance(source, View) and scipy.sparse.issparse(source.array)
+def _has_known_chunks(array: da.Array) -> bool:
+    """Whether every chunk has a known shape, and some values."""
+    return bool(array.size > 0) and not any(0 in lengths for lengths in array.chunks)
 
 
-def _row_bytes(array: da.Array, n_sample_dims: int, source: Any) -> float:
-    if _is_sparse(source):
-        return 8 + 12 * source.array.nnz / array.shape[0]
+def _row_bytes(array: da.Array, n_sample_dims: int, stored: Stored | None) -> float:
+    if stored and stored.is_sparse:
+        return 8 + 12 * stored.source.array.nnz / array.shape[0]
     return math.prod(array.shape[n_sample_dims:]) * array.itemsize
 
 
@@ -123,14 +126,13 @@ def tile(rows: Rows, result_bytes: float = 0) -> Tiling | None:
 
     `result_bytes` is what a block's function makes of each row.
     """
-    if not all(map(has_known_chunks, arrays_of(rows))) or any(
+    if not all(map(_has_known_chunks, arrays_of(rows))) or any(
         part.dtype.kind in "OT" for part in rows.parts
     ):
         return None
     n = rows.n_sample_dims
-    parts, readers = zip(*map(guarded, rows.parts), strict=True)
-    sources = [(stored(part) or (None,))[0] for part in parts]
-    is_remote = any(reader.concurrency > 1 for some in readers for reader in some)
+    found = list(map(dask_internals.stored, arrays_of(rows)))
+    sources = found[: len(rows.parts)]
     row_bytes = sum(map(_row_bytes, rows.parts, [n] * len(sources), sources))
     given = Grid.of(rows.chunks)
     given = chunks = given if rows.window is None else given.within(rows.window)
@@ -145,9 +147,8 @@ def tile(rows: Rows, result_bytes: float = 0) -> Tiling | None:
     is_tall = rows.tall and rows.unmasked.n_columns > NARROW
     tall = min(_TALL_ROWS, _TALL_BYTES / held) * is_tall
     blocks = chunks
-    if all(isinstance(source, View) and not _is_sparse(source) for source in sources):
+    if all(source and source.is_in_memory and not source.is_sparse for source in sources):
         blocks = chunks.split(max(most, _SMALLEST_SPLIT / held, 2 * tall))
     blocks = blocks.joined(max(most, tall))
-    return Tiling(
-        chunks, blocks, row_bytes, rereads, is_tall, all(sources), is_remote, _rechunk(rows)
-    )
+    stored = tuple(filter(None, found)) if all(found) else ()
+    return Tiling(chunks, blocks, row_bytes, rereads, is_tall, stored, _rechunk(rows))

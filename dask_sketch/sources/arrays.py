@@ -11,12 +11,23 @@ import scipy.sparse
 import zarr
 from dask.base import tokenize
 
-from dask_sketch.sources.chunks import ZarrReader, is_numeric, stored_chunks
-from dask_sketch.sources.graphs import View
+from dask_sketch.sources.chunks import ZarrReader, chunks_to_read, is_numeric
 from dask_sketch.sources.rows import Rows, check_dask
+from dask_sketch.sources.validation import checked_sparse
 
 CHUNK_BYTES = 2**24  # for data that comes with no chunks
 LARGEST_CHUNK_BYTES = 2**28  # joining a row's columns may not make chunks larger than this
+
+
+class View:
+    """Lets dask slice an array without first copying or hashing it."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, len(array.shape)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.array[key]
 
 
 def check_real(dtype: Any, what: str = "The data") -> None:
@@ -37,6 +48,8 @@ def check_real(dtype: Any, what: str = "The data") -> None:
 def chunked(array: Any, n_sample_dims: int = 1, chunks: Any = None) -> da.Array:
     """An in-memory or memory-mapped array as a dask array of whole rows."""
     check_dask()
+    if scipy.sparse.issparse(array):
+        array = checked_sparse(array)  # slicing it would already trust its indices
     if chunks is None:
         row_bytes = math.prod(array.shape[1:]) * array.dtype.itemsize
         if scipy.sparse.issparse(array):
@@ -49,9 +62,9 @@ def chunked(array: Any, n_sample_dims: int = 1, chunks: Any = None) -> da.Array:
 
 
 def from_zarr(array: zarr.Array, chunks: Any = None) -> da.Array:
-    """A zarr array, read a whole chunk or shard at a time unless `chunks` says otherwise."""
+    """A zarr array, in dask chunks that suit the stored ones unless `chunks` says otherwise."""
     check_dask()
-    chunks = chunks or stored_chunks(array)
+    chunks = chunks or chunks_to_read(array)
     if not is_numeric(array):
         return da.from_zarr(array, chunks=chunks)
     name, meta = f"read-zarr-{tokenize(array, chunks)}", np.empty((0,) * array.ndim, array.dtype)
@@ -82,9 +95,10 @@ def check_width(array: da.Array, n_sample_dims: int) -> da.Array:
 
 def _in_memory(data: Any, numeric: bool) -> Any:
     if hasattr(data, "to_scipy_sparse") and data.ndim == 2:
+        data = checked_sparse(data)
         data = data.tocoo().to_scipy_sparse() if hasattr(data, "tocoo") else data.to_scipy_sparse()
     if scipy.sparse.issparse(data):
-        return scipy.sparse.csr_array(data)
+        return data if data.ndim == 2 else scipy.sparse.csr_array(checked_sparse(data))
     try:
         array = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
     except ValueError as error:

@@ -2,32 +2,37 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import os
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cached_property, partial
-from itertools import islice
+from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import Any
 
-import numcodecs
 import numpy as np
 import zarr
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
+from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
-from dask_sketch.sources.fetching import fetched, from_disk, on_threads, request, request_limit
+from dask_sketch.sources.decoding import ChunkDecoder, scratch
+from dask_sketch.sources.fetching import (
+    CheckedStore,
+    fetched,
+    from_disk,
+    on_threads,
+    request,
+    request_limit,
+)
 from dask_sketch.sources.grid import Axis, Box, Grid, Overlap
 from dask_sketch.sources.rows import ChunkCounts
+from dask_sketch.sources.shards import Shards, get_bytes
 
-_SELF_DESCRIBING = {"blosc", "gzip", "zstd"}  # their streams hold all that decoding needs
-_UNWRITTEN = 0xA5
-_MOST_SCRATCH = 2**25  # bytes that a thread keeps
+_LARGEST_WHOLE_SHARD = 2**24  # bytes
+_SHARD_PART_BYTES = 2**21  # inner chunks are joined up to this, so that dask does not see too many
 _thread = threading.local()
 
 
@@ -48,6 +53,18 @@ def stored_chunks(array: Any) -> tuple[Any, ...]:
         return array.write_chunk_sizes
 
 
+def chunks_to_read(array: zarr.Array) -> tuple[Any, ...]:
+    """`stored_chunks`, except that a large shard is divided along its inner chunks."""
+    whole, shards = stored_chunks(array), Shards.of(array)
+    if shards is None or math.prod(whole) * array.dtype.itemsize <= _LARGEST_WHOLE_SHARD:
+        return whole
+    shape = list(shards.inner.chunks)
+    for axis, count in reversed(list(enumerate(shards.counts))):
+        room = max(_SHARD_PART_BYTES // (math.prod(shape) * array.dtype.itemsize), 1)
+        shape[axis] *= max(n for n in range(1, min(count, room) + 1) if count % n == 0)
+    return tuple(shape)
+
+
 def _stored_grid(array: zarr.Array) -> tuple[Grid, tuple[int, ...] | None]:
     """The chunks or shards, and their shape if they all have the same."""
     steps = stored_chunks(array)
@@ -55,46 +72,6 @@ def _stored_grid(array: zarr.Array) -> tuple[Grid, tuple[int, ...] | None]:
         return Grid.of(steps), None
     axes = (Axis(range(0, n, step), n) for n, step in zip(array.shape, steps, strict=True))
     return Grid(tuple(axes)), steps
-
-
-def _encoding(array: Any) -> tuple[np.dtype, list[Any]] | None:
-    """The stored dtype and the compressors, if a chunk is just its values in C order."""
-    if array.shards or array.filters:
-        return None
-    if array.metadata.zarr_format == 2:
-        return (array.dtype, list(array.compressors)) if array.order == "C" else None
-    serializer = array.serializer.to_dict()
-    names = [codec.to_dict()["name"] for codec in array.compressors]
-    if serializer["name"] != "bytes" or not _SELF_DESCRIBING.issuperset(names):
-        return None
-    big = serializer.get("configuration", {}).get("endian") == "big"
-    compressors = [numcodecs.get_codec({"id": name}) for name in names]
-    return array.dtype.newbyteorder(">" if big else "<"), compressors
-
-
-def _scratch(purpose: str, size: int) -> np.ndarray:
-    """Bytes that this thread uses again: touching new memory takes longer than filling it."""
-    held = getattr(_thread, purpose, None)
-    if held is None or len(held) < size:
-        held = np.empty(size + size // 8, np.uint8)  # compressed sizes vary a little
-        if size <= _MOST_SCRATCH:
-            setattr(_thread, purpose, held)
-    return held[:size]
-
-
-def _decompress(compressors: list[Any], data: Any, out: np.ndarray) -> None:
-    """Fill the contiguous `out`, or raise."""
-    flat = out.reshape(-1).view(np.uint8)
-    for outer in reversed(compressors[1:]):
-        data = outer.decode(data)
-    if compressors:
-        flat[-1] = _UNWRITTEN
-        compressors[0].decode(data, flat)
-        if flat[-1] != _UNWRITTEN:
-            return
-        # A codec does not say if it wrote too little, so where it may have, ask for its own buffer.
-        data = compressors[0].decode(data)
-    flat[:] = np.frombuffer(data, np.uint8).reshape(flat.shape)
 
 
 @contextmanager
@@ -117,10 +94,12 @@ class ZarrReader:
     def __init__(self, array: zarr.Array) -> None:
         self.array = array
         self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
-        self.grid, self._chunk_shape = _stored_grid(array)
+        self._shards = Shards.of(array)
+        unsharded = self._shards.inner if self._shards else array
+        self.grid, chunk_shape = _stored_grid(unsharded)
+        self._decoder = ChunkDecoder(unsharded, chunk_shape)
         self._chunk_bytes = self.grid.largest * self.dtype.itemsize
         self._folder = _folder(array.store)
-        self._encoding = self._chunk_shape and _encoding(array)
         self._fill = np.array(0 if array.fill_value is None else array.fill_value, array.dtype)
 
     def __reduce__(self) -> Any:
@@ -128,56 +107,52 @@ class ZarrReader:
 
     def __getattr__(self, name: str) -> Any:
         if name in ("oindex", "vindex"):  # xarray uses these for scattered indices
-            self._check_visible()
-            return getattr(self._found, name)
+            return getattr(self._through_zarr(), name)
         raise AttributeError(name)
 
     @property
-    def concurrency(self) -> int:
-        """How many chunks are worth asking for at once."""
-        return 1 if self._folder else request_limit(self._chunk_bytes)
+    def is_remote(self) -> bool:
+        """Whether it is worth asking for several chunks at once."""
+        return self._folder is None and request_limit(self._chunk_bytes) > 1
 
     @cached_property
-    def _found(self) -> Any:
-        """The array, by a path that does not depend on this process's working directory."""
+    def _store(self) -> Store:
+        """The store, by a path that does not depend on this process's working directory."""
         if self._folder is None or not self._folder.exists():
-            return self.array
-        return _moved(self.array, LocalStore(self._folder, read_only=True))
+            return self.array.store
+        return LocalStore(self._folder, read_only=True)
 
     @cached_property
-    def _uncached(self) -> Any:
-        """The array behind any cache of fsspec's, which takes a failed request for "not found"."""
-        store = self._found.store
-        fs = store.fs if isinstance(store, FsspecStore) else None
-        if not isinstance(fs := getattr(fs, "sync_fs", fs), CachingFileSystem):
-            return self._found
-        store, fs = copy.copy(store), fs.fs
-        is_async = fs.async_impl and fs.asynchronous
-        store.fs = fs if is_async else AsyncFileSystemWrapper(fs, asynchronous=True)
-        return _moved(self.array, store)
+    def _path(self) -> StorePath:
+        return StorePath(CheckedStore(self._store), self.array.path)
 
     @cached_property
     def _prefix(self) -> str | None:
         """What goes before a chunk's key to name its file, if this thread is to read it."""
-        direct = self._encoding and self._found is not self.array
+        direct = self._shards is None and self._store is not self.array.store
         return f"{self._folder}/{self.array.path}/" if direct else None
 
     def _check_visible(self) -> None:
         name = ".zarray" if self.array.metadata.zarr_format == 2 else "zarr.json"
-        if request((self._found.store_path / name).get()).result() is None:
+        if request(get_bytes(self._path / name)).result() is None:
             where = repr(str(self._folder / self.array.path)) if self._folder else "in its store"
             raise FileNotFoundError(
                 f"A worker cannot see the zarr array {where}, and would read only fill values. "
                 "Keep the data where every worker finds it by the same path or URL."
             )
 
+    def _through_zarr(self) -> zarr.Array:
+        """The array, for selections other than boxes."""
+        self._check_visible()
+        store = CheckedStore(self._store, None if self._shards else self._decoder.check)
+        return zarr.Array(zarr.AsyncArray(self.array.metadata, StorePath(store, self.array.path)))
+
     def __getitem__(self, key: Any) -> Any:
         parts = key if isinstance(key, tuple) else (key,)
         if len(parts) != self.ndim or not all(
             isinstance(part, slice) and part.step in (None, 1) for part in parts
         ):
-            self._check_visible()
-            return self._found[key]
+            return self._through_zarr()[key]
         box = tuple(range(*part.indices(n)) for part, n in zip(parts, self.shape, strict=True))
         ((values, counts),) = self.stream([box])
         if getattr(_thread, "counts", None) is not None:
@@ -191,17 +166,15 @@ class ZarrReader:
 
         zarr would pass each chunk through its event loop and two other threads, and copy it.
         """
-        every = (overlap for box in boxes for overlap in self.grid.overlaps(box))
-        arriving = fetched(self._fetch, every, self._chunk_bytes)
+        arriving = self._arriving(boxes)
         for box in boxes:
-            overlaps = list(self.grid.overlaps(box))
+            overlaps = self._overlaps(box)
             out = np.empty([len(span) for span in box], self.dtype)
             if self._prefix:
                 written = self._from_files(out, overlaps, threads)
             else:
-                written = list(
-                    map(partial(self._put, out), overlaps, islice(arriving, len(overlaps)))
-                )
+                stored = islice(arriving, len(overlaps))
+                written = list(map(partial(self._put, out), overlaps, stored))
             if not all(written):
                 self._check_visible()
             own = [at for at, overlap in enumerate(overlaps) if overlap.is_last]
@@ -210,17 +183,38 @@ class ZarrReader:
             yield out, ChunkCounts(len(own), n_absent, n_padded)
             del out  # before the next is made
 
-    def _key(self, overlap: Overlap) -> str:
-        return self.array.metadata.encode_chunk_key(overlap.place)
+    def _overlaps(self, box: Box) -> list[Overlap]:
+        """The chunks that meet `box`. Those of one shard come together."""
+        overlaps = list(self.grid.overlaps(box))
+        if shards := self._shards:
+            overlaps.sort(key=lambda overlap: shards.shard_of(overlap.place))
+        return overlaps
 
-    def _file(self, overlap: Overlap, *, keep: bool = False) -> Any:
+    def _arriving(self, boxes: Sequence[Box]) -> Iterator[np.ndarray | None]:
+        """The stored bytes of each box's chunks, or None for an absent one. It begins on demand."""
+        places = ([overlap.place for overlap in self._overlaps(box)] for box in boxes)
+        shards, path = self._shards, self._path
+        if shards is None:
+            paths = (path / self._key(place) for place in chain.from_iterable(places))
+            return fetched(get_bytes, paths, self._chunk_bytes)
+        groups = (list(some) for each in places for _, some in groupby(each, shards.shard_of))
+        box_bytes = max(math.prod(map(len, box)) for box in boxes) * self.dtype.itemsize
+        group_bytes = min(box_bytes, math.prod(shards.counts) * self._chunk_bytes)
+        group_bytes = max(group_bytes, self._chunk_bytes)
+        return chain.from_iterable(fetched(partial(shards.fetch, path), groups, group_bytes))
+
+    def _key(self, place: tuple[int, ...]) -> str:
+        return self.array.metadata.encode_chunk_key(place)
+
+    def _file(self, overlap: Overlap, *, keep: bool = False) -> np.ndarray | None:
         """A local chunk's bytes, or None. Without `keep`, they last until this thread's next."""
         try:
-            with open(f"{self._prefix}{self._key(overlap)}", "rb", buffering=0) as file:
-                if keep:
-                    return file.readall()
-                stored = _scratch("file", os.fstat(file.fileno()).st_size)
-                return stored[: file.readinto(stored.data)]
+            with open(f"{self._prefix}{self._key(overlap.place)}", "rb", buffering=0) as file:
+                size, filled = os.fstat(file.fileno()).st_size, 0
+                stored = np.empty(size, np.uint8) if keep else scratch("file", size)
+                while filled < size and (count := file.readinto(stored[filled:].data)):
+                    filled += count
+                return stored[:filled]
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -230,38 +224,16 @@ class ZarrReader:
         files = from_disk(self._file, overlaps, self._chunk_bytes)
         return list(map(partial(self._put, out), overlaps, files))
 
-    async def _fetch(self, overlap: Overlap) -> Any:
-        """A chunk's bytes, or the values wanted of it if zarr must decode them; None if absent."""
-        key, sure = self._key(overlap), self._uncached
-        if self._encoding:
-            stored = await (self._found.store_path / key).get()
-            if stored is None and sure is not self._found:
-                stored = await (sure.store_path / key).get()
-            return None if stored is None else stored.as_numpy_array()
-        values = await self._found.async_array.getitem(_region(overlap))
-        if not self._is_blank(values):
-            return values
-        if await (sure.store_path / key).get() is None:
-            return None
-        return await sure.async_array.getitem(_region(overlap))  # it may be newly written
-
-    def _put(self, out: np.ndarray, overlap: Overlap, stored: Any) -> bool:
+    def _put(self, out: np.ndarray, overlap: Overlap, stored: np.ndarray | None) -> bool:
         """Put what was fetched in its place, and say whether the chunk was there."""
-        target = out[overlap.in_box]
-        if stored is None or not self._encoding:
-            target[...] = self._fill if stored is None else stored
-            return stored is not None
-        dtype, compressors = self._encoding
-        fits = (target.shape, target.dtype) == (self._chunk_shape, dtype)
-        with suppress(Exception):
-            if fits and target.flags.c_contiguous:
-                _decompress(compressors, stored, target)
-            else:
-                chunk = _scratch("chunk", math.prod(self._chunk_shape or ()) * dtype.itemsize)
-                _decompress(compressors, stored, chunk)
-                target[...] = chunk.view(dtype).reshape(self._chunk_shape or ())[overlap.in_chunk]
-            return True
-        target[...] = self._found[_region(overlap)]  # a damaged chunk: zarr says what is wrong
+        if stored is None:
+            out[overlap.in_box] = self._fill
+            return False
+        try:
+            self._decoder.decode(stored, overlap, out[overlap.in_box])
+        except Exception as error:
+            error.add_note(f"The chunk at {overlap.place} of the zarr array cannot be decoded.")
+            raise
         return True
 
     def _is_blank(self, values: np.ndarray) -> bool:
@@ -276,15 +248,6 @@ class ZarrReader:
             self._is_blank(values[(slice(None),) * axis + (slice(-1, None),)])
             for axis in range(self.ndim)
         )
-
-
-def _moved(array: zarr.Array, store: Any) -> zarr.Array:
-    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
-
-
-def _region(overlap: Overlap) -> tuple[slice, ...]:
-    pairs = zip(overlap.chunk, overlap.in_chunk, strict=True)
-    return tuple(slice(span.start + part.start, span.start + part.stop) for span, part in pairs)
 
 
 def _restored(array: zarr.Array, folder: Path | None) -> ZarrReader:

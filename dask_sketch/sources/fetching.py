@@ -1,17 +1,26 @@
-"""Requests that run ahead of the code that needs their answers."""
+"""Requests to a zarr store, which run ahead of the code that needs their answers."""
 
 import asyncio
+import copy
 import os
 import time
+import zlib
 from collections import deque
-from collections.abc import Callable, Coroutine, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache, partial
 from itertools import islice
 from typing import Any, TypeVar
 
+import numpy as np
 import zarr
+from filelock import AsyncFileLock
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from fsspec.implementations.cached import CachingFileSystem, SimpleCacheFileSystem
+from zarr.abc.store import ByteRequest, RangeByteRequest, Store
+from zarr.storage import FsspecStore, WrapperStore
 
 _Item = TypeVar("_Item")
 
@@ -21,6 +30,9 @@ _AHEAD_BYTES = 2**25  # two blocks, so that the next arrives while this one is s
 _SLOW_SECONDS, _DISK_RATE = 1e-3, 2e8  # a local SSD beats these, and threads then cost time
 _SLOW_READS, _DISK_THREADS = 4, 8
 _MOST_AHEAD = 256  # chunks, as each has a cost of its own
+_SIMPLE_CACHE_LOCKS = 64
+
+_has_turn = ContextVar("has_turn", default=False)
 
 
 def request_limit(chunk_bytes: int) -> int:
@@ -94,9 +106,77 @@ def fetched(
     """What `fetch` gets from a zarr store for each item, in order."""
     slots = asyncio.Semaphore(request_limit(chunk_bytes))
 
-    async def in_turn(item: _Item) -> Any:
+    async def limited(item: _Item) -> Any:
         async with slots:
             return await fetch(item)
 
     limit = max(1, min(_MOST_AHEAD, _AHEAD_BYTES // chunk_bytes))
-    return _ahead(lambda item: request(in_turn(item)), items, limit)
+    return _ahead(lambda item: request(limited(item)), items, limit)
+
+
+def _cache_of(store: Store) -> CachingFileSystem | None:
+    fs = store.fs if isinstance(store, FsspecStore) else None
+    fs = getattr(fs, "sync_fs", fs)
+    return fs if isinstance(fs, CachingFileSystem) else None
+
+
+@cache
+def _lock(loop: asyncio.AbstractEventLoop, path: str) -> asyncio.Lock:
+    return asyncio.Lock()
+
+
+async def in_turn(store: Store, key: str, get: Callable[[], Awaitable[_Item]]) -> _Item:
+    """What `get` gives, once no other thread or process can disturb a cache in front of `store`.
+
+    fsspec's caches show a file while it is still arriving, so requests for one key take turns.
+    All but simplecache also rewrite one index of their files, so there all requests take turns.
+    """
+    fs = _cache_of(store)
+    if fs is None or _has_turn.get():
+        return await get()
+    n_locks = _SIMPLE_CACHE_LOCKS if isinstance(fs, SimpleCacheFileSystem) else 1
+    name = zlib.crc32(f"{store.path}/{key}".encode()) % n_locks  # type: ignore[attr-defined]
+    path = os.path.join(fs.storage[-1], f".lock-{name}")
+
+    async def locked() -> _Item:
+        _has_turn.set(True)
+        async with (
+            _lock(asyncio.get_running_loop(), path),
+            AsyncFileLock(path, run_in_executor=False),
+        ):
+            return await get()
+
+    # A download runs on in its thread when it is cancelled, so it has to keep the lock.
+    return await asyncio.shield(locked())
+
+
+def _behind_cache(store: Store) -> Store | None:
+    if (fs := _cache_of(store)) is None:
+        return None
+    direct: Any = copy.copy(store)
+    is_async = fs.fs.async_impl and fs.fs.asynchronous
+    direct.fs = fs.fs if is_async else AsyncFileSystemWrapper(fs.fs, asynchronous=True)
+    return direct
+
+
+class CheckedStore(WrapperStore):
+    """A store that gives an object whole, or None if it is surely absent, or else raises.
+
+    `check` is given each object that is asked for whole.
+    """
+
+    def __init__(self, store: Store, check: Callable[[np.ndarray], None] | None = None) -> None:
+        super().__init__(store)
+        self._check, self._direct = check, _behind_cache(store)
+
+    async def get(self, key: str, prototype: Any, byte_range: ByteRequest | None = None) -> Any:
+        get = partial(self._store.get, key, prototype, byte_range)
+        found = await in_turn(self._store, key, get)
+        if found is None and self._direct is not None:  # a cache takes a failure for "not found"
+            found = await self._direct.get(key, prototype, byte_range)
+        if isinstance(byte_range, RangeByteRequest):
+            if found is not None and len(found) < byte_range.end - byte_range.start:
+                raise ValueError(f"The shard {key!r} is cut short. Write or copy the array again.")
+        elif found is not None and byte_range is None and self._check:
+            self._check(found.as_numpy_array())
+        return found

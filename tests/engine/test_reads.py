@@ -10,21 +10,26 @@ import dask_sketch as dsk
 READS = Counter()
 
 
-class CountingStore(zarr.storage.LocalStore):
-    async def get(self, key, *args, **kwargs):
-        if key.startswith("c/"):
-            READS[key] += 1
-        return await super().get(key, *args, **kwargs)
+@pytest.fixture(autouse=True)
+def count_reads(monkeypatch):
+    """Counts the chunk files that are opened, whether by our reader or by zarr's store."""
 
-    def get_sync(self, key, *args, **kwargs):
+    def counting_open(path, *arguments, **options):
+        READS[path[path.rindex("/c/") + 1 :]] += 1
+        return open(path, *arguments, **options)
+
+    async def counting_get(store, key, *arguments, get=zarr.storage.LocalStore.get, **options):
         if key.startswith("c/"):
-            READS[key] += 1
-        return super().get_sync(key, *args, **kwargs)
+            READS[f"{key} through zarr"] += 1
+        return await get(store, key, *arguments, **options)
+
+    monkeypatch.setattr("dask_sketch.sources.chunks.open", counting_open, raising=False)
+    monkeypatch.setattr(zarr.storage.LocalStore, "get", counting_get)
 
 
 def counted(path, rows, chunks):
     READS.clear()
-    array = zarr.create_array(CountingStore(path), shape=rows.shape, chunks=chunks, dtype="f8")
+    array = zarr.create_array(path, shape=rows.shape, chunks=chunks, dtype="f8")
     array[:] = rows
     READS.clear()
     return array
@@ -35,6 +40,7 @@ def test_each_chunk_is_read_once_beyond_a_small_pilot(blobs, tmp_path, chunks):
     array = counted(tmp_path, blobs[0], chunks)
     model = dsk.KMeans(4, random_state=0).fit(array)
     assert len(READS) == array.nchunks
+    assert not any("through zarr" in key for key in READS)
     assert READS.total() <= 1.05 * array.nchunks
     READS.clear()
     labels = model.predict(array)

@@ -160,3 +160,13 @@ def test_what_an_hdf5_file_lacks_is_reported(form, tmp_path, rng):
     assert "values were never written" in said("blank")
     assert "1 of its 2 source files, such as 'lost.h5'" in said("joined")
     assert said("whole") == said("gaps") == said("short", private=True) == ""
+
+
+@pytest.mark.parametrize("options", [{}, {"shards": (100, 3)}])
+@pytest.mark.parametrize("cache", ["filecache", "simplecache"])
+def test_many_requests_at_once_through_a_cache(cache, options, server, tmp_path, rng):
+    _, values = written(tmp_path, rng, **options)
+    local = {cache: {"cache_storage": str(tmp_path / "cache")}}
+    data = dsk.open_data(f"{cache}::{server.url}/v", storage_options=local)
+    np.testing.assert_allclose(dsk.PCA(1).fit(data).mean_, values.mean(axis=0), rtol=1e-4)
+    assert cache == "simplecache" or server.most_active == 1

@@ -5,7 +5,7 @@ import pytest
 import zarr
 
 from dask_sketch import engine
-from dask_sketch.sources import graphs
+from dask_sketch.engine import dask_internals
 from dask_sketch.sources.arrays import open_array
 
 
@@ -15,7 +15,7 @@ def stored(tmp_path, rng):
 
 
 def is_direct(array):
-    return graphs.stored(graphs.guarded(array)[0]) is not None
+    return dask_internals.stored(array) is not None
 
 
 def read(array):
@@ -41,8 +41,8 @@ def test_a_view_that_was_changed_is_read_as_given(stored):
         annotated = da.from_zarr(stored)
     stale = da.from_zarr(stored)
     others = [
-        stale + 1,
-        stale[1:],
+        stale + np.arange(4),
+        stale[::2],
         stale.persist(),
         da.blockwise(transpose, "ji", stale, "ij", dtype=float),
         da.from_array(stored, (8, 4), getitem=lambda array, key: -array[key]),

@@ -114,3 +114,103 @@ def test_a_computed_array_can_be_written_to(tmp_path, rng):
     lazy = dsk.open_data(tmp_path)
     assert isinstance(lazy, da.Array)
     assert lazy.compute().flags.writeable
+
+
+def random_layout(rng):
+    """Arguments of `zarr.create_array`."""
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    ndim, dtype = rng.integers(1, 4), pick("f4", "f8", "i2", "u1", "i8", "f2")
+    chunks = rng.integers(2, 6, ndim)
+    layout = {"shape": rng.integers(4, 14, ndim).tolist(), "chunks": tuple(chunks.tolist())}
+    layout |= {"dtype": dtype, "fill_value": pick(0, 7, np.nan if dtype[0] == "f" else 1)}
+    if rng.random() < 0.35:
+        names = ("blosc", "zstd", "gzip", "zlib", "lz4", "bz2", "lzma")
+        return layout | {
+            "zarr_format": 2,
+            "dtype": pick("<", ">") + dtype,
+            "order": pick("C", "C", "F"),
+            "filters": pick(None, None, [numcodecs.Shuffle(np.dtype(dtype).itemsize)]),
+            "compressors": pick(None, *(numcodecs.get_codec({"id": name}) for name in names)),
+        }
+    every = codecs.BloscCodec(), codecs.GzipCodec(), codecs.ZstdCodec(), codecs.Crc32cCodec()
+    shape = tuple((chunks * rng.integers(1, 4, ndim)).tolist())
+    return layout | {
+        "shards": pick(None, shape, {"shape": shape, "index_location": "start"}),
+        "filters": pick(None, None, codecs.TransposeCodec(order=rng.permutation(ndim).tolist())),
+        "serializer": codecs.BytesCodec(endian=pick("little", "big")),
+        "compressors": [pick(*every) for _ in range(rng.integers(3))],
+    }
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_random_layouts_read_as_in_zarr(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    array = zarr.create_array(tmp_path if seed % 3 else {}, **random_layout(rng))
+    written = tuple(slice(rng.integers(n // 2), None) for n in array.shape)
+    array[written] = rng.integers(100, size=array.shape)[written]
+    reader, expected = ZarrReader(array), array[...]
+    boxes = [tuple(map(range, array.shape))]
+    for _ in range(3):
+        boxes.append(tuple(range(*np.sort(rng.choice(n + 1, 2, False))) for n in array.shape))
+    for box, (found, _) in zip(boxes, reader.stream(boxes), strict=True):
+        np.testing.assert_array_equal(found, expected[np.ix_(*box)], strict=True)
+    np.testing.assert_array_equal(reader[::2], expected[::2])
+
+
+@pytest.mark.parametrize("kept", [0, 10, 16, 100, -1])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"compressors": codecs.BloscCodec()},
+        {"compressors": codecs.BloscCodec(), "filters": codecs.TransposeCodec(order=(1, 0))},
+        {"compressors": numcodecs.Blosc(), "zarr_format": 2},
+        {"compressors": numcodecs.Blosc(), "zarr_format": 2, "order": "F"},
+        {"compressors": numcodecs.LZ4(), "zarr_format": 2},
+        {"compressors": None},
+        {},
+        {"compressors": codecs.BloscCodec(), "shards": (8, 8)},
+        {
+            "compressors": codecs.BloscCodec(),
+            "shards": {"shape": (8, 8), "index_location": "start"},
+        },
+    ],
+)
+def test_a_chunk_that_is_cut_short_is_never_read(options, kept, tmp_path, rng):
+    array = stored(tmp_path, rng.random((16, 6)), **options)
+    file = tmp_path / array.metadata.encode_chunk_key((1, 0))
+    file.write_bytes(file.read_bytes()[:kept])
+    reader = ZarrReader(array)
+    reader[0:8, 0:4]  # which leaves a whole chunk in the buffers
+    for region in [np.s_[8:16, :]] + ([] if array.shards else [np.s_[8:16:2, :]]):
+        with pytest.raises((RuntimeError, ValueError)):
+            reader[region]
+
+
+class RecordingStore(zarr.storage.MemoryStore):
+    sizes = None
+    ignores_ranges = False
+
+    async def get(self, key, prototype=None, byte_range=None):
+        found = await super().get(key, prototype, None if self.ignores_ranges else byte_range)
+        if self.sizes is not None:
+            self.sizes.append(len(found))
+        return found
+
+
+def test_part_of_a_shard_takes_its_index_and_one_request_for_neighbours(rng):
+    values, store = rng.random((128, 4)), RecordingStore()
+    array = zarr.create_array(store, data=values, chunks=(8, 4), shards=(128, 4), compressors=None)
+    store.sizes = []
+    np.testing.assert_array_equal(ZarrReader(array)[16:48, :], values[16:48])
+    assert store.sizes == [16 * 16 + 4, values[16:48].nbytes]
+    store.ignores_ranges = True
+    np.testing.assert_array_equal(ZarrReader(array)[16:48, :], values[16:48])
+
+
+def test_large_shards_are_opened_in_chunks_of_a_few_inner_ones(tmp_path):
+    options = {"chunks": (64, 64, 64), "shards": (64, 4096, 4096), "dtype": "i1"}
+    zarr.create_array(tmp_path, shape=(64, 8192, 8192), **options)
+    assert dsk.open_data(tmp_path).chunksize == (64, 64, 512)
