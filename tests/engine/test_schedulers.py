@@ -47,6 +47,21 @@ def marked(mark):
     return da.ones((100, 4), chunks=(10, 4)).map_blocks(lambda c: c * mark(), meta=VALUES)
 
 
+def labels_of(model, data):
+    return np.asarray(model.predict(data))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_predict_after_a_fork(blobs, tmp_path):
+    array = zarr.create_array(tmp_path, data=blobs[0], chunks=(1000, 5), shards=(2000, 5))
+    model = dsk.KMeans(4, random_state=0).fit(array)
+    expected = model.predict(blobs[0])
+    with dask.config.set(scheduler="threads"), multiprocessing.get_context("fork").Pool(1) as pool:
+        for data in (blobs[0], array):
+            found = pool.apply_async(labels_of, (model, data)).get(60)
+            np.testing.assert_array_equal(found, expected)
+
+
 @pytest.mark.parametrize("way", ["config", "method", "as_current"])
 def test_every_way_to_choose_a_client(way, threaded_cluster):
     client = threaded_cluster
@@ -135,18 +150,3 @@ def test_a_fit_with_a_progress_bar_leaves_nothing_on_the_workers(threaded_cluste
     finally:
         gc.enable()
     assert not set(tasks) - before
-
-
-def labels_of(model, data):
-    return np.asarray(model.predict(data))
-
-
-@pytest.mark.filterwarnings("ignore:.*fork")
-def test_predict_after_a_fork(blobs, tmp_path):
-    array = zarr.create_array(tmp_path, data=blobs[0], chunks=(1000, 5), shards=(2000, 5))
-    model = dsk.KMeans(4, random_state=0).fit(array)
-    expected = model.predict(blobs[0])
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        for data in (blobs[0], array):
-            found = pool.apply_async(labels_of, (model, data)).get(120)
-            np.testing.assert_array_equal(found, expected)
