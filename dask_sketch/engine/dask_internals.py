@@ -235,7 +235,7 @@ def _after_blockwise(found: _Chunked, layer: Any, parent: str) -> _Chunked | Non
 
 def _after_slicing(found: _Chunked, layer: Layer, name: str, parent: str) -> _Chunked | None:
     """The first and last tasks suggest a selection. It is right if dask gives it the same name."""
-    if not name.startswith("getitem-") or not layer or any(key[0] != name for key in layer):
+    if not str(name).startswith("getitem-") or not layer or any(key[0] != name for key in layer):
         return None
     first, last = (_selection(layer[key], found.chunks) for key in (min(layer), max(layer)))
     if first is None or last is None:

@@ -1,6 +1,7 @@
 """The zarr store for a `Location`: a folder, a zip file or an object store."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import zarr
@@ -8,6 +9,7 @@ from fsspec.implementations.zip import ZipFileSystem
 from zarr.storage import FsspecStore, LocalStore
 
 from dask_sketch.redaction import redact, redacting, secrets_in
+from dask_sketch.sources.fetching import in_turn
 from dask_sketch.store.locations import Location, is_async, reopened, strict
 
 
@@ -37,9 +39,9 @@ class _RedactingStore(FsspecStore):
     def __repr__(self) -> str:
         return self.label
 
-    async def get(self, *arguments: Any, **options: Any) -> Any:
+    async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
         with redacting(self.secrets):
-            return await super().get(*arguments, **options)
+            return await in_turn(self, key, partial(super().get, key, *arguments, **options))
 
     async def set(self, *arguments: Any, **options: Any) -> None:
         with redacting(self.secrets):
