@@ -88,7 +88,7 @@ def format_of(place: Location, private: bool = False) -> Format:
     if not place.is_signed:
         if is_node(place):
             return zarr.FORMAT
-        if not place.is_web and place.fs.isdir(place.path):
+        if not place.is_web and place.is_folder():
             return _of_folder(place)
     if not place.exists():
         remedy = "the path" if place.is_local else "the URL, and that you may read it"

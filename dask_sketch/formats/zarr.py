@@ -146,7 +146,7 @@ def find_nodes(place: Location, depth: int = _DEPTH) -> dict[str, Location]:
     """The outermost arrays and groups at or just under `place`, by relative path."""
     if is_node(place):
         return {"": place}
-    if not depth or place.is_web or (place.path and not place.fs.isdir(place.path)):
+    if not depth or place.is_web or (place.path and not place.is_folder()):
         return {}
     listing = place.fs.ls(place.path, detail=True)
     folders = [item["name"].rstrip("/") for item in listing if item["type"] == "directory"]
@@ -229,7 +229,7 @@ def _reading(place: Location | str) -> Iterator[None]:
 
 def _read(place: Location, options: ReadOptions) -> Any:
     nodes = {} if place.is_signed else find_nodes(place)
-    if not nodes and place.path and place.fs.isfile(place.path):
+    if not nodes and place.path and place.is_file():
         nodes = find_nodes(inside_zip(place))
     with _reading(place):
         return _open(place, nodes, options)

@@ -244,7 +244,7 @@ SCHEMAS: dict[str, Schema] = {
     "summary:moment": {**_SUMMARY, "table": Array("i8", ("*", "*"))},
     "model:KMeans": {
         **_MODEL,
-        "cluster_centers_": Array(_FLOATS + " i4 i8", ("k", "d"), within=_FINITE),
+        "cluster_centers_": Array("f4 f8 i4 i8", ("k", "d")),  # NaN in a column that no row has
         "weights_": _PER_COMPONENT,
         "scale_": _SCALE,
         **_OUTPUTS,

@@ -83,7 +83,6 @@ def models(blobs):
         ("KMeans", "cluster_centers_", lambda a: a[:, :2]),
         ("KMeans", "cluster_centers_", lambda a: np.hstack([a, a])),
         ("KMeans", "cluster_centers_", lambda a: a[:0]),
-        ("KMeans", "cluster_centers_", lambda a: a * np.nan),
         ("KMeans", "scale_", lambda _: np.ones(2)),
         ("GaussianMixture", "means_", lambda a: a[:, :1]),
         ("PCA", "components_", lambda a: a[:, :2]),
