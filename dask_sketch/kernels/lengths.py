@@ -30,6 +30,7 @@ def directions(rows: np.ndarray, out: np.ndarray, lengths: np.ndarray) -> None:
     """Write each row's length, and the row divided by it in float64."""
     zeros, ones = np.zeros(rows.shape[1]), np.ones(rows.shape[1])
     for i in range(len(rows)):
-        length = lengths[i] = np.sqrt(_squared(rows, i, zeros, ones))
+        lengths[i] = np.sqrt(_squared(rows, i, zeros, ones))
+        inverse = 1 / lengths[i]
         for j in range(rows.shape[1]):
-            out[i, j] = rows[i, j] / length
+            out[i, j] = rows[i, j] * inverse

@@ -110,18 +110,18 @@ def search(
             twice = 2 * value * factors[column]
             for center in range(k):
                 found[center] -= twice * columns[column, center]
-        cancelled = False
+        n_cancelled = 0
         for center in range(k):
-            found[center] += length
-            cancelled |= found[center] < _CANCELLED * length
-        if cancelled:
+            square = found[center] = costs[center] = found[center] + length
+            n_cancelled += square < _CANCELLED * length
+        if n_cancelled:
             if not tree.size:
                 return i
             row = slice(indptr[i], indptr[i + 1])
             _by_differences(indices[row], data[row], centers, tree, np.int64(0), found)
+            for center in range(k):
+                costs[center] = found[center]
         weight = weights[i] if weights.size else 0.0
-        for center in range(k):
-            costs[center] = found[center]
         if weights.size:
             own = labels[i]
             for center in range(k):
