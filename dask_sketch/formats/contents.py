@@ -59,14 +59,16 @@ def decoded(raw: xr.Dataset, lazy: Callable[[xr.Dataset], xr.Dataset] | None = N
 
 
 def _masks_stored(array: xr.DataArray) -> bool:
-    """Whether it is packed, and has gaps that xarray does not mask.
+    """Whether a NetCDF variable is packed, and has gaps that xarray may miss.
 
-    Those are found among the stored values: unpacking can round a gap and a value to one number.
+    Those are found among the stored values: unpacking can round a gap and a value to one number,
+    and xarray rounds doubles to the type of their scale before it compares them.
     """
-    if array.dtype.kind not in "iuf" or not array.attrs.keys() & {"scale_factor", "add_offset"}:
+    attrs, kind = array.attrs, array.dtype.kind
+    packed = kind in "iuf" and attrs.keys() & {"scale_factor", "add_offset"}
+    if not packed or "dtype" not in array.encoding:
         return False
-    default_fill = "_FillValue" not in array.attrs and NO_DEFAULT_FILL not in array.encoding
-    return "dtype" in array.encoding and (default_fill or any(key in array.attrs for key in RANGES))
+    return kind == "f" or "_FillValue" not in attrs or any(key in attrs for key in RANGES)
 
 
 def _masks_now(array: xr.DataArray) -> bool:

@@ -8,12 +8,11 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import IO, Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from fsspec.implementations.memory import MemoryFileSystem
 
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import BAND_FILE, BAND_NAME
@@ -30,20 +29,22 @@ from dask_sketch.store.locations import Location
 
 _MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"<VRTData")
 _MOST_PIXELS = 2**20  # in a chunk: with few bands, what is computed of a pixel outweighs the pixel
-_ALPHA_PIXELS = 2**18  # that are not zero, are enough to tell transparency from a measurement
+_ALPHA_BLOCKS = 25  # that are not blank are enough to tell transparency from a measurement
 
 
-class _Memory(MemoryFileSystem):
-    """fsspec gives every reader of a file in memory the same object, and so the same position."""
+class _Opener:
+    """An fsspec file system whose files are opened as GDAL needs them."""
 
-    def _open(self, path: str, *arguments: Any, **options: Any) -> io.BytesIO:
-        return io.BytesIO(super()._open(path).getvalue())
+    def __init__(self, fs: Any) -> None:
+        self.fs = fs
 
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.fs, name)
 
-def _opener(place: Location) -> Any:
-    if isinstance(place.fs, MemoryFileSystem):
-        return _Memory()
-    return None if place.is_local else place.fs
+    def open(self, path: str, mode: str = "rb", **options: Any) -> IO[bytes]:
+        file = self.fs.open(path, "rb")  # for a later page GDAL asks for "r", which would be text
+        # In memory, every reader of a file gets the same object, and so the same position.
+        return io.BytesIO(file.getvalue()) if isinstance(file, io.BytesIO) else file
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ class _Page:
         rasterio, place = rasterio_module(), self.place
         with place.guarded(), ExitStack() as stack:
             try:
-                source = stack.enter_context(rasterio.open(place.path, opener=_opener(place)))
+                opener = None if place.is_local else _Opener(place.fs)
+                source = stack.enter_context(rasterio.open(place.path, opener=opener))
                 if self.number > 1:
                     name = f"GTIFF_DIR:{self.number}:{source.name}"
                     source = stack.enter_context(rasterio.open(name))
@@ -122,18 +124,19 @@ def _is_transparency(source: Any, index: int) -> bool:
     """Whether most of a band's pixels that are not zero are fully opaque.
 
     GDAL marks any fourth band of bytes as alpha, and in aerial images it is the near infrared.
-    Blocks are read from all over the image until enough such pixels have been seen.
+    Blocks are read from all over the image until enough of them had such pixels.
     """
     dtype = np.dtype(source.dtypes[index - 1])
     opaque = [255, np.iinfo(dtype).max] if dtype.kind in "iu" else [1, 255]
     blocks = np.ceil(np.divide(source.shape, source.block_shapes[index - 1])).astype(int)
-    n_shown = n_opaque = 0
+    n_shown = n_opaque = n_blocks = 0
     for block in np.random.default_rng(0).permutation(blocks.prod()):
         window = source.block_window(index, *divmod(block, blocks[1]))
         values = source.read(index, window=window)
-        n_shown += np.count_nonzero(values > 0)
-        n_opaque += np.count_nonzero(np.isin(values, opaque))
-        if n_shown >= _ALPHA_PIXELS:
+        n_shown += int(np.sum(values > 0))
+        n_opaque += int(np.isin(values, opaque).sum())
+        n_blocks += bool(np.any(values > 0))
+        if n_blocks == _ALPHA_BLOCKS:
             break
     return 2 * n_opaque >= n_shown
 

@@ -57,6 +57,8 @@ def _groups(place: Location) -> dict[str, xr.Dataset]:
         magic = file.read(4)
     source = place.path if place.is_local else place.fs.open(place.path, "rb")
     raw: dict[str, Any] = dict.fromkeys(("cache", *_DECODERS), False)
+    if not (place.is_local or magic.startswith((b"CDF", hdf5.MAGIC[:4]))):
+        raise ValueError("HDF5 after a user block needs a local file, so download it")
     if not magic.startswith(b"CDF"):
         return xr.open_groups(source, engine="h5netcdf", phony_dims="sort", **raw)
     if not magic.startswith(b"CDF\x05"):

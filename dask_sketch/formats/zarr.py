@@ -94,7 +94,7 @@ def _variable(array: zarr.Array, dims: tuple[str, ...]) -> xr.Variable:
 def _ome_axes(group: zarr.Group | zarr.Array) -> dict[str, tuple[str, ...]]:
     """The axes of each level of an OME-Zarr image, which before 0.5 only its group names."""
     images: Any = group.attrs.get("multiscales", ())
-    found = {}
+    found: dict[str, tuple[str, ...]] = {}
     with suppress(KeyError, TypeError):  # other conventions use the same attribute
         for image in images:
             axes = tuple(axis if isinstance(axis, str) else axis["name"] for axis in image["axes"])

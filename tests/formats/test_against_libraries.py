@@ -91,7 +91,7 @@ def test_images_are_read_as_rasterio_reads_them(tmp_path, monkeypatch, seed):
         scales, offsets = (np.take(a, np.subtract(bands, 1)) for a in (file.scales, file.offsets))
         stored = file.read(bands, masked=True).astype(float).filled(np.nan)
     expected = stored.reshape(len(bands), -1).T * scales + offsets
-    np.testing.assert_allclose(values_of(dsk.open_data(path, var=var)), expected, rtol=1e-6)
+    np.testing.assert_allclose(values_of(dsk.open_data(path, var=var)), expected, 1e-6, 1e-40)
 
 
 def write_variable(netCDF4, rng, path):
@@ -126,7 +126,7 @@ def write_variable(netCDF4, rng, path):
         variable[first:12] = values[first:]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 106}))  # 106: doubles with a scale in float32
 def test_variables_are_read_as_netcdf4_reads_them(tmp_path, monkeypatch, seed):
     netCDF4, rng = pytest.importorskip("netCDF4"), np.random.default_rng(seed)
     monkeypatch.setattr(netcdf, "CHUNK_BYTES", 200)

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import zipfile
 
 import fsspec
 import numpy as np
@@ -105,9 +106,11 @@ def test_pages_are_bands(tmp_path):
     first, *others = (Image.fromarray(band.astype("uint8")) for band in [*BANDS, BANDS[0, :9]])
     first.save("a.tif", save_all=True, append_images=others)
     fsspec.filesystem("memory").put("a.tif", url := f"memory://{tmp_path.name}/a.tif")
-    for source in ("a.tif", url):
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        archive.write("a.tif")
+    for source in ("a.tif", url, "zip://a.tif::a.zip"):
         with pytest.warns(dsk.SketchWarning, match="1 of the 4 pages"):
-            np.testing.assert_array_equal(dsk.open_data(source), BANDS)
+            np.testing.assert_array_equal(dsk.open_data(source).compute(scheduler="sync"), BANDS)
 
 
 def test_a_link_keeps_the_sidecar_beside_it():
