@@ -12,8 +12,8 @@ import scipy.sparse
 from dask.system import CPU_COUNT
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from dask_sketch import engine
 from dask_sketch.embed.maps import float_type
+from dask_sketch.engine.results import row_results
 from dask_sketch.engine.shaping import split_chunks
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
@@ -81,8 +81,8 @@ class RowTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedCo
         if rows.in_memory and rows.n_rows:  # give every core a chunk
             most = min(most, max(_FEWEST_ROWS, math.ceil(rows.n_rows / CPU_COUNT)))
         rows = split_chunks(rows, most)
-        lazy = engine.map_rows(rows, function, name=name, dtype=dtype, width=width)
-        return rows.wrap(lazy, list(self.get_feature_names_out()), name)
+        columns = list(self.get_feature_names_out())
+        return row_results(rows, function, name=name, dtype=dtype, columns=columns)
 
 
 class NumericTransformer(RowTransformer):

@@ -1,14 +1,18 @@
 """Keeping at most a few rows for each label, when a label's rows lie in any number of chunks.
 
-Each chunk counts its labels. The counts of one label meet in one task, which tells each chunk
-where its rows stand among that label's. No task holds more than a chunk's worth, however many
-rows one label has. Labels are compared whole; their hashes only route them.
+Each row draws a secret random key, and a label keeps the rows with its lowest keys. Each chunk
+sends its own lowest to the task that gathers that label, which tells it the ones that won. Labels
+are compared whole; their hashes only route them.
+
+Later passes find the chosen rows again by their slots. A stored row's slot is its place in its
+chunk. A computed chunk may come in another order each time, so there a row's slot is its place once
+the chunk is sorted by label, and then by a hash of the rest of the row.
 """
 
 from __future__ import annotations
 
 import hashlib
-import operator
+import os
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -19,12 +23,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_sketch.engine.graph import per_chunk
-from dask_sketch.engine.nodes import then, tree
+from dask_sketch.engine.nodes import tree
 from dask_sketch.engine.run import compute
 from dask_sketch.engine.shuffle import Outbox, shuffle
-from dask_sketch.engine.spill import Parcel
 from dask_sketch.kernels.hashing import hash_strings
 from dask_sketch.sources.identities import identities
 from dask_sketch.sources.rows import Block, Rows
@@ -38,90 +42,121 @@ class UnstableOrderError(ValueError):
 
     def __init__(self, *_: Any) -> None:
         super().__init__(
-            "The rows came in a different order, or changed, between two reads, so each person's "
-            "rows cannot be capped. Write the data to a file, or persist it, first."
+            "The rows changed between two reads, or their labels came in a different order from "
+            "theirs, so each person's rows cannot be capped. Write the data to a file, or persist "
+            "it, first."
         )
 
 
 @dataclass(frozen=True)
+class _Candidates:
+    """The rows of one chunk that may be kept, for the labels of one bucket."""
+
+    labels: pa.Array
+    codes: np.ndarray  # each row's place in `labels`
+    keys: np.ndarray
+    slots: np.ndarray
+    digest: bytes  # of all the chunk's labels
+
+
+@dataclass(frozen=True)
 class _Selection:
-    """The rows of one chunk that are kept, and a digest of the labels that they were kept for."""
+    """The slots of one chunk that are kept, and a digest of the labels that they were kept for."""
 
     bits: bytes
     digest: bytes
 
 
-def _digest(codes: np.ndarray, hashes: np.ndarray) -> bytes:
-    return hashlib.sha256(np.append(hashes, np.uint64(0))[codes].data).digest()
+def _digest(codes: np.ndarray, hashes: np.ndarray, movable: bool) -> bytes:
+    of_rows = np.append(hashes, np.uint64(0))[codes]
+    return hashlib.sha256((np.sort(of_rows) if movable else of_rows).data).digest()
 
 
-def _ranks(codes: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
-    """For each entry, the total of `counts`, or the number, of the earlier ones with its code."""
-    order = np.argsort(codes, kind="stable")
-    sizes = np.ones(len(codes), np.int64) if counts is None else counts[order]
-    before = np.cumsum(sizes) - sizes
-    first = np.diff(codes[order], prepend=-1) != 0
-    ranks = np.empty(len(codes), np.int64)
-    ranks[order] = before - np.maximum.accumulate(np.where(first, before, 0))
-    return ranks
+def _lowest(codes: np.ndarray, keys: np.ndarray, most: int) -> np.ndarray:
+    """A mask of the entries that have one of the `most` lowest keys of their code."""
+    chosen = np.bincount(codes)[codes] <= most
+    crowded = np.flatnonzero(~chosen)
+    crowded = crowded[np.argsort(keys[crowded])]
+    crowded = crowded[np.argsort(codes[crowded], kind="stable")]
+    # Each code is now one run, so an entry is early in its run if another code is `most` before it.
+    ordered = codes[crowded]
+    chosen[crowded[:most]] = True
+    chosen[crowded[most:]] = ordered[most:] != ordered[:-most]
+    return chosen
 
 
-def _count(
-    usable: Callable[[Block], np.ndarray], n_buckets: int, block: Block
-) -> tuple[Outbox, Parcel[Any]]:
-    """Each bucket's labels and their counts; and each row's place among all of those."""
+def _sorted_slots(labels: np.ndarray, contents: np.ndarray) -> np.ndarray:
+    """Each row's place in the order of the labels, and within a label of the contents."""
+    codes, distinct = identities(np.ravel(labels))
+    ranks = np.append(pc.rank(distinct).to_numpy(), np.uint64(0))
+    slots = np.empty(len(codes), np.int64)
+    slots[np.lexsort((contents.ravel(), ranks[codes]))] = np.arange(len(codes))
+    return slots.reshape(labels.shape)
+
+
+def _slots_as_weights(slots: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """One more than each slot, or NaN where the weight rules the row out. A block carries these."""
+    return np.where(np.isfinite(weights) & (weights > 0), slots + 1.0, np.nan)
+
+
+def _propose(
+    usable: Callable[[Block], np.ndarray], most: int, n_buckets: int, movable: bool, block: Block
+) -> Outbox:
+    """For each bucket, the usable rows that have the chunk's lowest keys for their labels."""
     codes, labels = identities(block.groups)
     hashes = hash_strings(labels)
-    digest = _digest(codes, hashes)
-    buckets = (hashes >> np.uint64(32)) % np.uint64(n_buckets)
-    order = np.argsort(buckets.astype(np.uint8), kind="stable")
-    places = np.full(len(order) + 1, -1, np.int32)
-    places[order] = np.arange(len(order))
-    codes = np.where(usable(block), places[codes], np.int32(-1))
-    counts = np.bincount(codes[codes >= 0], minlength=len(order))
-    ends = np.searchsorted(buckets[order], np.arange(n_buckets + 1, dtype=np.uint64))
+    digest = _digest(codes, hashes, movable)
+    slots = np.flatnonzero(usable(block) & (codes >= 0))
+    codes = codes[slots]
+    keys = np.frombuffer(os.urandom(8 * len(slots)), np.uint64)
+    if movable:
+        assert block.weights is not None
+        slots = block.weights[slots].astype(np.int64) - 1
+    proposed = np.flatnonzero(_lowest(codes, keys, most))
+    buckets = ((hashes >> np.uint64(32)) % np.uint64(n_buckets)).astype(np.uint8)[codes[proposed]]
+    order = np.argsort(buckets, kind="stable")
+    ends = np.searchsorted(buckets[order], np.arange(n_buckets + 1))
     outbox = Outbox()
     for bucket, (start, stop) in enumerate(pairwise(ends)):
-        outbox.send(bucket, (labels.take(order[start:stop]), counts[start:stop]))
-    return outbox, Parcel.of((codes, digest))
-
-
-def _total(most: int, bucket: int, pieces: Iterator[Any]) -> Outbox:
-    """For each chunk and label: the label's number of rows, and the phase of its first one here.
-
-    Of a label's n rows, the j-th is kept if (u + j × most) mod n < most. That holds for exactly
-    min(n, most) of them, evenly spaced. u is the label's hash, so no position is favoured. The
-    choice depends on nothing but the label and the order of its own rows.
-    """
-    labels, sizes = zip(*pieces, strict=True)
-    encoded = pa.concat_arrays(labels).dictionary_encode()
-    codes, counts = encoded.indices.to_numpy(), np.concatenate(sizes)
-    totals = np.maximum(np.bincount(codes, counts).astype(np.int64), 1)
-    starts = (hash_strings(encoded.dictionary, seed=1) % totals.astype(np.uint64)).astype(np.int64)
-    replies = np.stack([totals[codes], starts[codes] + _ranks(codes, counts) * most])
-    parts = np.split(replies, np.cumsum([len(size) for size in sizes[:-1]], dtype=int), axis=1)
-    outbox = Outbox()
-    for chunk, reply in enumerate(parts):
-        outbox.send(chunk, reply)
+        at = proposed[order[start:stop]]
+        used = pa.array(codes[at]).dictionary_encode()
+        own_labels, own_codes = labels.take(used.dictionary), used.indices.to_numpy()
+        outbox.send(bucket, _Candidates(own_labels, own_codes, keys[at], slots[at], digest))
     return outbox
 
 
-def _select(most: int, places: Parcel[Any], replies: list[Any]) -> list[_Selection]:
-    codes, digest = places.open()
-    totals, phases = np.concatenate(replies, axis=1)
-    keep = codes >= 0
-    codes = codes[keep]
-    keep[keep] = (phases[codes] + _ranks(codes) * most) % totals[codes] < most
-    return [_Selection(zlib.compress(np.packbits(keep).tobytes(), 1), digest)]
+def _choose(most: int, bucket: int, arrivals: Iterator[_Candidates]) -> Outbox:
+    """For each chunk, the slots of its rows that have the lowest keys in all the data."""
+    pieces = list(arrivals)
+    encoded = pa.concat_arrays([piece.labels for piece in pieces]).dictionary_encode()
+    ends = np.cumsum([len(piece.labels) for piece in pieces])
+    common = np.split(encoded.indices.to_numpy(), ends[:-1])
+    codes = np.concatenate([own[piece.codes] for own, piece in zip(common, pieces, strict=True)])
+    chosen = _lowest(codes, np.concatenate([piece.keys for piece in pieces]), most)
+    outbox, start = Outbox(), 0
+    for chunk, piece in enumerate(pieces):
+        stop = start + len(piece.slots)
+        outbox.send(chunk, (piece.slots[chosen[start:stop]], piece.digest))
+        start = stop
+    return outbox
 
 
-def _kept(labels: np.ndarray, held: np.ndarray) -> np.ndarray:
+def _select(chunk: int, replies: Iterator[tuple[np.ndarray, bytes]]) -> list[_Selection]:
+    slots, digests = zip(*replies, strict=True)
+    if len(set(digests)) > 1:  # a cluster lost the chunk, and read it again with another result
+        raise UnstableOrderError
+    keep = np.bincount(np.concatenate(slots), minlength=1) > 0
+    return [_Selection(zlib.compress(np.packbits(keep).tobytes(), 1), digests[0])]
+
+
+def _kept(labels: np.ndarray, held: np.ndarray, slots: np.ndarray | None = None) -> np.ndarray:
     selection = held.item()
     codes, distinct = identities(np.ravel(labels))
-    if _digest(codes, hash_strings(distinct)) != selection.digest:
+    if _digest(codes, hash_strings(distinct), slots is not None) != selection.digest:
         raise UnstableOrderError
     bits = np.frombuffer(zlib.decompress(selection.bits), np.uint8)
-    return np.unpackbits(bits, count=len(codes)).view(bool).reshape(labels.shape)
+    keep = np.unpackbits(bits, count=len(codes)).view(bool)  # zeros follow the last bit
+    return keep.reshape(labels.shape) if slots is None else keep[slots]
 
 
 def rowwise(function: Callable[..., np.ndarray], *arrays: da.Array, dtype: Any) -> da.Array:
@@ -137,22 +172,32 @@ def rowwise(function: Callable[..., np.ndarray], *arrays: da.Array, dtype: Any) 
     )
 
 
-def cap(rows: Rows, labels: da.Array, most: int, usable: Callable[[Block], np.ndarray]) -> da.Array:
+def cap(
+    rows: Rows,
+    labels: da.Array,
+    most: int,
+    usable: Callable[[Block], np.ndarray],
+    contents: da.Array | None = None,
+) -> da.Array:
     """Read `rows` once, and give a lazy mask of at most `most` `usable` rows for each label.
 
-    Rows with no label are not kept. The driver holds the mask, at one bit a row or less.
+    Every choice of a label's rows is equally likely. Rows with no label are not kept. If a chunk's
+    rows may come in another order next time, `contents` has a hash of each, to know them by. The
+    driver holds the mask, at one bit a row or less.
     """
+    slots = []
+    if contents is not None:
+        slots = [rowwise(_sorted_slots, labels, contents, dtype=np.int64)]
+        if rows.weights is None:
+            weights = slots[0] + 1.0
+        else:
+            weights = rowwise(_slots_as_weights, slots[0], rows.weights, dtype=np.float64)
+        rows = replace(rows, weights=weights)
     n_buckets = min(-(-rows.n_chunks // _CHUNKS_PER_BUCKET), _MOST_BUCKETS)
-    count = partial(_count, usable, n_buckets)
-    counted = per_chunk(replace(rows, groups=labels), count, name="cap-count")
-    mail = [then(operator.itemgetter(0), part, name="cap-send") for part in counted]
-    places = [then(operator.itemgetter(1), part, name="cap-places") for part in counted]
-    totals = shuffle(mail, n_buckets, name="cap-total", receive=partial(_total, most))
-    replies = shuffle(totals, len(counted), name="cap-reply")
-    selections = [
-        then(partial(_select, most), *pair, name="cap-select")
-        for pair in zip(places, replies, strict=True)
-    ]
+    propose = partial(_propose, usable, most, n_buckets, contents is not None)
+    mail = per_chunk(replace(rows, groups=labels), propose, name="cap-propose")
+    replies = shuffle(mail, n_buckets, name="cap-choose", receive=partial(_choose, most))
+    selections = shuffle(replies, len(mail), name="cap-select", receive=_select)
     found = compute(tree(selections, name="cap"), "capping", local=rows.in_memory)
     held = np.array(found, object).reshape(labels.numblocks)
-    return rowwise(_kept, labels, da.from_array(held, 1, name=False), dtype=bool)
+    return rowwise(_kept, labels, da.from_array(held, 1, name=False), *slots, dtype=bool)

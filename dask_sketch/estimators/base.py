@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import engine
 from dask_sketch.core.loading import load
 from dask_sketch.core.sketch import Sketch
+from dask_sketch.engine.results import row_results
 from dask_sketch.errors import warn_unused
 from dask_sketch.estimators.saving import SaveableModel
 from dask_sketch.features.layout import Layout
@@ -147,9 +148,7 @@ class SketchEstimator(SaveableModel, FittedColumns):
         rows = self._rows(X)
         width = None if columns is None else len(columns)
         task = partial(apply_to_finite, function, width, dtype)
-        return rows.wrap(
-            engine.map_rows(rows, task, name=name, dtype=dtype, width=width), columns, name
-        )
+        return row_results(rows, task, name=name, dtype=dtype, columns=columns)
 
     def _sum(
         self, X: Any, function: Callable[[np.ndarray], np.ndarray], weights: Any = None

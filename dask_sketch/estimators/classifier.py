@@ -18,6 +18,7 @@ from dask_sketch import engine, limits
 from dask_sketch.core.sketch import Sketch, merge
 from dask_sketch.decoders.likelihood import Likelihood
 from dask_sketch.decoders.mixture import COVARIANCE_TYPES, decode_mixture, size_for_full
+from dask_sketch.engine.results import row_results
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.estimators.base import apply_to_finite
 from dask_sketch.estimators.single_pass import MorePerRow, SinglePassEstimator
@@ -256,8 +257,7 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
             otherwise -1, or one less than the lowest class if that is negative.
         """
         rows, rule = self._rows(X), self._rule
-        lazy = engine.map_rows(rows, rule.predict, name="label", dtype=rule.labels.dtype)
-        return rows.wrap(lazy, None, "label")
+        return row_results(rows, rule.predict, name="label", dtype=rule.labels.dtype)
 
     def predict_proba(self, X: Data) -> Any:
         """The probability of each of `classes_` for each row.

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import engine
 from dask_sketch.decoders.pca import decode_pca, unbiasing
 from dask_sketch.decoders.pca_covariance import DWARFED, has_dwarfed_column
+from dask_sketch.engine.results import row_results
 from dask_sketch.estimators.base import apply_to_finite
 from dask_sketch.estimators.pca_gaps import Conditional
 from dask_sketch.kernels import csr
@@ -201,8 +202,7 @@ class SubspaceMixin:
     def _apply(self: Any, X: Any, method: str, name: str, columns: Any = None) -> Any:
         rows, width = self._rows(X), None if columns is None else len(columns)
         task = self._task(method, width)
-        result = engine.map_rows(rows, task, name=name, dtype=np.float64, width=width)
-        return rows.wrap(result, columns, name)
+        return row_results(rows, task, name=name, dtype=np.float64, columns=columns)
 
     def score_samples(self, X: Any) -> Any:
         """Each row's log density under probabilistic PCA (Tipping and Bishop, 1999).

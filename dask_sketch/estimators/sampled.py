@@ -11,6 +11,7 @@ import numpy as np
 from dask_sketch import engine
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.core.sketch import Sketch
+from dask_sketch.engine.results import row_results
 from dask_sketch.estimators.base import SketchEstimator, _check_order
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.inputs.data import open_rows
@@ -115,10 +116,8 @@ class SampledEstimator(SketchEstimator):
         columns: Sequence[Any] | None = None,
     ) -> Any:
         """As `_map`, for a `function` that takes rows as they are stored."""
-        rows, width = self._rows(X), None if columns is None else len(columns)
         task = partial(_of_values, function)
-        lazy = engine.map_rows(rows, task, name=name, dtype=dtype, width=width)
-        return rows.wrap(lazy, columns, name)
+        return row_results(self._rows(X), task, name=name, dtype=dtype, columns=columns)
 
     def _sum_values(self, X: Any, function: Function, weights: Any = None) -> tuple[float, float]:
         """As `_sum`, for a `function` that takes rows as they are stored."""

@@ -12,7 +12,6 @@ from dask_sketch.features.layout import Layout, Variable, names_of
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real, from_zarr
 from dask_sketch.sources.frames import is_frame, listed
-from dask_sketch.sources.matching import in_partition_order
 from dask_sketch.sources.nested import each_alone
 from dask_sketch.sources.rows import Rows
 from dask_sketch.sources.vectors import length_of
@@ -27,7 +26,7 @@ def are_names(y: Any) -> bool:
 def values_in(X: Any, y: Any) -> Any:
     """The values of the columns, variables or coordinate of `X` that `y` names; else `y`."""
     if not are_names(y):
-        return in_partition_order(y, X, "y")
+        return y
     names = y if isinstance(y, str) else list(y)
     if isinstance(X, xr.DataArray):
         for dim, index in X.indexes.items():

@@ -25,7 +25,7 @@ from dask_sketch.sources.rows import Rows
 def _named(data: Any, name: Any, argument: str) -> tuple[Any, Any]:
     """Take the column or variable that `name` names out of `data`: (the rest, its values)."""
     if not isinstance(name, str):
-        return data, matching.in_partition_order(name, data, argument)
+        return data, name
     if is_frame(data) and data.ndim == 2:
         known = list(data.columns)
         if len(found := [name] if name in known else list(named(known, name))) == 1:
@@ -109,10 +109,9 @@ def open_rows(
     if weights is not None:
         weights = per_row(weights, rows, "weights", private=private)
         check_real(weights.dtype, "weights")
-    if person is not None:
-        rows = replace(rows, persons=per_row(person, rows, "person", private=True))
+    persons = None if person is None else per_row(person, rows, "person", private=True)
     groups = None if by is None else per_row(by, rows, "by", private=private)
-    return replace(rows, weights=weights, groups=groups)
+    return replace(rows, weights=weights, groups=groups, persons=persons)
 
 
 def peek(data: Any, **options: Any) -> Rows:

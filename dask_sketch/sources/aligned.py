@@ -1,5 +1,6 @@
 """Values that go with each row, such as weights and group labels."""
 
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -11,11 +12,12 @@ import zarr
 from dask_sketch.sources.arrays import chunked, from_zarr
 from dask_sketch.sources.arrow import as_series, is_arrow
 from dask_sketch.sources.columns import as_floats, listed
-from dask_sketch.sources.frames import is_frame, lazy_array, lazy_values
+from dask_sketch.sources.frames import is_frame, lazy_values
 from dask_sketch.sources.labels import label_array, label_dtype
 from dask_sketch.sources.masking import applied, decoder_of
-from dask_sketch.sources.matching import in_row_order
+from dask_sketch.sources.matching import in_index_order, in_row_order
 from dask_sketch.sources.missing import decoder_for, zarr_attrs
+from dask_sketch.sources.partitions import Match, lazy_array
 from dask_sketch.sources.rows import Rows
 from dask_sketch.sources.stored import StoredArray, is_stored
 
@@ -39,7 +41,7 @@ def _broadcast(values: xr.DataArray, template: xr.DataArray, name: str) -> Any:
     return values.variable.set_dims(dict(template.sizes)).transpose(*template.dims).data
 
 
-def _of_series(series: Any, labels: bool, private: bool) -> Any:
+def _of_series(series: Any, labels: bool, private: bool, match: Match) -> Any:
     dtype = series.dtype
     amounts = dtype.kind in "biuf" or dtype.type.__name__ == "Decimal"
     if labels:
@@ -47,10 +49,10 @@ def _of_series(series: Any, labels: bool, private: bool) -> Any:
     elif amounts or (private and pd.api.types.is_object_dtype(dtype)):
         convert, dtype = as_floats, np.dtype(np.float64)
     else:
-        return series if isinstance(series, pd.Series) else lazy_values(series)
+        return series if isinstance(series, pd.Series) else lazy_values(series, match)
     if isinstance(series, pd.Series):
         return convert(series)
-    return lazy_array(series, convert, np.empty(0, dtype))
+    return lazy_array(series, convert, np.empty(0, dtype), match)
 
 
 def _as_series(values: Any, labels: bool, private: bool) -> Any:
@@ -74,6 +76,7 @@ def _unmasked(values: Any, labels: bool) -> np.ndarray:
 def per_row(values: Any, rows: Rows, name: str, *, private: bool = False) -> da.Array:
     """`values` as a lazy array chunked like `rows`. Under privacy, each is read alone."""
     labels, values = name in _LABELS, in_row_order(values, rows, name, private)
+    match = partial(in_index_order, name=name, private=private)
     nested = isinstance(values, list | tuple) and rows.n_sample_dims > 1
     if not nested or len(values) == rows.n_rows:
         values = _as_series(values, labels, private)
@@ -88,9 +91,9 @@ def per_row(values: Any, rows: Rows, name: str, *, private: bool = False) -> da.
     elif is_stored(values) and not labels:
         values = StoredArray(values)[...]
     elif is_frame(values) and values.ndim == 1:
-        values = _of_series(values, labels, private)
+        values = _of_series(values, labels, private, match)
     elif is_frame(values) and hasattr(values, "to_dask_array"):
-        values = lazy_values(values)
+        values = lazy_values(values, match)
     if np.ma.is_masked(values):
         values = _unmasked(values, labels)
     if not isinstance(values, da.Array):

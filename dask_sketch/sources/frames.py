@@ -1,5 +1,6 @@
 """pandas and dask frames as rows."""
 
+import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -19,6 +20,14 @@ from dask_sketch.sources.columns import (
     id_among,
     listed,
     matching_columns,
+)
+from dask_sketch.sources.partitions import (
+    Convert,
+    Match,
+    Recipe,
+    in_step,
+    lazy_array,
+    with_all_columns,
 )
 from dask_sketch.sources.rows import Rows
 
@@ -92,25 +101,54 @@ def _labelled(values: np.ndarray, index: Any, columns: Sequence[Any] | None, nam
     return pd.DataFrame(values, index, list(columns))
 
 
-def _partitions_kept() -> Any:
-    """A context in which a dask frame that becomes a graph keeps its partitions.
-
-    Otherwise dask joins small Parquet files, differently for each choice of columns, and a
-    table no longer lines up with its own weights or index.
-    """
-    return dask.config.set({"optimization.tune.active": False})
+def _values(part: Any) -> np.ndarray:
+    values = part.values
+    return values if isinstance(values, np.ndarray) else np.asarray(values, object)
 
 
-def lazy_values(frame: Any) -> da.Array:
+def lazy_values(frame: Any, match: Match | None = None) -> da.Array:
     """A dask frame or series as an array, with a chunk for each partition."""
-    with _partitions_kept():
-        return frame.to_dask_array()
+    from dask.dataframe.utils import make_meta
+
+    return lazy_array(frame, _values, _values(make_meta(frame)), match)
 
 
-def lazy_array(frame: Any, convert: Callable[[Any], np.ndarray], meta: np.ndarray) -> da.Array:
-    """`convert` of each partition, as an array whose chunks are like the empty `meta`."""
-    with _partitions_kept():
-        return frame.map_partitions(convert, meta=meta, enforce_metadata=False)
+def _index_of(part: Any) -> pd.Index:
+    return part if isinstance(part, pd.Index) else part.index
+
+
+def _label_partition(convert: Convert, function: Convert, meta: Any, part: Any) -> Any:
+    values, index = function(convert(part)).reshape(len(part), *meta.shape[1:]), _index_of(part)
+    if meta.ndim == 2:
+        return pd.DataFrame(values, index, meta.columns)
+    is_text = isinstance(meta.dtype, pd.StringDtype)
+    return pd.Series(values, index, meta.dtype if is_text else None, meta.name)
+
+
+def _call(part: Any, function: Convert) -> Any:
+    return function(part)
+
+
+def map_frame(
+    recipe: Recipe,
+    function: Callable[[np.ndarray], np.ndarray],
+    dtype: Any,
+    columns: Sequence[Any] | None,
+    name: str,
+) -> Any:
+    """`function` of each chunk of the recipe's array, as a lazy frame on its frame's index."""
+    from dask.dataframe.utils import make_meta
+
+    empty = np.empty(0 if columns is None else (0, len(columns)), dtype)
+    meta = _labelled(empty, make_meta(recipe.frame.index), columns, name)
+    if empty.dtype.kind in "OUT" and dask.config.get("dataframe.convert-string") is not False:
+        meta = meta.astype("string[pyarrow]")  # as dask holds all text
+    label = partial(_label_partition, recipe.convert, function, meta)
+    # As a node of the graph, the function and its arrays go to each worker once.
+    shared = dask.delayed(label, name=f"{name}-plan-{uuid.uuid4().hex}", traverse=False)
+    return with_all_columns(recipe.frame).map_partitions(
+        _call, shared, meta=meta, enforce_metadata=False, transform_divisions=False, token=name
+    )
 
 
 class _Converted:
@@ -134,9 +172,9 @@ def _wrap(frame: Any, result: da.Array, columns: Sequence[Any] | None, name: str
     import dask.dataframe as dd
 
     label = dask.delayed(partial(_labelled, columns=columns, name=name), name=name)
-    with _partitions_kept():
-        indexes = frame.index.to_delayed()
-    parts = [label(*pair) for pair in zip(result.to_delayed().ravel(), indexes, strict=True)]
+    arrays = in_step([result, lazy_array(frame, _index_of, np.empty(0, object))])
+    chunks = (array.to_delayed(optimize_graph=False).ravel() for array in arrays)
+    parts = [label(*pair) for pair in zip(*chunks, strict=True)]
     empty = np.empty((0, *result.shape[1:]), result.dtype)
     meta = _labelled(empty, dd.utils.make_meta(frame.index), columns, name)
     return dd.from_delayed(parts, meta, frame.divisions)

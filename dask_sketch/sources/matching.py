@@ -1,6 +1,5 @@
 """Putting labelled inputs in the order of the rows, or of the fitted columns, by their labels."""
 
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -70,7 +69,8 @@ def _snapped(array: xr.DataArray, dim: Any, wanted: pd.Index) -> xr.DataArray:
     return array.drop_vars([dim, *index.names]).assign_coords(stacked)
 
 
-def _reordered(values: Any, index: pd.Index, name: str, private: bool = False) -> Any:
+def in_index_order(values: Any, index: pd.Index, name: str, private: bool = False) -> Any:
+    """A pandas series or frame in the order of `index`."""
     return values.iloc[_places(values.index, index, name, private)]
 
 
@@ -84,7 +84,7 @@ def in_row_order(values: Any, rows: Rows, name: str, private: bool = False) -> A
             template is not None and {*values.index.names} == {*template.dims} and values.ndim == 1
         ):
             return in_row_order(values.to_xarray(), rows, name, private)
-        return values if index is None else _reordered(values, index, name, private)
+        return values if index is None else in_index_order(values, index, name, private)
     if not isinstance(values, xr.DataArray) or not values.ndim:
         return values
     if template is None:
@@ -95,19 +95,6 @@ def in_row_order(values: Any, rows: Rows, name: str, private: bool = False) -> A
             values = _snapped(values, dim, wanted)
             values = values.isel({dim: _places(values.indexes[dim], wanted, name, private)})
     return values
-
-
-def in_partition_order(values: Any, data: Any, name: str) -> Any:
-    """If both are dask frames or series, `values` with each partition in the order of `data`'s."""
-    lazy = all(is_frame(each) and hasattr(each, "npartitions") for each in (values, data))
-    if not lazy or values.npartitions != data.npartitions:
-        return values
-    from dask.dataframe.utils import make_meta
-
-    reorder = partial(_reordered, name=name)
-    return values.map_partitions(
-        reorder, data.index, meta=make_meta(values), align_dataframes=False
-    )
 
 
 def _order(found: list[str], like: Layout) -> list[int] | None:

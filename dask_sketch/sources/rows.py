@@ -13,8 +13,10 @@ import scipy.sparse
 
 from dask_sketch.features.layout import Layout
 from dask_sketch.sources.grid import Box
+from dask_sketch.sources.partitions import in_step
 
 _DENSE_VALUES = 2**20  # a sparse chunk is made dense this much at a time
+_PER_ROW = ("weights", "groups", "persons")  # the fields of `Rows` that hold a value for each row
 UNKNOWN_STRIDE = 2**40  # between the positions of chunks whose lengths are not known
 
 
@@ -113,7 +115,8 @@ class Rows:
     """Data as rows. Each of `parts` gives a run of columns.
 
     The parts, `weights`, `groups` and `persons` lead with the same sample dimensions, chunked
-    alike. A part's other dimensions are gathered and flattened inside each task.
+    alike. A part's other dimensions are gathered and flattened inside each task. Those that are
+    made from dask frames take their chunks from the same computed partitions.
     """
 
     parts: tuple[da.Array, ...]
@@ -132,6 +135,17 @@ class Rows:
 
     def __post_init__(self) -> None:
         check_dask()
+        arrays = iter(in_step(self.arrays))
+        object.__setattr__(self, "parts", tuple(next(arrays) for _ in self.parts))
+        for name in _PER_ROW:
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, next(arrays))
+
+    @property
+    def arrays(self) -> list[da.Array]:
+        """The parts, and then any weights, groups and persons."""
+        per_row = (getattr(self, name) for name in _PER_ROW)
+        return [*self.parts, *(array for array in per_row if array is not None)]
 
     @property
     def chunks(self) -> tuple[tuple[Any, ...], ...]:
@@ -169,7 +183,7 @@ class Rows:
         def moved(array: Any) -> Any:
             return None if array is None else array.rechunk(chunks, method="tasks")
 
-        aligned = {name: moved(getattr(self, name)) for name in ("weights", "groups", "persons")}
+        aligned = {name: moved(getattr(self, name)) for name in _PER_ROW}
         return replace(self, parts=tuple(map(moved, self.parts)), **aligned)
 
     def masked(self, keep: np.ndarray) -> Rows:

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dask_sketch import engine
+from dask_sketch.engine.results import row_results
 from dask_sketch.errors import check_count
 from dask_sketch.features.layout import Layout
 from dask_sketch.kernels.hashing import seed_key
@@ -198,7 +199,7 @@ class Summary(Saveable):
             return answer(self, rows)[0].item() if single else answer(self, rows)
         # A copy, so that a lazy answer is not changed by a later fit.
         function = partial(_on_values, partial(answer, self._with(self._columns, self._state)))
-        result = rows.wrap(engine.map_rows(rows, function, name=name, dtype=dtype), None, name)
+        result = row_results(rows, function, name=name, dtype=dtype)
         return result[0].item() if single else result
 
     def __add__(self, other: Any) -> Self:

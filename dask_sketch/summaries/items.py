@@ -6,6 +6,7 @@ neighbouring identifiers are equal. Everything here avoids that.
 
 from collections.abc import Iterator, KeysView, Sequence, Set, ValuesView
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from dask_sketch.kernels.hashing import hash_bytes, utf8
 from dask_sketch.kernels.words import MISSING
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.sources.frames import is_frame, listed
+from dask_sketch.sources.partitions import lazy_array
 from dask_sketch.sources.rows import Rows
 from dask_sketch.summaries.words import runs, value_words
 
@@ -143,11 +145,8 @@ def _open_table(frame: Any, like: Layout | None, hashed: bool) -> tuple[Rows, Co
     if isinstance(table, pd.DataFrame):
         rows, records = open_rows(table[[]], numeric=False), chunked(_records(table, hashed))
     else:
-        table = table.optimize(fuse=False)  # or its values and index may be partitioned unalike
         rows = open_rows(table, numeric=False)
-        records = table.map_partitions(
-            _records, hashed, meta=np.empty(0, object), enforce_metadata=False
-        )
+        records = lazy_array(table, partial(_records, hashed=hashed), np.empty(0, object))
     return replace(rows, parts=(records,)), Columns(len(names), Layout.of_table(names))
 
 

@@ -18,7 +18,8 @@ from dask_sketch.inputs.data import open_rows
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real
 from dask_sketch.sources.frames import is_frame, listed
-from dask_sketch.sources.matching import in_partition_order, in_row_order
+from dask_sketch.sources.matching import in_index_order, in_row_order
+from dask_sketch.sources.partitions import lazy_array, recipe_of
 from dask_sketch.sources.rows import Block, Rows
 
 _SLICE = 2**17  # entries of A that are worked on together, so that they stay in the cache
@@ -86,7 +87,11 @@ def _columns_of(b: Any, rows: Rows) -> tuple[Any, ...]:
     if isinstance(b, xr.DataArray) and rows.template is not None:
         extra = [dim for dim in b.dims if dim not in rows.template.dims]
         return tuple(per_row(b.isel({extra[0]: j}), rows, "b") for j in range(b.sizes[extra[0]]))
+    match = partial(in_index_order, name="b")
     (part, *_) = (target := open_rows(in_row_order(b, rows, "b"))).parts
+    if recipe := recipe_of(part):
+        empty = np.empty((0, *part.shape[1:]), part.dtype)
+        part = lazy_array(recipe.frame, recipe.convert, empty, match)
     if part.ndim != 2 or rows.n_sample_dims != 1 or len(target.parts) > 1:
         raise ValueError(f"b has shape {part.shape}. Pass a value, or one row, for each row of A.")
     if rows.n_rows is None or target.n_rows is None:
@@ -104,8 +109,6 @@ def open_problem(A: Any, b: Any, sample_dims: Any) -> Problem:
         A, b = _split(A, b)
     elif isinstance(b, str | os.PathLike):
         b = open_data(b)
-    else:
-        b = in_partition_order(b, A, "b")
     rows = open_rows(A, sample_dims=sample_dims)
     rows = replace(rows, in_memory=rows.in_memory and not dask.is_dask_collection(b))
     if isinstance(b, np.ma.MaskedArray) and np.ma.is_masked(b):
