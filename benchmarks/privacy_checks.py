@@ -5,7 +5,9 @@ from dataclasses import replace
 from itertools import product
 from unittest import mock
 
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 import dask_sketch as dsk
@@ -15,6 +17,8 @@ from dask_sketch.privacy import noise
 from dask_sketch.privacy.accounting import Cost, boundary, fits, gaussian_mu, total
 from dask_sketch.privacy.cells import Anchors
 from dask_sketch.sketching import private
+
+ROUTES = ("join", "sort", "shuffle")
 
 
 def true_epsilon(releases: Sequence[tuple[float, float]], delta: float) -> float:
@@ -78,12 +82,27 @@ def adaptive_delta(budget: tuple[float, float], accepts: Callable = _ledger_acce
     return max(reached(part * gaussian_mu(*budget)) for part in (0.3, 0.5, 0.7, 0.9)) / delta
 
 
-def audit(privacy: dsk.Privacy, trials: int, kind: str = "fourier") -> float:
+def routed(table: pd.DataFrame, route: str) -> dd.DataFrame:
+    """The rows of `table` as a dask frame that has been through one of `ROUTES`."""
+    keys = np.random.default_rng(0).integers(20, size=len(table))
+    frame = dd.from_pandas(table.assign(key=keys), 4)
+    if route == "join":
+        frame = frame.merge(dd.from_pandas(pd.DataFrame({"key": range(20)}), 3), on="key")
+    else:
+        frame = frame.sort_values("key") if route == "sort" else frame.shuffle("key")
+    return frame[list(table.columns)]
+
+
+def audit(
+    privacy: dsk.Privacy, trials: int, kind: str = "fourier", route: str | None = None
+) -> float:
     """A lower bound on ε, with 99.9% confidence, from sketches of two neighbouring data sets.
 
     The differing row is the worst there is. The attack sees the released sketch and nothing else.
     `privacy` must list `trials` groups: each holds a copy of the data, and gets its own noise.
-    With `max_rows`, the differing person has that row four times as often as is allowed.
+    With `max_rows`, the differing person has that row four times as often as is allowed. With
+    `max_weight`, which must be 1, those rows weigh three times too much, and the others half.
+    With a `route`, the rows and all their labels are the columns of a frame that takes it.
     """
     features = dsk.plan(10, 1, 1, 1.0, size=1).features(norm=1, random_state=0)
     row, opposite = np.array([[1], [5]]) * np.pi / 4 / features.matrix()
@@ -96,13 +115,23 @@ def audit(privacy: dsk.Privacy, trials: int, kind: str = "fourier") -> float:
     others = [opposite] * copies * (privacy.neighbors == "replace")
     neighbors = common + [row] * copies, common + others
 
-    exact = [features.transform(np.array(rows)).sum(axis=0) for rows in neighbors]
+    def weights_of(rows: list[np.ndarray]) -> np.ndarray:
+        return np.where(np.arange(len(rows)) < len(common), 0.5 if privacy.max_weight else 1, 3.0)
+
+    exact = [np.minimum(weights_of(r), 1) @ features.transform(np.array(r)) for r in neighbors]
     high, low = (np.r_[sums.real, sums.imag][: 2 if kind == "fourier" else 3] for sums in exact)
 
     def scores(rows: list[np.ndarray]) -> np.ndarray:
         data, by = np.tile(rows, (trials, 1)), np.repeat(np.arange(trials), len(rows))
         person = 4 * by + np.tile(np.minimum(np.arange(len(rows)), 3), trials)
-        of_rows = {"by": by, "person": person if privacy.max_rows else None}
+        of_rows: dict = {"by": by}
+        if privacy.max_rows:
+            of_rows["person"] = person
+        if privacy.max_weight:
+            of_rows["weights"] = np.tile(weights_of(rows), trials)
+        if route:
+            data = routed(pd.DataFrame({"x": data[:, 0], **of_rows}), route)
+            of_rows = {name: name for name in of_rows}
         found = dsk.sketch(data, features=features, privacy=privacy, **of_rows)
         sums = np.array([one._totals.sums.to_floats() for one in found.values()])
         # The logarithm of the likelihood ratio, up to a factor and without rounding's false order.
@@ -160,6 +189,13 @@ def _audits(trials: int = 3000) -> list[list[str]]:
         lines.append(
             [kind, privacy._unit, f"{delta:g}", f"{found[0]:.2f}", f"{found[1]:.2f} ({fault})"]
         )
+    privacy = dsk.Privacy(1.0, groups=range(trials), max_rows=2, max_weight=1)
+    for route in ROUTES:
+        found = [audit(privacy, trials, route=route)]
+        with uncapped:
+            found.append(audit(privacy, trials, route=route))
+        kind = f"fourier, weighted, after a {route}"
+        lines.append([kind, privacy._unit, "0", f"{found[0]:.2f}", f"{found[1]:.2f} (no cap)"])
     return lines
 
 

@@ -37,7 +37,8 @@ POSITIONAL = "dask_sketch_positional"  # and of one that stands for a table with
 
 def is_frame(data: Any) -> bool:
     """Whether `data` is a pandas or dask frame or series."""
-    lazy = type(data).__module__.startswith("dask.dataframe") and hasattr(data, "npartitions")
+    kind = type(data)  # asking a sorted frame itself for its partitions would compute them
+    lazy = kind.__module__.startswith("dask.dataframe") and hasattr(kind, "npartitions")
     return lazy or isinstance(data, pd.DataFrame | pd.Series)
 
 

@@ -14,8 +14,9 @@ import xarray as xr
 from click.testing import CliRunner
 
 import dask_sketch as dsk
-from benchmarks.privacy_checks import audit
+from benchmarks.privacy_checks import ROUTES, audit, routed
 from dask_sketch.cli import main
+from dask_sketch.estimators.clusters import of_unit_length
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.privacy import noise
 from dask_sketch.sketching import private
@@ -38,14 +39,47 @@ def table(rng):
 
 
 @pytest.mark.parametrize("most", [1, 7])
-def test_each_person_keeps_the_same_rows_whoever_else_is_there(table, most):
+def test_each_person_keeps_as_many_rows_as_allowed(table, most):
     rows, person = table
-    whole = kept(rows, person, most)
-    assert np.array_equal(np.bincount(person[whole]), np.minimum(np.arange(1, 61), most))
-    for chunk, absent in ((97, 59), (400, 0)):
-        rest = person != absent
-        found = kept(da.from_array(rows[rest], (chunk, 2)), person[rest], most)
-        assert np.array_equal(found, whole[rest])
+    for data in (rows, da.from_array(rows, (97, 1)) + 0):
+        found = kept(data, person, most)
+        assert np.array_equal(np.bincount(person[found]), np.minimum(np.arange(1, 61), most))
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_every_choice_of_a_persons_rows_is_equally_likely(stored):
+    """Each has four rows, three of them alike, in two chunks. There are six pairs."""
+    person = np.tile(np.arange(6000), 4)
+    rows = np.repeat([0.0, 1, 1, 1], 6000)[:, None]
+    data = rows if stored else da.from_array(rows, (18_000, 1)) + 0
+    first, second = (kept(data, person, 2).reshape(4, -1) for _ in range(2))
+    _, counts = np.unique(first, axis=1, return_counts=True)
+    assert len(counts) == 6 and np.abs(counts - 1000).max() < 180  # six deviations
+    assert not np.array_equal(first, second)
+
+
+def test_every_pass_keeps_the_same_rows_in_whatever_order_they_come(table):
+    rows, person = table
+    frame = dd.from_pandas(pd.DataFrame({"x": rows[:, 0], "who": person}), 3)
+    frame = frame.map_partitions(lambda part: part.sample(frac=1))
+    found = capped(open_rows(frame[["x", "who"]], person=frame.who), 3, None)
+    passes = [dask.compute(found.parts[0], found.weights) for _ in range(2)]
+    first, second = (values[np.isfinite(weights)] for values, weights in passes)
+    assert not np.array_equal(first, second)
+    np.testing.assert_array_equal(np.sort(first[:, 0]), np.sort(second[:, 0]))
+    assert np.array_equal(np.bincount(first[:, 1].astype(int)), np.minimum(np.arange(1, 61), 3))
+
+
+def test_sparse_chunks_are_capped(table):
+    rows, person = table
+    data = da.from_array(np.maximum(rows, 0), (600, 2)).map_blocks(scipy.sparse.csr_array)
+    assert np.array_equal(np.bincount(person[kept(data, person, 1)]), np.ones(60))
+
+
+def test_a_cosine_model_takes_persons(rng):
+    rows, who = rng.normal(size=(20_000, 128)).astype(np.float32), np.arange(20_000) // 4
+    found = capped(of_unit_length(open_rows(rows, person=who)), 3, None)
+    assert np.isfinite(found.weights.compute()).sum() == 15_000
 
 
 def test_the_cap_favours_neither_early_nor_late_rows():
@@ -67,35 +101,41 @@ def test_ids_are_compared_whole_and_as_written():
     assert found[[0, 1, 2, 3, 7, 8, 9]].all() and found[4:7].sum() == 1 and not found[10:].any()
 
 
-def test_a_cubes_chunks_do_not_change_the_choice(rng):
+def test_a_cube_is_capped_whatever_its_chunks(rng):
     cube = xr.DataArray(rng.normal(size=(12, 9, 2)), dims=("time", "site", "x"))
     cube = cube.assign_coords(home=("site", np.arange(9) // 3))
     first, second = (
         kept(cube.chunk(time=6, site=sites), "home", 5, sample_dims=("time", "site"))
         for sites in (9, 2)
     )
-    assert first.sum() == 15 and np.array_equal(first, second)
+    for found in (first, second):
+        assert found.sum(axis=0).reshape(3, 3).sum(axis=1).tolist() == [5, 5, 5]
 
 
 def test_the_cap_on_a_cluster(table, client):
     rows, person = table
-    with dask.config.set(scheduler="synchronous"):
-        expected = kept(rows, person, 3)
-    assert np.array_equal(kept(da.from_array(rows, (300, 2)), person, 3), expected)
+    found = kept(da.from_array(rows, (300, 2)), person, 3)
+    assert np.array_equal(np.bincount(person[found]), np.minimum(np.arange(1, 61), 3))
 
 
-def test_rows_that_move_between_reads_are_refused(rng):
-    person = da.arange(40, chunks=20).map_blocks(lambda ids: rng.permutation(ids) % 7, dtype=int)
-    privacy = dsk.Privacy(1.0, max_rows=1)
-    with pytest.raises(ValueError, match="different order"):
-        dsk.sketch(da.ones((40, 2), chunks=20), features=FEATURES, person=person, privacy=privacy)
+def test_labels_that_move_or_change_between_reads_are_refused():
+    ids, privacy = da.arange(40, chunks=20), dsk.Privacy(1.0, max_rows=1)
+    moving = ids.map_blocks(lambda part: np.random.default_rng().permutation(part), dtype=int)
+    changing = ids.map_blocks(lambda part: np.random.default_rng().random(len(part)), dtype=float)
+    for data, person in ((np.ones((40, 2)), moving), (da.ones((40, 2), chunks=20), changing)):
+        with pytest.raises(ValueError, match="changed between two reads"):
+            dsk.sketch(data, features=FEATURES, person=person, privacy=privacy)
 
 
 @pytest.mark.parametrize("kind", ["fourier", "cells", "covariance"])
 @pytest.mark.parametrize("delta", [0.0, 1e-6])
 def test_a_prolific_person_moves_no_sum_past_its_sensitivity(table, monkeypatch, kind, delta):
-    """The second run is given the first's noisy results, so both ask the same questions."""
+    """The second run is given the first's noisy results, so both ask the same questions.
+
+    The others' rows are alike within each person, so it does not matter which of them are kept.
+    """
     rows, person = table
+    rows = rows[person]
     asked, answers, perturb = [], [], noise.perturb
 
     def run(rows, person, answer):
@@ -123,6 +163,28 @@ def test_an_audit_passes_and_catches_a_cap_that_is_not_enforced(monkeypatch):
     assert audit(privacy, 1500) <= 1
     monkeypatch.setattr(private, "capped", lambda rows, *_: replace(rows, persons=None))
     assert audit(privacy, 1500) > 1
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_an_audit_passes_through_joins_sorts_and_shuffles(monkeypatch, route):
+    privacy = dsk.Privacy(1.0, max_rows=2, max_weight=1, groups=range(1000))
+    assert audit(privacy, 1000, route=route) <= 1
+    monkeypatch.setattr(private, "capped", lambda rows, *_: replace(rows, persons=None))
+    assert audit(privacy, 1000, route=route) > 1
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_person_moves_only_their_own_group_through_a_shuffle(route):
+    """Without noise. Person 0 is in group 1, and has 400 heavy rows; the others one light row."""
+    who = np.r_[np.arange(1, 801), np.zeros(400, int)]
+    table = pd.DataFrame({"x": np.where(who, 1.0, 4.0), "y": 0.0, "person": who})
+    table = table.assign(by=(who == 0).astype(int), weights=np.where(who, 0.25, 7.0))
+    privacy = dsk.Privacy(FAINT, max_rows=2, max_weight=1, groups=[0, 1])
+    names = {name: name for name in ("by", "person", "weights")}
+    found = dsk.sketch(routed(table, route), features=FEATURES, privacy=privacy, **names)
+    assert [found[0].n_samples, found[1].n_samples] == [800, 2]
+    for group, x in enumerate([1.0, 4.0]):
+        np.testing.assert_allclose(found[group].values, FEATURES.transform([[x, 0]])[0], atol=1e-3)
 
 
 def test_the_unit_is_on_the_receipt_and_is_not_mixed(table, tmp_path):

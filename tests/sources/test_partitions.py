@@ -125,7 +125,7 @@ def test_targets_and_both_sides_of_least_squares():
     frame = joined().map_partitions(jumbled)
     for b in ("y", frame.y, frame[["y"]]):
         A = frame[[*FEATURES, "y"]] if isinstance(b, str) else frame[FEATURES]
-        np.testing.assert_allclose(np.ravel(dsk.lstsq(A, b).x), [3, 0], atol=1e-6)
+        np.testing.assert_allclose(np.ravel(dsk.lstsq(A, b)), [3, 0], atol=1e-6)
     classifier = dsk.SketchClassifier(1).fit(frame[FEATURES], frame.arm)
     assert classifier.score(frame[FEATURES], frame.arm, weights=frame.w) == 1
     regressor = dsk.MixtureRegressor(1).fit(frame[FEATURES], frame.y)
