@@ -18,7 +18,7 @@ from dask_sketch.privacy.accounting import Cost, boundary, fits, gaussian_mu, to
 from dask_sketch.privacy.cells import Anchors
 from dask_sketch.sketching import private
 
-ROUTES = ("join", "sort", "shuffle")
+STEPS = ("join", "sort", "shuffle")
 
 
 def true_epsilon(releases: Sequence[tuple[float, float]], delta: float) -> float:
@@ -82,19 +82,21 @@ def adaptive_delta(budget: tuple[float, float], accepts: Callable = _ledger_acce
     return max(reached(part * gaussian_mu(*budget)) for part in (0.3, 0.5, 0.7, 0.9)) / delta
 
 
-def routed(table: pd.DataFrame, route: str) -> dd.DataFrame:
-    """The rows of `table` as a dask frame that has been through one of `ROUTES`."""
-    keys = np.random.default_rng(0).integers(20, size=len(table))
-    frame = dd.from_pandas(table.assign(key=keys), 4)
-    if route == "join":
-        frame = frame.merge(dd.from_pandas(pd.DataFrame({"key": range(20)}), 3), on="key")
-    else:
-        frame = frame.sort_values("key") if route == "sort" else frame.shuffle("key")
+def routed(table: pd.DataFrame, route: Sequence[str]) -> dd.DataFrame:
+    """The rows of `table` as a dask frame that has been through these of `STEPS`."""
+    keys = np.random.default_rng(0).integers(20, size=(2, len(table)))
+    frame = dd.from_pandas(table.assign(key=keys[0], other=keys[1]), 3)
+    if "join" in route:
+        frame = frame.merge(dd.from_pandas(pd.DataFrame({"key": range(20)}), 2), on="key")
+    if "sort" in route:
+        frame = frame.sort_values("other")
+    if "shuffle" in route:
+        frame = frame.shuffle("key")
     return frame[list(table.columns)]
 
 
 def audit(
-    privacy: dsk.Privacy, trials: int, kind: str = "fourier", route: str | None = None
+    privacy: dsk.Privacy, trials: int, kind: str = "fourier", route: Sequence[str] = ()
 ) -> float:
     """A lower bound on ε, with 99.9% confidence, from sketches of two neighbouring data sets.
 
@@ -190,12 +192,11 @@ def _audits(trials: int = 3000) -> list[list[str]]:
             [kind, privacy._unit, f"{delta:g}", f"{found[0]:.2f}", f"{found[1]:.2f} ({fault})"]
         )
     privacy = dsk.Privacy(1.0, groups=range(trials), max_rows=2, max_weight=1)
-    for route in ROUTES:
-        found = [audit(privacy, trials, route=route)]
-        with uncapped:
-            found.append(audit(privacy, trials, route=route))
-        kind = f"fourier, weighted, after a {route}"
-        lines.append([kind, privacy._unit, "0", f"{found[0]:.2f}", f"{found[1]:.2f} (no cap)"])
+    found = [audit(privacy, trials, route=STEPS)]
+    with uncapped:
+        found.append(audit(privacy, trials, route=STEPS))
+    kind = "fourier, of a dask frame"
+    lines.append([kind, privacy._unit, "0", f"{found[0]:.2f}", f"{found[1]:.2f} (no cap)"])
     return lines
 
 

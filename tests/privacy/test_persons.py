@@ -14,7 +14,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import dask_sketch as dsk
-from benchmarks.privacy_checks import ROUTES, audit, routed
+from benchmarks.privacy_checks import STEPS, audit, routed
 from dask_sketch.cli import main
 from dask_sketch.estimators.clusters import of_unit_length
 from dask_sketch.inputs.data import open_rows
@@ -165,23 +165,22 @@ def test_an_audit_passes_and_catches_a_cap_that_is_not_enforced(monkeypatch):
     assert audit(privacy, 1500) > 1
 
 
-@pytest.mark.parametrize("route", ROUTES)
-def test_an_audit_passes_through_joins_sorts_and_shuffles(monkeypatch, route):
-    privacy = dsk.Privacy(1.0, max_rows=2, max_weight=1, groups=range(1000))
-    assert audit(privacy, 1000, route=route) <= 1
+def test_an_audit_passes_through_a_join_a_sort_and_a_shuffle(monkeypatch):
+    privacy = dsk.Privacy(1.0, max_rows=2, max_weight=1, groups=range(1500))
+    assert audit(privacy, 1500, route=STEPS) <= 1
     monkeypatch.setattr(private, "capped", lambda rows, *_: replace(rows, persons=None))
-    assert audit(privacy, 1000, route=route) > 1
+    assert audit(privacy, 1500, route=STEPS) > 1
 
 
-@pytest.mark.parametrize("route", ROUTES)
-def test_a_person_moves_only_their_own_group_through_a_shuffle(route):
+@pytest.mark.parametrize("step", STEPS)
+def test_a_person_moves_only_their_own_group_through_a_shuffle(step):
     """Without noise. Person 0 is in group 1, and has 400 heavy rows; the others one light row."""
     who = np.r_[np.arange(1, 801), np.zeros(400, int)]
     table = pd.DataFrame({"x": np.where(who, 1.0, 4.0), "y": 0.0, "person": who})
     table = table.assign(by=(who == 0).astype(int), weights=np.where(who, 0.25, 7.0))
     privacy = dsk.Privacy(FAINT, max_rows=2, max_weight=1, groups=[0, 1])
     names = {name: name for name in ("by", "person", "weights")}
-    found = dsk.sketch(routed(table, route), features=FEATURES, privacy=privacy, **names)
+    found = dsk.sketch(routed(table, [step]), features=FEATURES, privacy=privacy, **names)
     assert [found[0].n_samples, found[1].n_samples] == [800, 2]
     for group, x in enumerate([1.0, 4.0]):
         np.testing.assert_allclose(found[group].values, FEATURES.transform([[x, 0]])[0], atol=1e-3)
