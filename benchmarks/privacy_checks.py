@@ -96,13 +96,17 @@ def routed(table: pd.DataFrame, route: Sequence[str]) -> dd.DataFrame:
 
 
 def audit(
-    privacy: dsk.Privacy, trials: int, kind: str = "fourier", route: Sequence[str] = ()
+    privacy: dsk.Privacy,
+    trials: int,
+    kind: str = "fourier",
+    route: Sequence[str] = (),
+    excess: int = 4,
 ) -> float:
     """A lower bound on ε, with 99.9% confidence, from sketches of two neighbouring data sets.
 
     The differing row is the worst there is. The attack sees the released sketch and nothing else.
     `privacy` must list `trials` groups: each holds a copy of the data, and gets its own noise.
-    With `max_rows`, the differing person has that row four times as often as is allowed. With
+    With `max_rows`, the differing person has that row `excess` times as often as is allowed. With
     `max_weight`, which must be 1, those rows weigh three times too much, and the others half.
     With a `route`, the rows and all their labels are the columns of a frame that takes it.
     """
@@ -113,7 +117,7 @@ def audit(
         features = cell.map(features.space, 1, privacy.delta > 0)
         row, opposite = np.array([[1e3], [-1e3]])
     common = [np.zeros(1)] * 3
-    copies = 4 * privacy.max_rows if privacy.max_rows else 1
+    copies = excess * privacy.max_rows if privacy.max_rows else 1
     others = [opposite] * copies * (privacy.neighbors == "replace")
     neighbors = common + [row] * copies, common + others
 

@@ -33,7 +33,7 @@ def capped(rows: Rows, most: int, groups: Sequence[Any] | None) -> Rows:
         group_numbers = rowwise(partial(_places, groups), rows.groups, dtype=np.int64)
         weights = _only(group_numbers >= 0, weights)
         content.append(group_numbers)
-    is_stored = tiling is not None and tiling.is_stored
+    is_stored = tiling is not None and bool(tiling.stored)
     hashes = None if is_stored else _row_hashes(content, rows.n_sample_dims)
     kept = cap(replace(rows, weights=weights), rows.persons, most, _is_usable, hashes)
     return replace(rows, weights=_only(kept, rows.weights), persons=None)

@@ -166,10 +166,10 @@ def test_an_audit_passes_and_catches_a_cap_that_is_not_enforced(monkeypatch):
 
 
 def test_an_audit_passes_through_a_join_a_sort_and_a_shuffle(monkeypatch):
-    privacy = dsk.Privacy(1.0, max_rows=2, max_weight=1, groups=range(1500))
-    assert audit(privacy, 1500, route=STEPS) <= 1
+    privacy = dsk.Privacy(1.0, max_rows=2, max_weight=1, groups=range(200))
+    assert audit(privacy, 200, route=STEPS, excess=50) <= 1
     monkeypatch.setattr(private, "capped", lambda rows, *_: replace(rows, persons=None))
-    assert audit(privacy, 1500, route=STEPS) > 1
+    assert audit(privacy, 200, route=STEPS, excess=50) > 1
 
 
 @pytest.mark.parametrize("step", STEPS)

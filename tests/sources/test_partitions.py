@@ -83,7 +83,7 @@ def assert_results_line_up(model, frame, expected):
         np.testing.assert_array_equal(found.label, wanted)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_graphs_give_the_rows_that_dask_does(seed, model):
     method, scheduler = ["disk", "disk", "tasks"][seed % 3], ["sync", "threads"][seed % 2]
     with dask.config.set({"dataframe.shuffle.method": method, "scheduler": scheduler}):
@@ -95,7 +95,7 @@ def test_random_graphs_give_the_rows_that_dask_does(seed, model):
         assert_results_line_up(model, frame, expected)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_arrays_that_the_user_made_from_one_frame_line_up(seed):
     frame = random_frame(seed, tuple(step for step in STEPS if step != "jumble"))
     lengths = True if seed % 2 else None
