@@ -51,7 +51,7 @@ test-newest: $(VENV)/.with-lint
 		echo "NOT TESTED on Python 3.13: install python3.13 or micromamba."; exit 0; \
 	fi; \
 	$(BIN)/uv venv --quiet --clear --python "$$python" $(NEWEST); \
-	$(BIN)/uv pip install --quiet --python $(NEWEST) --compile-bytecode --upgrade --editable ".[test]"; \
+	$(BIN)/uv pip install --quiet --python $(NEWEST) --editable ".[test]"; \
 	$(NEWEST)/bin/python -m pytest --numprocesses 2 --dist loadfile $(NEWEST_TESTS)
 
 benchmarks: $(VENV)/.with-test $(VENV)/.with-bench

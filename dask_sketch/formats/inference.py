@@ -35,9 +35,9 @@ def is_large(column: pd.Series) -> bool:
     if column.dtype.kind in "iuf":
         values = as_floats(column)
         return bool(np.isfinite(values[np.abs(values) >= _EXACT]).any())
-    if column.dtype != object:
+    if column.dtype.name not in ("object", "str"):
         return _is_long(column)
-    # pandas leaves them as objects past 64 bits, or past 63 beside a gap.
+    # pandas leaves them as objects, or as text in pandas 3, past 64 bits or past 63 beside a gap.
     return bool(column.astype(str).str.fullmatch(r"\s*[+-]?[0-9]{19,38}\s*").any())
 
 
