@@ -112,7 +112,7 @@ class _FromArray(NamedTuple):
     key: Any  # of the source in the graph, or None if every task holds it
 
 
-def _from_array(graph: HighLevelGraph, name: str) -> _FromArray | None:
+def _from_array(graph: Any, name: str) -> _FromArray | None:
     """None unless the layer `name` only slices an array, with dask's own function."""
     layer: Any = graph.layers[name]
     if not isinstance(layer, Blockwise) or layer.task.func not in (getter, getter_nofancy):
@@ -120,7 +120,8 @@ def _from_array(graph: HighLevelGraph, name: str) -> _FromArray | None:
     cuts = list(layer.io_deps.values())
     if len(layer.indices) != 2 or [type(cut) for cut in cuts] != [ArraySliceDep]:
         return None
-    source, key = layer.indices[0][0], None
+    source: Any = layer.indices[0][0]
+    key = None
     if isinstance(source, TaskRef):
         key = source.key
         source = graph.layers[key].get(key) if key in graph.layers else None
@@ -228,12 +229,13 @@ def _after_blockwise(found: _Chunked, layer: Any, parent: str) -> _Chunked | Non
         and labels == layer.output_indices
         and all(isinstance(value, numbers.Real) for value in before + after)
     ):
-        steps = (*found.stored.steps, partial(_call, function, before, after, options))
+        step: Callable[[Any], Any] = partial(_call, function, before, after, options)
+        steps = (*found.stored.steps, step)
         return _Chunked(replace(found.stored, steps=steps), found.chunks)
     return None
 
 
-def _after_slicing(found: _Chunked, layer: Layer, name: str, parent: str) -> _Chunked | None:
+def _after_slicing(found: _Chunked, layer: Any, name: str, parent: str) -> _Chunked | None:
     """The first and last tasks suggest a selection. It is right if dask gives it the same name."""
     if not str(name).startswith("getitem-") or not layer or any(key[0] != name for key in layer):
         return None
@@ -250,6 +252,7 @@ def _after_slicing(found: _Chunked, layer: Layer, name: str, parent: str) -> _Ch
 
 def _selection(task: Any, chunks: Chunks) -> list[Any] | None:
     """What a task takes from one chunk, as a range or an integer along each of the array's axes."""
+    key: Any
     if isinstance(task, Alias):
         key, parts = task.target, (slice(None),) * len(chunks)
     elif getattr(task, "func", None) is chunk_functions.getitem:

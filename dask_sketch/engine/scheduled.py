@@ -62,8 +62,8 @@ class Scheduled:
             array = dask_internals.guarded(array)
             array = dask_internals.map_with_shapes(checked_chunk, array, "check")
             array = array if rows.window is None else array[slices(rows.window)]
-            chunks = {axis: -1 for axis in range(n, array.ndim) if array.numblocks[axis] > 1}
-            chunks = lead | chunks
+            whole = {axis: -1 for axis in range(n, array.ndim) if array.numblocks[axis] > 1}
+            chunks = {**lead, **whole}
             self.arrays.append(array.rechunk(chunks, method="tasks") if chunks else array)
         self.chunks = self.arrays[0].chunks[:n]
 

@@ -26,7 +26,7 @@ Place = tuple[int, ...]  # of a chunk or a shard in its grid
 
 def _array(metadata: dict[str, Any], chunk_shape: Sequence[int], codecs: Any) -> zarr.Array:
     grid = {"name": "regular", "configuration": {"chunk_shape": tuple(chunk_shape)}}
-    changed = {"chunk_grid": grid, "codecs": list(codecs), "attributes": {}}
+    changed: dict[str, Any] = {"chunk_grid": grid, "codecs": list(codecs), "attributes": {}}
     return zarr.Array.from_dict(StorePath(MemoryStore()), metadata | changed)
 
 
