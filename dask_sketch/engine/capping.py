@@ -12,7 +12,6 @@ the chunk is sorted by label, and then by a hash of the rest of the row.
 from __future__ import annotations
 
 import hashlib
-import os
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -35,6 +34,8 @@ from dask_sketch.sources.rows import Block, Rows
 
 _CHUNKS_PER_BUCKET = 2  # a bucket's labels then take about the memory of a chunk
 _MOST_BUCKETS = 128  # every chunk sends a piece to every bucket, so pieces grow as the product
+
+Draw = Callable[[int], np.ndarray]  # gives that many secret random keys
 
 
 class UnstableOrderError(ValueError):
@@ -76,7 +77,7 @@ def _lowest(codes: np.ndarray, keys: np.ndarray, most: int) -> np.ndarray:
     """A mask of the entries that have one of the `most` lowest keys of their code."""
     chosen = np.bincount(codes)[codes] <= most
     crowded = np.flatnonzero(~chosen)
-    crowded = crowded[np.argsort(keys[crowded])]
+    crowded = crowded[np.argsort(keys[crowded], kind="stable")]
     crowded = crowded[np.argsort(codes[crowded], kind="stable")]
     # Each code is now one run, so an entry is early in its run if another code is `most` before it.
     ordered = codes[crowded]
@@ -100,15 +101,19 @@ def _slots_as_weights(slots: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _propose(
-    usable: Callable[[Block], np.ndarray], most: int, n_buckets: int, movable: bool, block: Block
+    usable: Callable[[Block], np.ndarray],
+    draw: Draw,
+    most: int,
+    n_buckets: int,
+    movable: bool,
+    block: Block,
 ) -> Outbox:
     """For each bucket, the usable rows that have the chunk's lowest keys for their labels."""
     codes, labels = identities(block.groups)
     hashes = hash_strings(labels)
     digest = _digest(codes, hashes, movable)
     slots = np.flatnonzero(usable(block) & (codes >= 0))
-    codes = codes[slots]
-    keys = np.frombuffer(os.urandom(8 * len(slots)), np.uint64)
+    codes, keys = codes[slots], draw(len(slots))
     if movable:
         assert block.weights is not None
         slots = block.weights[slots].astype(np.int64) - 1
@@ -177,6 +182,7 @@ def cap(
     labels: da.Array,
     most: int,
     usable: Callable[[Block], np.ndarray],
+    draw: Draw,
     contents: da.Array | None = None,
 ) -> da.Array:
     """Read `rows` once, and give a lazy mask of at most `most` `usable` rows for each label.
@@ -194,7 +200,7 @@ def cap(
             weights = rowwise(_slots_as_weights, slots[0], rows.weights, dtype=np.float64)
         rows = replace(rows, weights=weights)
     n_buckets = min(-(-rows.n_chunks // _CHUNKS_PER_BUCKET), _MOST_BUCKETS)
-    propose = partial(_propose, usable, most, n_buckets, contents is not None)
+    propose = partial(_propose, usable, draw, most, n_buckets, contents is not None)
     mail = per_chunk(replace(rows, groups=labels), propose, name="cap-propose")
     replies = shuffle(mail, n_buckets, name="cap-choose", receive=partial(_choose, most))
     selections = shuffle(replies, len(mail), name="cap-select", receive=_select)

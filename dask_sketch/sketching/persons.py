@@ -35,7 +35,8 @@ def capped(rows: Rows, most: int, groups: Sequence[Any] | None) -> Rows:
         content.append(group_numbers)
     is_stored = tiling is not None and bool(tiling.stored)
     hashes = None if is_stored else _row_hashes(content, rows.n_sample_dims)
-    kept = cap(replace(rows, weights=weights), rows.persons, most, _is_usable, hashes)
+    listed = replace(rows, weights=weights)
+    kept = cap(listed, rows.persons, most, _is_usable, statistics.secret_integers, hashes)
     return replace(rows, weights=_only(kept, rows.weights), persons=None)
 
 
