@@ -105,7 +105,7 @@ def _restacked(array: xr.DataArray, layout: Layout) -> xr.DataArray:
     """`array` with a `MultiIndex` on each dimension that had one, in place of its text."""
     for dim, coordinate in layout.coords.items():
         if coordinate.levels and dim in array.dims:
-            array = array.drop_vars(dim).set_index({dim: list(coordinate.levels)})
+            array = array.drop_vars(dim).set_index({dim: coordinate.levels})
     return array
 
 
