@@ -50,6 +50,20 @@ IS_SUPPORTED, _AVX512, _VNNI = map(has_feature, ("avx2", "avx512bw", "avx512vnni
 PANELS = 2 * LANES if _AVX512 else LANES  # centres at a time, which AVX2 has fewer registers for
 
 
+def _emit_plain_products(builder: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    """`_add_products` in operations that every processor has."""
+    narrow, wide = ir.VectorType(_I8, 4 * LANES), ir.VectorType(_I16, 4 * LANES)
+    products = builder.mul(
+        builder.zext(builder.bitcast(unsigned, narrow), wide),
+        builder.sext(builder.bitcast(signed, narrow), wide),
+    )
+    result = builder.bitcast(sums, ir.VectorType(_I16, 2 * LANES))
+    for start in (0, 1):
+        order = simd.emit_constant(_I32, range(start, 4 * LANES, 2))
+        result = builder.add(result, builder.shuffle_vector(products, products, order))
+    return builder.bitcast(result, sums.type)
+
+
 @intrinsic
 def _add_products(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
     """Multiply 64 pairs of bytes, and add them two by two to the 32 wrapping int16 of `sums`.
@@ -64,6 +78,8 @@ def _add_products(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
                 builder.module, ir.FunctionType(kind, [kind] * 3), name
             )
             return builder.call(function, args)
+        if not IS_SUPPORTED:
+            return _emit_plain_products(builder, *args)
         words = 16 if _AVX512 else 8
         name = "llvm.x86.avx512.pmaddubs.w.512" if _AVX512 else "llvm.x86.avx2.pmadd.ub.sw"
         part = ir.VectorType(_I8, 4 * words)
@@ -183,7 +199,7 @@ def _store_four(sums: Any, panels: Panels, row: int, column: int, out: np.ndarra
 
 
 @kernel
-def _multiply(words: np.ndarray, first: int, panels: Panels, out: np.ndarray) -> None:
+def multiply(words: np.ndarray, first: int, panels: Panels, out: np.ndarray) -> None:
     """`out` (BATCH, k) gets the products of BATCH rows with every centre, in the rows' steps."""
     words, panels, out = borrowed((words, panels, out))
     depth, zero = words.shape[1], splat(np.int32(0))
@@ -232,7 +248,7 @@ def search(
     (words, facts), panels = borrowed(codes), borrowed(panels)
     k, inverse = len(panels.steps), 1 / unit**2
     for first in range(0, len(values), BATCH):
-        _multiply(words, first, panels, out)
+        multiply(words, first, panels, out)
         for i in range(first, min(first + BATCH, len(values))):
             step, length, at = facts[i, 0], facts[i, 1], (i - first) * k
             own = np.int64(labels[i]) if weights.size else -1
