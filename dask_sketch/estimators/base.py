@@ -1,61 +1,52 @@
-"""What the estimators share: getting a sketch, and applying a fitted model to rows."""
+"""The base of every model: getting a sketch or a sample, applying the model to rows, saving."""
 
+import inspect
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
-from dask_sketch import engine
+from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.core.loading import load
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine.results import row_results
-from dask_sketch.errors import warn_unused
-from dask_sketch.estimators.saving import SaveableModel
+from dask_sketch.errors import warn
+from dask_sketch.estimators import applying, saving
+from dask_sketch.estimators.applying import RowFunction
+from dask_sketch.estimators.arguments import check_order, check_settled, holds_sketches
+from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.layout import Layout
 from dask_sketch.formats.opening import is_openable, open_source
+from dask_sketch.inputs.data import open_rows
 from dask_sketch.inputs.fitted import FittedColumns
 from dask_sketch.privacy.terms import NotSaved
+from dask_sketch.sampling.drawing import SampleRequest, WeightedSample
+from dask_sketch.sketching.options import Missing, Options, generator, request
 from dask_sketch.sketching.pipeline import sketch
+from dask_sketch.sketching.plain import sketch_and_sample
 from dask_sketch.sketching.private import check_affordable
 from dask_sketch.sources.coordinates import unflatten
 from dask_sketch.sources.images import SAMPLE_DIMS
-from dask_sketch.sources.rows import Block, Rows
-from dask_sketch.store import is_saved
+from dask_sketch.sources.rows import Rows
+from dask_sketch.store import Record, is_saved
+from dask_sketch.store.saveable import Saveable
 
-_SLICE_VALUES = 2**17  # rows are converted to float64 this much at a time
-
-
-def apply_to_finite(
-    function: Callable[[np.ndarray], np.ndarray], width: int | None, dtype: Any, block: Block
-) -> np.ndarray:
-    """`function` of the finite rows of `block`, as float64. The others get -1 or NaN."""
-    fill = -1 if np.dtype(dtype).kind == "i" else np.nan
-    result = np.full((len(block),) if width is None else (len(block), width), fill, dtype)
-    step = max(64, _SLICE_VALUES // max(block.values.shape[1], width or 1))
-    for part, rows in block.dense():
-        for start in range(0, len(rows), step):
-            values = rows[start : start + step].astype(np.float64)
-            target = result[part][start : start + step]
-            if np.isfinite(values).all():
-                target[:] = function(values)
-            elif (finite := np.isfinite(values).all(axis=1)).any():
-                target[finite] = function(values[finite])
-    return result
+_LARGEST_SKETCH_ORDER = 512  # the k of `sketch_`; Fourier decoders do not reach further
+_PAIRWISE_ORDER = 4  # it is there for the columns' moments, and each probe costs time
+_MOST_ROWS, _MOST_VALUES = 40_000, 2**25  # of a sample, that EM runs on
+_ROWS_PER_CLUSTER = 10  # of a sample, below which its fit is the sample's accident
 
 
-def _weighted_sum(function: Callable[[np.ndarray], np.ndarray], block: Block) -> np.ndarray:
-    values = apply_to_finite(function, None, np.float64, block)
-    weights = np.ones(len(block)) if block.weights is None else block.weights
-    used = ~np.isnan(values) & np.isfinite(weights)
-    return np.array([values[used] @ weights[used], weights[used].sum()])
+class SketchEstimator(Saveable, FittedColumns):
+    """An estimator that learns from a sketch, or from a sample that the sketching pass draws.
 
-
-class SketchEstimator(SaveableModel, FittedColumns):
-    """An estimator that learns from a sketch. Subclasses store the three parameters below."""
+    Subclasses store the parameters `sample_dims`, `privacy` and `random_state`.
+    """
 
     sample_dims: Any
     privacy: Any
@@ -63,8 +54,34 @@ class SketchEstimator(SaveableModel, FittedColumns):
     sketch_: Sketch
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        # A pickle from an earlier release lacks the parameters that were added since.
+        super().__setstate__(self._defaults() | state)
         self._guard_privacy()
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        return {name: p.default for name, p in inspect.signature(cls).parameters.items()}
+
+    def _changed(self, *names: str) -> list[str]:
+        """Those of these parameters that are not at their defaults."""
+        values, defaults = vars(self), self._defaults()
+        return [n for n in names if np.ndim(values[n]) or values[n] != defaults[n]]
+
+    def _guard_privacy(self) -> None:
+        """Keep a private model that has come back without its `Privacy` from an exact refit."""
+        receipt = getattr(vars(self).get("sketch_"), "privacy", None)
+        if receipt is not None and self.privacy is None:
+            self.privacy = NotSaved()
+
+    def _to_record(self) -> Record:
+        return saving.to_record(self)
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        return saving.from_record(cls, record)
+
+    def _restore(self, record: Record) -> None:
+        """Rebuild whatever else a loaded model needs, once its fitted attributes are set."""
 
     def _opened(self, X: Any) -> Any:
         """What a path holds, be it data or a saved sketch; anything else as it is."""
@@ -80,7 +97,7 @@ class SketchEstimator(SaveableModel, FittedColumns):
         """`X` if it is a sketch, else a sketch of it. `name` is the parameter that gave `k`."""
         X = self._opened(X)
         if not isinstance(X, Sketch):
-            if isinstance(X, dict) and any(isinstance(item, Sketch) for item in X.values()):
+            if holds_sketches(X):
                 raise TypeError("Got a dict of sketches. Fit one of them, or merge(d.values()).")
             if (
                 self.privacy is None
@@ -88,7 +105,7 @@ class SketchEstimator(SaveableModel, FittedColumns):
                 and self.sample_dims is None
                 and SAMPLE_DIMS not in getattr(X, "attrs", ())
             ):
-                _check_order(k, name, X.shape[0])
+                check_order(k, name, X.shape[0])
             result = sketch(
                 X,
                 k,
@@ -113,10 +130,101 @@ class SketchEstimator(SaveableModel, FittedColumns):
         else:
             result = X
         if result is X:
-            _check_settled(result, self.sample_dims, options.get("missing"))
+            check_settled(result, self.sample_dims, options.get("missing"))
         if result.privacy is None:
-            _check_order(k, name, result.n_samples)
+            check_order(k, name, result.n_samples)
         return result
+
+    def _can_sample(self, X: Any, person: Any) -> bool:
+        return not holds_sketches(X) and self.privacy is None and person is None
+
+    def _read(
+        self,
+        X: Any,
+        k: int,
+        name: str,
+        objective: Objective,
+        rng: np.random.Generator,
+        *,
+        weights: Any,
+        standardize: bool,
+        size: Callable[[int], int] | None = None,
+        features: FeatureMap | None = None,
+        missing: Missing = "skip",
+    ) -> tuple[Sketch, WeightedSample, Rows]:
+        """One pass. `name` gave `k`, and `size` gives the sketch's for the number of columns."""
+        rows = open_rows(X, sample_dims=self.sample_dims, weights=weights)
+        if features is None:
+            check_order(k, name, rows.n_rows)
+        self._check_width(k, rows.n_columns)
+        order = min(k, _LARGEST_SKETCH_ORDER)
+        wanted = request(
+            "fourier", order, size and size(rows.n_columns), "auto", "auto", standardize
+        )
+        if missing == "available" and features is None:  # no other sketch takes rows with gaps
+            order = min(_PAIRWISE_ORDER, rows.n_columns)
+            wanted = replace(wanted, kind="pairwise", k=order, size=order * rows.n_columns)
+        options = Options(
+            wanted, features, "auto", "block", missing, rng.spawn(1)[0], lazy=False, light=True
+        )
+        options.check(rows)
+        takes_gaps, seed = options.missing == "available", int(rng.integers(2**63))
+        sample = SampleRequest(k, objective, takes_gaps, seed, rng.spawn(1)[0])
+        result = sketch_and_sample(rows, options, sample)
+        if features is None:
+            check_order(k, name, result[0].n_samples)
+        return result
+
+    def _check_width(self, k: int, n_columns: int) -> None:
+        """Refuse a model that would not fit in memory, before any row is read."""
+
+    def _source(self, X: Any, k: int, name: str, options: dict[str, Any]) -> Sketch | Rows:
+        """A sketch, once it is checked, or else the data as rows, of which none is read yet."""
+        X = self._opened(X)
+        if holds_sketches(X):
+            return self._get_sketch(X, k, name, **options)
+        if self.privacy is not None:
+            check_affordable(self.privacy)
+        elif "person" in options:
+            raise ValueError(
+                "person= says whom privacy should hide, and there is no privacy. Pass "
+                "privacy=Privacy(..., max_rows=...), or leave person out."
+            )
+        return open_rows(
+            X, sample_dims=self.sample_dims, private=self.privacy is not None, **options
+        )
+
+    def _summarise(
+        self,
+        source: Sketch | Rows,
+        k: int,
+        name: str,
+        order: int,
+        size: int | None,
+        standardize: bool,
+    ) -> tuple[Sketch, tuple[np.ndarray, np.ndarray] | None]:
+        """A Fourier sketch for `order` clusters; and if rows may be kept, a weighted sample.
+
+        The sample is what is fitted then, so the sketch is only made for `k`.
+        """
+        if isinstance(source, Sketch):
+            return source, None
+        if self.privacy is not None:
+            return self._get_sketch(source, order, name, size=size, standardize=standardize), None
+        rng = generator(self.random_state)
+        options: dict[str, Any] = {"weights": None, "standardize": standardize}
+        options["size"] = size and (lambda n_columns: size)
+        result, sample, _ = self._read(source, k, name, Objective(), rng, **options)
+        points = sample.points
+        chosen = rng.permutation(len(points))[: min(_MOST_ROWS, _MOST_VALUES // points.n_columns)]
+        if len(chosen) < _ROWS_PER_CLUSTER * order and (
+            len(chosen) < len(points) or not sample.is_complete
+        ):
+            warn(
+                f"The sample has only {len(chosen):,} distinct rows, too few for {name}={k}. Ask "
+                "for fewer, or fit fewer columns."
+            )
+        return result, (points.rows(chosen), points.weights[chosen])
 
     def _keep(self, result: Sketch) -> None:
         """Set `sketch_` and the attributes that describe the input."""
@@ -127,6 +235,12 @@ class SketchEstimator(SaveableModel, FittedColumns):
     def _layout(self) -> Layout | None:
         return self.sketch_.features.layout
 
+    def _check_columns(self, rows: Rows) -> Rows:
+        rows = super()._check_columns(rows)
+        n_targets = np.size(getattr(self, "target_", ()))  # a regressor models these too
+        saving.check_arrays(self, rows.n_columns + n_targets, together=False)
+        return rows
+
     def _rows(self, X: Any, weights: Any = None) -> Rows:
         if isinstance(X, Sketch):
             raise TypeError("This needs rows, and a sketch has none. Pass the data.")
@@ -135,29 +249,32 @@ class SketchEstimator(SaveableModel, FittedColumns):
     def _map(
         self,
         X: Any,
-        function: Callable[[np.ndarray], np.ndarray],
+        function: RowFunction,
         name: str,
         *,
         dtype: Any = np.float64,
         columns: Sequence[Any] | None = None,
+        as_stored: bool = False,
     ) -> Any:
         """`function` of the rows of `X`, in the container of `X`, and lazy if that is.
 
-        `function` goes to the workers, so it should carry its arrays and not the estimator.
+        `function` gets finite float64 rows, or with `as_stored` the rows as they are. It goes to
+        the workers, so it should carry its arrays and not the estimator.
         """
-        rows = self._rows(X)
         width = None if columns is None else len(columns)
-        task = partial(apply_to_finite, function, width, dtype)
-        return row_results(rows, task, name=name, dtype=dtype, columns=columns)
+        task = partial(applying.apply_to_finite, function, width, dtype)
+        if as_stored:
+            task = partial(applying.apply_as_stored, function)
+        return row_results(self._rows(X), task, name=name, dtype=dtype, columns=columns)
 
     def _sum(
-        self, X: Any, function: Callable[[np.ndarray], np.ndarray], weights: Any = None
+        self, X: Any, function: RowFunction, weights: Any = None, *, as_stored: bool = False
     ) -> tuple[float, float]:
-        """The weighted sum of `function` over the finite rows of `X`, and their total weight."""
-        rows = self._rows(X, weights)
-        lazy = engine.reduce(rows, partial(_weighted_sum, function), name="score")
-        total, weight = engine.compute(lazy, "scoring", local=rows.in_memory)
-        return float(total), float(weight)
+        """The weighted sum of `function`, as `_map` applies it, and the weight of the rows."""
+        task = partial(applying.apply_to_finite, function, None, np.float64)
+        if as_stored:
+            task = partial(applying.apply_as_stored, function)
+        return applying.weighted_sum(self._rows(X, weights), task)
 
     def _labelled(
         self, maps: dict[str, np.ndarray], others: dict[str, np.ndarray], dim: str, **options: Any
@@ -181,23 +298,7 @@ class SketchEstimator(SaveableModel, FittedColumns):
         )
 
 
-def _check_settled(given: Sketch, sample_dims: Any, missing: str | None) -> None:
-    """Tell of options that apply while sketching, and that `given` was made without."""
-    if missing == "raise" and given.n_skipped:
-        raise ValueError(
-            f"The sketch left out {given.n_skipped:,} rows with missing values. Clean the data and "
-            'sketch it again, or pass missing="skip".'
-        )
-    if missing == "available" and given.n_skipped and given.features.kind != "pairwise":
-        warn_unused(["missing"], f"on the {given.n_skipped:,} rows that this sketch left out")
-    dims = {sample_dims} if isinstance(sample_dims, str) else set(sample_dims or ())
-    if dims and dims != set(getattr(given.features.layout, "sample_dims", dims)):
-        warn_unused(["sample_dims"], "on a sketch, whose rows were chosen when it was made")
-
-
-def _check_order(k: int, name: str, n_samples: Any) -> None:
-    # A dask frame's length is lazy, and a dask array's may be NaN.
-    if isinstance(n_samples, int) and 0 < n_samples < k:
-        raise ValueError(
-            f"{name}={k} is more than the number of rows, n_samples={n_samples}. Ask for fewer."
-        )
+def layout_and_width(source: Sketch | Rows) -> tuple[Any, int]:
+    """The labels of the columns, and how many are in use."""
+    holder = source.features if isinstance(source, Sketch) else source
+    return holder.layout, holder.n_columns

@@ -20,8 +20,9 @@ from dask_sketch.decoders.likelihood import Likelihood
 from dask_sketch.decoders.mixture import COVARIANCE_TYPES, decode_mixture, size_for_full
 from dask_sketch.engine.results import row_results
 from dask_sketch.errors import check_choice, check_count
-from dask_sketch.estimators.base import apply_to_finite
-from dask_sketch.estimators.single_pass import MorePerRow, SinglePassEstimator
+from dask_sketch.estimators.applying import apply_to_finite
+from dask_sketch.estimators.arguments import MorePerRow, per_row_options
+from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.features.design import working_rank
 from dask_sketch.formats.opening import open_data
 from dask_sketch.inputs.data import open_rows, peek
@@ -67,7 +68,7 @@ class _Rule:
         return np.array([weights[used] @ right, weights[used].sum()])
 
 
-class SketchClassifier(ClassifierMixin, SinglePassEstimator):
+class SketchClassifier(ClassifierMixin, SketchEstimator):
     """A Gaussian mixture for each class, learned from that class's sketch, and Bayes' rule.
 
     Parameters
@@ -156,7 +157,7 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
         SketchClassifier
             This model.
         """
-        options = self._per_row({"weights": weights, **per_row})
+        options = per_row_options({"weights": weights, **per_row})
         weights, person = options["weights"], options.get("person")
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         kind = check_choice("covariance_type", self.covariance_type, COVARIANCE_TYPES)
@@ -304,7 +305,7 @@ class SketchClassifier(ClassifierMixin, SinglePassEstimator):
             The accuracy.
         """
         X = open_data(X) if isinstance(X, str | os.PathLike) else X
-        rows = self._rows(X, self._per_row({"weights": weights, **per_row})["weights"])
+        rows = self._rows(X, per_row_options({"weights": weights, **per_row})["weights"])
         dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
         labelled = open_rows(X, sample_dims=dims, by=self._target(y), like=self._layout)
         lazy = engine.reduce(replace(rows, groups=labelled.groups), self._rule.tally, name="score")

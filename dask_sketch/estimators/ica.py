@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import limits
 from dask_sketch.decoders.ica import decode_ica
 from dask_sketch.errors import check_count
-from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
+from dask_sketch.estimators.arguments import PerRow, per_row_options, sketch_options
+from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.privacy.sensitivity import check_provable
 from dask_sketch.sources.restore import restore
 from dask_sketch.typing import Data, Dims, Seed
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from dask_sketch.core.sketch import Sketch
 
 
-class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator):
+class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SketchEstimator):
     """Independent components, learned from a sketch of moments up to the fourth.
 
     Parameters
@@ -105,8 +106,8 @@ class ICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         if self.privacy is not None:
             check_provable("quartic")
-        source, options = self._opened(X), self._per_row(per_row)
-        options |= self._sketch_options(source, size=self.size, standardize=self.standardize)
+        source, options = self._opened(X), per_row_options(per_row)
+        options |= sketch_options(source, size=self.size, standardize=self.standardize)
         result = self._get_sketch(source, k, "n_components", kind="quartic", **options)
         found = decode_ica(result, k)
         self._keep(result)

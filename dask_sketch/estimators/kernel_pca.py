@@ -14,7 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import limits
 from dask_sketch.decoders.kernel_pca import decode_kernel_pca
 from dask_sketch.errors import check_count
-from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
+from dask_sketch.estimators.arguments import PerRow, per_row_options, sketch_options
+from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.sketching.options import checked_gamma
 from dask_sketch.typing import Data, Dims, Seed
 
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
 
-class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEstimator):
+class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SketchEstimator):
     """Principal components under a Gaussian kernel, from a sketch of random Fourier features.
 
     Parameters
@@ -112,8 +113,8 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SinglePassEst
         """
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         gamma = checked_gamma(self.gamma)
-        source, options = self._opened(X), self._per_row(per_row)
-        options |= self._sketch_options(source, size=self.size, standardize=self.standardize)
+        source, options = self._opened(X), per_row_options(per_row)
+        options |= sketch_options(source, size=self.size, standardize=self.standardize)
         result = self._get_sketch(
             source, k, "n_components", kind="kernel", gamma=self.gamma, **options
         )

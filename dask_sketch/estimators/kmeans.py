@@ -20,9 +20,10 @@ from dask_sketch.decoders.cells import as_fourier
 from dask_sketch.decoders.kmeans import DECODERS, OBJECTIVES
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators import clusters
+from dask_sketch.estimators.arguments import one_weight
+from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.clusters import Clusters
 from dask_sketch.estimators.clusters_gaps import GappedTask
-from dask_sketch.estimators.sampled import SampledEstimator, one_weight
 from dask_sketch.inputs.data import open_rows
 from dask_sketch.sketching.options import MISSING, Missing, generator
 from dask_sketch.typing import Data, Dims, Seed
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 _SEARCH_OPTIONS = "init", "n_init", "max_iter", "tol"
 
 
-class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, SampledEstimator):
+class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, SketchEstimator):
     """Clustering by k-means, from one pass over the rows or from a sketch.
 
     From data, the pass draws a weighted sample that favours far rows, and Lloyd's algorithm
@@ -396,7 +397,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
             In the container of `X`, and lazy if that is. A row with NaN or infinity gets -1, as
             does a row of zeros for a cosine. With missing="available", only one with no value does.
         """
-        return self._map_values(X, self._centers.labels, "label", dtype=np.int32)
+        return self._map(X, self._centers.labels, "label", dtype=np.int32, as_stored=True)
 
     def fit_predict(
         self,
@@ -444,7 +445,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
             Euclidean distances; for a cosine, between vectors of unit length.
         """
         distances = self._centers.distances
-        return self._map_values(X, distances, "distance", columns=self.get_feature_names_out())
+        return self._map(
+            X, distances, "distance", columns=self.get_feature_names_out(), as_stored=True
+        )
 
     def score(
         self, X: Data, y: Any = None, sample_weight: Any = None, *, weights: Any = None
@@ -467,7 +470,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sa
         float
             Minus the summed loss, as in scikit-learn.
         """
-        return -self._sum_values(X, self._centers.losses, one_weight(sample_weight, weights))[0]
+        return -self._sum(
+            X, self._centers.losses, one_weight(sample_weight, weights), as_stored=True
+        )[0]
 
     def to_xarray(self) -> xr.Dataset:
         """Put the centres on the data's coordinates.

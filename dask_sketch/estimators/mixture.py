@@ -26,7 +26,8 @@ from dask_sketch.decoders.mixture import (
     size_for_full,
 )
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
-from dask_sketch.estimators.sampled import SampledEstimator, one_weight
+from dask_sketch.estimators.arguments import one_weight
+from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.features.design import working_rank
 from dask_sketch.inputs.points import matched_points
 from dask_sketch.sketching.options import generator
@@ -41,7 +42,7 @@ _STARTING = "weights_init", "means_init", "precisions_init"
 _EM_OPTIONS = "tol", "max_iter", "n_init", "init_params", *_STARTING, "warm_start"
 
 
-class GaussianMixture(DensityMixin, SampledEstimator):
+class GaussianMixture(DensityMixin, SketchEstimator):
     """A mixture of Gaussians, from one pass over the rows or from a sketch.
 
     From data, EM runs on a weighted sample that the pass draws, and the model keeps none of it.
@@ -309,7 +310,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
             In the container of `X`, and lazy if that is. A row with NaN or infinity gets -1.
         """
         labels = partial(self._likelihood.of_any_rows, "labels")
-        return self._map_values(X, labels, "label", dtype=np.int32)
+        return self._map(X, labels, "label", dtype=np.int32, as_stored=True)
 
     def fit_predict(
         self,
@@ -362,7 +363,9 @@ class GaussianMixture(DensityMixin, SampledEstimator):
                 "dask.array.from_array(X), which stays sparse."
             )
         probabilities = partial(self._likelihood.of_any_rows, "probabilities")
-        return self._map_values(X, probabilities, "probability", columns=range(len(self.weights_)))
+        return self._map(
+            X, probabilities, "probability", columns=range(len(self.weights_)), as_stored=True
+        )
 
     def score_samples(self, X: Data) -> Any:
         """The log density of each row.
@@ -378,7 +381,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
             In the container of `X`, and lazy if that is.
         """
         densities = partial(self._likelihood.of_any_rows, "log_densities")
-        return self._map_values(X, densities, "log_density")
+        return self._map(X, densities, "log_density", as_stored=True)
 
     def score(
         self, X: Data, y: Any = None, sample_weight: Any = None, *, weights: Any = None
@@ -437,7 +440,7 @@ class GaussianMixture(DensityMixin, SampledEstimator):
 
     def _total(self, X: Any, weights: Any = None) -> tuple[float, float]:
         densities = partial(self._likelihood.of_any_rows, "log_densities")
-        total, count = self._sum_values(X, densities, weights)
+        total, count = self._sum(X, densities, weights, as_stored=True)
         if not count > 0:
             raise ValueError("There are no finite rows to score. Check the selection.")
         return total, count

@@ -17,6 +17,7 @@ from dask_sketch.decoders.pca import METHODS, Components, decode_pca, method_of
 from dask_sketch.decoders.pca_order import Order, check_method, check_order
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators import pca_passes
+from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.pca_model import SubspaceMixin
 from dask_sketch.features.covariance import whole_size
@@ -149,9 +150,6 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         self.sample_dims = sample_dims
         self.privacy = privacy
         self.random_state = random_state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(vars(PCA()) | state)  # an older pickle has fewer parameters
 
     def fit(
         self,
@@ -355,6 +353,4 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
 
 def _of_rows(sample_weight: Any, weights: Any, person: Any) -> dict[str, Any]:
     """The arguments of `sketch` that give a value for each row."""
-    if sample_weight is not None and weights is not None:
-        raise ValueError("sample_weight and weights are two names for one thing. Pass only one.")
-    return {"weights": weights if sample_weight is None else sample_weight, "person": person}
+    return {"weights": one_weight(sample_weight, weights), "person": person}

@@ -9,11 +9,10 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_is_fitted
 
-from dask_sketch import engine
 from dask_sketch.decoders.pca import decode_pca, unbiasing
 from dask_sketch.decoders.pca_covariance import DWARFED, has_dwarfed_column
 from dask_sketch.engine.results import row_results
-from dask_sketch.estimators.base import apply_to_finite
+from dask_sketch.estimators.applying import apply_to_finite, weighted_sum
 from dask_sketch.estimators.pca_gaps import Conditional
 from dask_sketch.kernels import csr
 from dask_sketch.sources.rows import Block
@@ -124,14 +123,6 @@ def _of_block(function: Callable[[Any], np.ndarray], width: int | None, block: B
     return result
 
 
-def _weighted_sum(task: Callable[[Block], np.ndarray], block: Block) -> np.ndarray:
-    """The weighted sum of what `task` gives the rows of `block`, but for NaN, and their weight."""
-    values = task(block)
-    weights = np.ones(len(block)) if block.weights is None else block.weights
-    used = ~np.isnan(values) & np.isfinite(weights)
-    return np.array([values[used] @ weights[used], weights[used].sum()])
-
-
 class SubspaceMixin:
     """The methods and attributes of `PCA` that follow from its components and its sketch."""
 
@@ -236,10 +227,7 @@ class SubspaceMixin:
         float
             The mean log density.
         """
-        task = partial(_weighted_sum, self._task("log_density"))
-        rows = self._rows(X, sample_weight)
-        lazy = engine.reduce(rows, task, name="score")
-        total, weight = engine.compute(lazy, "scoring", local=rows.in_memory)
+        total, weight = weighted_sum(self._rows(X, sample_weight), self._task("log_density"))
         if not weight:
             raise ValueError("There are no rows to score. Check the selection, and any weights.")
         return float(total / weight)

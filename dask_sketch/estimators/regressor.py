@@ -17,8 +17,9 @@ from dask_sketch.decoders.experts import Experts, fit_experts, rows_for_experts
 from dask_sketch.decoders.mixture import size_for_full
 from dask_sketch.errors import check_count
 from dask_sketch.estimators import targets
-from dask_sketch.estimators.base import apply_to_finite
-from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator, layout_and_width
+from dask_sketch.estimators.applying import apply_to_finite
+from dask_sketch.estimators.arguments import PerRow, per_row_options
+from dask_sketch.estimators.base import SketchEstimator, layout_and_width
 from dask_sketch.features.design import working_rank
 from dask_sketch.features.layout import Layout
 from dask_sketch.sketching.options import generator
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
 
-class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
+class MixtureRegressor(MultiOutputMixin, RegressorMixin, SketchEstimator):
     """A mixture of linear experts: Gaussians over inputs and targets, conditioned on the inputs.
 
     Parameters
@@ -124,7 +125,7 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
                 "MixtureRegressor requires y to be passed, but the target y is None. Pass a value "
                 "for each row, or with target= the column to predict."
             )
-        source = self._source(X, k, "n_components", self._per_row(per_row))
+        source = self._source(X, k, "n_components", per_row_options(per_row))
         if y is not None:
             if isinstance(source, Sketch):
                 raise ValueError("A sketch has no rows to match with y. Name a column as target=.")
@@ -231,7 +232,7 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SinglePassEstimator):
         """
         X, experts = self._opened(X), self._experts
         y = targets.values_in(X, y)
-        rows, _ = targets.joined(self._rows(X, self._per_row(per_row)["weights"]), y)
+        rows, _ = targets.joined(self._rows(X, per_row_options(per_row)["weights"]), y)
         if rows.n_columns != self.means_.shape[1]:
             raise ValueError(f"y needs {np.size(self.target_)} value(s) for each row.")
         lazy = engine.reduce(rows, partial(_error_sums, experts), name="score")

@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import limits
 from dask_sketch.decoders.stable import StableDensity, StableLaws, decode_stable
 from dask_sketch.errors import check_count
-from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator
+from dask_sketch.estimators.arguments import PerRow, per_row_options
+from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.sketching.options import generator
 from dask_sketch.typing import Data, Dims, Seed
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
 
-class StableMixture(DensityMixin, SinglePassEstimator):
+class StableMixture(DensityMixin, SketchEstimator):
     """A mixture of elliptical α-stable laws, for tails so heavy that variances do not exist.
 
     A component's characteristic function is exp(i ω·mean − (ωᵀ dispersion ω)^(α/2)).
@@ -105,7 +106,7 @@ class StableMixture(DensityMixin, SinglePassEstimator):
             This model.
         """
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
-        options = self._per_row(per_row)
+        options = per_row_options(per_row)
         result = self._get_sketch(X, k, "n_components", kind="robust", standardize=True, **options)
         laws, *residuals = decode_stable(result, k, generator(self.random_state))
         self._keep(result)
@@ -208,7 +209,7 @@ class StableMixture(DensityMixin, SinglePassEstimator):
         float
             Higher is better.
         """
-        weights = self._per_row(per_row)["weights"]
+        weights = per_row_options(per_row)["weights"]
         total, count = self._sum(X, self._density.log_densities, weights)
         if not count > 0:
             raise ValueError("There are no finite rows to score. Check the selection.")

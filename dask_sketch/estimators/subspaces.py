@@ -14,7 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import limits
 from dask_sketch.decoders.subspaces import Subspaces, decode_subspaces, fit_subspaces
 from dask_sketch.errors import check_count
-from dask_sketch.estimators.single_pass import PerRow, SinglePassEstimator, layout_and_width
+from dask_sketch.estimators.arguments import PerRow, per_row_options, sketch_options
+from dask_sketch.estimators.base import SketchEstimator, layout_and_width
 from dask_sketch.sketching.options import generator
 from dask_sketch.sources.rows import Rows
 from dask_sketch.threads import one_blas_thread
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
 
-class SubspaceClustering(ClusterMixin, SinglePassEstimator):
+class SubspaceClustering(ClusterMixin, SketchEstimator):
     """A union of affine subspaces, which may cross, as a mixture of probabilistic PCAs.
 
     Parameters
@@ -117,14 +118,14 @@ class SubspaceClustering(ClusterMixin, SinglePassEstimator):
         """
         k = check_count("n_clusters", self.n_clusters, high=limits.MAX_ORDER)
         q = check_count("dimension", self.dimension, high=limits.MAX_ORDER)
-        source = self._source(X, k, "n_clusters", self._per_row(per_row))
+        source = self._source(X, k, "n_clusters", per_row_options(per_row))
         if q >= (d := layout_and_width(source)[1]):
             raise ValueError(
                 f"dimension={q} must be less than the number of columns, n_features={d}."
             )
         remedy = "Ask for fewer clusters, or a lower dimension."
         limits.check_product(limits.MAX_CENTER_VALUES, remedy, clusters=k, vectors=q + 1, columns=d)
-        options = self._sketch_options(source, None, self.standardize)
+        options = sketch_options(source, None, self.standardize)
         # A subspace takes as many numbers as q + 1 centres, and spans as many directions.
         result, sample = self._summarise(source, k, "n_clusters", k * (q + 1), **options)
         space, rng = result.features.space, generator(self.random_state)
