@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -116,15 +117,18 @@ def _encode(record: Record) -> dict[str, bytes]:
     return {key: buffer.to_bytes() for key, buffer in buffers.items()}
 
 
-def _write_local(files: dict[str, bytes], target: Location, overwrite: bool) -> None:
-    with staging(target, overwrite=overwrite) as stage:
-        for key, content in files.items():
-            path = (stage.output / key).path
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-            with open(path, "wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
+def put(record: Record, place: Location) -> None:
+    """Write `record` where no reader looks yet, as in a staging folder."""
+    for key, content in _encode(record).items():
+        path = (place / key).path
+        if not place.is_local:
+            place.fs.pipe_file(path, content)
+            continue
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        with open(path, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
 
 
 def _write_remote(files: dict[str, bytes], target: Location) -> None:
@@ -155,7 +159,8 @@ def write(
     with target.guarded():
         replaces_remote = overwrite and not target.is_local and _header(target) is not None
         if target.is_local:
-            _write_local(_encode(record), target, overwrite)
+            with staging(target, overwrite=overwrite) as stage:
+                put(record, stage.output)
         else:
             _write_remote(_encode(record), target)
         with suppress(Exception):  # the save has succeeded
@@ -216,7 +221,7 @@ def _decode(place: Location) -> Record:
     return record
 
 
-def read(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Record:
+def read(path: PathLike | Location, *, storage_options: dict[str, Any] | None = None) -> Record:
     """The record saved at `path`, exactly, or an error."""
     saved = Location.of(path, storage_options)
     with saved.guarded():
@@ -225,7 +230,7 @@ def read(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Re
             if not (place.holds(".zattrs") or place.exists()):
                 continue
             try:
-                return _decode(place)
+                return replace(_decode(place), origin=saved)
             except _RefusedError as error:
                 raise ValueError(f"{saved} {error}") from None
             except _DAMAGE as error:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketch.store.locations import Location
+
 
 @dataclass(frozen=True)
 class Record:
@@ -17,6 +19,7 @@ class Record:
     kind: str
     attrs: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    origin: Location | None = field(default=None, compare=False)  # where it was read from
 
     def digest(self) -> str:
         """A SHA-256 of the content, the same on every machine."""

@@ -190,6 +190,13 @@ _COVARIANCES = Array(_FLOATS, [("k",), ("k", "d"), ("d", "d"), ("k", "d", "d")])
 
 _SUMMARY: Schema = {"n_columns": Number(1, optional=True), "layout": Part(_LAYOUT, optional=True)}
 
+INDEXED_ROWS: Schema = {
+    "vectors": Array(_FLOATS, ("*", "*"), within=_FINITE, may_be_empty=True, optional=True),
+    "starts": Array("i8", ("*",), within=(0, limits.MAX_FILE_BYTES), optional=True),
+    "members": Array("u8", ("members",), may_be_empty=True, optional=True),
+    "weights": Array(_FLOATS, ("members",), may_be_empty=True, optional=True),
+}
+
 SCHEMAS: dict[str, Schema] = {
     "sketch": _SKETCH,
     "index": {
@@ -198,10 +205,7 @@ SCHEMAS: dict[str, Schema] = {
         "sure": Number(-(2**31), 2**31, optional=True),
         "shingle": Number(1, 2**31),
         "layout": Part(_LAYOUT, optional=True),
-        "vectors": Array(_FLOATS, ("*", "*"), within=_FINITE, may_be_empty=True, optional=True),
-        "starts": Array("i8", ("*",), within=(0, limits.MAX_FILE_BYTES), optional=True),
-        "members": Array("u8", ("members",), may_be_empty=True, optional=True),
-        "weights": Array(_FLOATS, ("members",), may_be_empty=True, optional=True),
+        **INDEXED_ROWS,
     },
     "features:fourier": _PROJECTED,
     "features:quantized": {**_PROJECTED, "dither": Array("f4", ("frequencies",))},
