@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from fsspec.compression import compr
 
-from dask_sketch.formats import parts
 from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.delimited import open_delimited
 from dask_sketch.formats.delimited_private import open_privately
-from dask_sketch.formats.write_tables import ToFrame, frame_chunks
+from dask_sketch.formats.write_tables import write_text
 from dask_sketch.store.locations import Location
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
@@ -41,31 +39,31 @@ def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _encode(
-    to_frame: ToFrame, separator: str, raw: bool, index: int, chunk: Any
-) -> tuple[bytes, int]:
-    frame = to_frame(index, chunk) if raw else _guarded(to_frame(index, chunk))
+def _as_table(separator: str, raw: bool, frame: pd.DataFrame, index: int) -> str:
+    frame = frame if raw else _guarded(frame)
     # An empty cell for NaN could make a blank line, and readers would lose that row.
     text = frame.to_csv(sep=separator, index=False, header=not index, na_rep="NaN")
     if "\r" in text and not raw:  # unquoted, it would start a new row, and maybe a formula
         text = frame.to_csv(
             sep=separator, index=False, header=not index, na_rep="NaN", lineterminator="\r\n"
         )
-    return text.encode(), len(frame)
+    return text
+
+
+def _as_lines(frame: pd.DataFrame, index: int) -> str:
+    cells = frame.iloc[:, 0].tolist()
+    if frame.shape[1] != 1 or not all(isinstance(c, str) and "\n" not in c for c in cells):
+        raise ValueError(
+            "A .txt file takes one column of texts, each of one line. End the name with .csv, "
+            ".jsonl or .parquet."
+        )
+    return "".join(f"{cell}\n" for cell in cells)
 
 
 def _write(result: Any, output: Output) -> None:
-    """UTF-8 with a header, compressed if the target's name says so."""
-    stage, target = output.stage, output.target
-    chunks, to_frame = frame_chunks(result, output.name)
-    encode = partial(_encode, to_frame, "\t" if target.suffix == ".tsv" else ",", output.raw_cells)
-    parts.save_parts(stage, chunks, encode, output.local)
-    with (
-        target.fs.open(stage.output.path, "wb") as stored,
-        compr[target.compression](stored, mode="wb") as file,
-    ):
-        for index in range(len(chunks)):
-            file.write(parts.read_part(stage, index))
+    suffix = output.target.suffix
+    as_table = partial(_as_table, "\t" if suffix == ".tsv" else ",", output.raw_cells)
+    write_text(result, output, _as_lines if suffix == ".txt" else as_table)
 
 
-FORMAT = Format("text", (".csv", ".tsv"), _read, _write, table=True, compressible=True)
+FORMAT = Format("text", (".csv", ".tsv", ".txt"), _read, _write, table=True, compressible=True)

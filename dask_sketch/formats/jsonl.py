@@ -3,6 +3,7 @@
 import io
 import itertools
 import json
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -11,17 +12,19 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TextIO
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_sketch.errors import warn
 from dask_sketch.formats import schema, tables
-from dask_sketch.formats.base import Format, ReadOptions
+from dask_sketch.formats.base import Format, Output, ReadOptions
 from dask_sketch.formats.inference import exactly, is_large
 from dask_sketch.formats.numerals import is_missing
 from dask_sketch.formats.records import DECLARE_COLUMNS, Lines, Records, open_records, warn_guessed
 from dask_sketch.formats.tables import MARK_BAD_BYTES, Encoding
+from dask_sketch.formats.write_tables import write_text
 from dask_sketch.sources.arrow import to_frame
 from dask_sketch.sources.columns import id_among
 from dask_sketch.store.locations import Location
@@ -251,4 +254,29 @@ def _read(place: Location, options: ReadOptions) -> Any:
     return table.typed(next(every)) if table.whole else tables.spooled(every, place, table.typed)
 
 
-FORMAT = Format("JSON lines", (".jsonl", ".ndjson", ".json"), _read, table=True)
+def _for_json(value: Any) -> Any:
+    """`value` in Python's own types. JSON has no NaN or infinity, so those are null."""
+    if isinstance(value, np.ndarray | np.number | np.bool_):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _for_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_json(item) for item in value]
+    if pd.isna(value) or (isinstance(value, float) and math.isinf(value)):
+        return None
+    return value.isoformat() if hasattr(value, "isoformat") else value
+
+
+def _as_lines(frame: pd.DataFrame, index: int) -> str:
+    """pandas's own writer rounds floats to 15 digits at most."""
+    encoder = json.JSONEncoder(ensure_ascii=False, default=str)
+    return "".join(f"{encoder.encode(_for_json(row))}\n" for row in frame.to_dict("records"))
+
+
+def _write(result: Any, output: Output) -> None:
+    write_text(result, output, _as_lines)
+
+
+FORMAT = Format(
+    "JSON lines", (".jsonl", ".ndjson", ".json"), _read, _write, table=True, compressible=True
+)

@@ -57,7 +57,12 @@ def _content(encoding: str | None, place: Location) -> str:
     return found.checked(text)
 
 
+def files_in_a_part(count: int) -> int:
+    """How many of `count` files are in each partition that `open_files` gives, but the last."""
+    return min(_FILES_IN_A_PART, max(16, count // 16))
+
+
 def open_files(places: Sequence[Location], encoding: str | None = None) -> dask.bag.Bag:
     """The text of each file, lazily."""
-    size = min(_FILES_IN_A_PART, max(16, len(places) // 16))
+    size = files_in_a_part(len(places))
     return dask.bag.from_sequence(places, partition_size=size).map(partial(_content, encoding))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import xarray as xr
+from fsspec.compression import compr
 
 from dask_sketch import engine
 from dask_sketch.features.layout import COLUMN
@@ -98,6 +99,26 @@ def frame_chunks(result: Any, name: str) -> tuple[list[Any], ToFrame]:
     if isinstance(result, da.Array):
         return _of_array(result, name)
     return _of_frame(result.rename(name) if result.ndim == 1 else result)
+
+
+def write_text(result: Any, output: Output, spell: Callable[[pd.DataFrame, int], str]) -> None:
+    """`spell(frame, index)` of each chunk in turn, in UTF-8, compressed if the name says so."""
+    stage, target = output.stage, output.target
+    chunks, to_frame = frame_chunks(result, output.name)
+    parts.save_parts(stage, chunks, partial(_spelled, to_frame, spell), output.local)
+    with (
+        target.fs.open(stage.output.path, "wb") as stored,
+        compr[target.compression](stored, mode="wb") as file,
+    ):
+        for index in range(len(chunks)):
+            file.write(parts.read_part(stage, index))
+
+
+def _spelled(
+    to_frame: ToFrame, spell: Callable[[pd.DataFrame, int], str], index: int, chunk: Any
+) -> tuple[bytes, int]:
+    frame = to_frame(index, chunk)
+    return spell(frame, index).encode(errors="backslashreplace"), len(frame)
 
 
 def _encode(to_frame: ToFrame, index: int, chunk: Any) -> tuple[bytes, int]:

@@ -128,8 +128,8 @@ def write(
         Labels, scores or a model's dataset, lazy or not.
     path : str, path-like or zarr.Array
         A path or URL, whose ending names the format: .zarr, .nc, .npy, .tif, .h5ad, .parquet,
-        .arrow, .csv or .tsv. A zarr array that is there and fits keeps its chunks, shards, codecs
-        and attributes, and a labelled result is matched with its dimensions by name.
+        .arrow, .jsonl, .csv, .tsv or .txt. A zarr array that is there and fits keeps its chunks,
+        shards, codecs and attributes, and a labelled result is matched with its dimensions by name.
     overwrite : bool, default False
         Whether to replace what is there. What `result` is read from is never replaced.
     storage_options : dict, optional
