@@ -1,21 +1,37 @@
-"""Near duplicates: recall on real texts, the estimators' variance, MinHash's speed, and scaling."""
+"""Near duplicates: recall, crowded data, memory on a cluster, and the signatures.
+
+Name parts to run only those, as in `python -m benchmarks.duplicates scaling containment`.
+"""
 
 import gzip
 import json
 import re
-from functools import partial
+import resource
+import sys
+from functools import cache, partial
 
+import dask
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import scipy.sparse
 from sklearn.feature_extraction.text import CountVectorizer
 
 import dask_sketch as dsk
-from benchmarks.datasets import DATA
-from benchmarks.harness import publish, race, timed
+from benchmarks.datasets import DATA, real
+from benchmarks.harness import WORK, publish, race, timed
 
 PAGE = "docs/duplicates.md"
 HASHES = 128
 TRIALS = 20_000
+PARTITION = 100_000  # texts
+FOOTER = " ".join(f"footer{i}" for i in range(48))
+
+
+@cache
+def licences() -> list[str]:
+    with gzip.open(DATA / "licences.jsonl.gz") as lines:
+        return [json.loads(line)["text"] for line in lines]
 
 
 def shingles(text: str) -> list[str]:
@@ -23,7 +39,8 @@ def shingles(text: str) -> list[str]:
     return list(dict.fromkeys(" ".join(words[i : i + 5]) for i in range(max(len(words) - 4, 1))))
 
 
-def recall(texts: list[str]) -> None:
+def recall() -> None:
+    texts = licences()
     sets = CountVectorizer(analyzer=shingles).fit_transform(texts)
     common = (sets @ sets.T).toarray()
     exact = np.triu(common / (np.add.outer(common.diagonal(), common.diagonal()) - common), 1)
@@ -73,10 +90,11 @@ def variance() -> None:
     publish(PAGE, "variance", ["Estimator", "True", "Mean estimate", "Variance / theory"], table)
 
 
-def speed(texts: list[str]) -> None:
+def speed() -> None:
     import datasketch
     import rensa
 
+    texts = licences()
     tokens = [[shingle.encode() for shingle in shingles(text)] for text in texts]
     model = dsk.MinHash(HASHES).fit()
     entries = {
@@ -93,36 +111,130 @@ def speed(texts: list[str]) -> None:
     publish(PAGE, "minhash", ["Signatures", "Time", "Against datasketch"], table)
 
 
-def corpus(count: int) -> list[str]:
-    """Texts of 100 words with Zipf's frequencies. Each tenth is its neighbour, with one changed."""
-    rng = np.random.default_rng(0)
+def words(count: int, length: int, seed: int = 0) -> np.ndarray:
+    """Rows of words with Zipf's frequencies."""
     vocabulary = np.array([f"w{i}" for i in range(50_000)], object)
-    words = (len(vocabulary) ** rng.random((count, 100))).astype(int)
-    words[1::10] = words[::10]
-    words[1::10, 50] = 0
-    return [" ".join(row) for row in vocabulary[words]]
+    draws = np.random.default_rng(seed).random((count, length))
+    return vocabulary[(len(vocabulary) ** draws).astype(int)]
+
+
+def corpus(count: int, length: int = 100, seed: int = 0) -> list[str]:
+    """Texts of which each tenth is its neighbour, with the last word changed."""
+    rows = words(count, length, seed)
+    rows[1::10] = rows[::10]
+    rows[1::10, -1] = "changed"
+    return [" ".join(row) for row in rows]
+
+
+def templated(number: int) -> str:
+    """Any two of these pages have a Jaccard similarity of 0.73."""
+    return FOOTER + "".join(f" p{number}x{place}" for place in range(8))
 
 
 def scaling() -> None:
-    texts, counts = corpus(300_000), (3000, 30_000, 300_000)
-    searches = {str(n): partial(dsk.near_duplicates, texts[:n], 0.8) for n in counts}
-    seconds = list(race(searches, rounds=3).values())
-    growth = ["", *(f"{ratio:.1f}×" for ratio in np.divide(seconds[1:], seconds[:-1]))]
-    table = [[f"{n:,}", f"{s:.2f} s", g] for n, s, g in zip(counts, seconds, growth, strict=True)]
-    publish(PAGE, "scaling", ["Documents", "Time", "Against a tenth as many"], table)
+    count = 100_000
+    kinds = {
+        "100 words, a tenth of them near copies": corpus(count),
+        "pages with one footer, at 0.73 of each other": list(map(templated, range(count))),
+        "near copies of one text": [f"{FOOTER} {number}" for number in range(count)],
+        "copies of one text": [FOOTER] * count,
+    }
+    table = []
+    for name, texts in kinds.items():
+        few, kept = texts[: count // 10], dsk.deduplicate(texts, 0.8).sum()
+        runs = {
+            "few": partial(dsk.deduplicate, few, 0.8),
+            "all": partial(dsk.deduplicate, texts, 0.8),
+        }
+        seconds = race(runs, rounds=1)
+        growth = seconds["all"] / seconds["few"]
+        table.append([name, f"{kept:,}", f"{seconds['all']:.2f} s", f"{growth:.1f}×"])
+    publish(PAGE, "scaling", ["Texts", "Kept", "Time", "Against a tenth as many"], table)
 
 
-def main() -> None:
-    variance()
-    scaling()
-    if not (DATA / "licences.jsonl.gz").exists():
-        print("Skipped recall and speed: licences.jsonl.gz is not in DASK_SKETCH_DATA.")
-        return
-    with gzip.open(DATA / "licences.jsonl.gz") as lines:
-        texts = [json.loads(line)["text"] for line in lines]
-    recall(texts)
-    speed(texts)
+def partition(number: int) -> pd.Series:
+    """Texts of 56 words. A tenth are near copies, and another tenth are templated."""
+    texts, first = corpus(PARTITION, 56, seed=number), number * PARTITION
+    texts[5::10] = map(templated, range(first + 5, first + PARTITION, 10))
+    return pd.Series(texts, range(first, first + PARTITION), "string[pyarrow]", "text")
+
+
+def peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def cluster(n_partitions: int = 50) -> None:
+    from distributed import Client
+
+    texts = dd.from_map(partition, range(n_partitions), meta=("text", "string[pyarrow]"))
+    texts.to_frame().to_parquet(WORK / "texts.parquet", overwrite=True)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1GB"}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),  # no worker may die
+        Client(n_workers=2, threads_per_worker=1, **options) as client,
+    ):
+        texts = dd.read_parquet(WORK / "texts.parquet")["text"]
+        seconds, keep = timed(lambda: dsk.deduplicate(texts, 0.8).compute())
+        peak = max(client.run(peak_bytes).values())
+    wrong = (keep != (keep.index % 10 != 1)).sum()
+    figures = (
+        f"{len(keep):,}",
+        f"{(~keep).sum():,}",
+        wrong,
+        f"{seconds:.0f} s",
+        f"{peak / 1e6:.0f} MB",
+    )
+    publish(PAGE, "cluster", ["Texts", "Dropped", "Wrong", "Time", "A worker's peak"], [figures])
+
+
+def embeddings() -> None:
+    rows = real("glosses")[:50_000].astype(np.float64)
+    rows -= rows.mean(axis=0)
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    shared = np.random.default_rng(0).normal(size=rows.shape[1])
+    rows += 2 * shared / np.linalg.norm(shared)  # the mean cosine becomes 2² / (1 + 2²)
+    rows = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
+    thresholds, true = (0.85, 0.9, 0.95, 0.99), np.zeros(4, int)
+    for start in range(0, len(rows), 1000):
+        cosines = np.triu(rows[start : start + 1000] @ rows[start:].T, 1)
+        close = cosines[cosines >= thresholds[0]]
+        true += [np.count_nonzero(close >= threshold) for threshold in thresholds]
+    dsk.near_duplicates(rows[:20_000], 0.95, metric="cosine")  # compiles
+    table = []
+    for threshold, count in zip(thresholds, true, strict=True):
+        options = {"metric": "cosine", "max_pairs": 10**8}
+        seconds, found = timed(partial(dsk.near_duplicates, rows, threshold, **options))
+        mask_seconds, _ = timed(partial(dsk.deduplicate, rows, threshold, metric="cosine"))
+        times = f"{seconds:.1f} s", f"{mask_seconds:.1f} s"
+        table.append([threshold, f"{count:,}", f"{len(found) / count:.4f}", *times])
+    header = ["Threshold", "True pairs", "Recall", "`near_duplicates`", "`deduplicate`"]
+    publish(PAGE, "embeddings", header, table)
+
+
+def containment() -> None:
+    pages, items = words(20_000, 500), words(1000, 60, seed=1)
+    pages[::20, 200:260] = items
+    pages[::40, 230] = "changed"
+    texts, against = ([" ".join(row) for row in rows] for rows in (pages, items))
+    search = partial(dsk.near_duplicates, threshold=0.8, metric="containment", against=against)
+    search(texts[:100])  # compiles
+    seconds, found = timed(partial(search, texts))
+    right = (found.left == 20 * found.right).sum()
+    figures = f"{right:,} of {len(items):,}", len(found) - right, f"{seconds:.1f} s"
+    publish(PAGE, "containment", ["Items found", "Other pairs", "Time"], [figures])
+
+
+def main(*parts: str) -> None:
+    for part in variance, scaling, containment, embeddings, cluster, recall, speed:
+        if parts and part.__name__ not in parts:
+            continue
+        if part in (recall, speed) and not (DATA / "licences.jsonl.gz").exists():
+            print(f"Skipped {part.__name__}: licences.jsonl.gz is not in DASK_SKETCH_DATA.")
+        else:
+            part()
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

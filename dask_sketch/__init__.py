@@ -40,6 +40,7 @@ _PUBLIC = {
     "MinHash": "similarity.minhash",
     "SimHash": "similarity.simhash",
     "SimilarityIndex": "similarity.index",
+    "deduplicate": "similarity.duplicates",
     "near_duplicates": "similarity.duplicates",
     "BloomFilter": "summaries.bloom",
     "CuckooFilter": "summaries.cuckoo",
@@ -77,6 +78,7 @@ if TYPE_CHECKING:
     from dask_sketch.privacy.ledger import Ledger as Ledger
     from dask_sketch.privacy.planning import plan as plan
     from dask_sketch.privacy.terms import Privacy as Privacy
+    from dask_sketch.similarity.duplicates import deduplicate as deduplicate
     from dask_sketch.similarity.duplicates import near_duplicates as near_duplicates
     from dask_sketch.similarity.index import SimilarityIndex as SimilarityIndex
     from dask_sketch.similarity.minhash import MinHash as MinHash

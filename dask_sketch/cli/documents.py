@@ -4,16 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.bag
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from dask_sketch.cli.common import Source, storage_options
 from dask_sketch.errors import MissingPathError, warn_unused
-from dask_sketch.formats import texts
+from dask_sketch.formats import tables, texts
 from dask_sketch.formats.dialect import TextOptions
 from dask_sketch.formats.opening import is_table
 from dask_sketch.formats.patterns import as_named
+from dask_sketch.formats.schema import TEXT
 from dask_sketch.formats.zarr import find_nodes
+from dask_sketch.inputs.data import open_rows
 from dask_sketch.sources.annotated import OBS, names_on
 from dask_sketch.sources.columns import embedding_in, listed
 from dask_sketch.sources.frames import is_frame
@@ -30,14 +34,55 @@ class Documents:
     data: Any
     described: str
     ids: Any = None
-    numeric: bool = False
+    table: Any = None  # with all its columns, if they came from one
 
-    def names(self) -> np.ndarray:
+    def column(self, name: str, option: str) -> Any:
+        """Another column of the table that the rows came from."""
+        if self.table is None:
+            raise ValueError(f"{option} {name} names a column, and SOURCE is not a table.")
+        return self.table[_column(self.table, name, name, option)]
+
+    def select(self, mask: Any, kept: np.ndarray) -> Any:
+        """The rows that `choose_rows` kept, with all that the source holds for them."""
+        if self.described == "files":
+            return _named_texts(self.data, self.ids, kept)
+        if not is_frame(self.data):
+            places = np.flatnonzero(kept)
+            if isinstance(self.data, xr.DataArray | xr.Dataset):
+                return self.data.isel({open_rows(self.data).template.dims[0]: places})
+            return self.data[places]
+        table = self.data.to_frame() if self.table is None else self.table
+        rows = table[kept if isinstance(table, pd.DataFrame) else mask]
+        if self.described == "lines":
+            rows = rows.assign(text=rows["text"].str.removesuffix("\n"))
+        has_labels = rows.index.name is not None or rows.index.dtype.kind not in "iu"
+        return rows if has_labels else rows.reset_index(drop=True)
+
+    def names(self) -> np.ndarray | None:
         """Each row's name. Text becomes whole numbers only if that changes no name's spelling."""
+        if self.ids is None:
+            return None
         ids = pd.Series(self.ids.compute() if hasattr(self.ids, "compute") else self.ids)
         if isinstance(ids.dtype, pd.StringDtype) and ids.dropna().str.fullmatch(_WHOLE).all():
             ids = ids.astype("int64[pyarrow]")
         return ids.astype(object).to_numpy(na_value=None)
+
+
+def _as_table(paths: np.ndarray, kept: np.ndarray, contents: list[str]) -> pd.DataFrame:
+    return pd.DataFrame({"path": paths, "text": contents}, dtype="string")[kept]
+
+
+def _named_texts(files: dask.bag.Bag, paths: list[str], kept: np.ndarray) -> Any:
+    """A lazy table of the paths and the texts of the `kept` files."""
+    import dask.dataframe as dd
+
+    cuts = range(size := texts.files_in_a_part(len(paths)), len(paths), size)
+    parts = zip(
+        np.split(np.array(paths), cuts), np.split(kept, cuts), files.to_delayed(), strict=True
+    )
+    return dd.from_delayed(
+        [dask.delayed(_as_table)(*part) for part in parts], _as_table(np.array([]), kept[:0], [])
+    )
 
 
 def _column(frame: Any, asked: str | None, usual: str, option: str) -> Any:
@@ -59,9 +104,9 @@ def _of_table(frame: Any, text_column: str | None, id_column: str | None) -> Doc
     ids = None if label is None or label == text else frame[label]
     rest = [column for column in frame.columns if column != label]
     if text is None and (vectors := embedding_in(frame)) is not None:
-        return Documents(frame[[vectors]], f"column {str(vectors)!r}", ids, numeric=True)
+        return Documents(frame[[vectors]], f"column {str(vectors)!r}", ids)
     if text is None and rest and all(frame.dtypes[column].kind in "biuf" for column in rest):
-        return Documents(frame[rest], f"rows of {len(rest):,} numbers", ids, numeric=True)
+        return Documents(frame[rest], f"rows of {len(rest):,} numbers", ids)
     if text is None and len(rest) != 1:
         raise ValueError(
             "Name the column of texts with --text-column, or those of numbers with --columns. The "
@@ -99,15 +144,29 @@ def _files(path: str) -> list[tuple[str, Location]]:
     return [(path.rstrip("/") + file.path.removeprefix(place.path), file) for file in files]
 
 
+def _all_delimited(places: Sequence[Location]) -> bool:
+    return all(place.suffix in (".csv", ".tsv") for place in places)
+
+
 def _warn_of_table_options(source: Source) -> None:
     given = [f"--{name}" for name in ("decimal", "header") if source.text[name] is not None]
     warn_unused(given + ["--sample-dims"] * bool(source.sample_dims), "on plain text")
 
 
 def open_documents(
-    source: Source, more: Sequence[str], text_column: str | None, id_column: str | None
+    source: Source,
+    more: Sequence[str],
+    text_column: str | None,
+    id_column: str | None,
+    *,
+    keep_to: str | None = None,
+    scores: str | None = None,
 ) -> Documents:
-    """Read SOURCE and any `more` paths, lazily if they are large."""
+    """Read SOURCE and any `more` paths, lazily if they are large.
+
+    If rows are to be written to `keep_to`, every column is read, and --columns chooses only what is
+    compared. The column `scores` is not compared.
+    """
     encoding = TextOptions(**source.text).encoding
     given = [source.path, *more]
     paths, places = zip(*(file for path in given for file in _files(path)), strict=True)
@@ -126,18 +185,54 @@ def open_documents(
             _warn_of_table_options(source)
             return Documents(texts.open_lines(places[0], encoding), "lines")
     text = source.text | {"id_column": id_column or "id"}
-    parts = [replace(source, path=path, text=text).open(text_column, id_column) for path in paths]
-    data = parts[0] if len(parts) == 1 else _joined(parts, list(map(str, places)))
+    chosen = source.columns
+    if keep_to is not None and is_table(paths[0], storage_options()):
+        source = replace(source, columns=None)
+
+    def read(schema: dict[str, Any]) -> Any:
+        sources = [replace(source, path=path, text=text, schema=schema) for path in paths]
+        parts = [each.open(text_column, id_column) for each in sources]
+        return parts[0] if len(parts) == 1 else _joined(parts, list(map(str, places)))
+
+    data = read(source.schema)
     if is_frame(data):
         warn_unused(["--sample-dims"] * bool(source.sample_dims), "on a table")
-        return _of_table(data, text_column, id_column)
+        compared = list(data.columns)
+        score = None if scores is None else _column(data, scores, scores, "--keep")
+        if keep_to is not None and chosen:
+            asked = [*chosen, *filter(None, [text_column, id_column])]
+            compared = list(tables.match_columns(compared, asked, places[0]))
+        elif score is not None:
+            compared.remove(score)
+        documents = replace(_of_table(data[compared], text_column, id_column), table=data)
+        if keep_to is None or not _all_delimited(
+            [*places, Location.of(keep_to, storage_options())]
+        ):
+            return documents
+        # From one text table to another, cells that need not be numbers are copied as typed.
+        numbers = [score, *(documents.data.columns if documents.data.ndim == 2 else ())]
+        typed = [name for name in data.columns if name not in numbers]
+        data = read(dict.fromkeys(typed, TEXT) | source.schema)
+        data = data.fillna({name: "" for name in typed if data.dtypes[name].kind in "OU"})
+        return replace(_of_table(data[compared], text_column, id_column), table=data)
     if text_column or id_column:
         raise ValueError(f"{places[0]} holds arrays, and has no columns to name. Use --var.")
     cells = names_on(data)
     if cells and source.sample_dims in (None, [OBS]):
-        return Documents(data, "array rows", cells.obs, numeric=True)
+        return Documents(data, "array rows", cells.obs)
     if source.sample_dims:
         if len(source.sample_dims) > 1 or source.sample_dims[0] not in getattr(data, "dims", ()):
             raise ValueError("Rows are told by position: give --sample-dims one of the dimensions.")
         data = data.transpose(*source.sample_dims, ...)
-    return Documents(data, "array rows", numeric=True)
+    return Documents(data, "array rows")
+
+
+def open_like(source: Source, text_column: str | None, id_column: str | None) -> Documents:
+    """Read other rows as SOURCE was read, without the columns that these do not have."""
+    known = []
+    if (text_column or id_column) and (place := _files(source.path)[0])[1].suffix in _TABLES:
+        known = list(replace(source, path=place[0], columns=None).open().columns)
+    text_column, id_column = (
+        name if tables.named(known, name) else None for name in (text_column, id_column)
+    )
+    return open_documents(source, (), text_column, id_column)

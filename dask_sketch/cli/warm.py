@@ -82,9 +82,11 @@ def _project(dsk: Any) -> None:
 
 
 def _duplicates(dsk: Any) -> None:
-    dsk.near_duplicates(["one two three four five six"] * 2, 0.8)
+    texts = [f"{'one two three four five six ' * 9}{number}" for number in range(40)]
+    dsk.deduplicate(texts, 0.5)
+    dsk.SimilarityIndex().fit(texts).query(texts)
     for dtype in _FLOATS:
-        dsk.near_duplicates(_rows(20, dtype, 100), 0.9, metric="cosine")
+        dsk.near_duplicates(_rows(20, dtype, 100), 0.1, metric="cosine")
 
 
 def _summaries(dsk: Any) -> None:

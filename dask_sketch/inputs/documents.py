@@ -24,6 +24,7 @@ from dask_sketch.sources.rows import Rows
 
 _CHUNK_LENGTHS = 2**17, 2**22  # the least and most characters or tokens in a chunk, roughly
 _CHUNKS = 8
+_TEXT_NAMES = ("text", "content", "body", "document")
 
 
 def holds_documents(rows: Rows) -> bool:
@@ -61,6 +62,17 @@ def _of_bag(bag: dask.bag.Bag) -> da.Array:
     return da.concatenate(arrays, allow_unknown_chunksizes=True)
 
 
+def _likeliest_text(frame: Any, names: list[Any]) -> Any:
+    """The column that is named like one of texts, or else has the longest, and is no id."""
+    first_rows = frame.head(100) if isinstance(frame, pd.DataFrame) else None
+
+    def likelihood(name: Any) -> tuple[bool, bool, int]:
+        length = 0 if first_rows is None else sum(len(str(cell)) for cell in first_rows[name])
+        return str(name).casefold() in _TEXT_NAMES, not is_id(name), length
+
+    return max(names, key=likelihood)
+
+
 def _one_column(frame: Any) -> Any:
     """`frame` if it holds only numbers, or else its only column, less any ids beside vectors."""
     rest = [name for name in frame.columns if not is_id(name)]
@@ -71,7 +83,8 @@ def _one_column(frame: Any) -> Any:
     if others and len(frame.columns) > 1:
         raise ValueError(
             f"The table has several columns, and not all hold numbers ({listed(others)}). Pass "
-            f"the column of texts, as in table[{others[-1]!r}], or only columns of numbers."
+            f"the column of texts, as in table[{_likeliest_text(frame, others)!r}], or only "
+            "columns of numbers."
         )
     return frame[others[0]] if others else frame
 

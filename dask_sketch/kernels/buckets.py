@@ -17,8 +17,9 @@ ROW_MASK = np.uint64(2**28 - 1)
 MARK_BITS = 256
 MARK_WORDS = 5
 _FIRST_BAND = np.uint64(2**63)
-_CROWDED = 64  # rows in a bucket
-_LINKS = 3  # in a crowded bucket, so that its pairs grow with its rows and not their square
+RUN_BITS = 5  # entries are summarised in runs of 2⁵, those in runs of 2⁵ again, and so on
+RUN_LEVELS = 4
+UNDECIDED, KEPT, DROPPED = 0, 1, 2
 
 
 @kernel
@@ -60,49 +61,85 @@ def _distance(marks: np.ndarray, a: np.uint64, others: np.ndarray, b: np.uint64)
 
 
 @kernel
-def bucket_pairs(
-    entries: np.ndarray,
-    marks: np.ndarray,
-    positions: np.ndarray,
+def first_partners(
+    entries: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    runs: tuple[np.ndarray, np.ndarray],
+    rows: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     plausible: int,
-    sure: int,
-    limit: int,
-    start: int,
+    most: int,
+    first_row: int,
+    seen: np.ndarray,
     out: np.ndarray,
 ) -> tuple[int, int]:
-    """Write `left << 32 | right` for rows in a bucket whose marks are within `plausible` bits.
+    """Write `row << 32 | partner` for the first `most` plausible partners of each row, or more.
 
-    Begins at the sorted entry `start`, and stops when `out` could overflow. Gives the number of
-    pairs and the entry to go on from, or -1 pairs if one bucket has more than `limit`.
-    With `sure` from 0, only connection matters: in a crowded bucket, a row looks no further
-    once it has a few partners within `sure` bits.
+    `entries` has each sorted entry's row, need, room and mark. Two entries of a bucket are
+    plausible if each has room for the other's need, and their marks are within `plausible` bits.
+    `runs` has, by level, the least need and the most room in each run of entries.
+    `rows` is `(starts, places, lows, highs)`. Row r has the items `starts[r]:starts[r + 1]` of the
+    other three: where each of its entries is, and the range of entries that it looks at.
+
+    Rows are numbered best first. `seen` is scratch, one zero for each row. The search begins at
+    `first_row`, and stops when `out` could overflow. Gives the count, and the row to go on from.
     """
-    count, end, in_bucket, crowded = 0, start, 0, False
-    for i in range(start, len(entries)):
-        bucket = entries[i] >> ROW_BITS
-        if i == end:
-            while end < len(entries) and entries[end] >> ROW_BITS == bucket:
-                end += 1
-            in_bucket, crowded = 0, sure >= 0 and end - i > _CROWDED
-        if count + end - i > len(out):
-            return count, i
-        a, links = entries[i] & ROW_MASK, 0
-        for j in range(i + 1, end):
-            b = entries[np.uint64(j)] & ROW_MASK
-            distance = _distance(marks, a, marks, b)
-            if distance > plausible or a == b:
-                continue
-            in_bucket += 1
-            # Rows that agree in every band are paired in the first alone.
-            if entries[i] >= _FIRST_BAND or marks[a, 4] != marks[b, 4]:
-                out[count] = (positions[a] << 32) | positions[b]
-                count += 1
-            links += distance <= sure
-            if crowded and links == _LINKS:
-                break
-        if in_bucket > limit:
-            return -1, i
-    return count, len(entries)
+    owners, needs, rooms, marks = entries
+    least_needs, most_rooms = runs
+    starts, places, lows, highs = rows
+    count = 0
+    for row in range(first_row, len(seen)):
+        if count + len(seen) > len(out):
+            return count, row
+        last = len(seen)  # no partner past this one can be among the first `most`
+        for item in range(starts[row], starts[row + 1]):
+            own, at, found = places[item], lows[item], 0
+            need, room = needs[own], rooms[own]
+            while at < highs[item] and owners[at] <= last:
+                level = RUN_LEVELS
+                while level:  # find the longest run that holds no partner
+                    run = at >> (RUN_BITS * level)
+                    if least_needs[level - 1, run] > room or most_rooms[level - 1, run] < need:
+                        break
+                    level -= 1
+                shift = RUN_BITS * max(level, 1)
+                end = min(((at >> shift) + 1) << shift, highs[item])
+                for place in range(end if level else at, end):
+                    other = np.uint64(place)
+                    if _distance(marks, np.uint64(own), marks, other) > plausible:
+                        continue
+                    partner = owners[other]
+                    if needs[other] > room or rooms[other] < need or partner > last:
+                        continue
+                    if seen[partner] != row + 1:
+                        seen[partner] = row + 1
+                        out[count] = (row << 32) | partner
+                        count += 1
+                    # A row may be twice in a bucket, if two of its keys collide.
+                    found += place == lows[item] or owners[place - 1] != partner
+                    if found == most:
+                        last = partner
+                at = end
+    return count, len(seen)
+
+
+@kernel
+def settle(pairs: np.ndarray, complete: np.ndarray, states: np.ndarray) -> None:
+    """Drop each undecided row that has a kept partner, and keep each that is sure to have none.
+
+    `pairs` are sorted values of `row << 32 | partner`, where the partner comes before the row.
+    `complete` tells for which rows they hold all such partners that may yet be kept.
+    """
+    at = 0
+    for row in range(len(states)):
+        verdict = KEPT if complete[row] else UNDECIDED
+        while at < len(pairs) and pairs[at] >> 32 == row:
+            state = states[pairs[at] & 0xFFFFFFFF]
+            if state == KEPT:
+                verdict = DROPPED
+            elif state == UNDECIDED and verdict == KEPT:
+                verdict = UNDECIDED
+            at += 1
+        if states[row] == UNDECIDED:
+            states[row] = verdict
 
 
 @kernel
@@ -117,7 +154,7 @@ def probe(
 ) -> tuple[int, int]:
     """Write `query << 32 | row`, once each, for the rows in each query's buckets.
 
-    Like `bucket_pairs`, it gives the number of pairs and the query to go on from.
+    Stops when `out` could overflow. Gives the number of pairs, and the query to go on from.
     """
     count, seen = 0, np.zeros(len(marks), np.int32)
     for query in range(start, len(keys)):

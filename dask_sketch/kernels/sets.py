@@ -124,7 +124,30 @@ def min_hashes(
 
 
 @kernel
-def jaccards(
+def set_digests(starts: np.ndarray, members: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A hash of each set, whatever its order. `weights` has their bits, or is empty for none."""
+    out = np.zeros(len(starts) - 1, np.uint64)
+    for row in range(len(out)):
+        for i in range(starts[row], starts[row + 1]):
+            state = mix(members[i] + GOLDEN)
+            out[row] += mix(state ^ weights[i]) if len(weights) else state
+    return out
+
+
+@kernel
+def vector_digests(words: np.ndarray) -> np.ndarray:
+    """A hash of each row of uint64."""
+    out = np.empty(len(words), np.uint64)
+    for row in range(len(out)):
+        own, total = words[row], np.uint64(0)
+        for i in range(len(own)):
+            total += mix(own[i] + np.uint64(i + 1) * GOLDEN)
+        out[row] = total
+    return out
+
+
+@kernel
+def overlaps(
     starts: np.ndarray,
     members: np.ndarray,
     other_starts: np.ndarray,
@@ -132,18 +155,18 @@ def jaccards(
     left: np.ndarray,
     right: np.ndarray,
 ) -> np.ndarray:
-    """The Jaccard similarity of sorted sets `left[i]` and, among the others, `right[i]`."""
-    out = np.empty(len(left))
+    """The members shared by sorted sets `left[i]` and, among the others, `right[i]`."""
+    out = np.empty(len(left), np.int64)
     for pair in range(len(left)):
         i, i_end = starts[left[pair]], starts[left[pair] + 1]
         j, j_end = other_starts[right[pair]], other_starts[right[pair] + 1]
-        total, common = i_end - i + j_end - j, 0
+        common = 0
         while i < i_end and j < j_end:
             a, b = members[np.uint64(i)], other_members[np.uint64(j)]
             common += a == b
             i += a <= b
             j += b <= a
-        out[pair] = common / max(total - common, 1)
+        out[pair] = common
     return out
 
 

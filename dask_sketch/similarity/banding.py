@@ -61,15 +61,14 @@ class Banding:
     bands: int
     rows: int
     plausible: int  # marks that differ in more bits are almost never of a true pair
-    sure: int  # and marks within this many, seldom of a false one
 
     @classmethod
     def plan(cls, metric: Metric, threshold: float, recall: float) -> Banding:
         bands, rows = choose_bands(threshold, recall, metric=metric.name)
         differ = 1 - metric.bit_agreement(float(threshold))
         within = scipy.special.bdtr(np.arange(buckets.MARK_BITS + 1), buckets.MARK_BITS, differ)
-        plausible, sure = np.searchsorted(within, [1 - (1 - recall) * _FILTER_SHARE, 0.25])
-        return cls(metric, float(threshold), bands, rows, int(plausible), int(sure))
+        plausible = np.searchsorted(within, 1 - (1 - recall) * _FILTER_SHARE)
+        return cls(metric, float(threshold), bands, rows, int(plausible))
 
     def sign(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
         """Each row's key in each band, and its mark."""

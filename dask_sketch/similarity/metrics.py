@@ -1,11 +1,11 @@
-"""Jaccard and cosine similarity: how each reads rows, hashes them, and compares them exactly."""
+"""The measures of similarity: how each reads rows, hashes them, and compares them exactly."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -30,9 +30,22 @@ from dask_sketch.sources.sets import (
 
 Table = Sets | np.ndarray  # some rows, as a metric reads them
 ROUNDING = 1e-12  # a similarity this close to the threshold reaches it
+_SLACK = 1e-6  # keeps a bound on the safe side of rounding, in float32 too
 
 
-def _as_sets(table: Table) -> Sets:
+class Bounds(NamedTuple):
+    """What it takes for a member to be the first that two similar rows share, in some order.
+
+    It must be in the `prefix` of both, and each must have `room` for the `need` of the other.
+    """
+
+    prefix: np.ndarray
+    need: np.ndarray
+    room: np.ndarray
+
+
+def as_sets(table: Table) -> Sets:
+    """`table`, where a vector is the set of its non-zero columns."""
     return table if isinstance(table, Sets) else of_array(table)
 
 
@@ -40,13 +53,14 @@ def join(tables: Sequence[Table]) -> Table:
     """The rows of all `tables`, in order."""
     tables = [table for table in tables if len(table)] or tables[:1]
     arrays = [table for table in tables if isinstance(table, np.ndarray)]
-    _check_widths({array.shape[1] for array in arrays})
+    check_widths({array.shape[1] for array in arrays})
     if len(arrays) == len(tables):
         return np.concatenate(arrays)
-    return Sets.join([_as_sets(table) for table in tables])
+    return Sets.join([as_sets(table) for table in tables])
 
 
-def _check_widths(widths: set[int]) -> None:
+def check_widths(widths: set[int]) -> None:
+    """Refuse vectors of several lengths."""
     if len(widths) > 1:
         raise ValueError(
             f"The vectors differ in length, from {min(widths)} to {max(widths)}. Pass vectors of "
@@ -56,7 +70,7 @@ def _check_widths(widths: set[int]) -> None:
 
 def _stacked(items: list[Any]) -> np.ndarray:
     present = [place for place, item in enumerate(items) if not is_missing(item)]
-    _check_widths({len(items[place]) for place in present})
+    check_widths({len(items[place]) for place in present})
     vectors = np.array([items[place] for place in present])
     rows = np.zeros((len(items), vectors.shape[1]), float_type(vectors.dtype))
     rows[present] = vectors
@@ -68,6 +82,22 @@ def _filled(sets: Sets, reduction: np.ufunc, values: np.ndarray) -> np.ndarray:
     result, full = np.zeros(len(sets)), sets.lengths > 0
     result[full] = reduction.reduceat(values, sets.starts[:-1][full])
     return result
+
+
+def digests(table: Table) -> np.ndarray:
+    """A 64-bit hash of each row, which its copies share."""
+    if not isinstance(table, Sets):
+        return loops.vector_digests(read_only(np.add(table, 0.0, dtype=np.float64).view(np.uint64)))
+    weights = np.zeros(0) if table.weights is None else table.weights
+    return loops.set_digests(
+        *map(read_only, (table.starts, table.members, weights.view(np.uint64)))
+    )
+
+
+def _sizes_and_rests(sets: Sets) -> tuple[np.ndarray, np.ndarray]:
+    """For each member: the size of its set, and how many members there are from it on."""
+    owners = sets.owners
+    return sets.lengths[owners], sets.starts[1:][owners] - np.arange(len(owners))
 
 
 @dataclass(frozen=True)
@@ -93,19 +123,27 @@ class Metric(ABC):
             warn_unused([name for name in given if given[name]], "on rows of numbers")
         return rows
 
-    def read(self, values: Any) -> Table:
-        """A chunk's values, ready for `hashes`. A row with a missing value comes out empty."""
-        if values.dtype.kind in "biuf":
-            return self._ready(values)
+    def parse(self, values: Any) -> Any:
+        """A chunk's values as sets, or as a NumPy or CSR array of numbers."""
+        if isinstance(values, Sets) or values.dtype.kind in "biuf":
+            return values
         items = values[:, 0].tolist()
         first = next((item for item in items if not is_missing(item)), None)
         if is_vector(first, whole_numbers=self.whole_numbers):
-            return self._ready(_stacked(items))
-        return self._ready(of_items(items, self.shingle, self.unit))
+            return _stacked(items)
+        return of_items(items, self.shingle, self.unit)
 
-    def read_exactly(self, values: Any) -> Table:
-        """A chunk's values, ready for `exact` too."""
-        return self.read(values)
+    def read(self, values: Any) -> Table:
+        """A chunk's values, ready for `hashes`. A row with a missing value comes out empty."""
+        return self._ready(self.parse(values))
+
+    def tidy(self, table: Table) -> Table:
+        """What `read` gave, ready for `exact` too: each set is sorted, with no member twice."""
+        return table
+
+    def ignores_values(self, parsed: Any) -> bool:
+        """Whether these are dense vectors, of which the metric sees next to nothing."""
+        return False
 
     @staticmethod
     def present(table: Table) -> np.ndarray:
@@ -125,6 +163,10 @@ class Metric(ABC):
     def exact(self, first: Table, second: Table, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The similarity of each `first[left[i]]` and `second[right[i]]`."""
 
+    @abstractmethod
+    def bounds(self, ordered: Sets, threshold: float, *, against: bool) -> Bounds:
+        """The bounds for each member of rows whose members are all in one order."""
+
     @staticmethod
     @abstractmethod
     def agreement(similarity: Any) -> Any:
@@ -142,13 +184,19 @@ class Jaccard(Metric):
     name, whole_numbers, hash_budget = "jaccard", False, 320
 
     def _ready(self, rows: Any) -> Sets:
-        return replace(_as_sets(rows), weights=None)
+        return replace(as_sets(rows), weights=None)
 
-    def read_exactly(self, values: Any) -> Sets:
-        return _as_sets(self.read(values)).distinct(weighted=False)
+    def tidy(self, table: Table) -> Sets:
+        return as_sets(table).distinct(weighted=False)
+
+    def ignores_values(self, parsed: Any) -> bool:
+        if not isinstance(parsed, np.ndarray):
+            return False
+        filled = parsed[np.isfinite(parsed) & (parsed != 0)]
+        return len(filled) > parsed.size / 4 and bool((filled != filled[0]).any())
 
     def hashes(self, table: Table, count: int) -> np.ndarray:
-        sets, width = _as_sets(table), round_up(count, 64)  # whole turns of the vector loop
+        sets, width = as_sets(table), round_up(count, 64)  # whole turns of the vector loop
         words = random_words(self.seed, width + 1)
         factors = words[1:].astype(np.uint32) | np.uint32(1)
         shifts = (words[1:] >> np.uint64(32)).astype(np.uint32)
@@ -157,10 +205,21 @@ class Jaccard(Metric):
         return out[:, :count]
 
     def exact(self, first: Table, second: Table, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        a, b = _as_sets(first), _as_sets(second)
-        return loops.jaccards(
-            *map(read_only, (a.starts, a.members, b.starts, b.members)), left, right
-        )
+        a, b = as_sets(first), as_sets(second)
+        arrays = map(read_only, (a.starts, a.members, b.starts, b.members))
+        common = loops.overlaps(*arrays, left, right)
+        return common / np.maximum(self._whole(common, a.lengths[left], b.lengths[right]), 1)
+
+    @staticmethod
+    def _whole(common: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """What the common members of two sets of these sizes are a share of."""
+        return first + second - common
+
+    def bounds(self, ordered: Sets, threshold: float, *, against: bool) -> Bounds:
+        # Similar sets share at least t / (1 + t) × (|A| + |B|) members, and at most the rest.
+        sizes, rests = _sizes_and_rests(ordered)
+        least = threshold * (1 - _SLACK)
+        return Bounds(rests >= least * sizes, sizes, rests * (1 + least) / least - sizes)
 
     @staticmethod
     def agreement(similarity: Any) -> Any:
@@ -169,6 +228,24 @@ class Jaccard(Metric):
     @classmethod
     def bit_agreement(cls, similarity: Any) -> Any:
         return (1 + cls.agreement(similarity)) / 2
+
+
+class Containment(Jaccard):
+    """|A ∩ B| / |B|, where B is a row of `against`. No hash function suits it."""
+
+    name = "containment"
+
+    @staticmethod
+    def _whole(common: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return second
+
+    def bounds(self, ordered: Sets, threshold: float, *, against: bool) -> Bounds:
+        sizes, rests = _sizes_and_rests(ordered)
+        unlimited = np.full(len(sizes), np.inf)
+        if against:
+            least = threshold * (1 - _SLACK) * sizes
+            return Bounds(rests >= least, least, unlimited)
+        return Bounds(np.ones(len(sizes), bool), unlimited, rests)
 
 
 class Cosine(Metric):
@@ -196,10 +273,10 @@ class Cosine(Metric):
 
     def exact(self, first: Table, second: Table, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         if isinstance(first, Sets) or isinstance(second, Sets):
-            dots, both = loops.sparse_dots, (_as_sets(first), _as_sets(second))
+            dots, both = loops.sparse_dots, (as_sets(first), as_sets(second))
             a, b = (tuple(map(read_only, (s.starts, s.members, s.values))) for s in both)
         else:
-            _check_widths({first.shape[1], second.shape[1]})
+            check_widths({first.shape[1], second.shape[1]})
             dots, a, b = loops.dense_dots, read_only(first), read_only(second)  # type: ignore[assignment]
 
         def squares(rows: Any, which: np.ndarray) -> np.ndarray:
@@ -211,6 +288,14 @@ class Cosine(Metric):
         cosines = dots(a, b, left, right) / np.sqrt(squares(a, left) * squares(b, right))
         return np.where(cosines >= 1 - ROUNDING, 1.0, cosines)
 
+    def bounds(self, ordered: Sets, threshold: float, *, against: bool) -> Bounds:
+        # The cosine of two unit vectors is at most the product of the lengths of their rests.
+        owners, squares = ordered.owners, ordered.values**2
+        shares = squares / _filled(ordered, np.add, squares)[owners]
+        before = np.concatenate([[0], np.cumsum(shares)])
+        rests = np.sqrt(before[ordered.starts[1:]][owners] - before[:-1] + _SLACK)
+        return Bounds(rests >= threshold, threshold / rests, rests)
+
     @staticmethod
     def agreement(similarity: Any) -> Any:
         return 1 - np.arccos(np.clip(similarity, -1, 1)) / np.pi
@@ -219,7 +304,10 @@ class Cosine(Metric):
 METRICS: dict[str, type[Metric]] = {"jaccard": Jaccard, "cosine": Cosine}
 
 
-def metric_named(name: Any, seed: int = 0, shingle: Any = 5, unit: Any = "word") -> Metric:
-    """The metric called `name`, with its arguments checked."""
-    kind = METRICS[check_choice("metric", name, METRICS)]
+def metric_named(
+    name: Any, seed: int = 0, shingle: Any = 5, unit: Any = "word", *, containment: bool = False
+) -> Metric:
+    """The metric called `name`, with its arguments checked. `containment` admits that one too."""
+    kinds = {**METRICS, Containment.name: Containment} if containment else METRICS
+    kind = kinds[check_choice("metric", name, kinds)]
     return kind(seed, check_count("shingle", shingle), check_unit(unit))

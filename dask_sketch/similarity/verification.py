@@ -1,95 +1,92 @@
-"""The second pass of a search: bring the rows of each candidate pair together, and compare them."""
+"""Bringing the two rows of each candidate pair together, and comparing them exactly."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from dask_sketch import engine
-from dask_sketch.engine.shuffle import Mail, shuffle
-from dask_sketch.similarity.candidates import MAX_TARGETS, Candidates, distinct, unpack
-from dask_sketch.similarity.metrics import ROUNDING, Metric, Table, join
-from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.engine.nodes import many
+from dask_sketch.engine.shuffle import Outbox, shuffle
+from dask_sketch.engine.spill import Parcel
+from dask_sketch.similarity.corpus import TARGET_BYTES, Chunk, Corpus, Survey, Wanted
+from dask_sketch.similarity.metrics import Metric, Table, join
+from dask_sketch.similarity.pairs import distinct, unpack
 
-
-def _itself(block: Block) -> Block:
-    return block
-
-
-def _send(metric: Metric, length: int, wanted: dict[int, np.ndarray], block: Block) -> Mail:
-    if len(block) != length:
-        raise ValueError(
-            f"A chunk had {length:,} rows, and {len(block):,} when it was read again. The data "
-            "must stay the same during the search: persist it, or save it first."
-        )
-    needed = distinct(np.concatenate(list(wanted.values())))
-    table = metric.read_exactly(block.values[needed])
-    return {target: [table[np.searchsorted(needed, rows)]] for target, rows in wanted.items()}
+_TILE_PAIRS = 2**19
+_FEW_PAIRS = 1000  # not worth sharing between threads
 
 
 def _rows_of(pairs: np.ndarray) -> np.ndarray:
     return distinct(np.concatenate(unpack(pairs)))
 
 
-def _tiles(pairs: np.ndarray, count: int) -> list[np.ndarray]:
-    """About `count` equal shares of the sorted `pairs`.
+def _tiles(pairs: np.ndarray, sizes: np.ndarray, most: int) -> Iterator[np.ndarray]:
+    """The places of `pairs`, in tiles that each fit one task.
 
-    They are tiles of the left × right plane, so that no row is needed by more than about 2 √count.
+    A tile is halved by its first rows and by its second rows in turn, so that a row with many
+    partners is needed by only about the square root of the number of tiles.
     """
-    strips = math.isqrt(count)
-    tiles = []
-    for strip in np.array_split(pairs, strips):
-        tiles += np.array_split(strip[np.argsort(unpack(strip)[1])], count // strips)
-    return [tile for tile in tiles if len(tile)]
+    pending = [(np.arange(len(pairs)), 0)]
+    while pending:
+        places, side = pending.pop()
+        fits = len(places) <= most and 8 * sizes[_rows_of(pairs[places])].sum() <= 2 * TARGET_BYTES
+        if fits or len(places) == 1:
+            yield places
+            continue
+        half = len(places) // 2
+        places = places[np.argpartition(unpack(pairs[places])[side], half)]
+        pending += [(places[half:], 1 - side), (places[:half], 1 - side)]
 
 
-def _compare(
-    metric: Metric, threshold: float, pairs: np.ndarray, tables: list[Table]
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    table, positions = join(tables), _rows_of(pairs)
-    left, right = (np.searchsorted(positions, side) for side in unpack(pairs))
-    similarities = metric.exact(table, table, left, right)
-    close = similarities >= threshold - ROUNDING
-    return [(pairs[close], similarities[close])]
+def _send(metric: Metric, chunk: Chunk, wanted: Wanted, shares: dict[int, np.ndarray]) -> Outbox:
+    """`shares` has, for each target, the sorted places of its rows among the `wanted`."""
+    outbox = Outbox()
+    for batch, table in wanted.read(metric, chunk):
+        table = metric.tidy(table)
+        for target, places in shares.items():
+            first, last = np.searchsorted(places, [batch.start, batch.stop])
+            if first < last:
+                outbox.send(target, table[places[first:last] - batch.start])
+    return outbox
 
 
-def verify(
-    rows: Rows, metric: Metric, threshold: float, candidates: Candidates
-) -> tuple[np.ndarray, np.ndarray]:
-    """The candidates that reach `threshold`, and their similarities.
+def _gather(target: int, tables: Iterator[Table]) -> Parcel[Table]:
+    return Parcel.of(join(list(tables)))
 
-    Chunks that hold a candidate are read again, so no row waits in memory for the first pass.
-    """
-    if not len(candidates.pairs):
-        return candidates.pairs, np.zeros(0)
-    ends = np.cumsum(candidates.lengths)
-    starts = ends - candidates.lengths
-    count = min(rows.n_chunks, CPU_COUNT if rows.in_memory else MAX_TARGETS)
-    shares = _tiles(candidates.pairs, max(count, 2))
-    n_targets = len(shares)
-    wanted: dict[int, dict[int, np.ndarray]] = {}  # by chunk, and then by target
-    for target, pairs in enumerate(shares):
-        needed = _rows_of(pairs)
-        for chunk, some in enumerate(np.split(needed, np.searchsorted(needed, ends[:-1]))):
-            if len(some):
-                wanted.setdefault(chunk, {})[target] = (some - starts[chunk]).astype(np.int32)
-    blocks = engine.per_block(rows, _itself, name="reread")
-    mail = [
-        engine.then(
-            partial(_send, metric, candidates.lengths[chunk], wanted[chunk]),
-            blocks[chunk],
-            name="send-rows",
-        )
-        for chunk in sorted(wanted)
-    ]
-    results = [
-        engine.then(partial(_compare, metric, threshold, pairs), tables, name="compare")
-        for pairs, tables in zip(shares, shuffle(mail, n_targets, name="to-pairs"), strict=True)
-    ]
-    found = engine.compute(engine.tree(results, name="pairs"), "comparing", local=rows.in_memory)
-    pairs, similarities = map(np.concatenate, zip(*found, strict=True))
-    order = np.argsort(pairs)
-    return pairs[order], similarities[order]
+
+def _compare(metric: Metric, pairs: np.ndarray, parcel: Parcel[Table]) -> np.ndarray:
+    table, rows = parcel.open(), _rows_of(pairs)
+    first, second = (np.searchsorted(rows, side) for side in unpack(pairs))
+    return metric.exact(table, table, first, second)
+
+
+def similarities(corpus: Corpus, survey: Survey, metric: Metric, pairs: np.ndarray) -> np.ndarray:
+    """The exact similarity of each pair of rows. Only the chunks that hold one are read."""
+    result = np.zeros(len(pairs))
+    if not len(pairs):
+        return result
+    for_each_thread = len(pairs) // engine.count_threads(local=corpus.local) + _FEW_PAIRS
+    tiles = list(_tiles(pairs, survey.sizes, min(for_each_thread, _TILE_PAIRS)))
+    needed = _rows_of(pairs)
+    parts = dict(survey.by_chunk(needed))
+    shares: dict[int, dict[int, np.ndarray]] = {chunk: {} for chunk in parts}
+    for target, tile in enumerate(tiles):
+        rows = _rows_of(pairs[tile])
+        for chunk, part in survey.by_chunk(rows):
+            places = np.searchsorted(needed[parts[chunk]], rows[part])
+            shares[chunk][target] = places.astype(np.int32)
+    arguments = {
+        chunk: (survey.wanted(chunk, needed[part]), shares[chunk]) for chunk, part in parts.items()
+    }
+    mail = corpus.each(_send, metric, arguments, name="send-rows")
+    tables = shuffle(mail, len(tiles), name="to-pairs", receive=_gather)
+    tasks = (
+        (partial(_compare, metric, pairs[tile]), table)
+        for tile, table in zip(tiles, tables, strict=True)
+    )
+    for number, found in corpus.results(many(tasks, name="compare"), "comparing"):
+        result[tiles[number]] = found
+    return result

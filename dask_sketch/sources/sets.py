@@ -58,6 +58,11 @@ class Sets:
         return np.diff(self.starts)
 
     @property
+    def owners(self) -> np.ndarray:
+        """The set that each member is in."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    @property
     def values(self) -> np.ndarray:
         """The weights, as an array even if they are all 1."""
         return np.ones(len(self.members)) if self.weights is None else self.weights

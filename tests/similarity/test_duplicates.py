@@ -15,7 +15,7 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 import dask_sketch as dsk
 from dask_sketch import store
-from dask_sketch.similarity import candidates
+from dask_sketch.similarity import crowds
 from dask_sketch.similarity.banding import choose_bands, s_curve
 
 
@@ -168,10 +168,11 @@ def test_a_crowd_of_near_copies_is_one_group():
 
 
 def test_a_bucket_larger_than_the_buffer(monkeypatch):
-    monkeypatch.setattr(candidates, "BUFFER_PAIRS", 1)
-    assert len(dsk.near_duplicates(["same"] * 300, 0.9, max_pairs=44_850)) == 44_850
+    monkeypatch.setattr(crowds, "BUFFER_PAIRS", 1)
+    sets = [[*range(30), -(i // 2)] for i in range(2, 302)]
+    assert len(dsk.near_duplicates(sets, 0.8, max_pairs=44_850)) == 44_850
     with pytest.raises(ValueError, match="44,850 pairs reach the threshold"):
-        dsk.near_duplicates(["same"] * 300, 0.9, max_pairs=44_849)
+        dsk.near_duplicates(sets, 0.8, max_pairs=44_849)
 
 
 @pytest.mark.parametrize(
@@ -187,6 +188,10 @@ def test_a_bucket_larger_than_the_buffer(monkeypatch):
         ({"a", "b"}, {}, "rows in order"),
         (pd.Series([1, 2]), {}, "holds numbers"),
         (pd.DataFrame({"id": [1], "body": ["a"]}), {}, r"table\['body'\]"),
+        (pd.DataFrame({"id": ["a"], "text": ["b"], "lang": ["en"]}), {}, r"table\['text'\]"),
+        (pd.DataFrame({"page": ["a long one"], "lang": ["en"]}), {}, r"table\['page'\]"),
+        (["a"], {"metric": "containment"}, "rows of `against`"),
+        (["a"], {"groups": True, "against": ["a"]}, "Leave out `groups` or `against`"),
         (pd.Series([[1.0], [1.0, 2.0]]), {"metric": "cosine"}, "differ in length"),
     ],
 )
