@@ -38,7 +38,7 @@ test-oldest: $(VENV)/.with-lint
 # The readers and estimators again, on Python 3.13 with the newest version of each dependency.
 # Without a python3.13, micromamba gets one. With neither, this says so and tests nothing.
 NEWEST = $(VENV)-newest
-NEWEST_TESTS = tests/formats tests/sources tests/estimators tests/released
+NEWEST_TESTS = tests/io tests/sources tests/estimators tests/released
 test-newest: $(VENV)/.with-lint
 	@set -e; \
 	if python3.13 --version >/dev/null 2>&1; then \

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import dask_sketch as dsk
 from benchmarks.datasets import CLUSTERS, gaussian_centers, real, stream
 from benchmarks.harness import publish, remembered
-from dask_sketch.decoders.likelihood import Likelihood
+from dask_sketch.solvers.mixture.likelihood import Likelihood
 
 PAGE = "docs/decoders.md"
 SEEDS = range(5)

@@ -17,7 +17,7 @@ from sklearn.metrics import adjusted_rand_score, r2_score
 import dask_sketch as dsk
 from benchmarks import datasets
 from benchmarks.harness import WORK, in_process, publish, race, timed
-from dask_sketch.decoders.experts import Experts
+from dask_sketch.solvers.mixture.experts import Experts
 
 PAGE, SEEDS = "docs/models.md", range(5)
 

@@ -71,7 +71,7 @@ def losses() -> None:
 
 def speed() -> None:
     from benchmarks.decoders import pycle_centers
-    from dask_sketch.decoders.measurements import Measurements
+    from dask_sketch.solvers.fourier.measurements import Measurements
 
     decode(dsk.sketch(gaussians(500, 3, 3, 0), 3), 3, 0)  # compiles
     table, seconds = [], {}

@@ -23,7 +23,7 @@ from benchmarks.harness import WORK, in_process, publish, race, timed
 from dask_sketch import engine
 from dask_sketch.engine import tiling
 from dask_sketch.features.sampling import Sampling
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
 from dask_sketch.sketching import passes
 
 MB = 2**20

@@ -15,8 +15,8 @@ _PUBLIC = {
     "merge": "core.sketch",
     "load": "core.loading",
     "update": "sketching.growing",
-    "open_data": "formats.opening",
-    "write": "formats.writing",
+    "open_data": "io.opening",
+    "write": "io.write.writing",
     "SketchWarning": "errors",
     "plot": "display",
     "KMeans": "estimators.kmeans",
@@ -72,8 +72,8 @@ if TYPE_CHECKING:
     from dask_sketch.estimators.selection import loss_curve as loss_curve
     from dask_sketch.estimators.stable import StableMixture as StableMixture
     from dask_sketch.estimators.subspaces import SubspaceClustering as SubspaceClustering
-    from dask_sketch.formats.opening import open_data as open_data
-    from dask_sketch.formats.writing import write as write
+    from dask_sketch.io.opening import open_data as open_data
+    from dask_sketch.io.write.writing import write as write
     from dask_sketch.privacy.ledger import BudgetExceeded as BudgetExceeded
     from dask_sketch.privacy.ledger import Ledger as Ledger
     from dask_sketch.privacy.planning import plan as plan

@@ -10,11 +10,14 @@ MOVED = {
     "dask_sketch.receipt": "dask_sketch.core.receipt",
     "dask_sketch.pooling": "dask_sketch.features.pooling",
     "dask_sketch.features.probes": "dask_sketch.features.nystrom",
+    "dask_sketch.decoders.likelihood": "dask_sketch.solvers.mixture.likelihood",
     # A pickle of the function `sketch` or `load`, as in a dask task or a `functools.partial`.
     "dask_sketch.pipeline": "dask_sketch.sketching.pipeline",
     "dask_sketch.loading": "dask_sketch.core.loading",
-    "dask_sketch.sources.paths": "dask_sketch.formats.opening",
-    "dask_sketch.sources.writing": "dask_sketch.formats.writing",
+    "dask_sketch.formats.opening": "dask_sketch.io.opening",
+    "dask_sketch.formats.writing": "dask_sketch.io.write.writing",
+    "dask_sketch.sources.paths": "dask_sketch.io.opening",
+    "dask_sketch.sources.writing": "dask_sketch.io.write.writing",
 }
 
 

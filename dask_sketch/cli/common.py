@@ -114,7 +114,7 @@ def _schema(ctx: click.Context, param: Any, values: Sequence[str]) -> dict[str, 
     pairs = [re.fullmatch(r"(.+?)\s*[=:]\s*([^=:]+)", x) for x in names(ctx, param, values) or ()]
     if not pairs:
         return {}
-    from dask_sketch.formats.schema import declared_types
+    from dask_sketch.io.tables.schema import declared_types
 
     if not all(pairs):
         raise click.BadParameter("expected NAME=TYPE, as in age=float,site=str.")
@@ -207,9 +207,9 @@ class Source:
 
         If none were, the layout `like` chooses them.
         """
-        from dask_sketch.formats.base import ReadOptions
-        from dask_sketch.formats.dialect import TextOptions
-        from dask_sketch.formats.opening import is_table, open_path
+        from dask_sketch.io.files.base import ReadOptions
+        from dask_sketch.io.opening import is_table, open_path
+        from dask_sketch.io.text.dialect import TextOptions
         from dask_sketch.sources.annotated import matrix_of
 
         options = ReadOptions(
@@ -293,8 +293,8 @@ def output_option(text: str, *, required: bool = True) -> Decorator:
 
 def check_apart(output: str, *others: Any) -> None:
     """Refuse an output that is, or holds, one of the command's other paths."""
-    from dask_sketch.formats.patterns import expand, real_path
-    from dask_sketch.formats.provenance import is_within
+    from dask_sketch.io.files.patterns import expand, real_path
+    from dask_sketch.io.files.provenance import is_within
     from dask_sketch.store.locations import Location
 
     target = Location.of(output, storage_options())
@@ -311,7 +311,7 @@ def check_apart(output: str, *others: Any) -> None:
 
 def check_result_path(output: str, overwrite: bool, *inputs: str | None) -> None:
     """Refuse, before long work, a path that `write_result` cannot or must not write."""
-    from dask_sketch.formats.writing import check_destination
+    from dask_sketch.io.write.writing import check_destination
 
     check_apart(output, *inputs)
     check_destination(output, overwrite=overwrite, storage_options=storage_options())
@@ -319,7 +319,7 @@ def check_result_path(output: str, overwrite: bool, *inputs: str | None) -> None
 
 def write_result(result: Any, output: str, overwrite: bool, name: str | None = None) -> str:
     """Write an array, a cube or a frame, and give the path to show."""
-    from dask_sketch.formats.writing import write
+    from dask_sketch.io.write.writing import write
     from dask_sketch.store.locations import shown
 
     raw = click.get_current_context().meta.get(_RAW_CELLS, False)

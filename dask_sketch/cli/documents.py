@@ -11,13 +11,14 @@ import xarray as xr
 
 from dask_sketch.cli.common import Source, storage_options
 from dask_sketch.errors import MissingPathError, warn_unused
-from dask_sketch.formats import tables, texts
-from dask_sketch.formats.dialect import TextOptions
-from dask_sketch.formats.opening import is_table
-from dask_sketch.formats.patterns import as_named
-from dask_sketch.formats.schema import TEXT
-from dask_sketch.formats.zarr import find_nodes
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.arrays.zarr import find_nodes
+from dask_sketch.io.files.patterns import as_named
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.opening import is_table
+from dask_sketch.io.tables import common as tables
+from dask_sketch.io.tables.schema import TEXT
+from dask_sketch.io.text import texts
+from dask_sketch.io.text.dialect import TextOptions
 from dask_sketch.sources.annotated import OBS, names_on
 from dask_sketch.sources.columns import embedding_in, listed
 from dask_sketch.sources.frames import is_frame

@@ -176,7 +176,9 @@ class Sketch(Frozen, Saveable):
         ndarray of shape (n, d)
             Rows in the data's units. They are private if the sketch is.
         """
-        from dask_sketch.decoders.synthetic import sample  # slow to import, and seldom needed
+        from dask_sketch.solvers.fourier.synthetic import (
+            sample,  # slow to import, and seldom needed
+        )
 
         return sample(self, check_count("n", n, low=0), np.random.default_rng(random_state))
 

@@ -64,7 +64,7 @@ def spectrum(sketch: Sketch, *, ax: Axes | None = None) -> Axes:
     >>> rows = np.random.default_rng(0).normal(size=(500, 2))
     >>> ax = dsk.plot.spectrum(dsk.sketch(rows, k=2))
     """
-    from dask_sketch.decoders.cells import as_fourier
+    from dask_sketch.solvers.cells import as_fourier
 
     sketch = as_fourier(_sketch_of(sketch), np.random.default_rng(0))
     values, noise = sketch._characteristic("A spectrum")

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from dask.system import CPU_COUNT
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
@@ -17,23 +16,13 @@ from dask_sketch.engine.results import row_results
 from dask_sketch.engine.shaping import split_chunks
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
-from dask_sketch.inputs.data import open_rows
-from dask_sketch.inputs.fitted import FittedColumns
-from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.io.fitted import FittedColumns
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.rows.blocks import Block, Rows, finite_rows
 from dask_sketch.typing import Data
 
 _RESULT_VALUES = 2**24  # in one chunk of a result
 _FEWEST_ROWS = 512
-
-
-def finite_rows(values: Any) -> np.ndarray:
-    """Which rows of a NumPy or CSR array hold no NaN and no infinity."""
-    if not scipy.sparse.issparse(values):
-        return np.isfinite(values).all(axis=1)
-    finite = np.ones(values.shape[0], bool)
-    entries = np.flatnonzero(~np.isfinite(values.data))
-    finite[np.searchsorted(values.indptr, entries, side="right") - 1] = False
-    return finite
 
 
 def result_type(rows: Rows) -> np.dtype:

@@ -10,12 +10,13 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch import limits
-from dask_sketch.embed.base import NumericTransformer, finite_rows
+from dask_sketch.embed.base import NumericTransformer
 from dask_sketch.embed.maps import dense_slices, draw_seed, float_type
-from dask_sketch.embed.samples import early_rows, sample_rows
 from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import OPERATORS, Operator
+from dask_sketch.rows.blocks import finite_rows
+from dask_sketch.sampling.uniform import early_rows, sample_rows
 from dask_sketch.typing import Data, Dims, OperatorName, Seed
 
 _SAMPLE_ROWS = 2000

@@ -18,10 +18,10 @@ from dask_sketch.embed.distortion import (
     warn_if_spiky,
     watch_spikes,
 )
-from dask_sketch.embed.samples import early_rows, sample_rows
 from dask_sketch.engine.shaping import map_sparse
 from dask_sketch.errors import check_choice, check_count, check_number, warn
-from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.rows.blocks import Block, Rows
+from dask_sketch.sampling.uniform import early_rows, sample_rows
 from dask_sketch.typing import Data, Dims, Seed
 
 Method = Literal["auto", "gaussian", "sign", "orthogonal", "sparse", "hadamard", "hashing"]

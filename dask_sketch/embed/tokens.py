@@ -12,8 +12,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from dask_sketch.embed.maps import draw_seed, hash_entries
 from dask_sketch.engine.shaping import map_sparse
 from dask_sketch.errors import check_count
-from dask_sketch.inputs.documents import holds_documents, open_documents
-from dask_sketch.sources.rows import Block
+from dask_sketch.io.documents import holds_documents, open_documents
+from dask_sketch.rows.blocks import Block
 from dask_sketch.sources.sets import UNSTATED_UNIT, Unit, check_unit, of_items
 from dask_sketch.typing import Data
 

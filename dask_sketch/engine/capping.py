@@ -29,8 +29,8 @@ from dask_sketch.engine.nodes import tree
 from dask_sketch.engine.run import compute
 from dask_sketch.engine.shuffle import Outbox, shuffle
 from dask_sketch.kernels.hashing import hash_strings
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sources.identities import identities
-from dask_sketch.sources.rows import Block, Rows
 
 _CHUNKS_PER_BUCKET = 2  # a bucket's labels then take about the memory of a chunk
 _MOST_BUCKETS = 128  # every chunk sends a piece to every bucket, so pieces grow as the product

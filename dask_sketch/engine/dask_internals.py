@@ -41,8 +41,8 @@ from dask.system import CPU_COUNT
 
 from dask_sketch.engine.readers import Stored
 from dask_sketch.sources.arrays import View
-from dask_sketch.sources.chunks import ZarrReader, is_numeric
 from dask_sketch.sources.missing import Decoder
+from dask_sketch.sources.zarr.reader import ZarrReader, is_numeric
 
 Chunks = tuple[tuple[int, ...], ...]
 

@@ -17,8 +17,8 @@ from dask_sketch.engine.nodes import Merge, as_they_come, many, shared, tree
 from dask_sketch.engine.scheduled import Scheduled
 from dask_sketch.engine.streamed import Streamed
 from dask_sketch.engine.tiling import NARROW, Tiling, tile
-from dask_sketch.sources.grid import Grid
-from dask_sketch.sources.rows import Rows
+from dask_sketch.rows.blocks import Rows
+from dask_sketch.rows.grid import Grid
 
 _CHEAP_CHUNKS = 256  # a result in this many chunks costs the scheduler under a second
 _PIECE_BYTES = 2**25  # of a sample, on one worker: merging and sending it take a few times this

@@ -13,9 +13,9 @@ import scipy.sparse
 from dask.delayed import Delayed
 
 from dask_sketch.engine.readers import Read
-from dask_sketch.sources.grid import Box, common
-from dask_sketch.sources.rows import UNKNOWN_STRIDE, Block, ChunkCounts, Rows, flatten, kept
-from dask_sketch.sources.validation import checked_chunk, checked_numbers, in_column_order
+from dask_sketch.rows.blocks import UNKNOWN_STRIDE, Block, ChunkCounts, Rows, flatten, kept
+from dask_sketch.rows.grid import Box, common
+from dask_sketch.rows.validation import checked_chunk, checked_numbers, in_column_order
 from dask_sketch.threads import one_blas_thread
 
 Function = Callable[[Block], Any]

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from dask_sketch.rows.blocks import ChunkCounts
+from dask_sketch.rows.grid import Box, slices
 from dask_sketch.sources.arrays import View
-from dask_sketch.sources.chunks import ZarrReader, counting
-from dask_sketch.sources.grid import Box, slices
-from dask_sketch.sources.rows import ChunkCounts
+from dask_sketch.sources.zarr.reader import ZarrReader, counting
 
 Read = tuple[Any, ChunkCounts]  # one array's values in a box
 

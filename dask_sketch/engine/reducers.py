@@ -14,7 +14,7 @@ import scipy.sparse
 
 from dask_sketch.engine.graph import Reduction
 from dask_sketch.engine.jobs import Held
-from dask_sketch.sources.rows import Block, Rows, kept
+from dask_sketch.rows.blocks import Block, Rows, kept
 
 NEGATIVE_WEIGHTS = "Some weights are negative. Weights must be zero or more."
 # A weight this small a share of the largest, below zero, is zero but for rounding. The cosine of

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dask_sketch.engine.graph import map_rows
+from dask_sketch.rows.blocks import Block, Rows, flatten, kept
+from dask_sketch.rows.partitions import recipe_of
 from dask_sketch.sources.frames import map_frame
-from dask_sketch.sources.partitions import recipe_of
-from dask_sketch.sources.rows import Block, Rows, flatten, kept
 from dask_sketch.threads import one_blas_thread
 
 Function = Callable[[Block], np.ndarray]

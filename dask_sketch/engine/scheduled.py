@@ -17,9 +17,9 @@ from dask_sketch.engine import dask_internals
 from dask_sketch.engine.jobs import Function, Held, Job, arrays_of
 from dask_sketch.engine.nodes import many, shared, unique
 from dask_sketch.engine.readers import Read
-from dask_sketch.sources.grid import Grid, slices
-from dask_sketch.sources.rows import UNKNOWN_STRIDE, ChunkCounts, Rows
-from dask_sketch.sources.validation import checked_chunk
+from dask_sketch.rows.blocks import UNKNOWN_STRIDE, ChunkCounts, Rows
+from dask_sketch.rows.grid import Grid, slices
+from dask_sketch.rows.validation import checked_chunk
 
 
 def _index(block_id: Any = None) -> np.ndarray:

@@ -9,7 +9,7 @@ import dask.array as da
 import scipy.sparse
 
 from dask_sketch.engine.graph import map_rows
-from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.rows.blocks import Block, Rows
 
 
 def split_chunks(rows: Rows, most: int) -> Rows:

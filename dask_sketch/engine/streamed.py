@@ -18,8 +18,8 @@ from dask_sketch.engine.dask_internals import layer
 from dask_sketch.engine.jobs import Function, Held, Job, arrays_of, on_part
 from dask_sketch.engine.nodes import Merge, many, pairwise, shared, unique
 from dask_sketch.engine.readers import Read, Stored
-from dask_sketch.sources.grid import Box, Grid
-from dask_sketch.sources.rows import Rows
+from dask_sketch.rows.blocks import Rows
+from dask_sketch.rows.grid import Box, Grid
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from dask_sketch.engine import dask_internals
 from dask_sketch.engine.jobs import arrays_of
 from dask_sketch.engine.readers import Stored
 from dask_sketch.errors import warn
+from dask_sketch.rows.blocks import Rows
+from dask_sketch.rows.grid import Grid
 from dask_sketch.sources.arrays import LARGEST_CHUNK_BYTES
-from dask_sketch.sources.grid import Grid
-from dask_sketch.sources.rows import Rows
 
 _BLOCK_BYTES = 2**24  # hides the fixed cost of a summary, and malloc still reuses the memory
 _SMALLEST_SPLIT = 2**21  # rows in memory are not split into blocks smaller than this

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketch import engine
-from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.rows.blocks import Block, Rows
 
 RowFunction = Callable[[Any], np.ndarray]  # of dense or CSR rows
 BlockFunction = Callable[[Block], np.ndarray]

@@ -21,10 +21,11 @@ from dask_sketch.estimators.applying import RowFunction
 from dask_sketch.estimators.arguments import check_order, check_settled, holds_sketches
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.layout import Layout
-from dask_sketch.formats.opening import is_openable, open_source
-from dask_sketch.inputs.data import open_rows
-from dask_sketch.inputs.fitted import FittedColumns
+from dask_sketch.io.fitted import FittedColumns
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.opening import is_openable, open_source
 from dask_sketch.privacy.terms import NotSaved
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.drawing import SampleRequest, WeightedSample
 from dask_sketch.sketching.options import Missing, Options, generator, request
 from dask_sketch.sketching.pipeline import sketch
@@ -32,7 +33,6 @@ from dask_sketch.sketching.plain import sketch_and_sample
 from dask_sketch.sketching.private import check_affordable
 from dask_sketch.sources.coordinates import unflatten
 from dask_sketch.sources.images import SAMPLE_DIMS
-from dask_sketch.sources.rows import Rows
 from dask_sketch.store import Record, is_saved
 from dask_sketch.store.saveable import Saveable
 

@@ -16,21 +16,21 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from dask_sketch import engine, limits
 from dask_sketch.core.sketch import Sketch, merge
-from dask_sketch.decoders.likelihood import Likelihood
-from dask_sketch.decoders.mixture import COVARIANCE_TYPES, decode_mixture, size_for_full
 from dask_sketch.engine.results import row_results
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.estimators.applying import apply_to_finite
 from dask_sketch.estimators.arguments import MorePerRow, per_row_options
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.features.design import working_rank
-from dask_sketch.formats.opening import open_data
-from dask_sketch.inputs.data import open_rows, peek
+from dask_sketch.io.inputs import open_rows, peek
+from dask_sketch.io.opening import open_data
 from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.progress import progress
+from dask_sketch.rows.blocks import Block
 from dask_sketch.sketching.options import generator
 from dask_sketch.sketching.pipeline import sketch
-from dask_sketch.sources.rows import Block
+from dask_sketch.solvers.fourier.mixture import COVARIANCE_TYPES, decode_mixture, size_for_full
+from dask_sketch.solvers.mixture.likelihood import Likelihood
 from dask_sketch.store import Record
 from dask_sketch.typing import Data, Dims, Seed
 

@@ -18,16 +18,16 @@ from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import draw
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.decoders.cells import cluster_cells
-from dask_sketch.decoders.diagnostics import residuals
-from dask_sketch.decoders.kmeans import decode_kmeans
 from dask_sketch.errors import check_count, warn
 from dask_sketch.features.space import Space, varies
-from dask_sketch.inputs.points import matched_points
+from dask_sketch.io.points import matched_points
 from dask_sketch.kernels.clip import normalize
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.drawing import WeightedSample, resample, sample_size
 from dask_sketch.sketching.refining import lloyd_pass
-from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.solvers.cells import cluster_cells
+from dask_sketch.solvers.fourier.diagnostics import residuals
+from dask_sketch.solvers.fourier.kmeans import decode_kmeans
 from dask_sketch.threads import one_blas_thread
 
 _log = logging.getLogger("dask_sketch")

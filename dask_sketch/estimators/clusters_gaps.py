@@ -15,8 +15,8 @@ from dask_sketch.clustering.gaps import AvailableCenters, Step, descend, kmeans_
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.estimators.clusters import Clusters, Task, exact_factors
 from dask_sketch.features.space import Space
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.drawing import WeightedSample, resample
-from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.threads import one_blas_thread
 
 _UNCHECKED = np.nan, np.nan  # a pairwise sketch has no residual to measure centres by

@@ -11,11 +11,11 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
-from dask_sketch.decoders.ica import decode_ica
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.arguments import PerRow, per_row_options, sketch_options
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.privacy.sensitivity import check_provable
+from dask_sketch.solvers.pca.ica import decode_ica
 from dask_sketch.sources.restore import restore
 from dask_sketch.typing import Data, Dims, Seed
 

@@ -12,11 +12,11 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
-from dask_sketch.decoders.kernel_pca import decode_kernel_pca
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.arguments import PerRow, per_row_options, sketch_options
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.sketching.options import checked_gamma
+from dask_sketch.solvers.pca.kernel import decode_kernel_pca
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:

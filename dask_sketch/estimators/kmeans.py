@@ -16,16 +16,16 @@ from dask_sketch.clustering.gaps import AvailableCenters
 from dask_sketch.clustering.kmeans import Effort
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.decoders.cells import as_fourier
-from dask_sketch.decoders.kmeans import DECODERS, OBJECTIVES
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators import clusters
 from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.clusters import Clusters
 from dask_sketch.estimators.clusters_gaps import GappedTask
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
 from dask_sketch.sketching.options import MISSING, Missing, generator
+from dask_sketch.solvers.cells import as_fourier
+from dask_sketch.solvers.fourier.kmeans import DECODERS, OBJECTIVES
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:

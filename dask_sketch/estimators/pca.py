@@ -13,16 +13,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.decoders.pca import METHODS, Components, decode_pca, method_of
-from dask_sketch.decoders.pca_order import Order, check_method, check_order
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators import pca_passes
 from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.pca_model import SubspaceMixin
 from dask_sketch.features.covariance import whole_size
-from dask_sketch.inputs.data import peek
+from dask_sketch.io.inputs import peek
 from dask_sketch.sketching.options import MISSING, Missing, generator
+from dask_sketch.solvers.pca.components import METHODS, Components, decode_pca, method_of
+from dask_sketch.solvers.pca.order import Order, check_method, check_order
 from dask_sketch.sources.restore import restore
 from dask_sketch.typing import Data, Seed
 

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_is_fitted
 
-from dask_sketch.decoders.pca import decode_pca, unbiasing
-from dask_sketch.decoders.pca_covariance import DWARFED, has_dwarfed_column
 from dask_sketch.engine.results import row_results
 from dask_sketch.estimators.applying import apply_to_finite, weighted_sum
 from dask_sketch.estimators.pca_gaps import Conditional
 from dask_sketch.kernels import csr
-from dask_sketch.sources.rows import Block
+from dask_sketch.rows.blocks import Block
+from dask_sketch.solvers.pca.components import decode_pca, unbiasing
+from dask_sketch.solvers.pca.covariance import DWARFED, has_dwarfed_column
 
 _LEAST_VARIANCE = np.finfo(np.float64).eps  # of the largest: an eigenvalue is no more precise
 

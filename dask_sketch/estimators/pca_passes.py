@@ -10,8 +10,6 @@ import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.decoders.pca import Components, check_components
-from dask_sketch.decoders.pca_order import Order
 from dask_sketch.errors import SketchWarning, warn
 from dask_sketch.features.covariance import (
     PROBES_PER_COMPONENT,
@@ -20,7 +18,9 @@ from dask_sketch.features.covariance import (
     whole_size,
 )
 from dask_sketch.features.nystrom import Probes
-from dask_sketch.sources.rows import Rows
+from dask_sketch.rows.blocks import Rows
+from dask_sketch.solvers.pca.components import Components, check_components
+from dask_sketch.solvers.pca.order import Order
 
 _log = logging.getLogger("dask_sketch")
 

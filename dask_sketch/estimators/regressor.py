@@ -13,8 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import engine, limits
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.decoders.experts import Experts, fit_experts, rows_for_experts
-from dask_sketch.decoders.mixture import size_for_full
 from dask_sketch.errors import check_count
 from dask_sketch.estimators import targets
 from dask_sketch.estimators.applying import apply_to_finite
@@ -22,8 +20,10 @@ from dask_sketch.estimators.arguments import PerRow, per_row_options
 from dask_sketch.estimators.base import SketchEstimator, layout_and_width
 from dask_sketch.features.design import working_rank
 from dask_sketch.features.layout import Layout
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sketching.options import generator
-from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.solvers.fourier.mixture import size_for_full
+from dask_sketch.solvers.mixture.experts import Experts, fit_experts, rows_for_experts
 from dask_sketch.store import Record
 from dask_sketch.threads import one_blas_thread
 from dask_sketch.typing import Data, Dims, Seed

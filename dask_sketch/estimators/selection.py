@@ -12,10 +12,10 @@ from dask_sketch import limits
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.core.loading import load
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.decoders.cells import cell_losses
-from dask_sketch.decoders.kmeans import OBJECTIVES, decode_losses
 from dask_sketch.errors import check_choice, check_count
 from dask_sketch.sketching.options import generator
+from dask_sketch.solvers.cells import cell_losses
+from dask_sketch.solvers.fourier.kmeans import OBJECTIVES, decode_losses
 from dask_sketch.typing import Seed
 
 

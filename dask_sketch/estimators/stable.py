@@ -11,11 +11,11 @@ from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
-from dask_sketch.decoders.stable import StableDensity, StableLaws, decode_stable
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.arguments import PerRow, per_row_options
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.sketching.options import generator
+from dask_sketch.solvers.fourier.stable import StableDensity, StableLaws, decode_stable
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:

@@ -12,12 +12,12 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
-from dask_sketch.decoders.subspaces import Subspaces, decode_subspaces, fit_subspaces
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.arguments import PerRow, per_row_options, sketch_options
 from dask_sketch.estimators.base import SketchEstimator, layout_and_width
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sketching.options import generator
-from dask_sketch.sources.rows import Rows
+from dask_sketch.solvers.mixture.subspaces import Subspaces, decode_subspaces, fit_subspaces
 from dask_sketch.threads import one_blas_thread
 from dask_sketch.typing import Data, Dims, Seed
 

@@ -9,11 +9,11 @@ import xarray as xr
 import zarr
 
 from dask_sketch.features.layout import Layout, Variable, names_of
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real, from_zarr
 from dask_sketch.sources.frames import is_frame, listed
 from dask_sketch.sources.nested import each_alone
-from dask_sketch.sources.rows import Rows
 from dask_sketch.sources.vectors import length_of
 
 

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch.embed.maps import draw_seed
 from dask_sketch.errors import check_choice, check_count, check_number
-from dask_sketch.inputs.fitted import FittedColumns
+from dask_sketch.io.fitted import FittedColumns
 from dask_sketch.neighbors import results
 from dask_sketch.neighbors.index import RowIndex
 from dask_sketch.neighbors.reading import open_with_ids, read

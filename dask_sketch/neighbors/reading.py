@@ -14,17 +14,17 @@ from dask.delayed import Delayed
 from dask_sketch import engine, limits
 from dask_sketch.clustering.lloyd import unit_rows
 from dask_sketch.errors import warn
-from dask_sketch.formats.opening import is_openable, open_source
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.opening import is_openable, open_source
 from dask_sketch.kernels import csr
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.neighbors.compare import Piece, Values
 from dask_sketch.neighbors.routing import FOLDED_COLUMNS, copy_numbers
 from dask_sketch.neighbors.scratch import Scratch
 from dask_sketch.neighbors.table import LIST_BYTES, Part, Table, fits_memory, gather, runs_of, store
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.sources.frames import is_frame
-from dask_sketch.sources.rows import Block, Rows
 
 
 def open_with_ids(data: Any, **options: Any) -> Rows:

@@ -16,8 +16,8 @@ from dask_sketch.clustering.seeding import d2_seeds
 from dask_sketch.engine.reducers import Pass, Reducer, SharedBlock
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.limits import LARGEST_VALUE
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.coreset import Coreset, Plan
-from dask_sketch.sources.rows import Block, Rows
 
 _MOST_ANCHORS = 256  # enough to tell far rows from near ones, and cheap beside a read
 _MOST_SECOND_ANCHORS = 2048  # searching these costs about as much as a read

@@ -23,8 +23,8 @@ from dask_sketch import engine
 from dask_sketch.engine.nodes import many
 from dask_sketch.engine.run import cluster_client, on_cluster
 from dask_sketch.errors import warn
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.similarity.metrics import Metric, Table, digests
-from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.sources.sets import Sets
 
 TARGET_BYTES = 2**24  # for one task at the far end of a shuffle

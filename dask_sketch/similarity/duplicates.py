@@ -16,7 +16,8 @@ from dask_sketch import store
 from dask_sketch.core.loading import load
 from dask_sketch.embed.maps import draw_seed
 from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
-from dask_sketch.inputs.documents import holds_documents
+from dask_sketch.io.documents import holds_documents
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.similarity.corpus import Corpus, chunks_of
 from dask_sketch.similarity.index import SimilarityIndex
 from dask_sketch.similarity.masks import as_mask, pinned
@@ -28,7 +29,6 @@ from dask_sketch.sources.arrow import as_series, is_arrow
 from dask_sketch.sources.columns import as_floats
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.sources.matching import in_row_order
-from dask_sketch.sources.rows import Rows
 from dask_sketch.sources.sets import Unit
 from dask_sketch.typing import Data, Measure, Seed
 

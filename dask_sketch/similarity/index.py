@@ -16,9 +16,10 @@ from dask_sketch.embed.maps import draw_seed
 from dask_sketch.engine.spill import Parcel, Spool
 from dask_sketch.errors import check_count, check_number
 from dask_sketch.features.layout import Layout
-from dask_sketch.inputs.documents import holds_documents
+from dask_sketch.io.documents import holds_documents
 from dask_sketch.kernels import buckets
 from dask_sketch.kernels.jit import read_only
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.similarity import segments
 from dask_sketch.similarity.banding import BAND_LIMIT, Banding
 from dask_sketch.similarity.corpus import Chunk, results, warn_of_ignored_values
@@ -26,7 +27,6 @@ from dask_sketch.similarity.metrics import ROUNDING, Table, check_widths, metric
 from dask_sketch.similarity.pairs import BUFFER_PAIRS, MAX_PAIRS, Allowance, unpack
 from dask_sketch.similarity.segments import FullSegment, Segment
 from dask_sketch.similarity.signatures import MAX_HASHES
-from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.sources.sets import UNSTATED_UNIT, Sets, Unit
 from dask_sketch.store import Record
 from dask_sketch.store.locations import PathLike

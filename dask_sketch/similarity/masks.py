@@ -13,14 +13,14 @@ import pandas as pd
 
 from dask_sketch import engine
 from dask_sketch.kernels import linear
+from dask_sketch.rows.blocks import Rows, flatten
+from dask_sketch.rows.partitions import Recipe, recipe_of, with_all_columns
 from dask_sketch.similarity.candidates import Scorer
 from dask_sketch.similarity.corpus import ChangedDataError, Chunk, Survey
 from dask_sketch.similarity.metrics import Metric
 from dask_sketch.sources.columns import as_floats
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.sources.matching import in_index_order
-from dask_sketch.sources.partitions import Recipe, recipe_of, with_all_columns
-from dask_sketch.sources.rows import Rows, flatten
 
 _NAME = "keep"
 _AS_IT_IS = {"enforce_metadata": False, "transform_divisions": False}

@@ -13,11 +13,11 @@ import scipy.sparse
 from dask_sketch.embed.maps import IndependentMap, float_type, random_words
 from dask_sketch.errors import check_choice, check_count, warn_unused
 from dask_sketch.features.layout import Layout
-from dask_sketch.inputs.documents import holds_documents, is_vector, open_documents
+from dask_sketch.io.documents import holds_documents, is_vector, open_documents
 from dask_sketch.kernels import sets as loops
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.kernels.simd import round_up
-from dask_sketch.sources.rows import Rows
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sources.sets import (
     UNSTATED_UNIT,
     Sets,

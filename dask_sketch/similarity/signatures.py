@@ -17,9 +17,9 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch.embed.base import RowTransformer
 from dask_sketch.embed.maps import draw_seed, random_words
 from dask_sketch.errors import check_count
-from dask_sketch.inputs.documents import holds_documents
+from dask_sketch.io.documents import holds_documents
+from dask_sketch.rows.blocks import Block
 from dask_sketch.similarity.metrics import Metric, metric_named
-from dask_sketch.sources.rows import Block
 from dask_sketch.sources.sets import UNSTATED_UNIT, Unit
 from dask_sketch.typing import Data
 

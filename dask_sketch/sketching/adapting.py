@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dask_sketch.engine import pilot
 from dask_sketch.engine.reducers import NEGATIVE_WEIGHTS, WeightRange
 from dask_sketch.errors import warn
 from dask_sketch.features import suitability
@@ -18,10 +17,11 @@ from dask_sketch.features.space import Pilot
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr
 from dask_sketch.limits import LARGEST_VALUE
+from dask_sketch.rows.blocks import Rows, kept
+from dask_sketch.sampling import pilot
 from dask_sketch.sketching.evidence import blurred_columns, count_values
 from dask_sketch.sketching.passes import GAPS_ADVICE, Tally
 from dask_sketch.sources.frames import listed
-from dask_sketch.sources.rows import Rows, kept
 from dask_sketch.threads import one_blas_thread
 
 _LENIENCE = 100  # rounding that would earn a second pass must be this much worse to earn a warning

@@ -11,15 +11,15 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch import engine, store
-from dask_sketch.engine.pilot import Sample
 from dask_sketch.engine.reducers import Pass, Summaries, WeightRange
 from dask_sketch.features.totals import Totals
+from dask_sketch.rows import spot_checks
+from dask_sketch.rows.blocks import Block, ChunkCounts, Rows
+from dask_sketch.sampling.pilot import Sample
 from dask_sketch.sketching.options import Options
 from dask_sketch.sketching.passes import SketchReducer, Tally
 from dask_sketch.sketching.plain import sketch_plainly
-from dask_sketch.sources import spot_checks
 from dask_sketch.sources.origin import describe
-from dask_sketch.sources.rows import Block, ChunkCounts, Rows
 from dask_sketch.store import Record
 from dask_sketch.store.locations import PathLike, resolve, shown
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from dask_sketch.engine.pilot import Sample, sample_share
 from dask_sketch.features.space import Space, varies
 from dask_sketch.features.suitability import FAR
 from dask_sketch.features.totals import Totals
@@ -14,7 +13,8 @@ from dask_sketch.kernels import csr
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.kernels.lengths import squared_lengths
 from dask_sketch.limits import LARGEST_VALUE
-from dask_sketch.sources.rows import Block, kept
+from dask_sketch.rows.blocks import Block, kept
+from dask_sketch.sampling.pilot import Sample, sample_share
 
 # A chunk whose mean square about the centre is this many times the pilot's is searched for far
 # rows. Chance moves that ratio by about 2%, so data in random order is seldom swept twice.

@@ -12,8 +12,8 @@ import scipy.sparse
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.statistics import Batch, Statistic, secret_integers
+from dask_sketch.rows.blocks import Block
 from dask_sketch.sources.labels import places
-from dask_sketch.sources.rows import Block
 
 _SLICE_VALUES = 2**20  # rows are copied and clipped this much at a time
 

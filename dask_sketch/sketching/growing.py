@@ -15,12 +15,13 @@ from dask_sketch.core.loading import load
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import Request
-from dask_sketch.formats.opening import is_openable, open_data
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.opening import is_openable, open_data
+from dask_sketch.rows import spot_checks
+from dask_sketch.rows.blocks import ChunkCounts, Rows
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.options import Missing, Options, generator
-from dask_sketch.sources import origin, spot_checks
-from dask_sketch.sources.rows import ChunkCounts, Rows
+from dask_sketch.sources import origin
 from dask_sketch.store.locations import PathLike
 from dask_sketch.typing import Data
 

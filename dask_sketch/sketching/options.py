@@ -14,7 +14,7 @@ from dask_sketch.features.operators import OPERATORS
 from dask_sketch.features.projected import ProjectedFeatures
 from dask_sketch.features.radii import RADII
 from dask_sketch.features.sampling import SCHEMES, Sampling
-from dask_sketch.sources.rows import Rows
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.store import kinds
 
 Missing = Literal["skip", "raise", "available"]

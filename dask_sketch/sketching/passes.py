@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch import limits
-from dask_sketch.engine.pilot import Sample
 from dask_sketch.engine.reducers import Pass, Reducer, SharedBlock, Summaries
 from dask_sketch.engine.tiling import tile
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
+from dask_sketch.rows import spot_checks
+from dask_sketch.rows.blocks import Block, ChunkCounts, Rows
+from dask_sketch.rows.grid import Box, Grid
+from dask_sketch.sampling.pilot import Sample
 from dask_sketch.sketching import evidence
-from dask_sketch.sources import spot_checks
-from dask_sketch.sources.grid import Box, Grid
-from dask_sketch.sources.rows import Block, ChunkCounts, Rows
 
 GAPS_ADVICE = (
     'For scattered gaps, pass missing="available" (--missing available) to PCA or KMeans, which '

@@ -13,8 +13,8 @@ from dask_sketch.engine.capping import cap, rowwise
 from dask_sketch.engine.tiling import tile
 from dask_sketch.kernels.hashing import hash_bytes
 from dask_sketch.privacy import statistics
+from dask_sketch.rows.blocks import Block, Rows, flatten
 from dask_sketch.sources.labels import places
-from dask_sketch.sources.rows import Block, Rows, flatten
 
 
 def capped(rows: Rows, most: int, groups: Sequence[Any] | None) -> Rows:

@@ -11,9 +11,9 @@ import pandas as pd
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.layout import Layout
-from dask_sketch.formats.opening import is_openable, open_source
-from dask_sketch.inputs.data import open_rows
-from dask_sketch.inputs.points import matched_points
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.opening import is_openable, open_source
+from dask_sketch.io.points import matched_points
 from dask_sketch.privacy.terms import LabelledSide, Privacy
 from dask_sketch.sketching.checkpoints import sketch_resumably
 from dask_sketch.sketching.options import Missing, Options, generator, request

@@ -9,19 +9,19 @@ from typing import Any, Self
 
 from dask_sketch import engine
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.engine import pilot
 from dask_sketch.engine.reducers import Pass, Reducer, Summaries
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap, class_of
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
+from dask_sketch.rows.blocks import Rows
+from dask_sketch.sampling import pilot
 from dask_sketch.sampling.drawing import SampleRequest, WeightedSample
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.options import Options
 from dask_sketch.sketching.passes import SketchReducer, Tally
 from dask_sketch.sketching.row_numbers import warn_of_row_numbers
 from dask_sketch.sources.origin import describe, with_spots
-from dask_sketch.sources.rows import Rows
 
 _log = logging.getLogger("dask_sketch")
 

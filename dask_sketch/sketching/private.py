@@ -15,11 +15,11 @@ from dask_sketch import engine
 from dask_sketch.engine.capping import UnstableOrderError
 from dask_sketch.privacy.release import Release
 from dask_sketch.privacy.terms import NotSaved, Privacy
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sketching.gathering import Gather, Gathered, Selection
 from dask_sketch.sketching.options import Options
 from dask_sketch.sketching.persons import capped
 from dask_sketch.sketching.surveying import SurveyedRows
-from dask_sketch.sources.rows import Rows
 
 
 def sketch_privately(rows: Rows, options: Options, privacy: Privacy) -> Any:

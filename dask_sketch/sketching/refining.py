@@ -13,8 +13,8 @@ from dask_sketch.clustering.lloyd import shifts, weiszfeld_pulls
 from dask_sketch.clustering.points import add_offsets
 from dask_sketch.clustering.search import canonical
 from dask_sketch.features.space import Space
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.drawing import without_far_rows
-from dask_sketch.sources.rows import Block, Rows
 
 
 @dataclass(frozen=True)

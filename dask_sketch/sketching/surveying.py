@@ -16,8 +16,8 @@ from dask_sketch.kernels.exact import Exact
 from dask_sketch.privacy import statistics
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.statistics import Statistic
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sketching.gathering import Gather, Selection
-from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.threads import in_parallel, one_blas_thread
 
 # Rows held beyond those asked for. The noisy count, or uneven chunks, may call for a higher rate.

@@ -9,6 +9,8 @@ import pandas as pd
 import xarray as xr
 import zarr
 
+from dask_sketch.rows.blocks import Rows
+from dask_sketch.rows.partitions import Match, lazy_array
 from dask_sketch.sources.arrays import chunked, from_zarr
 from dask_sketch.sources.arrow import as_series, is_arrow
 from dask_sketch.sources.columns import as_floats, listed
@@ -17,8 +19,6 @@ from dask_sketch.sources.labels import label_array, label_dtype
 from dask_sketch.sources.masking import applied, decoder_of
 from dask_sketch.sources.matching import in_index_order, in_row_order
 from dask_sketch.sources.missing import decoder_for, zarr_attrs
-from dask_sketch.sources.partitions import Match, lazy_array
-from dask_sketch.sources.rows import Rows
 from dask_sketch.sources.stored import StoredArray, is_stored
 
 _LABELS = ("by", "person")  # the arguments whose values are names, and not amounts

@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 
 from dask_sketch.features.layout import Coordinate, Layout, Variable, names_of, order_by_name
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sources.arrays import open_array
 from dask_sketch.sources.coordinates import MATRIX
 from dask_sketch.sources.cubes import wrap_like
-from dask_sketch.sources.rows import Rows
 
 OBS, VAR = "obs", "var"
 _NAMES = "dask_sketch_names"  # the attribute of a matrix, or the key in a DataArray's encoding

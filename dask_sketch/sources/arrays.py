@@ -11,9 +11,9 @@ import scipy.sparse
 import zarr
 from dask.base import tokenize
 
-from dask_sketch.sources.chunks import ZarrReader, chunks_to_read, is_numeric
-from dask_sketch.sources.rows import Rows, check_dask
-from dask_sketch.sources.validation import checked_sparse
+from dask_sketch.rows.blocks import Rows, check_dask
+from dask_sketch.rows.validation import checked_sparse
+from dask_sketch.sources.zarr.reader import ZarrReader, chunks_to_read, is_numeric
 
 CHUNK_BYTES = 2**24  # for data that comes with no chunks
 LARGEST_CHUNK_BYTES = 2**28  # joining a row's columns may not make chunks larger than this

@@ -11,10 +11,10 @@ import xarray as xr
 
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout, Variable
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sources import coordinates, grid_mapping, images, masking
 from dask_sketch.sources.arrays import check_real, check_width, chunked
 from dask_sketch.sources.frames import listed
-from dask_sketch.sources.rows import Rows
 
 Cube = xr.DataArray | xr.Dataset
 _REFERENCES = ("bounds", "climatology", "grid_mapping")

@@ -12,6 +12,15 @@ import pandas as pd
 
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
+from dask_sketch.rows.blocks import Rows
+from dask_sketch.rows.partitions import (
+    Convert,
+    Match,
+    Recipe,
+    in_step,
+    lazy_array,
+    with_all_columns,
+)
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.sources.columns import (
     Columns,
@@ -21,15 +30,6 @@ from dask_sketch.sources.columns import (
     listed,
     matching_columns,
 )
-from dask_sketch.sources.partitions import (
-    Convert,
-    Match,
-    Recipe,
-    in_step,
-    lazy_array,
-    with_all_columns,
-)
-from dask_sketch.sources.rows import Rows
 
 GUESSED = "dask_sketch_guessed"  # in the attrs of a frame whose dtypes were told from its rows
 POSITIONAL = "dask_sketch_positional"  # and of one that stands for a table with no index

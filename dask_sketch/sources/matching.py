@@ -8,9 +8,9 @@ import xarray as xr
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout, are_places, names_of, order_by_name
 from dask_sketch.limits import MAX_COLUMNS
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sources.coordinates import snapped_index
 from dask_sketch.sources.frames import is_frame
-from dask_sketch.sources.rows import Rows
 
 
 def _counts_up(index: pd.Index) -> bool:

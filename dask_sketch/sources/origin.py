@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_sketch.sources import coordinates, spot_checks
-from dask_sketch.sources.grid import Box
-from dask_sketch.sources.rows import Rows
+from dask_sketch.rows import spot_checks
+from dask_sketch.rows.blocks import Rows
+from dask_sketch.rows.grid import Box
+from dask_sketch.sources import coordinates
 from dask_sketch.store import Record
 
 AGAIN = "Sketch it again from the start."

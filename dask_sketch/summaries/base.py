@@ -16,7 +16,7 @@ from dask_sketch.engine.results import row_results
 from dask_sketch.errors import check_count
 from dask_sketch.features.layout import Layout
 from dask_sketch.kernels.hashing import seed_key
-from dask_sketch.sources.rows import Block, Rows, flatten
+from dask_sketch.rows.blocks import Block, Rows, flatten
 from dask_sketch.store import Record, kinds
 from dask_sketch.store.saveable import Saveable
 from dask_sketch.summaries.items import Columns, as_collection, count_columns, is_single, open_items

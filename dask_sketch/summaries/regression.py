@@ -13,14 +13,14 @@ import scipy.sparse
 import xarray as xr
 
 from dask_sketch import engine
-from dask_sketch.formats.opening import is_openable, open_data
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.opening import is_openable, open_data
+from dask_sketch.rows.blocks import Block, Rows
+from dask_sketch.rows.partitions import lazy_array, recipe_of
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real
 from dask_sketch.sources.frames import is_frame, listed
 from dask_sketch.sources.matching import in_index_order, in_row_order
-from dask_sketch.sources.partitions import lazy_array, recipe_of
-from dask_sketch.sources.rows import Block, Rows
 
 _SLICE = 2**17  # entries of A that are worked on together, so that they stay in the cache
 

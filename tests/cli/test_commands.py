@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 import dask_sketch as dsk
 from dask_sketch.cli import main
-from dask_sketch.formats import tables
+from dask_sketch.io.tables import common as tables
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import dask_sketch as dsk
 from dask_sketch.cli import main
-from dask_sketch.formats import tables
+from dask_sketch.io.tables import common as tables
 
 PAGE = " ".join(f"été{i}" for i in range(25))
 TEXTS = [PAGE, "something, quite else", f"{PAGE} more", "and a fourth"]

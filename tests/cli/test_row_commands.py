@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import dask_sketch as dsk
 from dask_sketch.cli import main
-from dask_sketch.formats import tables
+from dask_sketch.io.tables import common as tables
 
 WORDS = [f"été{i}" for i in range(25)]
 TEXTS = [" ".join(WORDS[:24]), "something, quite else", " ".join(WORDS).upper(), "and a fourth"]

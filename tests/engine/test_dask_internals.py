@@ -12,9 +12,10 @@ import zarr
 
 import dask_sketch as dsk
 from dask_sketch import engine
-from dask_sketch.engine import dask_internals, pilot
-from dask_sketch.inputs.data import open_rows
-from dask_sketch.sources.chunks import ZarrReader
+from dask_sketch.engine import dask_internals
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.sampling import pilot
+from dask_sketch.sources.zarr.reader import ZarrReader
 
 
 def listed(block):

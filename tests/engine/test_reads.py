@@ -23,7 +23,7 @@ def count_reads(monkeypatch):
             READS[f"{key} through zarr"] += 1
         return await get(store, key, *arguments, **options)
 
-    monkeypatch.setattr("dask_sketch.sources.chunks.open", counting_open, raising=False)
+    monkeypatch.setattr("dask_sketch.sources.zarr.reader.open", counting_open, raising=False)
     monkeypatch.setattr(zarr.storage.LocalStore, "get", counting_get)
 
 

@@ -17,7 +17,7 @@ from distributed import Client, get_worker
 import dask_sketch as dsk
 from dask_sketch import engine, progress
 from dask_sketch.engine import run
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
 
 VALUES = np.arange(400.0).reshape(100, 4)
 

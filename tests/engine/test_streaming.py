@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 import dask_sketch as dsk
 from dask_sketch import engine
 from dask_sketch.engine import tiling
-from dask_sketch.inputs.data import open_rows
-from dask_sketch.sources.grid import Grid
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.rows.grid import Grid
 
 
 def listed(block):

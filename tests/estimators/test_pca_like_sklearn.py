@@ -172,7 +172,7 @@ def test_sparse_rows_are_scored_without_being_made_dense(rng, monkeypatch):
 
 
 def test_further_passes(counts, caplog, monkeypatch):
-    monkeypatch.setattr("dask_sketch.engine.pilot.sample_size", lambda n_columns: 200)
+    monkeypatch.setattr("dask_sketch.sampling.pilot.sample_size", lambda n_columns: 200)
     best = decomposition.PCA(10).fit(counts).explained_variance_.sum()
     lazy = da.from_array(counts, (1500, -1), asarray=False)
 

@@ -5,9 +5,9 @@ from scipy import stats
 from scipy.optimize import approx_fprime
 
 import dask_sketch as dsk
-from dask_sketch.decoders import elliptical
-from dask_sketch.decoders.measurements import Measurements
-from dask_sketch.decoders.stable import StableDensity, StableLaws
+from dask_sketch.solvers.fourier import elliptical
+from dask_sketch.solvers.fourier.measurements import Measurements
+from dask_sketch.solvers.fourier.stable import StableDensity, StableLaws
 
 pytestmark = pytest.mark.filterwarnings("error::dask_sketch.SketchWarning")
 ROOT = np.array([[1.0, 0.6, 0], [0, 0.8, 0], [0, 0, 2]])

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from dask_sketch.decoders.lbfgs import descend
 from dask_sketch.kernels.atoms import TILE, atoms, tiled
 from dask_sketch.kernels.small_kmeans import lloyd, seed_centers
+from dask_sketch.solvers.fourier.lbfgs import descend
 
 
 def test_atoms_match_numpy_from_no_decay_to_total(rng):

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
 from dask_sketch.sources.identities import identities
 from dask_sketch.sources.labels import places
 

@@ -21,7 +21,7 @@ import pytest
 import xarray as xr
 
 import dask_sketch as dsk
-from dask_sketch.formats import tables
+from dask_sketch.io.tables import common as tables
 from dask_sketch.privacy import noise, statistics
 
 N, EPSILON, BIG = 120, 1.0, 2**62

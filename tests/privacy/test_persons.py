@@ -17,7 +17,7 @@ import dask_sketch as dsk
 from benchmarks.privacy_checks import STEPS, audit, routed
 from dask_sketch.cli import main
 from dask_sketch.estimators.clusters import of_unit_length
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
 from dask_sketch.privacy import noise
 from dask_sketch.sketching import private
 from dask_sketch.sketching.persons import capped

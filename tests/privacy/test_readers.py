@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import dask_sketch as dsk
-from dask_sketch.formats import tables
+from dask_sketch.io.tables import common as tables
 
 FAINT = 1e9  # an ε at which the noise is too small to see
 

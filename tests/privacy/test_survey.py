@@ -9,7 +9,7 @@ import scipy.sparse
 
 import dask_sketch as dsk
 from benchmarks.datasets import gaussians
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
 from dask_sketch.privacy import survey
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.statistics import Count

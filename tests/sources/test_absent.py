@@ -17,7 +17,7 @@ import xarray as xr
 import zarr
 
 import dask_sketch as dsk
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
 
 OPENERS = {
     "path": lambda path: dsk.open_data(path),

@@ -8,7 +8,7 @@ import zarr
 from zarr import codecs
 
 import dask_sketch as dsk
-from dask_sketch.sources.chunks import ZarrReader
+from dask_sketch.sources.zarr.reader import ZarrReader
 
 WHOLE, EDGE, INSIDE = np.s_[8:16, 0:4], np.s_[48:50, 4:6], np.s_[9:12, 1:3]
 OTHERS = [np.s_[4:20, :], np.s_[8:16:2, 0:4], np.s_[8:8, 0:4], np.s_[:, :]]

@@ -1,7 +1,7 @@
 import threading
 import time
 
-from dask_sketch.sources.fetching import from_disk
+from dask_sketch.sources.zarr.fetching import from_disk
 
 
 def test_slow_files_are_read_ahead_and_still_come_in_order():

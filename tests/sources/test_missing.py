@@ -13,8 +13,8 @@ import xarray as xr
 import zarr
 
 import dask_sketch as dsk
-from dask_sketch.inputs.data import open_rows
-from dask_sketch.sources.rows import flatten
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.rows.blocks import flatten
 
 netCDF4 = pytest.importorskip("netCDF4")
 pytestmark = pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
@@ -172,7 +172,7 @@ def test_floats_that_may_be_unpacked_already_are_left_alone():
 
 
 def test_an_hdf5_dataset_is_read_in_runs(tmp_path, rng, monkeypatch):
-    from dask_sketch.inputs import declared
+    from dask_sketch.io import declared
 
     monkeypatch.setattr(declared, "CHUNK_BYTES", 2000)
     values, sizes = rng.normal(size=(500, 4)), []

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import dask_sketch as dsk
-from dask_sketch.inputs.data import open_rows
-from dask_sketch.sources import partitions, shuffles
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.rows import partitions, shuffles
 
 N = 600
 FEATURES = ["x", "z"]

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 from dask_sketch import engine
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
 
 VALUES = np.arange(1.0, 25).reshape(6, 4)
 

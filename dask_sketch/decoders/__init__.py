@@ -1,1 +1,0 @@
-"""From a sketch to a model, on the driver."""

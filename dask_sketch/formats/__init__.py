@@ -1,1 +1,0 @@
-"""Reading and writing files. Each format is one module, and `registry` lists them."""

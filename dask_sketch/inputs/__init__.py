@@ -1,1 +1,0 @@
-"""Whatever a user passed, be it a path or an object in memory, as `Rows`."""

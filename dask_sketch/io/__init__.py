@@ -1,0 +1,1 @@
+"""Input and output. `inputs.open_rows` is the door through which all data comes."""

@@ -1,0 +1,1 @@
+"""Files of arrays: zarr, NetCDF, HDF5, GeoTIFF, AnnData and .npy."""

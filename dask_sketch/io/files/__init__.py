@@ -1,0 +1,1 @@
+"""Finding files, telling their format, and joining what several hold."""

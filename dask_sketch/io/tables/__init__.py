@@ -1,0 +1,1 @@
+"""Typed tables: Parquet, Arrow and Delta, and what all readers of tables share."""

@@ -1,0 +1,1 @@
+"""Text files: CSV and its kin, JSON lines, and plain documents."""

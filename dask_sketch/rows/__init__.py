@@ -1,0 +1,1 @@
+"""`Rows` and `Block`: the one form in which a pass sees any data."""

@@ -1,0 +1,196 @@
+"""Arrays made from dask frames, in such a way that all that belongs to a row stays together.
+
+dask optimises each array that it makes from a frame on its own, so the values of a joined frame
+and its labels would come from two separate joins. An array made here remembers its frame instead.
+`in_step`, which every `Rows` goes through, optimises those frames as one graph, so that each
+partition is computed once and all the arrays take their chunks from it.
+"""
+
+from __future__ import annotations
+
+import re
+import sys
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+from dask.base import collections_to_expr
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+from dask_sketch.rows.shuffles import order_array, order_tasks
+
+_MOVES_ROWS = re.compile("Shuffle|Join|RepartitionSize")  # in the names of dask's expressions
+
+Convert = Callable[[Any], Any]  # from a partition to a chunk
+Match = Callable[[Any, pd.Index], Any]  # a partition, put in the order of the data's index
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How an array is made from a dask frame, a chunk from each partition."""
+
+    frame: Any
+    convert: Convert
+    match: Match | None
+    name: str
+    ndim: int
+    n_chunks: int
+
+
+class _FrameLayer(MaterializedLayer):
+    """All the tasks of a `Recipe`. Layers with the same `plan` were optimised together."""
+
+    def __init__(self, tasks: dict[Any, Any], recipe: Recipe, plan: object) -> None:
+        super().__init__(tasks)
+        self.recipe, self.plan = recipe, plan
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A scheduler needs only the tasks, and the frame may hold a second copy of the data."""
+        return MaterializedLayer, (self.mapping, self.annotations)
+
+
+def _partitions_kept() -> Any:
+    """Stop dask from joining small Parquet files, differently for each choice of columns."""
+    return dask.config.set({"optimization.tune.active": False})
+
+
+def _same(part: Any) -> Any:
+    return part
+
+
+def with_all_columns(frame: Any) -> Any:
+    """`frame`, behind a step that tells dask's optimiser that all of its columns are needed.
+
+    Without it, another user of fewer columns is given a second join or shuffle of its own.
+    """
+    from dask.dataframe.utils import make_meta
+
+    if frame.ndim == 1:
+        return frame
+    return frame.map_partitions(_same, meta=make_meta(frame), enforce_metadata=False)
+
+
+def _moves(expression: Any) -> frozenset[str]:
+    """The steps of an expression that move rows between partitions."""
+    steps = expression.walk()
+    return frozenset(step._name for step in steps if _MOVES_ROWS.search(type(step).__name__))
+
+
+def _optimised_together(recipes: Sequence[Recipe]) -> list[Any]:
+    """An expression for each recipe's frame. Steps that the frames share are still shared."""
+
+    def keeps_partitions(expressions: list[Any]) -> bool:
+        return [each.npartitions for each in expressions] == [each.n_chunks for each in recipes]
+
+    def shares_moves(expressions: list[Any]) -> bool:
+        return keeps_partitions(expressions) and len(set(map(_moves, expressions))) == 1
+
+    frames = [with_all_columns(recipe.frame) for recipe in recipes]
+    optimised = collections_to_expr(frames).optimize(fuse=False).operands
+    if shares_moves(optimised):
+        return optimised
+    as_written = [frame.expr.lower_completely() for frame in frames]
+    if shares_moves(as_written):
+        return as_written
+    # These are different frames, which their indexes will have to line up.
+    if keeps_partitions(optimised):
+        return optimised
+    return [frame.optimize(fuse=False).expr for frame in frames]
+
+
+def _matched(convert: Convert, match: Match, part: Any, data: Any) -> Any:
+    if isinstance(part, pd.Index) or isinstance(data, pd.Index):
+        return convert(part)
+    return convert(match(part, data.index))
+
+
+def _layers(recipes: Sequence[Recipe], expressions: Sequence[Any]) -> dict[str, _FrameLayer]:
+    """The layer of each recipe, from its frame's expression. The first recipe is the data's."""
+    shared: dict[Any, Any] = {}
+    for expression in expressions:
+        shared.update(expression.__dask_graph__())
+    order_tasks(shared)
+    data_keys, plan, layers = expressions[0].__dask_keys__(), object(), {}
+    for recipe, expression in zip(recipes, expressions, strict=True):
+        tasks = dict(shared)
+        for number, key in enumerate(expression.__dask_keys__()):
+            chunk = (recipe.name, number) + (0,) * (recipe.ndim - 1)
+            if recipe.match is None or recipe is recipes[0]:
+                tasks[chunk] = recipe.convert, key
+            else:
+                convert = partial(_matched, recipe.convert, recipe.match)
+                tasks[chunk] = convert, key, data_keys[number]
+        layers[recipe.name] = _FrameLayer(tasks, recipe, plan)
+    return layers
+
+
+def lazy_array(
+    frame: Any, convert: Convert, meta: np.ndarray, match: Match | None = None
+) -> da.Array:
+    """`convert` of each partition, as an array whose chunks are like the empty `meta`.
+
+    If the array goes with the rows of another frame, `match` puts each partition in their order.
+    """
+    with _partitions_kept():
+        expression = frame.optimize().expr
+    name = f"from-frame-{uuid.uuid4().hex}"
+    recipe = Recipe(frame, convert, match, name, meta.ndim, expression.npartitions)
+    graph = HighLevelGraph(_layers([recipe], [expression]), {name: set()})
+    chunks = ((np.nan,) * recipe.n_chunks, *((length,) for length in meta.shape[1:]))
+    return da.Array(graph, name, chunks, meta=meta)
+
+
+def _frame_layers(array: da.Array) -> dict[str, _FrameLayer]:
+    graph: Any = array.dask
+    return {name: layer for name, layer in graph.layers.items() if isinstance(layer, _FrameLayer)}
+
+
+def recipe_of(array: da.Array) -> Recipe | None:
+    """The recipe of an array that is just as `lazy_array` gave it."""
+    layer = _frame_layers(array).get(array.name)
+    return None if layer is None else layer.recipe
+
+
+def _with_layers(array: da.Array, layers: dict[str, _FrameLayer]) -> da.Array:
+    graph: Any = array.dask
+    swapped = {name: layers.get(name, layer) for name, layer in graph.layers.items()}
+    return da.Array(
+        HighLevelGraph(swapped, graph.dependencies), array.name, array.chunks, meta=array
+    )
+
+
+def _check_shuffles(arrays: Sequence[da.Array]) -> None:
+    """Refuse rows that a shuffle has moved beside values that have no index to follow them by."""
+    shuffled = [order_array(array) for array in arrays]
+    if any(shuffled) and not all(shuffled):
+        raise ValueError(
+            "The data and its labels, weights or targets cannot be lined up: some come from a dask "
+            "frame that was joined, sorted or shuffled, which leaves its rows in no fixed order, "
+            "and the others do not. Make them columns of one frame and pass their names, or call "
+            "persist() on the frame and take all of them from the result."
+        )
+
+
+def in_step(arrays: Sequence[da.Array]) -> list[da.Array]:
+    """The same arrays, with a row's entries in all of them taken from one computed partition.
+
+    The first is the data, and the others have something for each of its rows.
+    """
+    if "dask.dataframe" not in sys.modules:
+        return list(arrays)
+    found = [_frame_layers(array) for array in arrays]
+    if not all(found):
+        _check_shuffles(arrays)
+    layers = {name: layer for some in found for name, layer in some.items()}
+    if len({layer.plan for some in found for layer in some.values()}) <= 1:
+        return list(arrays)
+    recipes = [layer.recipe for layer in layers.values()]
+    with _partitions_kept():
+        layers = _layers(recipes, _optimised_together(recipes))
+    return [_with_layers(array, layers) for array in arrays]

@@ -1,0 +1,1 @@
+"""From a sketch or a sample to a model, on the driver and with no dask."""

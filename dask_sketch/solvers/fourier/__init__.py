@@ -1,0 +1,1 @@
+"""Decoders of Fourier sketches: k-means centres, mixtures and synthetic rows."""

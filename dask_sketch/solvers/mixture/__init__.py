@@ -1,0 +1,1 @@
+"""Mixtures of weighted points, by EM."""
