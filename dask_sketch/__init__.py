@@ -12,11 +12,13 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "sketch": "sketching.pipeline",
     "Sketch": "core.sketch",
+    "scan": "scanning.pipeline",
+    "Scan": "scanning.result",
     "merge": "core.sketch",
     "load": "core.loading",
-    "update": "sketching.growing",
-    "open_data": "io.opening",
-    "write": "io.write.writing",
+    "update": "updating",
+    "open_data": "formats.opening",
+    "write": "formats.writing",
     "SketchWarning": "errors",
     "plot": "display",
     "KMeans": "estimators.kmeans",
@@ -29,6 +31,7 @@ _PUBLIC = {
     "SubspaceClustering": "estimators.subspaces",
     "SketchClassifier": "estimators.classifier",
     "loss_curve": "estimators.selection",
+    "stability": "estimators.selection",
     "Privacy": "privacy.terms",
     "Ledger": "privacy.ledger",
     "BudgetExceeded": "privacy.ledger",
@@ -70,6 +73,7 @@ if TYPE_CHECKING:
     from dask_sketch.estimators.pca import PCA as PCA
     from dask_sketch.estimators.regressor import MixtureRegressor as MixtureRegressor
     from dask_sketch.estimators.selection import loss_curve as loss_curve
+    from dask_sketch.estimators.selection import stability as stability
     from dask_sketch.estimators.stable import StableMixture as StableMixture
     from dask_sketch.estimators.subspaces import SubspaceClustering as SubspaceClustering
     from dask_sketch.io.opening import open_data as open_data
@@ -79,11 +83,12 @@ if TYPE_CHECKING:
     from dask_sketch.privacy.planning import plan as plan
     from dask_sketch.privacy.terms import Privacy as Privacy
     from dask_sketch.similarity.duplicates import deduplicate as deduplicate
+    from dask_sketch.scanning.pipeline import scan as scan
+    from dask_sketch.scanning.result import Scan as Scan
     from dask_sketch.similarity.duplicates import near_duplicates as near_duplicates
     from dask_sketch.similarity.index import SimilarityIndex as SimilarityIndex
     from dask_sketch.similarity.minhash import MinHash as MinHash
     from dask_sketch.similarity.simhash import SimHash as SimHash
-    from dask_sketch.sketching.growing import update as update
     from dask_sketch.sketching.pipeline import sketch as sketch
     from dask_sketch.summaries.bloom import BloomFilter as BloomFilter
     from dask_sketch.summaries.countmin import CountMin as CountMin
@@ -92,6 +97,7 @@ if TYPE_CHECKING:
     from dask_sketch.summaries.hamming import HammingFilter as HammingFilter
     from dask_sketch.summaries.lstsq import lstsq as lstsq
     from dask_sketch.summaries.moment import SecondMoment as SecondMoment
+    from dask_sketch.updating import update as update
 else:
     __all__ = sorted(_PUBLIC)
 

@@ -13,6 +13,7 @@ MOVED = {
     "dask_sketch.decoders.likelihood": "dask_sketch.solvers.mixture.likelihood",
     # A pickle of the function `sketch` or `load`, as in a dask task or a `functools.partial`.
     "dask_sketch.pipeline": "dask_sketch.sketching.pipeline",
+    "dask_sketch.sketching.growing": "dask_sketch.updating",
     "dask_sketch.loading": "dask_sketch.core.loading",
     "dask_sketch.formats.opening": "dask_sketch.io.opening",
     "dask_sketch.formats.writing": "dask_sketch.io.write.writing",

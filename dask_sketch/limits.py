@@ -19,6 +19,7 @@ MAX_EXPERT_VALUES = 2**25  # k × d × d, in a regressor's covariances
 MAX_PLACE = 128  # of the 32-bit digits of a saved total, on either side of the point
 MAX_GROUPS = 10_000  # distinct labels in `by=`
 MAX_GROUPED = 2**28  # groups × m
+MAX_SCANNED = 2**22  # groups × d, for a scan
 MAX_FILE_ARRAYS = 10_000
 MAX_FILE_BYTES = 2**32  # all the arrays that one saved file declares
 MAX_METADATA_BYTES = 2**27

@@ -67,6 +67,16 @@ class Centers:
 
         return self._in_float64(of_prepared, values)
 
+    def assigned(self, values: Any) -> np.ndarray:
+        """(n, 2): the label of each row, and the least of its `distances`."""
+
+        def of_prepared(rows: Any) -> np.ndarray:
+            labels = self.index.nearest(rows)[0]
+            squares = np.where(labels < 0, np.nan, self.index.squares_to(rows, labels))
+            return np.column_stack([labels, np.sqrt(squares)])
+
+        return self._in_float64(of_prepared, values)
+
     def distances(self, values: Any) -> np.ndarray:
         """(n, k) distances."""
         result = np.empty((values.shape[0], len(self.points)))

@@ -93,6 +93,14 @@ class AvailableCenters(Centers):
         labels, squares = self.nearest(prepared)
         return labels, self.objective.losses(squares)
 
+    def assigned(self, values: Any) -> np.ndarray:
+        result, d = np.empty((values.shape[0], 2)), np.count_nonzero(~np.isnan(self.points[0]))
+        for part, present, labels, _, squares in self._assigned(values):
+            count = present.sum(axis=1)
+            result[part, 0] = np.where(count, labels, -1)
+            result[part, 1] = np.sqrt(squares * d / np.where(count, count, np.nan))
+        return result
+
     def distances(self, values: Any) -> np.ndarray:
         """(n, k) distances, scaled up to all the columns, as `nan_euclidean_distances` does."""
         result = np.empty((values.shape[0], len(self.points)))

@@ -174,15 +174,14 @@ def _hold_blocks(rows: Rows, tiling: Tiling, chunks: Sequence[int]) -> Held:
 
 
 def some_chunks(
-    rows: Rows, function: Function, tiling: Tiling | None, numbers: Sequence[int], *, hold: bool
+    rows: Rows, function: Function, numbers: Sequence[int], *, name: str, hold: bool = False
 ) -> tuple[list[Delayed], Held]:
-    """Parts that add up to a pilot's `function` of some chunks.
+    """Parts that add up to `function` of some chunks, each of which it gets as one block.
 
     With `hold`, their blocks are kept for the `Reduction` that follows, unless they are of the
     largest size or share work with other blocks.
     """
-    name = "pilot"
-    if tiling:
+    if tiling := tile(rows):
         tiling.check(quiet=True)
         if hold and (held := _hold_blocks(rows, tiling, numbers)):
             return _within(rows, function, tiling.blocks, held, tiling.chunks, numbers, name), held
@@ -197,6 +196,11 @@ def some_chunks(
         return scheduled.on_held(function, held, name), held
     every = scheduled.each(function, name, fuse=False)
     return [every[number] for number in numbers], {}
+
+
+def count_chunks(rows: Rows) -> int:
+    """How many chunks of whole rows there are, as `some_chunks` numbers them."""
+    return len(tiling.chunks) if (tiling := tile(rows)) else rows.n_chunks
 
 
 def map_rows(

@@ -24,7 +24,8 @@ Held = Mapping[int, Sequence[Delayed]]  # for some blocks, each array's `Read`
 
 def arrays_of(rows: Rows) -> list[da.Array]:
     """What has to be read for a block of `rows`."""
-    return [array for array in (*rows.parts, rows.weights, rows.groups) if array is not None]
+    arrays = *rows.parts, rows.weights, rows.groups, rows.annotations
+    return [array for array in arrays if array is not None]
 
 
 def _side_by_side(parts: list[Any]) -> Any:
@@ -60,6 +61,7 @@ class Job:
     keep: np.ndarray | None
     weighted: bool
     grouped: bool
+    annotated: bool
 
     @classmethod
     def of(cls, rows: Rows, function: Function) -> Job:
@@ -75,6 +77,7 @@ class Job:
             rows.keep,
             rows.weights is not None,
             rows.groups is not None,
+            rows.annotations is not None,
         )
 
     def _checked(self, lengths: Sequence[float], chunks: Sequence[Any]) -> list[Any]:
@@ -101,7 +104,7 @@ class Job:
         shape = chunks[0].shape[:n]
         flat = [flatten(chunk, n) for chunk in chunks]
         values = _side_by_side(flat[: self.n_parts])
-        extras = [extra.ravel() for extra in flat[self.n_parts :]]
+        extras = (extra.ravel() for extra in flat[self.n_parts :])
         if self.keep is not None:
             values = kept(values, self.keep)
         if scipy.sparse.issparse(values):
@@ -112,10 +115,11 @@ class Job:
             first += (span.start - corner) * stride
             offsets.append(range(first, first + len(span) * stride, stride))
             first = 0
-        weights = extras[0].astype(np.float64) if self.weighted else None
-        groups = extras[-1] if self.grouped else None
+        weights = next(extras).astype(np.float64) if self.weighted else None
+        groups = next(extras) if self.grouped else None
+        annotations = next(extras) if self.annotated else None
         counts = sum((counts for _, counts in reads), ChunkCounts())
-        return Block(values, shape, tuple(offsets), weights, groups, box=box, chunks=counts)
+        return Block(values, shape, tuple(offsets), weights, groups, box, counts, annotations)
 
     def run(self, block: Block) -> Any:
         with one_blas_thread():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dask_sketch.engine.graph import Reduction
+from dask_sketch.engine.graph import Reduction, some_chunks
 from dask_sketch.engine.jobs import Held
-from dask_sketch.rows.blocks import Block, Rows, kept
+from dask_sketch.engine.nodes import tree
+from dask_sketch.engine.run import compute
+from dask_sketch.sources.rows import Block, Rows, kept
 
 NEGATIVE_WEIGHTS = "Some weights are negative. Weights must be zero or more."
 # A weight this small a share of the largest, below zero, is zero but for rounding. The cosine of
@@ -46,6 +48,14 @@ class SharedBlock:
         return replace(
             block, values=values, weights=weights, shape=(len(block),), offsets=positions
         )
+
+    @cached_property
+    def weighty(self) -> Block:
+        """The rows whose weight is positive and finite, with all their columns."""
+        weights = self.raw.weights
+        if weights is None or (counted := np.isfinite(weights) & (weights > 0)).all():
+            return self.raw
+        return self.raw.take(np.flatnonzero(counted))
 
 
 class Reducer(ABC):
@@ -128,3 +138,9 @@ class Pass:
     def run(self, rows: Rows, label: str, held: Held | None = None) -> Summaries:
         """Read `rows`. `held` has blocks that the pilot has already read."""
         return self.finished(self.over(rows, held=held).compute(label))
+
+    def run_on_chunks(self, rows: Rows, numbers: Sequence[int], label: str) -> Summaries:
+        """Read only some chunks of `rows`. Each reaches the reducers as one block."""
+        name = next(iter(self.reducers))
+        parts = some_chunks(rows.unmasked, self, numbers, name=name)[0]
+        return self.finished(compute(tree(parts, name=name), label, local=rows.in_memory))

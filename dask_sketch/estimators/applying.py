@@ -1,13 +1,15 @@
 """Applying a function of rows to blocks, for a result for each row or for their weighted sum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from dask_sketch import engine
-from dask_sketch.rows.blocks import Block, Rows
+from dask_sketch.sources.frames import is_frame
+from dask_sketch.sources.rows import Block, Rows
 
 RowFunction = Callable[[Any], np.ndarray]  # of dense or CSR rows
 BlockFunction = Callable[[Block], np.ndarray]
@@ -50,3 +52,13 @@ def weighted_sum(rows: Rows, function: BlockFunction) -> tuple[float, float]:
     summing = engine.Reduction(rows, partial(_sum_block, function), name="score")
     total, weight = summing.compute("scoring")
     return float(total), float(weight)
+
+
+def split_columns(result: Any, names: Sequence[str]) -> list[Any]:
+    """Each column of a result on its own, in the same kind of container and under its name."""
+    if isinstance(result, xr.DataArray):
+        dim = result.dims[-1]
+        return [result.isel({dim: at}, drop=True).rename(name) for at, name in enumerate(names)]
+    if is_frame(result):
+        return [result[name] for name in names]
+    return [result[..., at] for at in range(len(names))]

@@ -25,18 +25,18 @@ from dask_sketch.io.fitted import FittedColumns
 from dask_sketch.io.inputs import open_rows
 from dask_sketch.io.opening import is_openable, open_source
 from dask_sketch.privacy.terms import NotSaved
-from dask_sketch.rows.blocks import Rows
-from dask_sketch.sampling.drawing import SampleRequest, WeightedSample
-from dask_sketch.sketching.options import Missing, Options, generator, request
+from dask_sketch.sampling.drawing import SampleRequest
+from dask_sketch.scanning import fitting
+from dask_sketch.scanning.result import Scan
+from dask_sketch.sketching.options import LARGEST_LIGHT_ORDER, Missing, Options, generator, request
 from dask_sketch.sketching.pipeline import sketch
-from dask_sketch.sketching.plain import sketch_and_sample
+from dask_sketch.sketching.plain import Gathered, sketch_and_sample
 from dask_sketch.sketching.private import check_affordable
-from dask_sketch.sources.coordinates import unflatten
+from dask_sketch.sources.coordinates import variables_of
 from dask_sketch.sources.images import SAMPLE_DIMS
 from dask_sketch.store import Record, is_saved
 from dask_sketch.store.saveable import Saveable
 
-_LARGEST_SKETCH_ORDER = 512  # the k of `sketch_`; Fourier decoders do not reach further
 _PAIRWISE_ORDER = 4  # it is there for the columns' moments, and each probe costs time
 _MOST_ROWS, _MOST_VALUES = 40_000, 2**25  # of a sample, that EM runs on
 _ROWS_PER_CLUSTER = 10  # of a sample, below which its fit is the sample's accident
@@ -84,7 +84,7 @@ class SketchEstimator(Saveable, FittedColumns):
         """Rebuild whatever else a loaded model needs, once its fitted attributes are set."""
 
     def _opened(self, X: Any) -> Any:
-        """What a path holds, be it data or a saved sketch; anything else as it is."""
+        """What a path holds, be it data, a saved sketch or a saved scan; anything else as it is."""
         if not is_openable(X):
             return X
         if isinstance(X, str | os.PathLike) and is_saved(X):
@@ -96,6 +96,10 @@ class SketchEstimator(Saveable, FittedColumns):
     def _get_sketch(self, X: Any, k: int, name: str, **options: Any) -> Sketch:
         """`X` if it is a sketch, else a sketch of it. `name` is the parameter that gave `k`."""
         X = self._opened(X)
+        if isinstance(X, Scan):
+            self._check_scan(options.pop("weights", None), options.pop("person", None))
+            rows = fitting.sampled_rows(X)
+            return fitting.counted_as(sketch(rows, k, random_state=self.random_state, **options), X)
         if not isinstance(X, Sketch):
             if holds_sketches(X):
                 raise TypeError("Got a dict of sketches. Fit one of them, or merge(d.values()).")
@@ -135,6 +139,15 @@ class SketchEstimator(Saveable, FittedColumns):
             check_order(k, name, result.n_samples)
         return result
 
+    def _check_scan(self, weights: Any, person: Any) -> None:
+        """Refuse what cannot apply to a scan, whose rows have been read."""
+        if self.privacy is not None or person is not None:
+            raise ValueError(
+                "A scan holds real rows, so no model of it is private. For privacy=, fit the data."
+            )
+        if weights is not None:
+            raise ValueError("A scan has weighed its rows already. Pass weights to scan().")
+
     def _can_sample(self, X: Any, person: Any) -> bool:
         return not holds_sketches(X) and self.privacy is None and person is None
 
@@ -151,13 +164,23 @@ class SketchEstimator(Saveable, FittedColumns):
         size: Callable[[int], int] | None = None,
         features: FeatureMap | None = None,
         missing: Missing = "skip",
-    ) -> tuple[Sketch, WeightedSample, Rows]:
-        """One pass. `name` gave `k`, and `size` gives the sketch's for the number of columns."""
+    ) -> Gathered:
+        """One pass, or none for a scan. `name` gave `k`.
+
+        `size` gives the size of the sketch from the number of columns.
+        """
+        if isinstance(X, Scan):
+            self._check_scan(weights, None)
+            self._check_width(k, X.sketch.features.n_columns)
+            found = fitting.gathered(X, objective, standardize, missing)
+            check_order(k, name, X.n_samples)
+            fitting.check_sample(X, found, k)
+            return found
         rows = open_rows(X, sample_dims=self.sample_dims, weights=weights)
         if features is None:
             check_order(k, name, rows.n_rows)
         self._check_width(k, rows.n_columns)
-        order = min(k, _LARGEST_SKETCH_ORDER)
+        order = min(k, LARGEST_LIGHT_ORDER)
         wanted = request(
             "fourier", order, size and size(rows.n_columns), "auto", "auto", standardize
         )
@@ -172,7 +195,7 @@ class SketchEstimator(Saveable, FittedColumns):
         sample = SampleRequest(k, objective, takes_gaps, seed, rng.spawn(1)[0])
         result = sketch_and_sample(rows, options, sample)
         if features is None:
-            check_order(k, name, result[0].n_samples)
+            check_order(k, name, result.sketch.n_samples)
         return result
 
     def _check_width(self, k: int, n_columns: int) -> None:
@@ -183,6 +206,9 @@ class SketchEstimator(Saveable, FittedColumns):
         X = self._opened(X)
         if holds_sketches(X):
             return self._get_sketch(X, k, name, **options)
+        if isinstance(X, Scan):
+            self._check_scan(options["weights"], options.get("person"))
+            return fitting.sampled_rows(X)
         if self.privacy is not None:
             check_affordable(self.privacy)
         elif "person" in options:
@@ -214,8 +240,8 @@ class SketchEstimator(Saveable, FittedColumns):
         rng = generator(self.random_state)
         options: dict[str, Any] = {"weights": None, "standardize": standardize}
         options["size"] = size and (lambda n_columns: size)
-        result, sample, _ = self._read(source, k, name, Objective(), rng, **options)
-        points = sample.points
+        found = self._read(source, k, name, Objective(), rng, **options)
+        result, sample, points = found.sketch, found.sample, found.sample.points
         chosen = rng.permutation(len(points))[: min(_MOST_ROWS, _MOST_VALUES // points.n_columns)]
         if len(chosen) < _ROWS_PER_CLUSTER * order and (
             len(chosen) < len(points) or not sample.is_complete
@@ -286,9 +312,9 @@ class SketchEstimator(Saveable, FittedColumns):
         check_is_fitted(self)
         result: dict[str, Any] = {}
         for name, values in maps.items():
-            found = unflatten(values, self._layout, (dim,) * (values.ndim - 1), name, **options)
-            parts = found.data_vars if isinstance(found, xr.Dataset) else {name: found}
-            result |= {name if len(parts) == 1 else f"{name}_{key}": a for key, a in parts.items()}
+            result |= variables_of(
+                values, self._layout, (dim,) * (values.ndim - 1), name, **options
+            )
         result |= {name: (dim, values) for name, values in others.items()}
         dataset = xr.Dataset(result)
         return (

@@ -26,7 +26,8 @@ from dask_sketch.io.inputs import open_rows, peek
 from dask_sketch.io.opening import open_data
 from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.progress import progress
-from dask_sketch.rows.blocks import Block
+from dask_sketch.scanning.fitting import sampled_rows
+from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import generator
 from dask_sketch.sketching.pipeline import sketch
 from dask_sketch.solvers.fourier.mixture import COVARIANCE_TYPES, decode_mixture, size_for_full
@@ -214,7 +215,16 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
     def _sketched(self, X: Any, y: Any, weights: Any, person: Any, k: int) -> dict[Any, Sketch]:
         if isinstance(X, Sketch):
             raise TypeError("Got one sketch, not one for each class. Make them with sketch(by=y).")
-        y, clusters = self._target(y), max(k, _FEWEST_CLUSTERS)
+        if isinstance(X, Scan):
+            self._check_scan(weights, person)
+            if X._by is None or y is not None:
+                raise ValueError(
+                    "A scan's groups are the classes. Scan with by=y, and leave y out."
+                )
+            X = sampled_rows(X, with_groups=True)
+        else:
+            y = self._target(y)
+        clusters = max(k, _FEWEST_CLUSTERS)
         options: dict[str, Any] = {"sample_dims": self.sample_dims, "weights": weights, "by": y}
         options["person"] = person
         if self.privacy is None:

@@ -19,11 +19,12 @@ from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import draw
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import check_count, warn
-from dask_sketch.features.space import Space, varies
-from dask_sketch.io.points import matched_points
+from dask_sketch.features.space import Space
+from dask_sketch.inputs.points import matched_points
 from dask_sketch.kernels.clip import normalize
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.drawing import WeightedSample, resample, sample_size
+from dask_sketch.sketching.plain import Gathered
 from dask_sketch.sketching.refining import lloyd_pass
 from dask_sketch.solvers.cells import cluster_cells
 from dask_sketch.solvers.fourier.diagnostics import residuals
@@ -72,24 +73,20 @@ class Task:
         """With any labelled starting centres in the order of the sketch's columns."""
         return replace(self, init=matched_points(self.init, sketch.features.layout, "init"))
 
-    def from_sample(self, sketch: Sketch, sample: WeightedSample, rows: Rows) -> Clusters:
-        """From the sample of the pass that made `sketch`, or of a second if that one was poor."""
-        factors = exact_factors(sketch)
-        found = self._on(sample, factors, recount=rows.in_memory)
+    def from_sample(self, gathered: Gathered) -> Clusters:
+        """From the sample of one pass, or of a second if that one was poor."""
+        sketch, sample, rows = gathered.sketch, gathered.sample, gathered.rows
+        found = self._on(sample, gathered.factors, recount=rows is None or rows.in_memory)
         too_fine = self.objective.cosine and self._outruns_float32(sample, found.loss)
-        if too_fine or sample.could_miss(found.loss):
+        if rows is not None and (too_fine or sample.could_miss(found.loss)):
             reason = "The pilot was unlike the rest of the data"
             _log.info("%s. Sampling again.", "The rows are nearly parallel" if too_fine else reason)
             anchors, space = replace(found.centers, widens=too_fine), sketch.features.space
             sample = resample(rows, anchors, found.mass, sample.plan.size, self.rng, space)
-            found = self._on(sample, factors, found.centers, recount=rows.in_memory)
-        is_mean = self.k == 1 and self.objective == Objective()
-        if is_mean and not sample.is_complete and sketch._moments is not None:
-            found = replace(
-                found, centers=replace(found.centers, points=sketch._moments.mean[None])
-            )
+            found = self._on(sample, gathered.factors, found.centers, recount=rows.in_memory)
+        if self.k == 1 and self.objective == Objective() and not sample.is_complete:
+            found = replace(found, centers=replace(found.centers, points=gathered.mean[None]))
         if self.objective.cosine:
-            _warn_of_zeros(sketch, sample)
             return replace(found, residuals=(np.nan, np.nan))  # the sketch is of unscaled rows
         return replace(found, residuals=residuals(sketch, sample.points, self.rng))
 
@@ -225,16 +222,6 @@ def factors_of(sketch: Sketch) -> np.ndarray | None:
     return 1 / space.scale if space.standardized else None
 
 
-def exact_factors(sketch: Sketch) -> np.ndarray | None:
-    """The same, from the deviations of all the rows and not of the pilot's."""
-    space, moments = sketch.features.space, sketch._moments
-    if not space.standardized or moments is None:
-        return factors_of(sketch)
-    deviation = np.sqrt(moments.variance)
-    varying = varies(moments.mean, moments.variance, sketch.n_samples)
-    return 1 / np.where(varying & (deviation > 1e-4 * space.scale), deviation, space.scale)
-
-
 def _unit_block(block: Block) -> np.ndarray:
     values = block.values.toarray() if scipy.sparse.issparse(block.values) else block.values
     with np.errstate(over="ignore"):
@@ -260,9 +247,3 @@ def check_unit_rows(sketch: Sketch, objective: Objective) -> None:
             "The sketched rows are not of unit length, so these clusters follow their lengths "
             "as well as their cosines. Scale the rows before sketching, or fit the data itself."
         )
-
-
-def _warn_of_zeros(sketch: Sketch, sample: WeightedSample) -> None:
-    lost = 1 - sample.weight / _total_weight(sketch)
-    if lost > 1e-7:
-        warn(f"Skipped {100 * lost:.3g}% of the rows, which are all zeros and so have no cosine.")

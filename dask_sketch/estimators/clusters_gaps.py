@@ -13,10 +13,12 @@ from dask_sketch import engine
 from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.gaps import AvailableCenters, Step, descend, kmeans_with_gaps
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.estimators.clusters import Clusters, Task, exact_factors
+from dask_sketch.estimators.clusters import Clusters, Task
 from dask_sketch.features.space import Space
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.drawing import WeightedSample, resample
+from dask_sketch.sketching.plain import Gathered
+from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.threads import one_blas_thread
 
 _UNCHECKED = np.nan, np.nan  # a pairwise sketch has no residual to measure centres by
@@ -35,16 +37,13 @@ def _available(centers: Centers) -> AvailableCenters:
 class GappedTask(Task):
     """What is asked for, of rows that count by the values that they have."""
 
-    def from_sample(self, sketch: Sketch, sample: WeightedSample, rows: Rows) -> Clusters:
-        assert sketch._moments is not None
-        seen = sketch._totals.coverage(sketch.features.n_columns) > 0
-        point = np.where(seen, sketch._moments.mean, np.nan)[None]
-        mean = AvailableCenters(point, exact_factors(sketch), self.objective)
+    def from_sample(self, gathered: Gathered) -> Clusters:
+        sample, rows = gathered.sample, gathered.rows
+        mean = AvailableCenters(gathered.mean[None], gathered.factors, self.objective)
         found = self._around(sample, mean)
-        if sample.could_miss(found.loss):
-            found = self._around(
-                resample(rows, found.centers, found.mass, sample.plan.size, self.rng), mean
-            )
+        if rows is not None and sample.could_miss(found.loss):
+            sample = resample(rows, found.centers, found.mass, sample.plan.size, self.rng)
+            found = self._around(sample, mean)
         return found
 
     def _around(self, sample: WeightedSample, mean: AvailableCenters) -> Clusters:

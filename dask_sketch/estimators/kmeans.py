@@ -18,14 +18,15 @@ from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators import clusters
+from dask_sketch.estimators.applying import split_columns
 from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.clusters import Clusters
 from dask_sketch.estimators.clusters_gaps import GappedTask
-from dask_sketch.io.inputs import open_rows
+from dask_sketch.inputs.data import open_rows
+from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import MISSING, Missing, generator
-from dask_sketch.solvers.cells import as_fourier
-from dask_sketch.solvers.fourier.kmeans import DECODERS, OBJECTIVES
+from dask_sketch.sketching.plain import Gathered
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:
@@ -161,7 +162,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
 
     def fit(
         self,
-        X: Data | Sketch,
+        X: Data | Sketch | Scan,
         y: Any = None,
         sample_weight: Any = None,
         *,
@@ -172,8 +173,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
 
         Parameters
         ----------
-        X : data or Sketch
-            Anything that `sketch` takes, or a Fourier, quantized or cell sketch.
+        X : data, Scan or Sketch
+            Anything that `sketch` takes, a scan, or a Fourier, quantized or cell sketch.
         y : None
             Not used.
         sample_weight, weights : array or str, optional
@@ -187,12 +188,13 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
             This model.
         """
         task, weights = self._task(), one_weight(sample_weight, weights)
+        X = self._opened(X)
         if self.refine:
             self._check_refinable(X)
-        X = self._opened(X)
         if self._can_sample(X, person) and self.decoder in ("auto", "lloyd"):
-            sketch, sample, rows = self._sampled(X, task, weights)
-            found = task.for_columns_of(sketch).from_sample(sketch, sample, rows)
+            gathered = self._sampled(X, task, weights)
+            sketch = gathered.sketch
+            found = task.for_columns_of(sketch).from_sample(gathered)
         else:
             sketch = self._sketched(X, task, weights, person)
             found = self._decoded(sketch, task)
@@ -239,12 +241,14 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         task, weights, X = self._task(), one_weight(sample_weight, weights), self._opened(X)
         if task.k != len(self.cluster_centers_) or self.refine:
             raise ValueError("partial_fit cannot change n_clusters, or refine. Call fit instead.")
+        if isinstance(X, Scan):
+            raise TypeError("partial_fit takes no scan. Add the scans, and fit their sum.")
         before, features = self._centers, self.sketch_.features
         if self._can_sample(X, person) and self.decoder_ == "lloyd" and features.kind != "cells":
             mass = self.weights_ * self.sketch_._totals.weight.to_floats()[0]
-            new, sample, _ = self._sampled(self._rows(X, weights), task, None, features)
-            sketch = self.sketch_ + new
-            found = task.extended(before, mass, self.inertia_, new, sample)
+            new = self._sampled(self._rows(X, weights), task, None, features)
+            sketch = self.sketch_ + new.sketch
+            found = task.extended(before, mass, self.inertia_, new.sketch, new.sample)
         else:
             sketch = self.sketch_ + self._sketched(X, task, weights, person, features)
             found = self._decoded(sketch, task)
@@ -275,7 +279,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         remedy = "Ask for fewer, or reduce the columns first."
         limits.check_product(limits.MAX_CENTER_VALUES, remedy, centres=k, columns=n_columns)
 
-    def _sampled(self, X: Any, task: clusters.Task, weights: Any, features: Any = None) -> Any:
+    def _sampled(self, X: Any, task: clusters.Task, weights: Any, features: Any = None) -> Gathered:
         options = {"weights": weights, "standardize": self.standardize, "features": features}
         return self._read(
             X, task.k, "n_clusters", task.objective, task.rng, missing=self.missing, **options
@@ -290,6 +294,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
             warn_unused(clashes, "on a sketch that was made without it")
             clusters.check_unit_rows(X, task.objective)
         elif task.objective.cosine and (self.privacy is not None or person is None):
+            if isinstance(X, Scan):
+                raise ValueError('A cosine of a scan needs decoder="auto", and no privacy.')
             private = self.privacy is not None
             like = features and features.layout
             rows = open_rows(X, sample_dims=self.sample_dims, like=like, private=private, **options)
@@ -337,7 +343,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
                 "rows, because there are too few distinct rows or cells. Ask for fewer."
             )
         # Labels are exact facts about rows, which a private model must not hold.
-        if not isinstance(X, Sketch) and self.sketch_.privacy is None:
+        if not isinstance(X, Sketch | Scan) and self.sketch_.privacy is None:
             self.labels_ = self.predict(X)
         if self.verbose:
             print(f"{self.decoder_}: inertia {self.inertia_:.6g} after {self.n_iter_} steps")
@@ -348,7 +354,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
             raise ValueError(
                 "refine reads the rows again without noise, which privacy forbids. Use refine=0."
             )
-        if isinstance(X, Sketch):
+        if isinstance(X, Sketch | Scan):
             raise ValueError("refine reads the rows again. Pass the data to fit, or use refine=0.")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -448,6 +454,27 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         return self._map(
             X, distances, "distance", columns=self.get_feature_names_out(), as_stored=True
         )
+
+    def nearest(self, X: Data) -> tuple[Any, Any]:
+        """Find each row's nearest centre, and its distance from that one alone.
+
+        Parameters
+        ----------
+        X : data
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        labels : array
+            As from `predict`.
+        distances : array
+            The least of each row's distances in `transform`. If the two are lazy, compute them
+            together, as in `dask.compute(labels, distances)`, and the rows are read once.
+        """
+        names = ["label", "distance"]
+        found = self._map(X, self._centers.assigned, "nearest", columns=names, as_stored=True)
+        labels, distances = split_columns(found, names)
+        return labels.astype(np.int32), distances
 
     def score(
         self, X: Data, y: Any = None, sample_weight: Any = None, *, weights: Any = None

@@ -29,8 +29,13 @@ from dask_sketch.solvers.fourier.mixture import (
     decode_mixture,
     size_for_full,
 )
-from dask_sketch.solvers.mixture.em import Settings, fit_mixture, starting_values
-from dask_sketch.solvers.mixture.likelihood import Fit, Likelihood
+from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
+from dask_sketch.estimators.arguments import one_weight
+from dask_sketch.estimators.base import SketchEstimator
+from dask_sketch.features.design import working_rank
+from dask_sketch.inputs.points import matched_points
+from dask_sketch.scanning.result import Scan
+from dask_sketch.sketching.options import generator
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:
@@ -151,7 +156,7 @@ class GaussianMixture(DensityMixin, SketchEstimator):
 
     def fit(
         self,
-        X: Data | Sketch,
+        X: Data | Sketch | Scan,
         y: Any = None,
         sample_weight: Any = None,
         *,
@@ -162,8 +167,8 @@ class GaussianMixture(DensityMixin, SketchEstimator):
 
         Parameters
         ----------
-        X : data or Sketch
-            Anything that `sketch` takes, or a Fourier, quantized or cell sketch.
+        X : data, Scan or Sketch
+            Anything that `sketch` takes, a scan, or a Fourier, quantized or cell sketch.
         y : None
             Ignored.
         sample_weight : array or str, optional
@@ -186,7 +191,8 @@ class GaussianMixture(DensityMixin, SketchEstimator):
             options: dict[str, Any] = {"standardize": settings.dimensions > 1, "weights": weights}
             if settings.dimensions == 3:
                 options["size"] = lambda d: size_for_full(k, working_rank(d, k))
-            sketch, sample, _ = self._read(X, k, "n_components", Objective(), rng, **options)
+            gathered = self._read(X, k, "n_components", Objective(), rng, **options)
+            sketch, sample = gathered.sketch, gathered.sample
             fit = self._by_em(sketch, sample.points, None, settings, rng)
             checked = residuals(sketch, sample.points, rng)
         else:

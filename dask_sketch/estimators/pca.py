@@ -19,7 +19,9 @@ from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.pca_model import SubspaceMixin
 from dask_sketch.features.covariance import whole_size
-from dask_sketch.io.inputs import peek
+from dask_sketch.inputs.data import peek
+from dask_sketch.scanning.fitting import second_moments
+from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import MISSING, Missing, generator
 from dask_sketch.solvers.pca.components import METHODS, Components, decode_pca, method_of
 from dask_sketch.solvers.pca.order import Order, check_method, check_order
@@ -153,7 +155,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
 
     def fit(
         self,
-        X: Data | Sketch,
+        X: Data | Sketch | Scan,
         y: Any = None,
         sample_weight: Any = None,
         *,
@@ -164,8 +166,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
 
         Parameters
         ----------
-        X : array, sparse matrix, xarray object, frame, path or Sketch
-            The rows, which are sketched first, or a covariance or quadratic sketch of them.
+        X : array, sparse matrix, xarray object, frame, path, Scan or Sketch
+            The rows, which are sketched first, or a scan or a covariance or quadratic sketch.
         y : None
             Ignored.
         sample_weight, weights : array or str, optional
@@ -212,7 +214,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         if not hasattr(self, "sketch_"):
             return self._fit(X, of_rows, growing=True)
         order, method = self._checked()
-        X, features = self._opened(X), self.sketch_.features
+        X, features = self._moments_of(X, of_rows), self.sketch_.features
         if not isinstance(X, Sketch):
             pca_passes.check_width(self._peek(X, of_rows, like=self._layout), self.n_features_in_)
         result = self.sketch_ + self._get_sketch(
@@ -247,13 +249,20 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         check_method(order, method)
         return order, method
 
+    def _moments_of(self, X: Any, of_rows: dict[str, Any]) -> Any:
+        """`X`, opened. A scan gives its sketch of second moments."""
+        if isinstance(X := self._opened(X), Scan):
+            self._check_scan(**of_rows)
+            return second_moments(X, self.missing)
+        return X
+
     def _peek(self, X: Any, of_rows: dict[str, Any], like: Any = None) -> Any:
         dims = self.sample_dims if like is None else None
         return peek(X, sample_dims=dims, like=like, private=self.privacy is not None, **of_rows)
 
     def _fit(self, X: Any, of_rows: dict[str, Any], *, growing: bool) -> Self:
         order, method = self._checked()
-        X, k = self._opened(X), order if isinstance(order, int) else 1
+        X, k = self._moments_of(X, of_rows), order if isinstance(order, int) else 1
         rows = None if isinstance(X, Sketch) or type(X) is dict else self._peek(X, of_rows)
         final = rows is not None and self.privacy is None and not growing  # all rows, and readable
         size = None

@@ -20,7 +20,7 @@ from dask_sketch.estimators.arguments import PerRow, per_row_options
 from dask_sketch.estimators.base import SketchEstimator, layout_and_width
 from dask_sketch.features.design import working_rank
 from dask_sketch.features.layout import Layout
-from dask_sketch.rows.blocks import Block, Rows
+from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import generator
 from dask_sketch.solvers.fourier.mixture import size_for_full
 from dask_sketch.solvers.mixture.experts import Experts, fit_experts, rows_for_experts
@@ -127,8 +127,11 @@ class MixtureRegressor(MultiOutputMixin, RegressorMixin, SketchEstimator):
             )
         source = self._source(X, k, "n_components", per_row_options(per_row))
         if y is not None:
-            if isinstance(source, Sketch):
-                raise ValueError("A sketch has no rows to match with y. Name a column as target=.")
+            if isinstance(source, Sketch) or isinstance(X, Scan):
+                raise ValueError(
+                    "A sketch has no rows to match with y, and a scan has only some. Name a column "
+                    "as target=."
+                )
             y = targets.values_in(X, y)
             source, target = targets.joined(source, y, private=self.privacy is not None)
         layout, d = layout_and_width(source)

@@ -15,7 +15,7 @@ from dask_sketch import limits
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.arguments import PerRow, per_row_options, sketch_options
 from dask_sketch.estimators.base import SketchEstimator, layout_and_width
-from dask_sketch.rows.blocks import Rows
+from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import generator
 from dask_sketch.solvers.mixture.subspaces import Subspaces, decode_subspaces, fit_subspaces
 from dask_sketch.threads import one_blas_thread
@@ -118,6 +118,7 @@ class SubspaceClustering(ClusterMixin, SketchEstimator):
         """
         k = check_count("n_clusters", self.n_clusters, high=limits.MAX_ORDER)
         q = check_count("dimension", self.dimension, high=limits.MAX_ORDER)
+        X = self._opened(X)
         source = self._source(X, k, "n_clusters", per_row_options(per_row))
         if q >= (d := layout_and_width(source)[1]):
             raise ValueError(
@@ -141,7 +142,8 @@ class SubspaceClustering(ClusterMixin, SketchEstimator):
         self.components_ = found.bases
         self.explained_variance_, self.noise_variance_ = found.variances * unit, found.noise * unit
         self.__dict__.pop("labels_", None)
-        if sample is not None and isinstance(source, Rows) and source.in_memory:
+        has_rows = isinstance(source, Rows) and source.in_memory and not isinstance(X, Scan)
+        if sample is not None and has_rows:
             self.labels_ = self.predict(replace(source, layout=self._layout))
         return self
 

@@ -1,6 +1,6 @@
 """The columns that an estimator was fitted on, and later input checked against them."""
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -9,6 +9,13 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch.features.layout import Layout
 from dask_sketch.io.inputs import open_rows
 from dask_sketch.rows.blocks import Rows
+
+
+@runtime_checkable
+class HoldsRows(Protocol):
+    """A scan: it stands for the data, by a weighted sample of the rows."""
+
+    def _rows_to_map(self, like: Layout | None) -> Rows: ...
 
 
 class FittedColumns(BaseEstimator):
@@ -44,6 +51,10 @@ class FittedColumns(BaseEstimator):
     def _rows(self, X: Any, weights: Any = None) -> Rows:
         """`X` as rows with the fitted columns."""
         check_is_fitted(self)
+        if isinstance(X, HoldsRows):
+            if weights is not None:
+                raise ValueError("A scan has weighed its rows already. Pass weights to scan().")
+            return self._check_columns(X._rows_to_map(self._layout))
         dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
         rows = open_rows(X, sample_dims=dims, weights=weights, like=self._layout)
         return self._check_columns(rows)

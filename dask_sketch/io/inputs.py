@@ -38,6 +38,11 @@ def _named(data: Any, name: Any, argument: str) -> tuple[Any, Any]:
             return (data if name in data.coords else data.drop_vars(name)), data[name]
     else:
         known = []
+    source, _, part = name.rpartition(".")
+    if source and (source in known or (is_frame(data) and source == data.index.name)):
+        data, dates = _named(data, source, argument)  # a part of a date, as in "time.month"
+        if not part.startswith("_") and hasattr(getattr(dates, "dt", None), part):
+            return data, getattr(dates.dt, part)
     if names := annotated.names_on(data):
         if name in names.columns:
             return data, annotated.annotation(data, name)
@@ -58,12 +63,13 @@ def open_rows(
     like: Layout | None = None,
     numeric: bool = True,
     private: bool = False,
+    annotations: bool = False,
 ) -> Rows:
     """`data` as chunked rows. No row is read.
 
     Labelled data is matched by name to `like`. With `numeric=False`, any dtype passes, and a
     1-D array is one column. With `private`, no row changes how another is read, and no message
-    tells anything of the rows.
+    tells anything of the rows. With `annotations`, a table's index and text come along.
     """
     if isinstance(data, Rows) and weights is None and by is None and person is None:
         return data
@@ -92,7 +98,9 @@ def open_rows(
             "run along its first axis. Leave sample_dims out."
         )
     elif is_frame(data):
-        rows = open_frame(data, numeric=numeric, like=like, private=private)
+        rows = open_frame(
+            data, numeric=numeric, like=like, private=private, annotations=annotations
+        )
         rows = replace(rows, index=getattr(data, "index", None) if rows.in_memory else None)
     else:
         rows = open_numbers(data, private=private) if numeric else open_array(data, numeric=False)

@@ -16,7 +16,8 @@ from dask_sketch.rows.grid import Box
 from dask_sketch.rows.partitions import in_step
 
 _DENSE_VALUES = 2**20  # a sparse chunk is made dense this much at a time
-_PER_ROW = ("weights", "groups", "persons")  # the fields of `Rows` that hold a value for each row
+# The fields of `Rows` that hold a value for each row.
+_PER_ROW = ("weights", "groups", "persons", "annotations")
 UNKNOWN_STRIDE = 2**40  # between the positions of chunks whose lengths are not known
 
 
@@ -45,6 +46,7 @@ class Block:
     groups: np.ndarray | None = None
     box: Box = ()  # its indices along the sample dimensions, until rows are taken from it
     chunks: ChunkCounts = field(default_factory=ChunkCounts)
+    annotations: np.ndarray | None = None  # see `Rows`
 
     def __len__(self) -> int:
         return self.values.shape[0]
@@ -63,9 +65,10 @@ class Block:
 
     def take(self, indices: np.ndarray) -> Block:
         """Some of the rows."""
-        weights, groups = (None if a is None else a[indices] for a in (self.weights, self.groups))
-        offsets = (self.positions()[indices],)
-        return Block(self.values[indices], (len(indices),), offsets, weights, groups)
+        per_row = self.weights, self.groups, self.annotations
+        weights, groups, notes = (None if a is None else a[indices] for a in per_row)
+        shape, offsets = (len(indices),), (self.positions()[indices],)
+        return Block(self.values[indices], shape, offsets, weights, groups, annotations=notes)
 
     def dense(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The rows as NumPy arrays, in at least one slice. A sparse chunk comes in small ones."""
@@ -132,6 +135,7 @@ class Rows:
     index: Any = None  # for pandas input
     window: Box | None = None  # if given, a pass covers only these rows
     tall: bool = False  # the summary has about d × d numbers, so wide rows need tall blocks
+    annotations: da.Array | None = None  # a record for each row: a table's text and its index
 
     def __post_init__(self) -> None:
         check_dask()
@@ -143,7 +147,7 @@ class Rows:
 
     @property
     def arrays(self) -> list[da.Array]:
-        """The parts, and then any weights, groups and persons."""
+        """The parts, and then whatever else has a value for each row."""
         per_row = (getattr(self, name) for name in _PER_ROW)
         return [*self.parts, *(array for array in per_row if array is not None)]
 
@@ -161,6 +165,11 @@ class Rows:
     def n_rows(self) -> int | None:
         count = math.prod(self.shape)
         return None if math.isnan(count) else int(count)
+
+    @property
+    def n_covered(self) -> int | None:
+        """How many rows a pass covers."""
+        return self.n_rows if self.window is None else math.prod(map(len, self.window))
 
     @property
     def n_chunks(self) -> int:

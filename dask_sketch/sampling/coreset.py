@@ -6,13 +6,13 @@ only fall as the totals grow, so a row that is dropped early would not have been
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
-from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.seeding import chances, rates
 from dask_sketch.kernels import sampling
 from dask_sketch.kernels.jit import read_only
@@ -29,29 +29,49 @@ class Candidates:
     rows: Any
     weights: np.ndarray
     losses: np.ndarray  # weighted
-    labels: np.ndarray
+    cells: np.ndarray  # each row's nearest anchor
     draws: np.ndarray
     positions: np.ndarray
+    labels: dict[str, np.ndarray] = field(default_factory=dict)  # such as an index, by name
+
+    @property
+    def _arrays(self) -> list[np.ndarray]:
+        return [self.weights, self.losses, self.cells, self.draws, self.positions]
 
     @property
     def nbytes(self) -> int:
-        rows, *arrays = (getattr(self, field.name) for field in fields(self))
+        rows, arrays = self.rows, [*self._arrays, *self.labels.values()]
         each = rows.dtype.itemsize + (4 if scipy.sparse.issparse(rows) else 0)  # and its column
         return rows.size * each + sum(array.nbytes for array in arrays)
 
     def take(self, chosen: np.ndarray) -> Candidates:
-        return Candidates(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        weights, losses, cells, draws, positions = (array[chosen] for array in self._arrays)
+        labels = {name: values[chosen] for name, values in self.labels.items()}
+        return Candidates(self.rows[chosen], weights, losses, cells, draws, positions, labels)
 
     @staticmethod
     def joined(parts: list[Candidates]) -> Candidates:
+        """All the rows of `parts`, with the labels that all of them have."""
+        parts = [part for part in parts if len(part.weights)] or parts[:1]
         if len(parts) == 1:
             return parts[0]
-        rows, *others = ([getattr(p, field.name) for p in parts] for field in fields(Candidates))
+        rows = [part.rows for part in parts]
         if any(map(scipy.sparse.issparse, rows)):
             stacked = scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in rows], "csr")
         else:
             stacked = _stacked(rows)
-        return Candidates(stacked, *map(np.concatenate, others))
+        arrays = zip(*(part._arrays for part in parts), strict=True)
+        weights, losses, cells, draws, positions = map(np.concatenate, arrays)
+        names = [name for name in parts[0].labels if all(name in part.labels for part in parts)]
+        labels = {name: _joined_labels([part.labels[name] for part in parts]) for name in names}
+        return Candidates(stacked, weights, losses, cells, draws, positions, labels)
+
+
+def _joined_labels(parts: list[np.ndarray]) -> np.ndarray:
+    """Labels of unlike kinds become objects, where NumPy would turn them all into text."""
+    if len({part.dtype.kind for part in parts}) > 1:
+        parts = [pd.Index(part).astype(object).to_numpy() for part in parts]
+    return np.concatenate(parts)
 
 
 def _stacked(parts: list[np.ndarray]) -> np.ndarray:
@@ -98,28 +118,33 @@ class Coreset:
         plan: Plan,
         rows: Any,
         weights: np.ndarray | None,
-        labels: np.ndarray,
+        cells: np.ndarray,
         losses: np.ndarray,
         positions: np.ndarray,
+        labels: dict[str, np.ndarray] | None = None,
     ) -> Coreset:
-        """From rows and their unweighted losses. Those labelled -1 are left out."""
+        """From rows and their unweighted losses. Those in cell -1 are left out."""
         given = read_only(np.empty(0) if weights is None else weights)
         mass = np.zeros(len(plan.mass))
-        loss = sampling.add_up(labels, losses, given, mass)
+        loss = sampling.add_up(cells, losses, given, mass)
         by_loss, by_weight = rates(min(plan.size, 1e15), *plan.totals(mass, loss))
-        chosen, draws = np.empty(len(labels), np.int64), np.empty(len(labels))
+        chosen, draws = np.empty(len(cells), np.int64), np.empty(len(cells))
         if plan.size == np.inf:
             by_weight = np.full(len(mass), np.inf)
         seed, keys = np.uint64(plan.seed), read_only(positions)
-        count = sampling.choose(
-            labels, losses, given, keys, seed, by_loss, by_weight, chosen, draws
-        )
-        at: Any = chosen[:count] if count < len(labels) else slice(None)
+        count = sampling.choose(cells, losses, given, keys, seed, by_loss, by_weight, chosen, draws)
+        at: Any = chosen[:count] if count < len(cells) else slice(None)
         weights = np.ones(count) if weights is None else weights[at]
-        found = weights, weights * losses[at], labels[at], draws[:count].copy(), positions[at]
-        return cls(
-            plan, mass, loss, (Candidates(rows[at] if count < len(labels) else rows, *found),)
+        found = Candidates(
+            rows[at] if count < len(cells) else rows,
+            weights,
+            weights * losses[at],
+            cells[at],
+            draws[:count].copy(),
+            positions[at],
+            {name: values[at].copy() for name, values in (labels or {}).items()},
         )
+        return cls(plan, mass, loss, (found,))
 
     def __add__(self, other: Coreset) -> Coreset:
         parts = [*self.parts, *other.parts]
@@ -139,7 +164,7 @@ class Coreset:
         if self.plan.size == np.inf:
             return np.ones(len(part.weights))
         totals = self.plan.totals(self.mass, self.loss)
-        return chances(self.plan.size, part.weights, part.losses, part.labels, *totals)
+        return chances(self.plan.size, part.weights, part.losses, part.cells, *totals)
 
     def _thinned(self) -> Coreset:
         kept = (part.draws < self._chances(part) for part in self.parts)
@@ -148,16 +173,30 @@ class Coreset:
             self, parts=tuple(p if k.all() else p.take(np.flatnonzero(k)) for p, k in pairs)
         )
 
-    def points(self) -> tuple[Points, bool]:
-        """The sample, and whether it is every row. Each cell keeps the weight of its rows."""
+    def candidates(self) -> Candidates:
+        """The rows that are in the sample, in the order of their positions."""
         found = Candidates.joined(list(self._thinned().parts))
         if (np.diff(found.positions) < 0).any():
-            found = found.take(np.argsort(found.positions))
+            found = found.take(np.argsort(found.positions, kind="stable"))
+        return found
+
+    def shifted(self, count: int) -> Coreset:
+        """The same sample, of rows that come after `count` others. Unknown positions stay −1."""
+        parts = (
+            replace(part, positions=np.where(part.positions < 0, -1, part.positions + count))
+            for part in self.parts
+        )
+        return replace(self, parts=tuple(parts))
+
+    def drawn(self) -> tuple[Candidates, bool]:
+        """The sample with the weights that its rows stand for, and whether it is every row.
+
+        Each cell keeps the weight of its rows.
+        """
+        found = self.candidates()
         odds, count = self._chances(found), len(self.mass)
         weights, sure = found.weights / odds, odds == 1
-        certain, drawn = (np.bincount(found.labels, weights * s, count) for s in (sure, ~sure))
+        certain, drawn = (np.bincount(found.cells, weights * s, count) for s in (sure, ~sure))
         factors = np.divide(self.mass - certain, drawn, out=np.ones(count), where=drawn > 0)
-        weights = np.where(
-            sure, weights, np.maximum(weights * factors[found.labels], found.weights)
-        )
-        return Points(found.rows, weights), bool(np.allclose(certain, self.mass, 1e-9, 0))
+        weights = np.where(sure, weights, np.maximum(weights * factors[found.cells], found.weights))
+        return replace(found, weights=weights), bool(np.allclose(certain, self.mass, 1e-9, 0))

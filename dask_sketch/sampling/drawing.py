@@ -35,7 +35,8 @@ def sample_size(k: int, width: float) -> int:
     return int(max(sizes))
 
 
-def _sample_bytes(count: float, width: float) -> float:
+def sample_bytes(count: float, width: float) -> float:
+    """About the memory that `count` sampled rows of `width` values take."""
     return count * (width + 5) * 8  # each row comes with five numbers
 
 
@@ -56,8 +57,9 @@ class WeightedSample:
                 "There are no rows to cluster: for a cosine, rows of zeros do not count. Check the "
                 "selection, and any weights."
             )
-        points, is_complete = coreset.points()
-        return cls(points.distinct(), is_complete, coreset.mass.sum(), coreset.loss, coreset.plan)
+        drawn, is_complete = coreset.drawn()
+        points = Points(drawn.rows, drawn.weights).distinct()
+        return cls(points, is_complete, coreset.mass.sum(), coreset.loss, coreset.plan)
 
     def could_miss(self, loss: float) -> bool:
         """Whether the pilot misled too far to trust a model that has this `loss` on the sample.
@@ -153,7 +155,7 @@ class SampleRequest:
             anchors, mass, loss = place_anchors(pilot, anchors, count, weight, self.rng)
             plan = Plan(size, self.seed, mass, loss)
         skipping = None if self.takes_gaps else space
-        return SampleReducer(anchors, plan, _sample_bytes(size, width), skipping)
+        return SampleReducer(anchors, plan, sample_bytes(size, width), skipping)
 
 
 def resample(
@@ -178,6 +180,6 @@ def resample(
             np.bincount(labels, mass, len(seeds)),
         )
     plan = Plan(size, int(rng.integers(2**63)), mass, 0.0)
-    n_bytes = _sample_bytes(min(size, rows.n_rows or size), rows.n_columns)
+    n_bytes = sample_bytes(min(size, rows.n_rows or size), rows.n_columns)
     drawing = Pass({"sample": SampleReducer(centers, plan, n_bytes, space)}, rows.keep)
     return WeightedSample.of(drawing.run(rows, "sampling")["sample"])

@@ -56,11 +56,13 @@ def sample_size(n_columns: int) -> int:
     return max(8, min(wanted, _MOST_VALUES // n_columns))
 
 
-def sample_block(block: Block, count: float) -> Sample:
-    """About `count` rows of `block`: one from a random place in each of equal stretches.
+def spread_rows(n_rows: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The indices of `count` rows: one from a random place in each of equal stretches."""
+    return ((np.arange(count) + rng.random(count)) * (n_rows / count)).astype(np.int64)
 
-    Sparse rows are smaller, so more of them are taken.
-    """
+
+def sample_block(block: Block, count: float) -> Sample:
+    """About `count` rows of `block`. Sparse rows are smaller, so more of them are taken."""
     if not len(block):
         return Sample()
     if scipy.sparse.issparse(block.values):
@@ -71,7 +73,7 @@ def sample_block(block: Block, count: float) -> Sample:
     taken = min(int(count + rng.random()), len(block))
     if not taken:
         return Sample(n_seen=len(block))
-    indices = ((np.arange(taken) + rng.random(taken)) * (len(block) / taken)).astype(np.int64)
+    indices = spread_rows(len(block), taken, rng)
     rows = block.values[indices]
     weights = np.ones(taken) if block.weights is None else block.weights[indices]
     stands_for = len(block) / min(max(count, 1e-9), len(block))
@@ -102,16 +104,21 @@ class Look:
         return float(seen * self.n_rows / max(self.sample.n_seen, 1))
 
 
-def look(rows: Rows, *, keep_blocks: bool, size: int = 0) -> Look:
-    """Sample three chunks, or a thirty-second of them up to sixteen; or enough for `size` rows."""
+def look(rows: Rows, *, keep_blocks: bool, size: int = 0, among: list[int] | None = None) -> Look:
+    """Sample three chunks, or a thirty-second of them up to sixteen; or enough for `size` rows.
+
+    With `among`, the chunks are some of those, and only a few rows are taken.
+    """
     wanted, fraction = max(size, sample_size(rows.n_columns)), size / (rows.n_rows or math.inf)
-    if rows.in_memory:
+    if rows.in_memory and among is None:
         share = wanted / (rows.n_rows or 1)
         parts = graph.per_chunk(rows, partial(sample_share, share=share), name="pilot")
         return Look(
             run.compute(tree(parts, name="pilot"), "pilot", local=True), rows.n_rows or 0, {}
         )
-    if tiling := tile(rows):
+    if among is not None:
+        chosen, wanted = spread(among, count_looks(len(among))), min(wanted, _FEWEST_ROWS)
+    elif tiling := tile(rows):
         shape = tiling.chunks.shape
         chosen = _spread(list(map(range, shape)), shape, math.ceil(fraction * math.prod(shape)))
     else:
@@ -119,8 +126,8 @@ def look(rows: Rows, *, keep_blocks: bool, size: int = 0) -> Look:
         chosen = _spread(filled, tuple(map(len, rows.chunks)), math.ceil(fraction * rows.n_chunks))
     take = partial(sample_block, count=math.ceil(wanted / len(chosen)))
     hold = keep_blocks and len(chosen) <= FEWEST_CHUNKS
-    parts, blocks = graph.some_chunks(rows, take, tiling, chosen, hold=hold)
-    sample = run.compute(tree(parts, name="pilot"), "pilot")
+    parts, blocks = graph.some_chunks(rows, take, chosen, name="pilot", hold=hold)
+    sample = run.compute(tree(parts, name="pilot"), "pilot", local=rows.in_memory)
     estimate = sample.n_seen * rows.n_chunks / len(chosen)
     return Look(sample, estimate if rows.n_rows is None else rows.n_rows, blocks)
 

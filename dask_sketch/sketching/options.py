@@ -21,6 +21,7 @@ Missing = Literal["skip", "raise", "available"]
 MISSING = get_args(Missing)
 # A light sketch only serves whoever asks for it later, so it gets about 0.1 s of a core.
 _LIGHT_WORK, _FEWEST_FEATURES = 1.2e8, 64
+LARGEST_LIGHT_ORDER = 512  # the k of a light sketch. Fourier decoders do not reach further
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -126,13 +127,17 @@ class Options:
     def sampling(self, features: FeatureMap, n_rows: float) -> Sampling:
         """The subsampling for about `n_rows` rows."""
         auto = self.subsample == "auto"
-        usual = Sampling(features._auto_subsample(n_rows) if auto else self.subsample, self.scheme)
-        if not self.light:
-            return usual
-        most = max(int(_LIGHT_WORK / max(n_rows, 1)), _FEWEST_FEATURES)
-        enough = features.size * ROWS_PER_FEATURE / max(n_rows, 1)
-        light = replace(usual, per_row=min(usual.per_row or most, most))
-        return replace(light, enough=enough) if features.kind == "fourier" else light
+        if self.light:
+            return light_sampling(features, n_rows, _LIGHT_WORK)
+        return Sampling(features._auto_subsample(n_rows) if auto else self.subsample, self.scheme)
+
+
+def light_sampling(features: FeatureMap, n_rows: float, work: float) -> Sampling:
+    """Subsampling that computes about `work` features of `n_rows` rows in all, or fewer."""
+    most = max(int(work / max(n_rows, 1)), _FEWEST_FEATURES)
+    light = Sampling(min(features._auto_subsample(n_rows) or most, most))
+    enough = features.size * ROWS_PER_FEATURE / max(n_rows, 1)
+    return replace(light, enough=enough) if features.kind == "fourier" else light
 
 
 def request(

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch import limits
+from dask_sketch.engine.pilot import Sample, spread_rows
 from dask_sketch.engine.reducers import Pass, Reducer, SharedBlock, Summaries
 from dask_sketch.engine.tiling import tile
 from dask_sketch.errors import warn
@@ -75,6 +76,14 @@ def _check_groups(count: int, size: int) -> None:
         limits.check_product(limits.MAX_GROUPED, remedy, groups=count, sums=size)
 
 
+def _thinned(block: Block, share: float) -> Block:
+    """About `share` of the rows, spread over `block`, with weights that stand for all of them."""
+    rng = np.random.default_rng(int(block.offsets[0][0]))
+    some = block.take(spread_rows(len(block), math.ceil(share * len(block)), rng))
+    weights = np.ones(len(some)) if some.weights is None else some.weights
+    return replace(some, weights=weights * (len(block) / len(some)))
+
+
 @dataclass(frozen=True)
 class SketchReducer(Reducer):
     """Gives a `Tally`: the totals of `features`, and what is needed to check its pilot."""
@@ -86,9 +95,15 @@ class SketchReducer(Reducer):
     most_sampled: float = math.inf  # rows from one chunk
     seeks_far_rows: bool = False  # in every chunk, and not just in those that are wider for them
     checks_rounding: bool = False
+    by_group: bool = True  # whether rows with group labels get totals for each
+    row_share: float = 1.0  # below 1, only this share of the rows count, weighted to stand for all
 
     def summarise(self, shared: SharedBlock) -> Tally:
         raw, used, space = shared.raw, shared.used, self.features.space
+        if not self.by_group:
+            used = replace(used, groups=None)
+        if self.row_share < 1 and len(used):
+            used = _thinned(used, self.row_share)
         tally = self._grouped(used)
         if shared.keep is not None:
             tally = replace(tally, unmasked=evidence.unmasked_columns(raw, shared.keep))
@@ -125,11 +140,17 @@ class SketchReducer(Reducer):
         return totals
 
     def _check_missing(self, count: int) -> None:
-        if count and self.missing == "raise":
-            raise ValueError(
-                "The data has rows with missing values (NaN or infinity). Clean them, or pass "
-                f'missing="skip" to leave those rows out. {GAPS_ADVICE}'
-            )
+        if self.missing == "raise":
+            refuse_missing(count)
+
+
+def refuse_missing(count: int) -> None:
+    """The error for missing="raise", if `count` rows have gaps."""
+    if count:
+        raise ValueError(
+            "The data has rows with missing values (NaN or infinity). Clean them, or pass "
+            f'missing="skip" to leave those rows out. {GAPS_ADVICE}'
+        )
 
 
 @dataclass(frozen=True)
@@ -168,6 +189,13 @@ def report(found: Summaries, features: FeatureMap) -> None:
     result = found["sketch"]
     used = sum(totals.n_rows for totals in result.groups.values())
     skipped = sum(totals.n_skipped for totals in result.groups.values()) + result.n_unlabelled
+    report_skipped(skipped, used, features)
+    warn_unwritten(found["chunks"])
+    warn_unmasked(result)
+
+
+def report_skipped(skipped: int, used: int, features: FeatureMap) -> None:
+    """Warn of skipped rows, or refuse if there are no others."""
     if not used and skipped:
         raise ValueError(
             f"There are no rows to sketch: all {skipped:,} hold NaN or infinity. Fill the gaps, "
@@ -175,9 +203,7 @@ def report(found: Summaries, features: FeatureMap) -> None:
         )
     if not used:
         raise ValueError("There are no rows to sketch. Check the selection, and any weights.")
-    warn_unwritten(found["chunks"])
     warn_skipped(skipped, used, features)
-    warn_unmasked(result)
 
 
 def warn_unwritten(chunks: ChunkCounts, advice: str = "") -> None:
@@ -207,3 +233,9 @@ def warn_skipped(skipped: int, used: int, features: FeatureMap) -> None:
     elif skipped:
         advice = f" {GAPS_ADVICE}" if skipped > used / 20 else ""
         warn(f"Skipped {skipped} of {used + skipped} rows, which hold NaN or infinity.{advice}")
+
+
+def warn_of_zeros(share: float) -> None:
+    """Tell of rows that a cosine leaves out, which are this `share` of the weight."""
+    if share > 1e-7:
+        warn(f"Skipped {100 * share:.3g}% of the rows, which are all zeros and so have no cosine.")

@@ -7,15 +7,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
+
 from dask_sketch import engine
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine.reducers import Pass, Reducer, Summaries
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap, class_of
 from dask_sketch.features.sampling import Sampling
-from dask_sketch.features.space import Pilot
-from dask_sketch.rows.blocks import Rows
-from dask_sketch.sampling import pilot
+from dask_sketch.features.space import Pilot, varies
+from dask_sketch.features.totals import Moments
 from dask_sketch.sampling.drawing import SampleRequest, WeightedSample
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.options import Options
@@ -229,13 +230,35 @@ def sketch_plainly(rows: Rows, options: Options, run: Runner = run_pass) -> Any:
     return engine.then(end, lazy, name="sketch-end")
 
 
-def sketch_and_sample(
-    rows: Rows, options: Options, request: SampleRequest
-) -> tuple[Sketch, WeightedSample, Rows]:
-    """The sketch of `rows`, a weighted sample from the same pass, and the rows as masked.
+@dataclass(frozen=True)
+class Gathered:
+    """What one pass gives a model that is fitted on a sample."""
+
+    sketch: Sketch
+    sample: WeightedSample
+    mean: np.ndarray  # of all the rows; NaN in a column that has no values
+    factors: np.ndarray | None  # what standardizing multiplies each column by
+    rows: Rows | None  # as they were masked, if they can be read again
+
+
+def _exact_factors(sketch: Sketch, moments: Moments) -> np.ndarray | None:
+    """The factors that standardize, from the deviations of all the rows and not of the pilot's."""
+    space, deviation = sketch.features.space, np.sqrt(moments.variance)
+    if not space.standardized:
+        return None
+    varying = varies(moments.mean, moments.variance, sketch.n_samples)
+    return 1 / np.where(varying & (deviation > 1e-4 * space.scale), deviation, space.scale)
+
+
+def sketch_and_sample(rows: Rows, options: Options, request: SampleRequest) -> Gathered:
+    """The sketch of `rows`, and a weighted sample from the same pass.
 
     There is a second pass only for a wrong mask, wrong units of standardized columns, or a feature
     map that is far off.
     """
     sketch, found, masked = _checked_pass(_Plan.of(rows, options, request), run_pass)
-    return sketch, WeightedSample.of(found["sample"]), masked
+    sample, totals, moments = WeightedSample.of(found["sample"]), sketch._totals, sketch._moments
+    if request.objective.cosine:
+        passes.warn_of_zeros(1 - sample.weight / totals.weight.to_floats()[0])
+    mean = np.where(totals.coverage(sketch.features.n_columns) > 0, moments.mean, np.nan)
+    return Gathered(sketch, sample, mean, _exact_factors(sketch, moments), masked)

@@ -213,8 +213,18 @@ def _is_whole(dtype: Any) -> bool:
     return dtype.kind in "biu" or (_is_decimal(dtype) and dtype.pyarrow_dtype.scale == 0)
 
 
-def feature_columns(table: Any, private: bool) -> Columns:
-    """The columns of numbers and of vectors. Under privacy, the dtypes alone choose them."""
+def is_text(dtype: Any) -> bool:
+    """Whether a column that is no feature holds text, categories or other Python objects."""
+    if isinstance(dtype, pd.ArrowDtype) and pa.types.is_dictionary(dtype.pyarrow_dtype):
+        return True
+    return isinstance(dtype, pd.CategoricalDtype) or pd.api.types.is_string_dtype(dtype)
+
+
+def feature_columns(table: Any, private: bool, *, uses_text: bool = False) -> Columns:
+    """The columns of numbers and of vectors. Under privacy, the dtypes alone choose them.
+
+    With `uses_text`, a column of text earns a warning only if it seems to be meant as numbers.
+    """
     dtypes = dict(table.dtypes.items())
     for name, dtype in dtypes.items():
         if dtype.kind == "c":
@@ -245,7 +255,11 @@ def feature_columns(table: Any, private: bool) -> Columns:
     if left and private:
         warn(f"Left out columns that are not typed as numbers: {listed(left)}.")
     elif left:
-        warn(f"Left out columns that do not hold numbers: {listed(left)}.{_cause(table, left)}")
+        cause = _cause(table, left)
+        if uses_text and not cause:
+            left = [name for name in left if not is_text(dtypes[name])]
+        if left:
+            warn(f"Left out columns that do not hold numbers: {listed(left)}.{cause}")
     return Columns.of(table, widths, private)
 
 
@@ -280,8 +294,8 @@ def _check_match(table: Any, name: Any, dtype: Any, width: int | None, private: 
         return  # each cell will be read alone
     if width is None:
         if _width(table, name, dtype, private) is not None:
-            is_text = not private and not vectors.is_vector_type(dtype)
-            if is_text and (cause := _cause(table, [name])):
+            may_be_text = not private and not vectors.is_vector_type(dtype)
+            if may_be_text and (cause := _cause(table, [name])):
                 raise ValueError(f"Column {name!r} does not hold real numbers.{cause}")
             check_real(dtype, f"Column {name!r}")
         return

@@ -142,3 +142,12 @@ def unflatten(
         v.name: labelled(v, start) for v, start in zip(layout.variables, starts, strict=False)
     }
     return xr.Dataset(arrays) if layout.container == "dataset" else next(iter(arrays.values()))
+
+
+def variables_of(
+    values: Any, layout: Layout | None, dims: tuple[str, ...], name: str, *, units: bool = True
+) -> dict[str, xr.DataArray]:
+    """`unflatten`, as the variables of a dataset: `name`, or `<name>_<variable>` for several."""
+    found = unflatten(values, layout, dims, name, units=units)
+    parts = found.data_vars if isinstance(found, xr.Dataset) else {name: found}
+    return {name if len(parts) == 1 else f"{name}_{key}": part for key, part in parts.items()}

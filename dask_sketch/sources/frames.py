@@ -27,12 +27,24 @@ from dask_sketch.sources.columns import (
     feature_columns,
     holds_vectors,
     id_among,
+    is_text,
     listed,
     matching_columns,
 )
+from dask_sketch.sources.labels import label_array, label_dtype
+from dask_sketch.sources.partitions import (
+    Convert,
+    Match,
+    Recipe,
+    in_step,
+    lazy_array,
+    with_all_columns,
+)
+from dask_sketch.sources.rows import Rows
 
 GUESSED = "dask_sketch_guessed"  # in the attrs of a frame whose dtypes were told from its rows
 POSITIONAL = "dask_sketch_positional"  # and of one that stands for a table with no index
+TEXT, LABEL = "text:", "label:"  # begin the fields of `Rows.annotations`: columns, and index levels
 
 
 def is_frame(data: Any) -> bool:
@@ -181,8 +193,49 @@ def _wrap(frame: Any, result: da.Array, columns: Sequence[Any] | None, name: str
     return dd.from_delayed(parts, meta, frame.divisions)
 
 
-def open_frame(frame: Any, *, numeric: bool, like: Layout | None, private: bool = False) -> Rows:
-    """A frame's rows. With `numeric`, its numbers and vectors, or those that `like` names."""
+def _annotation_records(dtype: np.dtype, part: pd.DataFrame) -> np.ndarray:
+    records = np.empty(len(part), dtype)
+    levels = [part.index.get_level_values(level) for level in range(part.index.nlevels)]
+    for field, values in zip(dtype.names or (), [*levels, *map(part.get, part)], strict=True):
+        records[field] = label_array(values)
+    return records
+
+
+def _annotations(table: Any, features: Columns, chunks: Any) -> da.Array:
+    """A record for each row of `table`, with its index and with the text that is no feature."""
+    dtypes = table.dtypes.items()
+    texts = table[
+        [name for name, dtype in dtypes if name not in features.widths and is_text(dtype)]
+    ]
+    in_memory = isinstance(table, pd.DataFrame)
+    if in_memory:
+        index = table.index
+    else:
+        from dask.dataframe.utils import make_meta
+
+        index = make_meta(table).index
+    fields = []
+    for level, name in enumerate(index.names):
+        name = name or ("index" if index.nlevels == 1 else f"level_{level}")
+        fields.append((f"{LABEL}{name}", label_dtype(index.get_level_values(level).dtype)))
+    dtype = np.dtype(fields + [(f"{TEXT}{name}", np.dtype(object)) for name in texts.columns])
+    if in_memory:
+        return chunked(_annotation_records(dtype, texts), 1, chunks)
+    return lazy_array(texts, partial(_annotation_records, dtype), np.empty(0, dtype))
+
+
+def open_frame(
+    frame: Any,
+    *,
+    numeric: bool,
+    like: Layout | None,
+    private: bool = False,
+    annotations: bool = False,
+) -> Rows:
+    """A frame's rows. With `numeric`, its numbers and vectors, or those that `like` names.
+
+    With `annotations`, its index and its text come along.
+    """
     in_memory = isinstance(frame, pd.DataFrame | pd.Series)
     wrap = partial(_wrap, frame)
     if not numeric:
@@ -203,11 +256,12 @@ def open_frame(frame: Any, *, numeric: bool, like: Layout | None, private: bool 
     if like is not None and like.container == "table":
         columns, layout = matching_columns(table, like, private), like
     else:
-        columns = feature_columns(table, private)
+        columns = feature_columns(table, private, uses_text=annotations)
         layout = Layout.of_table(columns.names)
-    table = table[list(columns.widths)]
+    whole, table = table, table[list(columns.widths)]
     if in_memory:
         array = chunked(columns.values(table) if columns.plain else _Converted(table, columns))
     else:
         array = lazy_array(table, columns.values, np.empty((0, layout.size), columns.dtype))
-    return Rows((array,), 1, wrap, in_memory, layout)
+    records = _annotations(whole, columns, array.chunks[:1]) if annotations else None
+    return Rows((array,), 1, wrap, in_memory, layout, annotations=records)

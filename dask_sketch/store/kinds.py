@@ -11,6 +11,7 @@ from dask_sketch.store.record import Record
 
 KINDS = {
     "sketch": "core.sketch.Sketch",
+    "scan": "scanning.result.Scan",
     "index": "similarity.index.SimilarityIndex",
     # What follows "features:" is the `kind` that `sketch` takes.
     "features:fourier": "features.fourier.FourierFeatures",

@@ -157,6 +157,56 @@ _SKETCH: Schema = {
     **_SUMS,
 }
 
+# Scans. Here d counts the columns in use, and "columns" all of them.
+
+_LABELS: Schema = {
+    "values": Array("", ("distinct",), may_be_empty=True),
+    "codes": Array("i8", ("*",), within=(-1, math.inf), may_be_empty=True),
+}
+_PER_LINE = Array("f8", ("groups", "columns"))
+_COLUMNS: Schema = {
+    "center": Array("f8", ("columns",), within=_FINITE),
+    "scale": Array("f8", ("columns",), within=(sys.float_info.min, sys.float_info.max)),
+    "counts": Array("i8", ("groups", "columns", 3), within=_NOT_NEGATIVE),
+    "table": Array("u2 u4 u8 f8", ("groups", "columns", lambda _: range(3, 515))),
+    **dict.fromkeys(["low", "high", "n_chunks"], _PER_LINE),
+    **{
+        f"{spread}_{part}": _PER_LINE
+        for spread in ("values", "chunk_means")
+        for part in ("weight", "mean", "squares")
+    },
+    "labels": Part(_LABELS),
+}
+_PER_ROW = Array("f8", ("rows",), within=_NOT_NEGATIVE, may_be_empty=True)
+_SAMPLE: Schema = {
+    **dict.fromkeys(["weights", "losses", "draws"], _PER_ROW),
+    **dict.fromkeys(["mass", "expected_mass"], Array("f8", ("cells",), within=_NOT_NEGATIVE)),
+    "positions": Array("i8", ("rows",), may_be_empty=True),
+    "cells": Array("i4", ("rows",), within=_NOT_NEGATIVE, may_be_empty=True),
+    "a row is in no cell": Rule(lambda r, sizes: (r.arrays["cells"] < sizes["cells"]).all()),
+    "totals": Array("f8", (3,), within=_NOT_NEGATIVE),
+    "rows": Array(
+        "? u1 u2 u4 u8 i1 i2 i4 i8 f2 f4 f8", ("rows", "d"), may_be_empty=True, optional=True
+    ),
+}
+_SCAN: Schema = {
+    "k": Number(1, limits.MAX_CLUSTERS),
+    "row_width": Number(1, limits.MAX_COLUMNS, whole=False),
+    "extent.n_rows": Number(0),
+    "extent.chunks_read": Number(1),
+    "extent.n_chunks": Number(1),
+    "anchors": Array("f8", ("anchors", "d"), within=_FINITE),
+    "means": Array("f8", ("d",), within=_FINITE),
+    "factors": Array("f8", ("d",), within=_FINITE, optional=True),
+    "usual_square": Array("f8", (), within=_NOT_NEGATIVE),
+    "columns": Part(_COLUMNS),
+    "sample": Part(_SAMPLE, ("d",)),
+    "fourier": Part(_SKETCH, ("d",)),
+    "covariance": Part(_SKETCH, ("d",)),
+    "pairwise": Part(_SKETCH, ("d",), optional=True),
+    "settled": Part(schema_of, ("d",), optional=True),
+}
+
 # Models
 
 
@@ -199,6 +249,7 @@ INDEXED_ROWS: Schema = {
 
 SCHEMAS: dict[str, Schema] = {
     "sketch": _SKETCH,
+    "scan": _SCAN,
     "index": {
         "columns": Number(0, optional=True),
         "plausible": Number(-(2**31), 2**31, optional=True),

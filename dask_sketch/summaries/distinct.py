@@ -17,6 +17,15 @@ def _from_empty_registers(share: float) -> float:
     return share + sum(2.0 ** (k - 1) * share ** (2.0**k) for k in range(1, 64))
 
 
+def estimate_distinct(ranks: np.ndarray) -> float:
+    """About how many distinct items raised these HyperLogLog registers."""
+    shares = np.bincount(ranks) / len(ranks)
+    if shares[0] == 1:
+        return 0.0
+    mean = _from_empty_registers(shares[0]) + shares[1:] @ 0.5 ** np.arange(1, len(shares))
+    return float(len(ranks) / (2 * math.log(2) * mean))
+
+
 class DistinctCount(Summary):
     """The number of distinct items, by HyperLogLog.
 
@@ -58,12 +67,7 @@ class DistinctCount(Summary):
         self._precision = math.ceil(math.log2(max(root * root, 256)))
 
     def _estimate(self) -> float:
-        ranks = self._state["ranks"]
-        shares = np.bincount(ranks) / len(ranks)
-        if shares[0] == 1:
-            return 0.0
-        mean = _from_empty_registers(shares[0]) + shares[1:] @ 0.5 ** np.arange(1, len(shares))
-        return float(len(ranks) / (2 * math.log(2) * mean))
+        return estimate_distinct(self._state["ranks"])
 
     @property
     def estimate_(self) -> int:
