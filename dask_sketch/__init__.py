@@ -17,8 +17,8 @@ _PUBLIC = {
     "merge": "core.sketch",
     "load": "core.loading",
     "update": "updating",
-    "open_data": "formats.opening",
-    "write": "formats.writing",
+    "open_data": "io.opening",
+    "write": "io.write.writing",
     "SketchWarning": "errors",
     "plot": "display",
     "KMeans": "estimators.kmeans",
@@ -82,9 +82,9 @@ if TYPE_CHECKING:
     from dask_sketch.privacy.ledger import Ledger as Ledger
     from dask_sketch.privacy.planning import plan as plan
     from dask_sketch.privacy.terms import Privacy as Privacy
-    from dask_sketch.similarity.duplicates import deduplicate as deduplicate
     from dask_sketch.scanning.pipeline import scan as scan
     from dask_sketch.scanning.result import Scan as Scan
+    from dask_sketch.similarity.duplicates import deduplicate as deduplicate
     from dask_sketch.similarity.duplicates import near_duplicates as near_duplicates
     from dask_sketch.similarity.index import SimilarityIndex as SimilarityIndex
     from dask_sketch.similarity.minhash import MinHash as MinHash

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
 from operator import add
-from typing import Any, overload
+from typing import Any, TypedDict, Unpack, overload
 
 from dask_sketch import engine
 from dask_sketch.core.loading import load
@@ -17,24 +17,34 @@ from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine.reducers import Summaries
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import Request
-from dask_sketch.formats.opening import is_openable, open_data
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.opening import is_openable, open_data
+from dask_sketch.rows import spot_checks
+from dask_sketch.rows.blocks import ChunkCounts, Rows
 from dask_sketch.scanning.reading import Selection
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.options import Missing, Options, generator
-from dask_sketch.sources import origin, spot_checks
-from dask_sketch.sources.rows import ChunkCounts, Rows
+from dask_sketch.sources import origin
 from dask_sketch.store.locations import PathLike
 from dask_sketch.typing import Data
 
 
+class _Keywords(TypedDict, total=False):
+    """The arguments of `update` that do not change the type of its result."""
+
+    weights: Any
+    by: Data | None
+    missing: Missing
+    storage_options: dict[str, Any] | None
+
+
 @overload
-def update(sketch: Sketch, data: Data, **options: Any) -> Sketch: ...
+def update(sketch: Sketch, data: Data, **keywords: Unpack[_Keywords]) -> Sketch: ...
 @overload
-def update(sketch: Scan, data: Data, **options: Any) -> Scan: ...
+def update(sketch: Scan, data: Data, **keywords: Unpack[_Keywords]) -> Scan: ...
 @overload
-def update(sketch: PathLike, data: Data, **options: Any) -> Any: ...
+def update(sketch: PathLike, data: Data, **keywords: Unpack[_Keywords]) -> Any: ...
 def update(
     sketch: Sketch | Scan | PathLike,
     data: Data,

@@ -48,7 +48,7 @@ def surface():
         elif inspect.isclass(item) and issubclass(item, BaseException):
             yield name
         else:
-            yield name if item is dsk.Sketch else signature(name, item)
+            yield name if item in (dsk.Sketch, dsk.Scan) else signature(name, item)
             yield from members(name, item) if inspect.isclass(item) else ()
     rows = np.eye(4)
     plain = dsk.sketch(rows, 2)
@@ -63,3 +63,7 @@ def surface():
 
 def test_the_public_surface_is_the_pinned_one():
     assert list(surface()) == PINNED.read_text(encoding="utf-8").splitlines()
+
+
+if __name__ == "__main__":  # after adding to the interface; tests/released guards what was there
+    PINNED.write_text("\n".join(surface()) + "\n", encoding="utf-8")

@@ -16,9 +16,9 @@ from dask_sketch.engine.results import row_results
 from dask_sketch.engine.shaping import split_chunks
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
-from dask_sketch.inputs.data import open_rows
-from dask_sketch.inputs.fitted import FittedColumns, HoldsRows
-from dask_sketch.sources.rows import Block, Rows
+from dask_sketch.io.fitted import FittedColumns, HoldsRows
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.rows.blocks import Block, Rows, finite_rows
 from dask_sketch.typing import Data
 
 _RESULT_VALUES = 2**24  # in one chunk of a result

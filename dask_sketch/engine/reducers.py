@@ -16,7 +16,7 @@ from dask_sketch.engine.graph import Reduction, some_chunks
 from dask_sketch.engine.jobs import Held
 from dask_sketch.engine.nodes import tree
 from dask_sketch.engine.run import compute
-from dask_sketch.sources.rows import Block, Rows, kept
+from dask_sketch.rows.blocks import Block, Rows, kept
 
 NEGATIVE_WEIGHTS = "Some weights are negative. Weights must be zero or more."
 # A weight this small a share of the largest, below zero, is zero but for rounding. The cosine of

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from dask_sketch import engine
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sources.frames import is_frame
-from dask_sketch.sources.rows import Block, Rows
 
 RowFunction = Callable[[Any], np.ndarray]  # of dense or CSR rows
 BlockFunction = Callable[[Block], np.ndarray]

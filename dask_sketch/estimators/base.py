@@ -25,6 +25,7 @@ from dask_sketch.io.fitted import FittedColumns
 from dask_sketch.io.inputs import open_rows
 from dask_sketch.io.opening import is_openable, open_source
 from dask_sketch.privacy.terms import NotSaved
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.drawing import SampleRequest
 from dask_sketch.scanning import fitting
 from dask_sketch.scanning.result import Scan
@@ -98,7 +99,7 @@ class SketchEstimator(Saveable, FittedColumns):
         X = self._opened(X)
         if isinstance(X, Scan):
             self._check_scan(options.pop("weights", None), options.pop("person", None))
-            rows = fitting.sampled_rows(X)
+            rows: Any = fitting.sampled_rows(X)
             return fitting.counted_as(sketch(rows, k, random_state=self.random_state, **options), X)
         if not isinstance(X, Sketch):
             if holds_sketches(X):

@@ -26,6 +26,7 @@ from dask_sketch.io.inputs import open_rows, peek
 from dask_sketch.io.opening import open_data
 from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.progress import progress
+from dask_sketch.rows.blocks import Block
 from dask_sketch.scanning.fitting import sampled_rows
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import generator

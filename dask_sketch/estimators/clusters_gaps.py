@@ -18,7 +18,6 @@ from dask_sketch.features.space import Space
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.drawing import WeightedSample, resample
 from dask_sketch.sketching.plain import Gathered
-from dask_sketch.sources.rows import Block, Rows
 from dask_sketch.threads import one_blas_thread
 
 _UNCHECKED = np.nan, np.nan  # a pairwise sketch has no residual to measure centres by

@@ -23,10 +23,12 @@ from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.clusters import Clusters
 from dask_sketch.estimators.clusters_gaps import GappedTask
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import MISSING, Missing, generator
 from dask_sketch.sketching.plain import Gathered
+from dask_sketch.solvers.cells import as_fourier
+from dask_sketch.solvers.fourier.kmeans import DECODERS, OBJECTIVES
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:

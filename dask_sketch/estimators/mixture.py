@@ -20,6 +20,7 @@ from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.features.design import working_rank
 from dask_sketch.io.points import matched_points
+from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import generator
 from dask_sketch.solvers.cells import as_fourier, cells_of
 from dask_sketch.solvers.fourier.diagnostics import residuals
@@ -29,13 +30,8 @@ from dask_sketch.solvers.fourier.mixture import (
     decode_mixture,
     size_for_full,
 )
-from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
-from dask_sketch.estimators.arguments import one_weight
-from dask_sketch.estimators.base import SketchEstimator
-from dask_sketch.features.design import working_rank
-from dask_sketch.inputs.points import matched_points
-from dask_sketch.scanning.result import Scan
-from dask_sketch.sketching.options import generator
+from dask_sketch.solvers.mixture.em import Settings, fit_mixture, starting_values
+from dask_sketch.solvers.mixture.likelihood import Fit, Likelihood
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:

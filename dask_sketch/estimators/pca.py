@@ -19,7 +19,7 @@ from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.pca_model import SubspaceMixin
 from dask_sketch.features.covariance import whole_size
-from dask_sketch.inputs.data import peek
+from dask_sketch.io.inputs import peek
 from dask_sketch.scanning.fitting import second_moments
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import MISSING, Missing, generator

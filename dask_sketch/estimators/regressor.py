@@ -20,6 +20,7 @@ from dask_sketch.estimators.arguments import PerRow, per_row_options
 from dask_sketch.estimators.base import SketchEstimator, layout_and_width
 from dask_sketch.features.design import working_rank
 from dask_sketch.features.layout import Layout
+from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import generator
 from dask_sketch.solvers.fourier.mixture import size_for_full

@@ -14,8 +14,6 @@ from dask_sketch import limits
 from dask_sketch.clustering.kmeans import Effort
 from dask_sketch.clustering.points import Points
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.decoders.cells import cell_losses
-from dask_sketch.decoders.kmeans import decode_losses
 from dask_sketch.errors import check_count, warn_unused
 from dask_sketch.estimators.clusters import Clusters, Task, check_unit_rows
 from dask_sketch.estimators.kmeans import KMeans
@@ -24,6 +22,8 @@ from dask_sketch.scanning import picking
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import Missing
 from dask_sketch.sketching.plain import Gathered
+from dask_sketch.solvers.cells import cell_losses
+from dask_sketch.solvers.fourier.kmeans import decode_losses
 from dask_sketch.typing import Data, Seed
 
 _DEFAULT_MOST = 16  # clusters, for data that comes with no k of its own

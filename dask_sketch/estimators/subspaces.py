@@ -15,6 +15,7 @@ from dask_sketch import limits
 from dask_sketch.errors import check_count
 from dask_sketch.estimators.arguments import PerRow, per_row_options, sketch_options
 from dask_sketch.estimators.base import SketchEstimator, layout_and_width
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import generator
 from dask_sketch.solvers.mixture.subspaces import Subspaces, decode_subspaces, fit_subspaces
@@ -142,8 +143,8 @@ class SubspaceClustering(ClusterMixin, SketchEstimator):
         self.components_ = found.bases
         self.explained_variance_, self.noise_variance_ = found.variances * unit, found.noise * unit
         self.__dict__.pop("labels_", None)
-        has_rows = isinstance(source, Rows) and source.in_memory and not isinstance(X, Scan)
-        if sample is not None and has_rows:
+        is_whole = sample is not None and not isinstance(X, Scan)
+        if is_whole and isinstance(source, Rows) and source.in_memory:
             self.labels_ = self.predict(replace(source, layout=self._layout))
         return self
 

@@ -260,7 +260,7 @@ class CovarianceFeatures(FeatureMap):
         for start in range(0, max(len(chosen), 1), step):
             part = slice(start, start + step)
             values = as_floats(_taken(rows, chosen[part]))
-            if gram is not None and gram.add(values):
+            if gram is not None and len(values) and gram.add(values):
                 fits[part] = True
                 continue
             rounded, squares = work[: len(values)], np.zeros(d + 1)

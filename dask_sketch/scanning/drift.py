@@ -21,10 +21,10 @@ from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import scaled
 from dask_sketch.core import html
 from dask_sketch.engine.reducers import SharedBlock
+from dask_sketch.rows.blocks import Block
 from dask_sketch.scanning import labelling, picking, sample
 from dask_sketch.scanning.columns import MISSING, ColumnReducer, ColumnStats
 from dask_sketch.scanning.result import Scan
-from dask_sketch.sources.rows import Block
 from dask_sketch.threads import one_blas_thread
 
 _MOST_CLUSTERS, _ROWS_PER_CLUSTER = 256, 50  # the second counts rows of the smaller side

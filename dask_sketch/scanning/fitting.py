@@ -18,8 +18,9 @@ from dask_sketch.engine.reducers import Summaries
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
 from dask_sketch.features.space import standard_units
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
 from dask_sketch.kernels import csr
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.drawing import WeightedSample
 from dask_sketch.scanning.labelling import column_names
 from dask_sketch.scanning.pipeline import scan as scan_rows
@@ -27,7 +28,6 @@ from dask_sketch.scanning.result import Scan
 from dask_sketch.scanning.sample import FAR_CELLS, GROUP
 from dask_sketch.sketching import passes
 from dask_sketch.sketching.plain import Gathered
-from dask_sketch.sources.rows import Rows
 
 _MOST_UNSEEN = 0.1  # the share of the rows that may lie far from the pilot's, without a warning
 _MOST_EXCESS = 0.02  # the share that a small sample may add to the loss, without a warning
@@ -128,8 +128,12 @@ def counted_as(sketch: Sketch, scan: Scan) -> Sketch:
 
 
 def _same_columns(first: Layout, second: Layout) -> bool:
-    names = [column_names(layout, layout.size) for layout in (first, second)]
-    return names[0].equals(names[1]) and np.array_equal(first.keep, second.keep)
+    both = first, second
+    names = [column_names(layout, layout.size) for layout in both]
+    kept = [
+        own if one.keep is None else own[one.keep] for own, one in zip(names, both, strict=True)
+    ]
+    return kept[0].equals(kept[1])
 
 
 def rows_to_map(scan: Scan, like: Layout | None) -> Rows:

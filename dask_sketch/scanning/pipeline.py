@@ -9,8 +9,8 @@ from typing import Any
 from dask_sketch import limits
 from dask_sketch.core.loading import load
 from dask_sketch.errors import check_count, check_number, warn_unused
-from dask_sketch.formats.opening import is_openable, open_source
-from dask_sketch.inputs.data import open_rows
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.opening import is_openable, open_source
 from dask_sketch.scanning import reading
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching import passes
@@ -88,7 +88,7 @@ def scan(
         sample_dims=sample_dims,
         weights=weights,
         by=by,
-        like=like and like._design.layout,
+        like=None if like is None else like._design.layout,
         annotations=True,
     )
     check_count("The number of columns", rows.unmasked.n_columns, high=limits.MAX_COLUMNS)

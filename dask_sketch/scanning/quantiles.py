@@ -46,7 +46,7 @@ class Distributions:
     @cached_property
     def are_whole(self) -> np.ndarray:
         """Which columns hold whole numbers, as far as the sample and the extremes show."""
-        if scipy.sparse.issparse(self.rows):
+        if not isinstance(self.rows, np.ndarray):
             broken = self.rows.indices[self.rows.data % 1 > 0]
             whole = np.bincount(broken, minlength=self.rows.shape[1]) == 0
         elif self.rows.dtype.kind == "f":
@@ -99,7 +99,7 @@ class Distributions:
     def _below(self, lines: np.ndarray, running: np.ndarray, value: float) -> np.ndarray:
         """The weight of each line's nonzero values below `value`, if buckets are evenly filled."""
         stats, each = self.stats, np.arange(len(lines))
-        bucket = stats.buckets.index(lines % stats.low.shape[1], np.float64(value), stats.n_buckets)
+        bucket = stats.buckets.index(lines % stats.low.shape[1], np.array(value), stats.n_buckets)
         start, stop = self._ends(lines, bucket)
         with np.errstate(divide="ignore", invalid="ignore"):
             share = np.where(stop > start, (value - start) / (stop - start), value > start)
@@ -168,8 +168,8 @@ class Distributions:
         values = np.where(whole, np.clip(np.rint(values), start, stop), values)
         errors = np.maximum(values - start, stop - values)
         values, errors = np.where(is_zero, 0.0, values), np.where(is_zero, 0.0, errors)
-        for level, extremes in (0, stats.low), (1, stats.high):
-            values[levels == level], errors[levels == level] = extremes[groups, columns], 0.0
+        for end, extremes in (0, stats.low), (1, stats.high):
+            values[levels == end], errors[levels == end] = extremes[groups, columns], 0.0
         wide = errors > 0.1 * np.sqrt(stats.variance[groups, columns])
         return values, errors, wide & (held > 0.02 * total) & ~asked
 
@@ -179,7 +179,7 @@ class Distributions:
         limits = np.append(edges[:-1], np.nextafter(edges[-1], np.inf))
         buckets = stats.buckets.index(np.array(column), limits, stats.n_buckets)
         below = np.zeros((len(stats.labels), len(limits)))
-        for group in np.flatnonzero(stats.count[:, column]):
+        for group in np.flatnonzero(stats.count[:, column]).tolist():
             line = np.array([group * stats.low.shape[1] + column])
             running, sampled = self._running(line), self._sampled(group, column)
             for place, (limit, bucket) in enumerate(zip(limits, buckets, strict=True)):

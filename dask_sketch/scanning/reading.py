@@ -11,7 +11,6 @@ import numpy as np
 from dask_sketch import engine
 from dask_sketch.clustering.centers import Centers
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.engine import pilot
 from dask_sketch.engine.reducers import Pass, Reducer, Summaries
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap, Request
@@ -19,6 +18,8 @@ from dask_sketch.features.covariance import PROBES_PER_COMPONENT, WHOLE_UP_TO, w
 from dask_sketch.features.layout import Layout
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
+from dask_sketch.rows.blocks import Rows, kept
+from dask_sketch.sampling import pilot
 from dask_sketch.sampling.coreset import Coreset, Plan
 from dask_sketch.sampling.drawing import place_anchors, sample_bytes
 from dask_sketch.scanning import sample
@@ -28,7 +29,6 @@ from dask_sketch.scanning.texts import TextReducer
 from dask_sketch.sketching import adapting, evidence, passes
 from dask_sketch.sketching.options import LARGEST_LIGHT_ORDER, light_sampling
 from dask_sketch.sketching.passes import SketchReducer, SpotReducer
-from dask_sketch.sources.rows import Rows, kept
 
 _log = logging.getLogger("dask_sketch")
 

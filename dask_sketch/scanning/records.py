@@ -66,12 +66,11 @@ def _columns_record(stats: ColumnStats) -> Record:
 
 def _columns(record: Record) -> ColumnStats:
     arrays, parts = record.arrays, [field.name for field in fields(Spread)]
-    return ColumnStats(
-        buckets=Buckets(arrays["center"], arrays["scale"]),
-        labels=tuple(_label_list(record.part("labels"))),
-        **{name: arrays[name] for name in _COLUMN_ARRAYS},
-        **{name: Spread(*(arrays[f"{name}_{part}"] for part in parts)) for name in _SPREADS},
-    )
+    found: dict[str, Any] = {name: arrays[name] for name in _COLUMN_ARRAYS}
+    for name in _SPREADS:
+        found[name] = Spread(*(arrays[f"{name}_{part}"] for part in parts))
+    buckets, labels = Buckets(arrays["center"], arrays["scale"]), _label_list(record.part("labels"))
+    return ColumnStats(buckets, tuple(labels), **found)
 
 
 def _sample_record(sample: Coreset) -> Record:
@@ -147,7 +146,7 @@ def to_record(design: Design, contents: Contents, attrs: dict[str, Any]) -> Reco
 def from_record(record: Record) -> tuple[Design, Contents]:
     """The inverse of `to_record`."""
     attrs, arrays, stats = record.attrs, record.arrays, _columns(record.part("columns"))
-    names = [name for name in ("covariance", "pairwise", "fourier") if name in attrs]
+    names: list[str] = [name for name in ("covariance", "pairwise", "fourier") if name in attrs]
     sketches = {name: Sketch._from_record(record.part(name)) for name in names}
     maps = {name: sketch.features for name, sketch in sketches.items()}
     anchors = Centers(arrays["anchors"], arrays.get("factors"))

@@ -17,6 +17,7 @@ from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine.reducers import Summaries
 from dask_sketch.errors import check_choice, check_count, warn
 from dask_sketch.features.layout import Layout
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.coreset import Candidates
 from dask_sketch.scanning import labelling, picking, reading, records, sample
 from dask_sketch.scanning.columns import MISSING, NONZERO, ColumnStats, group_codes
@@ -26,7 +27,6 @@ from dask_sketch.scanning.sample import GROUP
 from dask_sketch.sketching.options import generator
 from dask_sketch.sources import coordinates, origin
 from dask_sketch.sources.columns import listed
-from dask_sketch.sources.rows import Rows
 from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
 from dask_sketch.typing import Seed
@@ -176,7 +176,7 @@ class Scan(Saveable):
         if self.fraction < 1:
             amounts["mean_error"] = stats.mean_error
         layout, first = layout and replace(layout, keep=None), 0 if self._by is None else ...
-        variables = {}
+        variables: dict[str, xr.DataArray] = {}
         for name, values in (counts | amounts).items():
             dims, units = self._group_dims, name in amounts
             variables |= coordinates.variables_of(values[first], layout, dims, name, units=units)
@@ -440,7 +440,7 @@ class Scan(Saveable):
     def _to_record(self) -> Record:
         attrs = {"extent": vars(self._extent), "by": self._by, "origin": self._origin}
         record = records.to_record(self._design, self._contents, attrs)
-        return record.with_part("settled", self._settled and self._settled._to_record())
+        return record.with_part("settled", self._settled._to_record() if self._settled else None)
 
     @classmethod
     def _from_record(cls, record: Record) -> Scan:

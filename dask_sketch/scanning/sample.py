@@ -12,10 +12,10 @@ from dask_sketch.clustering.centers import Centers
 from dask_sketch.engine.reducers import Reducer, SharedBlock
 from dask_sketch.features.space import Pilot, varies
 from dask_sketch.limits import LARGEST_VALUE
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.coreset import Coreset, Plan
 from dask_sketch.sampling.drawing import sample_size
 from dask_sketch.sources.frames import LABEL
-from dask_sketch.sources.rows import Rows
 
 GROUP = "group"  # the name of the dimension, and of the sampled rows' labels, under `by`
 _MOST_VALUES = 2**25  # in the sample, for up to 64 clusters
@@ -49,7 +49,7 @@ def filled(
     rows: np.ndarray | scipy.sparse.csr_array, means: np.ndarray
 ) -> np.ndarray | scipy.sparse.csr_array:
     """`rows`, with each column's entry of `means` in its gaps."""
-    if scipy.sparse.issparse(rows):
+    if not isinstance(rows, np.ndarray):
         values = np.where(
             abs(rows.data) < np.float64(LARGEST_VALUE), rows.data, means[rows.indices]
         )
@@ -87,11 +87,12 @@ class LabelledSampleReducer(Reducer):
         levels = np.searchsorted(FAR_CELLS[1:] * self.usual_square, squares[far])
         cells[far] = len(self.anchors.points) + levels
         if weights is not None:
-            weights = np.where(np.isfinite(weights), block.weights, 0.0)
+            weights = np.where(np.isfinite(weights), np.maximum(weights, 0.0), 0.0)
         labels = {} if block.groups is None else {GROUP: block.groups}
-        for field in () if block.annotations is None else block.annotations.dtype.names:
-            if field.startswith(LABEL):
-                labels.setdefault(field.removeprefix(LABEL), block.annotations[field])
+        if (records := block.annotations) is not None:
+            for field in records.dtype.names or ():
+                if field.startswith(LABEL):
+                    labels.setdefault(field.removeprefix(LABEL), records[field])
         positions = block.positions()
         return Coreset.of(self.plan, block.values, weights, cells, squares, positions, labels)
 

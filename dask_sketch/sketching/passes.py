@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch import limits
-from dask_sketch.engine.pilot import Sample, spread_rows
 from dask_sketch.engine.reducers import Pass, Reducer, SharedBlock, Summaries
 from dask_sketch.engine.tiling import tile
 from dask_sketch.errors import warn
@@ -22,7 +21,7 @@ from dask_sketch.features.totals import Totals
 from dask_sketch.rows import spot_checks
 from dask_sketch.rows.blocks import Block, ChunkCounts, Rows
 from dask_sketch.rows.grid import Box, Grid
-from dask_sketch.sampling.pilot import Sample
+from dask_sketch.sampling.pilot import Sample, spread_rows
 from dask_sketch.sketching import evidence
 
 GAPS_ADVICE = (

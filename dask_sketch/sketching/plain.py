@@ -17,6 +17,8 @@ from dask_sketch.features.base import FeatureMap, class_of
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, varies
 from dask_sketch.features.totals import Moments
+from dask_sketch.rows.blocks import Rows
+from dask_sketch.sampling import pilot
 from dask_sketch.sampling.drawing import SampleRequest, WeightedSample
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.options import Options

@@ -32,15 +32,6 @@ from dask_sketch.sources.columns import (
     matching_columns,
 )
 from dask_sketch.sources.labels import label_array, label_dtype
-from dask_sketch.sources.partitions import (
-    Convert,
-    Match,
-    Recipe,
-    in_step,
-    lazy_array,
-    with_all_columns,
-)
-from dask_sketch.sources.rows import Rows
 
 GUESSED = "dask_sketch_guessed"  # in the attrs of a frame whose dtypes were told from its rows
 POSITIONAL = "dask_sketch_positional"  # and of one that stands for a table with no index

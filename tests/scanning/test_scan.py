@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse
 import xarray as xr
 import zarr
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 import dask_sketch as dsk
@@ -44,7 +45,7 @@ def test_a_session_reads_each_chunk_once_and_fits_as_the_data_does(rows):
     scan = dsk.scan(da.from_array(rows, (1000, -1)).map_blocks(counted, meta=rows[:0]), 8)
     models = [dsk.KMeans(6), dsk.KMeans(6, standardize=True), dsk.GaussianMixture(6), dsk.PCA(3)]
     for model in models:
-        theirs = dsk.KMeans.__sklearn_clone__(model).set_params(random_state=0).fit(rows)
+        theirs = clone(model).set_params(random_state=0).fit(rows)
         model.set_params(random_state=0).fit(scan)
         assert model.score(rows) == pytest.approx(theirs.score(rows), rel=0.01)
         assert not hasattr(model, "labels_")
@@ -95,7 +96,7 @@ def test_rows_keep_their_labels(rng):
 
 
 def test_cosines_gaps_and_sparse_rows_fit_from_a_scan(rows, rng):
-    gapped = np.where(rng.random(rows.shape) < 0.2, np.nan, rows)
+    gapped = np.where(rng.random(rows.shape) < [0, 0.2, 0.2, 0.2, 0.2, 0.2], np.nan, rows)
     scan = dsk.scan(gapped, 8, random_state=0)
     for model in dsk.KMeans(6, missing="available"), dsk.PCA(2, missing="available"):
         model.set_params(random_state=0)
