@@ -63,7 +63,7 @@ def check_settled(given: Sketch, sample_dims: Any, missing: str | None) -> None:
             f"The sketch left out {given.n_skipped:,} rows with missing values. Clean the data and "
             'sketch it again, or pass missing="skip".'
         )
-    if missing == "available" and given.n_skipped and given.features.kind != "pairwise":
+    if missing == "available" and given.n_skipped and not given.features._takes_gaps:
         warn_unused(["missing"], f"on the {given.n_skipped:,} rows that this sketch left out")
     dims = {sample_dims} if isinstance(sample_dims, str) else set(sample_dims or ())
     if dims and dims != set(getattr(given.features.layout, "sample_dims", dims)):

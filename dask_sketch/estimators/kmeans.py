@@ -246,7 +246,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         if isinstance(X, Scan):
             raise TypeError("partial_fit takes no scan. Add the scans, and fit their sum.")
         before, features = self._centers, self.sketch_.features
-        if self._can_sample(X, person) and self.decoder_ == "lloyd" and features.kind != "cells":
+        if self._can_sample(X, person) and self.decoder_ == "lloyd" and not features._has_cells:
             mass = self.weights_ * self.sketch_._totals.weight.to_floats()[0]
             new = self._sampled(self._rows(X, weights), task, None, features)
             sketch = self.sketch_ + new.sketch
@@ -317,7 +317,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
     def _decoded(self, sketch: Sketch, task: clusters.Task) -> Clusters:
         if self.decoder in DECODERS:
             sketch = as_fourier(sketch, task.rng)
-        cells = sketch.features.kind == "cells"
+        cells = sketch.features._has_cells
         if self.decoder != "auto" and cells != (self.decoder == "lloyd"):
             raise ValueError(
                 f"decoder={self.decoder!r} does not read a {sketch.features.kind} sketch. Use "
@@ -386,7 +386,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
     def _centers(self) -> Centers:
         check_is_fitted(self)
         factors = 1 / self.scale_ if hasattr(self, "scale_") else clusters.factors_of(self.sketch_)
-        gaps = self._takes_gaps or self.sketch_.features.kind == "pairwise"
+        gaps = self._takes_gaps or self.sketch_.features._takes_gaps
         return (AvailableCenters if gaps else Centers)(
             self.cluster_centers_, factors, self._objective
         )

@@ -252,13 +252,13 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         return fit
 
     def _decoded(self, sketch: Sketch, settings: Settings, rng: Any) -> tuple[Fit, Any]:
-        if sketch.features.kind == "cells" and sketch.privacy is not None:
+        if sketch.features._has_cells and sketch.privacy is not None:
             warn(
                 "Private cells hold one rough variance each, so these covariances are rough too. "
                 "For a mixture, fit the data with privacy=, or a private Fourier sketch."
             )
             sketch = as_fourier(sketch, rng) if settings.dimensions == 3 else sketch
-        if sketch.features.kind == "cells":
+        if sketch.features._has_cells:
             if settings.dimensions == 3:
                 raise ValueError(
                     'Cells hold no covariances between columns. Use covariance_type="diag", or '

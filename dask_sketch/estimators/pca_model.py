@@ -186,7 +186,7 @@ class SubspaceMixin:
         """What a worker does with each chunk: the `Subspace` method of this name."""
         model = self._subspace
         task = partial(_of_block, getattr(model, method), width)
-        if self.missing == "available" or self.sketch_.features.kind == "pairwise":
+        if self.missing == "available" or self.sketch_.features._takes_gaps:
             return partial(_with_gaps, task, getattr(Conditional(model), method))
         return task
 

@@ -120,8 +120,8 @@ def _curve_of_sketch(model: KMeans, sketch: Sketch, ks: Iterable[int] | None) ->
     if ks is None:
         most = sketch.features.k
         ks = range(1, 1 + (most if sketch.privacy else max(1, min(most, sketch.n_samples))))
-    cells, task = sketch.features.kind == "cells", model._task()
-    orders = _orders(ks, limits.MAX_CLUSTERS if cells else limits.MAX_ORDER)
+    cells, task = sketch.features._has_cells, model._task()
+    orders = _orders(ks, sketch.features._max_k)
     unused = model._changed("missing") + ([] if cells else model._changed("metric"))
     if not sketch.features.space.standardized:
         unused += model._changed("standardize")

@@ -5,10 +5,11 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from dask_sketch import limits
 from dask_sketch.features.cost import MapCost
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.layout import Layout
@@ -45,6 +46,20 @@ class FeatureMap(Frozen, Saveable):
     layout: Layout | None
     k: int  # the largest model order that it was made for
     cost: MapCost | None = field(default=None, kw_only=True)  # if a private release fitted it
+
+    # The traits of a kind. The rest of the package asks for these, and not for the kind's name.
+    _options: ClassVar[tuple[str, ...]] = ()  # the optional arguments of `sketch` that it uses
+    _max_k: ClassVar[int] = limits.MAX_ORDER
+    _max_size: ClassVar[int] = limits.MAX_SIZE
+    _has_sinusoids: ClassVar[bool] = False  # its values sample the characteristic function
+    _has_cells: ClassVar[bool] = False  # its values are sums over the cells of a partition
+    _takes_gaps: ClassVar[bool] = False  # a row with gaps counts for the values that it has
+    _kind_for_gaps: ClassVar[str | None] = None  # what missing="available" turns this kind into
+    _wants_tall_blocks: ClassVar[bool] = False  # each block has a high fixed cost
+    # None only for a kind whose sensitivity is derived in privacy/sensitivity.py.
+    _privacy_refusal: ClassVar[str | None] = (
+        "This kind of sketch has no proven sensitivity, so it cannot be made private."
+    )
 
     @classmethod
     @abstractmethod
@@ -134,6 +149,20 @@ class FeatureMap(Frozen, Saveable):
         expected = float(np.sum(pilot.variance / self.space.scale**2))
         found = float(np.sum(moments.variance / self.space.scale**2))
         return not expected / 4 <= found <= expected * 4
+
+    def _falls_short(self, pilot: Pilot, whole: Pilot, in_memory: bool) -> bool:
+        """Whether a map made for `pilot` misses structure that `whole`, from every chunk, shows."""
+        return False
+
+    @property
+    def _sees_outliers(self) -> bool:
+        """Whether it has low frequencies, which show a few far rows unless those are skipped."""
+        return False
+
+    @property
+    def _working_unit(self) -> np.ndarray:
+        """The length, in each column, of the unit step in which the map computes."""
+        return self.space.scale
 
     @property
     def center(self) -> np.ndarray:

@@ -52,6 +52,13 @@ class CellFeatures(FeatureMap):
     A cell of few rows shows those rows, and the anchors of the cells are means of a few rows.
     """
 
+    kind = "cells"
+    _max_k = limits.MAX_CLUSTERS
+    _max_size = limits.MAX_CELL_VALUES
+    _has_cells = True
+    _wants_tall_blocks = True
+    _privacy_refusal = None
+
     tree: Tree
 
     def __post_init__(self) -> None:
@@ -79,10 +86,6 @@ class CellFeatures(FeatureMap):
         n_anchors, overflow = _counts(request, space.n_columns)
         tree = Tree.grown(points, request.k, n_anchors, overflow, factors, rng)
         return cls(space, None, request.k, tree)
-
-    @property
-    def kind(self) -> str:
-        return "cells"
 
     @property
     def n_cells(self) -> int:

@@ -37,6 +37,10 @@ class ClippedCells(FeatureMap):
     twice as many radii as anchors, each anchor has a second cell for rows far outside its first.
     """
 
+    kind = "cells"
+    _max_k = limits.MAX_CLUSTERS
+    _has_cells = True
+
     anchors: np.ndarray  # float32 (a, d), in working units
     radii: np.ndarray  # float32 (m,)
     shares: np.ndarray  # (m,), of the rows that are expected in each cell; 0 if it may be empty
@@ -65,10 +69,6 @@ class ClippedCells(FeatureMap):
     @classmethod
     def _design(cls, request: Request, pilot: Pilot, rng: np.random.Generator) -> FeatureMap:
         raise TypeError("These cells come from a private release or a plan, and never a pilot.")
-
-    @property
-    def kind(self) -> str:
-        return "cells"
 
     @property
     def n_cells(self) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketch import limits
+from dask_sketch.features import suitability
 from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.nystrom import ROW_BITS, Probes
 from dask_sketch.features.projected import weight_classes
@@ -86,6 +87,11 @@ class CovarianceFeatures(FeatureMap):
     its projections to p = round(q `probes`). It adds exactly q qᵀ / 2^38, or q pᵀ / 2^38.
     """
 
+    kind = "covariance"
+    _kind_for_gaps = "pairwise"
+    _wants_tall_blocks = True
+    _privacy_refusal = None
+
     probes: Probes | None = None
 
     def __post_init__(self) -> None:
@@ -105,13 +111,18 @@ class CovarianceFeatures(FeatureMap):
         return cls(space, None, request.k, probes)
 
     @property
-    def kind(self) -> str:
-        return "covariance"
-
-    @property
     def size(self) -> int:
         d = self.n_columns
         return whole_size(d) if self.probes is None else d * self.probes.count
+
+    @property
+    def _working_unit(self) -> np.ndarray:
+        return self.space.spread
+
+    def _falls_short(self, pilot: Pilot, whole: Pilot, in_memory: bool) -> bool:
+        if self.probes is None or in_memory:
+            return False
+        return suitability.misses_components(self.space, self.k, pilot, whole)
 
     def matrix(self) -> np.ndarray:
         """Ω in the data's units, with a column for each probe; (d, d) if there are none."""

@@ -55,7 +55,7 @@ def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Sp
     unit = np.sqrt(space.rank / (whole * hidden))
     kurtosis = float(pilot.weights @ squares**2) / whole**2 * hidden**4
     low = np.interp(np.log(kurtosis + 1), np.log([5, 30]), _LOW_SHARES)
-    counts = int(size * low) * (request.kind == "fourier"), int(size * _MIDDLE_SHARE)
+    counts = 0 if request.kind == "quantized" else int(size * low), int(size * _MIDDLE_SHARE)
     middle = min(0.3 * unit, band[0] / 2), 1.2 * band[0]
     bands = zip(
         (*counts, size - sum(counts)), ((0.01 * unit, middle[0]), middle, band), strict=True

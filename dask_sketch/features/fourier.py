@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from dask_sketch.features import design
+from dask_sketch.features import design, suitability
 from dask_sketch.features.base import Request
 from dask_sketch.features.operators import Operator
 from dask_sketch.features.projected import ProjectedFeatures
-from dask_sketch.features.space import Pilot
+from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import accumulate as loop
 from dask_sketch.kernels.simd import aligned, padded
@@ -28,6 +28,9 @@ class FourierFeatures(ProjectedFeatures):
     With a `dither` they are quantized: Φ(x) = (sign cos(t + dither) + i sign sin(t + dither)) / √2.
     """
 
+    _options = (*ProjectedFeatures._options, "radii")
+    _has_sinusoids = True
+
     dither: np.ndarray | None = None  # float32 (m,), radians
 
     def __post_init__(self) -> None:
@@ -39,7 +42,13 @@ class FourierFeatures(ProjectedFeatures):
 
     @classmethod
     def _design(cls, request: Request, pilot: Pilot, rng: np.random.Generator) -> FourierFeatures:
-        space, radii = design.choose(request, pilot, rng)
+        return cls._drawn(request, *design.choose(request, pilot, rng), rng)
+
+    @classmethod
+    def _drawn(
+        cls, request: Request, space: Space, radii: np.ndarray, rng: np.random.Generator
+    ) -> Self:
+        """A map whose frequencies have these lengths, and random directions."""
         operator = Operator.draw(request.operator, space.rank, radii, rng)
         dither = None
         if request.kind == "quantized":
@@ -82,6 +91,13 @@ class FourierFeatures(ProjectedFeatures):
             or design.basis_misled(self.space, pilot, totals)
             or design.units_misled(self.space, totals)
         )
+
+    def _falls_short(self, pilot: Pilot, whole: Pilot, in_memory: bool) -> bool:
+        return suitability.falls_short(self.space, self.k, pilot, whole)
+
+    @property
+    def _sees_outliers(self) -> bool:
+        return self.dither is None
 
     def _recipe(self, shrink: int) -> tuple[int, np.ndarray, np.ndarray]:
         length = self.operator.blocks.count * self.operator.width

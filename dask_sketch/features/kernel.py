@@ -50,6 +50,10 @@ class KernelFeatures(LiftedFeatures):
     `operator`, rounded to whole numbers, ψ(x) is w(x) `basis` × `gains`, or w(x) × `gains`.
     """
 
+    kind = "kernel"
+    _options = ("operator", "gamma")
+    _privacy_refusal = None
+
     gamma: float
     operator: Operator  # in turns for each working unit
     basis: np.ndarray | None  # int16 (2 × frequencies, p)
@@ -103,10 +107,6 @@ class KernelFeatures(LiftedFeatures):
         probe = Probes(np.zeros((space.n_columns, 1), np.int32), np.array([2.0**-20]))
         linear = CovarianceFeatures(space, None, request.k, probe)
         return cls(space, None, request.k, inner, linear, gamma / unit, operator, basis, gains)
-
-    @property
-    def kind(self) -> str:
-        return "kernel"
 
     @property
     def size(self) -> int:

@@ -34,6 +34,9 @@ class PairwiseFeatures(CovarianceFeatures):
     the Nyström sketch of v, and then that of m.
     """
 
+    kind = "pairwise"
+    _takes_gaps = True
+
     @classmethod
     def _design(cls, request: Request, pilot: Pilot, rng: np.random.Generator) -> PairwiseFeatures:
         plain = CovarianceFeatures._design(request, pilot, rng)
@@ -45,10 +48,6 @@ class PairwiseFeatures(CovarianceFeatures):
                 "coarsen the data."
             )
         return cls(plain.space, None, plain.k, plain.probes)
-
-    @property
-    def kind(self) -> str:
-        return "pairwise"
 
     @property
     def size(self) -> int:

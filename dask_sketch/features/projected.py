@@ -46,6 +46,9 @@ def weight_classes(weights: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray
 class ProjectedFeatures(FeatureMap):
     """Φ(x) = f((x − center) Ω), where Ω is the working coordinates and then `operator`."""
 
+    _options = ("operator", "subsample", "sampling")
+    _privacy_refusal = None
+
     operator: Operator
 
     def __post_init__(self) -> None:

@@ -32,6 +32,8 @@ def default_size(k: int, n_columns: int) -> int:
 class QuadraticFeatures(ProjectedFeatures):
     """Φ(x) = ((x − center) Ω)², entry by entry. In working coordinates Ω has unit columns."""
 
+    kind = "quadratic"
+
     @classmethod
     def _design(cls, request: Request, pilot: Pilot, rng: np.random.Generator) -> QuadraticFeatures:
         space = Space.of(pilot, standardize=request.standardize)
@@ -45,10 +47,6 @@ class QuadraticFeatures(ProjectedFeatures):
             size = min(default_size(request.k, d), limits.MAX_SIZE)
             size -= size % block_width(request.operator, d)
         return cls(space, None, request.k, Operator.draw(request.operator, d, np.ones(size), rng))
-
-    @property
-    def kind(self) -> str:
-        return "quadratic"
 
     def transform(self, X: Any) -> np.ndarray:
         """Φ of each row of `X`: (n, d) to (n, m)."""

@@ -53,6 +53,13 @@ class QuarticFeatures(LiftedFeatures):
     quadratics in u. Then comes ψ itself, and then a covariance sketch of x.
     """
 
+    kind = "quartic"
+    _wants_tall_blocks = True
+    _privacy_refusal = (
+        "ICA's sketch of fourth moments has no proven sensitivity, so it cannot be made "
+        "private. Leave privacy out, or use PCA, which can."
+    )
+
     origin: np.ndarray  # float64 (d,). Unlike the centre it is not rounded off the rows' span
     directions: np.ndarray  # float64 (d, rank), which whiten the pilot
 
@@ -89,10 +96,6 @@ class QuarticFeatures(LiftedFeatures):
         probes = count and Probes.draw(count, lifted, Pilot.of(zeros[None]), rng)
         inner = CovarianceFeatures(lifted, None, request.k, probes or None)
         return cls(space, None, request.k, inner, linear, pilot.mean, directions)
-
-    @property
-    def kind(self) -> str:
-        return "quartic"
 
     @property
     def rank(self) -> int:

@@ -11,7 +11,7 @@ from dask_sketch.features.base import Request
 from dask_sketch.features.design import check_decodable
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.lifted import dense_rows
-from dask_sketch.features.operators import Operator, block_width
+from dask_sketch.features.operators import block_width
 from dask_sketch.features.radii import draw_radii
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
@@ -59,6 +59,9 @@ def _faded_radius(
 class RobustFeatures(FourierFeatures):
     """Fourier features about the median, from sinusoids that span the rows to ones that fade."""
 
+    kind = "robust"
+    _sees_outliers = False  # its scale is chosen so that far rows do not matter
+
     @classmethod
     def _design(cls, request: Request, pilot: Pilot, rng: np.random.Generator) -> RobustFeatures:
         rows, weights = (part[:_TRIAL_ROWS] for part in dense_rows(pilot, rng))
@@ -80,15 +83,14 @@ class RobustFeatures(FourierFeatures):
         radii = draw_radii(
             "multiscale" if request.radii == "auto" else request.radii, size, d, band, rng
         )
-        return cls(space, None, request.k, Operator.draw(request.operator, d, radii, rng))
-
-    @property
-    def kind(self) -> str:
-        return "robust"
+        return cls._drawn(request, space, radii, rng)
 
     @property
     def _needs_every_column(self) -> bool:
         return False  # heavy tails have no moments to check
+
+    def _falls_short(self, pilot: Pilot, whole: Pilot, in_memory: bool) -> bool:
+        return False
 
     def _misled(self, pilot: Pilot, totals: Totals) -> bool:
         """Whether the pilot's own sketch is unlike that of all the rows."""

@@ -65,7 +65,7 @@ def radius_of(d: int) -> float:
 
 def clipped(features: Any) -> FeatureMap:
     """`features`, or if they are a plain sketch's cells, its coarse cells with bounded terms."""
-    if features.kind != "cells" or isinstance(features, ClippedCells):
+    if not features._has_cells or isinstance(features, ClippedCells):
         return features
     space, tree = features.space, features.tree
     spreads = np.sqrt(tree.radii) / (1.0 if space.standardized else space.scale[0])

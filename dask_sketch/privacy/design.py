@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.features.base import FeatureMap, Request, class_of
-from dask_sketch.features.operators import Operator, block_width
+from dask_sketch.features.fourier import FourierFeatures
+from dask_sketch.features.operators import block_width
 from dask_sketch.features.radii import draw_radii
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
@@ -19,7 +19,6 @@ from dask_sketch.privacy.noise import Budget
 from dask_sketch.privacy.sensitivity import Mask, check_provable, wave_bound
 from dask_sketch.threads import one_blas_thread
 
-FOURIER_KINDS = ("fourier", "quantized", "robust")
 TYPICAL_POWER = 0.25  # the mean of |value|² in a Fourier sketch at the right scale
 _BAND = 1.2, 3.5  # the lengths of most frequencies; the top rises with the number of clusters
 _LOWEST, _LOW_SHARE = 0.1, 0.18  # the others lie from here up to that band
@@ -96,18 +95,13 @@ def public_map(
     It has no basis, since principal directions would have to be paid for.
     """
     check_provable(request.kind)
-    if request.kind not in FOURIER_KINDS:
-        with one_blas_thread():
-            features = class_of(request.kind)._design(request, _stand_in(center, variance), rng)
-        return replace(features, space=replace(features.space, public=True))
-    d = center.size
-    operator = Operator.draw(request.operator, d, _radii(request, d, doubt, rng), rng)
-    dither = None
-    if request.kind == "quantized":
-        dither = rng.uniform(0, 2 * np.pi, request.size).astype(np.float32)
-    space = public_space(center, variance, request.standardize)
-    kind: Any = class_of(request.kind)
-    return kind(space, None, request.k, operator, dither)
+    maker = class_of(request.kind)
+    if issubclass(maker, FourierFeatures):
+        space = public_space(center, variance, request.standardize)
+        return maker._drawn(request, space, _radii(request, center.size, doubt, rng), rng)
+    with one_blas_thread():
+        features = maker._design(request, _stand_in(center, variance), rng)
+    return replace(features, space=replace(features.space, public=True))
 
 
 def _radii(request: Request, d: int, doubt: float, rng: np.random.Generator) -> np.ndarray:
@@ -119,13 +113,8 @@ def _radii(request: Request, d: int, doubt: float, rng: np.random.Generator) -> 
     assert request.size is not None
     narrowing = request.k ** (1 / d)
     if request.kind == "robust":  # heavy tails swell the variance, so the laws are far narrower
-        return draw_radii(
-            "multiscale",
-            request.size,
-            d,
-            (_ROBUST_BAND[0], _ROBUST_BAND[1] * doubt * narrowing),
-            rng,
-        )
+        band = _ROBUST_BAND[0], _ROBUST_BAND[1] * doubt * narrowing
+        return draw_radii("multiscale", request.size, d, band, rng)
     band = _BAND[0], _BAND[1] * doubt * narrowing
     low = int(_LOW_SHARE * request.size) * (request.radii == "auto")
     main = draw_radii(request.radii, request.size - low, d, band, rng)

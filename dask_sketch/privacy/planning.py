@@ -14,7 +14,7 @@ from dask_sketch import limits
 from dask_sketch.core import html
 from dask_sketch.core.receipt import guarantee
 from dask_sketch.errors import check_choice, check_count
-from dask_sketch.features.base import FeatureMap, Request
+from dask_sketch.features.base import FeatureMap, Request, class_of
 from dask_sketch.features.layout import Layout
 from dask_sketch.features.operators import block_width
 from dask_sketch.features.sampling import Sampling
@@ -96,11 +96,11 @@ class Plan:
         domain = Domain.of(Privacy(self.epsilon, bounds=bounds, norm=norm), self.d)
         if not domain.is_bounded:
             raise ValueError("A feature map needs public limits. Pass bounds=(low, high) or norm=.")
-        request = Request(kind, self.k, self.size if kind in design.FOURIER_KINDS else None)
+        request = Request(kind, self.k, self.size if class_of(kind)._has_sinusoids else None)
         variance = np.full(self.d, (domain.radius / 3) ** 2 / self.d)
         rng = np.random.default_rng(random_state)
         features: FeatureMap
-        if kind == "cells":
+        if class_of(kind)._has_cells:
             space = design.public_space(domain.center, variance, False)
             replaced, rows = self.neighbors == "replace", self.n / math.sqrt(self.holders)
             budget = Budget(self.epsilon, self.delta, replaced, rows=self.max_rows or 1)

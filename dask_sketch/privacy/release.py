@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_sketch.core.receipt import NOT_COVERED, SURVEYED, Receipt, Unit, guarantee, map_guarantee
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.features.base import FeatureMap, Request
+from dask_sketch.features.base import FeatureMap, Request, class_of
 from dask_sketch.features.cost import MapCost
 from dask_sketch.features.layout import Layout
 from dask_sketch.features.pooling import Noise, estimated_totals, subsampling_variance
@@ -23,7 +23,7 @@ from dask_sketch.privacy.cells import CellSums, clipped
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.noise import Budget
 from dask_sketch.privacy.sensitivity import check_provable
-from dask_sketch.privacy.statistics import Count, Features, Offsets, Statistic, working_unit
+from dask_sketch.privacy.statistics import Count, Features, Offsets, Statistic
 from dask_sketch.privacy.terms import Privacy
 
 _MOMENT_SHARE = 0.04  # for each of the two column moments that PCA needs
@@ -58,7 +58,7 @@ class Release:
         self.privacy, self._request, self._given = privacy, request, features
         kind = (request if features is None else features).kind
         check_provable(kind)
-        self._fourier, self._cells = kind in design.FOURIER_KINDS, kind == "cells"
+        self._fourier, self._cells = class_of(kind)._has_sinusoids, class_of(kind)._has_cells
         self._anywhere = self._fourier or self._cells  # whether terms are bounded wherever rows lie
         self._surveyed = features is None or not self._anywhere
         self._most = survey.MOST  # of the budget, that the feature map may take
@@ -114,7 +114,7 @@ class Release:
             self.domain = self.domain.uncut()
             return
         start = (
-            self.domain if given is None else self.domain.about(given.center, working_unit(given))
+            self.domain if given is None else self.domain.about(given.center, given._working_unit)
         )
         look = survey.Survey(source, self._first, start, 2 if self._fourier else 4)
         if given is None:
@@ -134,7 +134,7 @@ class Release:
         elif given is None and not request.standardize:
             self.domain = look.domain.about(center, look.domain.unit, look.domain.radius)
         else:  # the ball that holds the rows is not yet known in the map's own units
-            look.domain = look.domain.about(center, working_unit(self.features))
+            look.domain = look.domain.about(center, self.features._working_unit)
             look.measure()
             self.domain = look.domain
         self._rows = look.weight / look.share / self._n_groups

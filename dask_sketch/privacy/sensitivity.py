@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketch.features.base import class_of
 from dask_sketch.features.operators import Operator
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.kernels import batches, draws
@@ -89,11 +90,8 @@ class Mask:
 
 def check_provable(kind: str) -> None:
     """Refuse a kind of sketch for which no bound is derived."""
-    if kind == "quartic":
-        raise ValueError(
-            "ICA's sketch of fourth moments has no proven sensitivity, so it cannot be made "
-            "private. Leave privacy out, or use PCA, which can."
-        )
+    if refusal := class_of(kind)._privacy_refusal:
+        raise ValueError(refusal)
 
 
 def wave_bound(mask: Mask, quantized: bool = False) -> Bound:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_sketch.core.receipt import FEATURE_SUMS
-from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.projected import ProjectedFeatures
 from dask_sketch.features.sampling import Sampling
@@ -125,11 +124,6 @@ class Distances(Statistic):
         return Exact.from_integers(sums, -BITS)
 
 
-def working_unit(features: FeatureMap) -> np.ndarray:
-    """The length, in each column, of the unit step in which `features` computes."""
-    return features.space.spread if features.kind == "covariance" else features.space.scale
-
-
 class Features(Statistic):
     """The sums of a feature map, with a fresh secret mask for every row.
 
@@ -158,7 +152,7 @@ class Features(Statistic):
             return
         if not np.array_equal(domain.center, features.center):
             raise RuntimeError("The rows are clipped about a point that is not the map's centre.")
-        reach = domain.reach * float((domain.unit / working_unit(features)).max())
+        reach = domain.reach * float((domain.unit / features._working_unit).max())
         if features.kind == "quadratic":
             self.bound = sensitivity.quadratic_bound(features, mask, reach)
             return

@@ -11,8 +11,6 @@ from dask_sketch.engine.reducers import NEGATIVE_WEIGHTS, WeightRange
 from dask_sketch.errors import warn
 from dask_sketch.features import suitability
 from dask_sketch.features.base import FeatureMap, Request, class_of
-from dask_sketch.features.covariance import CovarianceFeatures
-from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.space import Pilot
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr
@@ -185,14 +183,8 @@ class Review:
             return True
         if not closely or self.first.rows.shape[0] >= totals.n_rows:
             return False
-        if type(features) is FourierFeatures:
-            check = suitability.falls_short
-        elif isinstance(features, CovarianceFeatures) and features.probes and not self.in_memory:
-            check = suitability.misses_components
-        else:
-            return False
         with one_blas_thread():
-            return check(features.space, features.k, self.first, self.whole)
+            return features._falls_short(self.first, self.whole, self.in_memory)
 
     def has_rare_far_rows(self, features: FeatureMap) -> bool:
         """Whether some clusters would be lost if `features` were subsampled."""

@@ -9,9 +9,7 @@ from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
 from dask_sketch.features.base import FeatureMap, Request, class_of
 from dask_sketch.features.design import ROWS_PER_FEATURE
-from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import OPERATORS
-from dask_sketch.features.projected import ProjectedFeatures
 from dask_sketch.features.radii import RADII
 from dask_sketch.features.sampling import SCHEMES, Sampling
 from dask_sketch.rows.blocks import Rows
@@ -51,7 +49,6 @@ class Options:
 
     def __post_init__(self) -> None:
         request, features = self.request, self.features
-        check_choice("kind", request.kind, kinds.members("features"))
         check_choice("operator", request.operator, OPERATORS)
         check_choice("radii", request.radii, RADII)
         check_choice("sampling", self.scheme, SCHEMES)
@@ -60,9 +57,9 @@ class Options:
             check_count('subsample, unless "auto" or None,', self.subsample)
         if features is not None:
             self._check_features()
-        if self.missing == "available" and features is None and request.kind == "covariance":
-            vars(self)["request"] = replace(request, kind="pairwise")
-        if self.kind == "pairwise":
+        if self.missing == "available" and features is None and self.maker._kind_for_gaps:
+            vars(self)["request"] = replace(request, kind=self.maker._kind_for_gaps)
+        if self.maker._takes_gaps:
             if self.missing == "raise":
                 raise ValueError(
                     'A pairwise sketch is for rows with gaps. Leave missing="raise" out.'
@@ -78,21 +75,24 @@ class Options:
     def kind(self) -> str:
         return self.request.kind if self.features is None else self.features.kind
 
+    @property
+    def maker(self) -> type[FeatureMap]:
+        """The class of feature map that declares the traits of this kind."""
+        return class_of(self.kind)
+
     def warn_unused(self) -> None:
         """Name the options that were given, and that this sketch has no use for."""
-        request, features, maker = self.request, self.features, class_of(self.kind)
-        projected, default = issubclass(maker, ProjectedFeatures), Request()
+        request, features, default = self.request, self.features, Request()
         given = {
             "operator": request.operator != default.operator,
             "radii": request.radii != default.radii,
             "subsample": self.subsample not in ("auto", None),
             "sampling": self.scheme != "block",
         }
-        used = dict.fromkeys(given, projected) | {"radii": issubclass(maker, FourierFeatures)}
-        used["operator"] |= self.kind == "kernel"
+        used = {name: name in self.maker._options for name in given}
         unused = [name for name in given if given[name] and not used[name]]
         warn_unused(unused, f"on a {self.kind} sketch")
-        if projected and given["sampling"] and self.subsample is None:
+        if used["sampling"] and given["sampling"] and self.subsample is None:
             warn_unused(["sampling"], "with subsample=None")
         if features is not None:
             drawn = getattr(getattr(features, "operator", None), "name", None)
@@ -111,8 +111,10 @@ class Options:
                 f"features must be a feature map, not {type(features).__name__}. Pass the "
                 "`.features` of a sketch."
             )
-        same = ["fourier", features.kind] + ["covariance"] * (features.kind == "pairwise")
-        if request.kind not in same or request.size not in (None, features.size):
+        asked = request.kind, class_of(request.kind)._kind_for_gaps
+        # The default kind is taken as no request.
+        same_kind = request.kind == Request.kind or features.kind in asked
+        if not same_kind or request.size not in (None, features.size):
             raise ValueError(f"features is {features}, which fixes kind and size. Leave them out.")
 
     def check(self, rows: Rows) -> None:
@@ -144,11 +146,12 @@ def request(
     kind: str, k: Any, size: Any, operator: str, radii: str, standardize: Any, gamma: Any = "auto"
 ) -> Request:
     """A `Request`, with its numbers checked."""
-    k = check_count("k", k, high=limits.MAX_CLUSTERS if kind == "cells" else limits.MAX_ORDER)
-    largest = limits.MAX_CELL_VALUES if kind == "cells" else limits.MAX_SIZE
-    size = None if size is None else check_count("size", size, high=largest)
+    check_choice("kind", kind, kinds.members("features"))
+    maker = class_of(kind)
+    k = check_count("k", k, high=maker._max_k)
+    size = None if size is None else check_count("size", size, high=maker._max_size)
     gamma = checked_gamma(gamma)
-    if gamma is not None and kind != "kernel":
+    if gamma is not None and "gamma" not in maker._options:
         raise ValueError('gamma is the width of a new kernel sketch. Pass kind="kernel" with it.')
     return Request(kind, k, size, operator, radii, bool(standardize), gamma)
 

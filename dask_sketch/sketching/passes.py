@@ -227,7 +227,7 @@ def warn_unmasked(result: Tally) -> None:
 
 def warn_skipped(skipped: int, used: int, features: FeatureMap) -> None:
     """The one warning about missing values."""
-    if skipped and features.kind == "pairwise":
+    if skipped and features._takes_gaps:
         warn(f"Skipped {skipped} of {used + skipped} rows, which have no value at all.")
     elif skipped:
         advice = f" {GAPS_ADVICE}" if skipped > used / 20 else ""

@@ -211,7 +211,7 @@ def sketch(
         layout = like.with_units(rows.layout.units)
         if layout is not like:
             options = replace(options, features=replace(features, layout=layout))
-    if options.kind in ("cells", "covariance", "pairwise", "quartic"):
+    if options.maker._wants_tall_blocks:
         rows = replace(rows, tall=True)
 
     if checkpoint is not None:

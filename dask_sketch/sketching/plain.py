@@ -131,7 +131,7 @@ class _Plan:
     def may_hide_rows(self) -> bool:
         """Whether subsampling was our choice, for a sketch that could show outliers without it."""
         chosen = self.is_new and self.options.subsample == "auto"
-        return chosen and self.features.kind == "fourier" and self.sampling.per_row is not None
+        return chosen and self.features._sees_outliers and self.sampling.per_row is not None
 
     @property
     def origin(self) -> dict[str, Any] | None:

@@ -15,7 +15,7 @@ from dask_sketch.privacy.design import public_map
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.noise import Budget, on_grid
 from dask_sketch.privacy.sensitivity import Mask, wave_bound
-from dask_sketch.privacy.statistics import Count, Distances, Features, Offsets, working_unit
+from dask_sketch.privacy.statistics import Count, Distances, Features, Offsets
 from dask_sketch.sketching.gathering import Gather
 
 MASKS = [None, "block", "uniform", "bernoulli"]
@@ -35,7 +35,7 @@ def setup(kind, d, size, mask=None, per_row=16, operator="auto", center=0.0, **l
     features = public_map(request, np.full(d, center), np.ones(d), np.random.default_rng(0))
     domain = Domain.of(dsk.Privacy(1.0, **limits), d)
     if limits:
-        domain = domain.about(features.center, working_unit(features))
+        domain = domain.about(features.center, features._working_unit)
     return domain, Features(features, Sampling(mask and per_row, mask or "block"), domain)
 
 

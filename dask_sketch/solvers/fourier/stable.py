@@ -41,7 +41,7 @@ def decode_stable(
     """`k` laws in the data's units, the residual, and the residual that noise alone would leave."""
     features, space = sketch.features, sketch.features.space
     remedy = f'Sketch the data with kind="robust" and k={k}'
-    if features.kind not in ("robust", "fourier", "quantized") or space.basis is not None:
+    if not features._has_sinusoids or space.basis is not None:
         what = features.kind if space.basis is None else "reduced to its leading directions"
         raise ValueError(
             f"A stable mixture needs a robust sketch, and this one is {what}. {remedy}."

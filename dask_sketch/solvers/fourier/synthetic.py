@@ -18,7 +18,7 @@ from dask_sketch.threads import one_blas_thread
 
 def sample(sketch: Sketched, n: int, rng: np.random.Generator) -> np.ndarray:
     """`n` rows (n, d) in the data's units, drawn from a mixture fitted to `sketch`."""
-    if sketch.features.kind == "cells":
+    if sketch.features._has_cells:
         return sample_cells(sketch, n, rng)
     measurements = Measurements.of(sketch, "sample")
     with one_blas_thread():
