@@ -51,7 +51,7 @@ _PUBLIC = {
     "DistinctCount": "summaries.distinct",
     "CountMin": "summaries.countmin",
     "SecondMoment": "summaries.moment",
-    "lstsq": "summaries.lstsq",
+    "lstsq": "estimators.lstsq",
 }
 
 # Editors and type checkers see the imports and no `__getattr__`, so a misspelt name is an error.
@@ -69,6 +69,7 @@ if TYPE_CHECKING:
     from dask_sketch.estimators.ica import ICA as ICA
     from dask_sketch.estimators.kernel_pca import KernelPCA as KernelPCA
     from dask_sketch.estimators.kmeans import KMeans as KMeans
+    from dask_sketch.estimators.lstsq import lstsq as lstsq
     from dask_sketch.estimators.mixture import GaussianMixture as GaussianMixture
     from dask_sketch.estimators.pca import PCA as PCA
     from dask_sketch.estimators.regressor import MixtureRegressor as MixtureRegressor
@@ -95,7 +96,6 @@ if TYPE_CHECKING:
     from dask_sketch.summaries.cuckoo import CuckooFilter as CuckooFilter
     from dask_sketch.summaries.distinct import DistinctCount as DistinctCount
     from dask_sketch.summaries.hamming import HammingFilter as HammingFilter
-    from dask_sketch.summaries.lstsq import lstsq as lstsq
     from dask_sketch.summaries.moment import SecondMoment as SecondMoment
     from dask_sketch.updating import update as update
 else:

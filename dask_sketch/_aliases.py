@@ -19,6 +19,7 @@ MOVED = {
     "dask_sketch.formats.writing": "dask_sketch.io.write.writing",
     "dask_sketch.sources.paths": "dask_sketch.io.opening",
     "dask_sketch.sources.writing": "dask_sketch.io.write.writing",
+    "dask_sketch.summaries.lstsq": "dask_sketch.estimators.lstsq",
 }
 
 

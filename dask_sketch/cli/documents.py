@@ -135,7 +135,7 @@ def _files(path: str) -> list[tuple[str, Location]]:
     """The path and place of each file in a plain folder. Anything else is itself."""
     place = as_named(path, storage_options())
     with place.guarded():
-        if place.is_web or not place.fs.isdir(place.path) or find_nodes(place):
+        if place.is_web or not place.is_folder() or find_nodes(place):
             return [(path, place)]
     files = texts.files_in(place)
     if not files:
@@ -151,7 +151,9 @@ def _all_delimited(places: Sequence[Location]) -> bool:
 
 def _warn_of_table_options(source: Source) -> None:
     given = [f"--{name}" for name in ("decimal", "header") if source.text[name] is not None]
-    warn_unused(given + ["--sample-dims"] * bool(source.sample_dims), "on plain text")
+    if source.sample_dims:
+        given.append("--sample-dims")
+    warn_unused(given, "on plain text")
 
 
 def open_documents(
@@ -180,8 +182,7 @@ def open_documents(
                     raise MissingPathError(f"{place} does not exist. Check the path.")
             _warn_of_table_options(source)
             return Documents(texts.open_files(places, encoding), "files", list(map(str, places)))
-        with places[0].guarded():
-            is_folder = not places[0].is_web and places[0].fs.isdir(places[0].path)
+        is_folder = not places[0].is_web and places[0].is_folder()
         if not is_folder and is_table(source.path, storage_options()):
             _warn_of_table_options(source)
             return Documents(texts.open_lines(places[0], encoding), "lines")
@@ -197,7 +198,8 @@ def open_documents(
 
     data = read(source.schema)
     if is_frame(data):
-        warn_unused(["--sample-dims"] * bool(source.sample_dims), "on a table")
+        if source.sample_dims:
+            warn_unused(["--sample-dims"], "on a table")
         compared = list(data.columns)
         score = None if scores is None else _column(data, scores, scores, "--keep")
         if keep_to is not None and chosen:

@@ -12,8 +12,7 @@ from dask.system import CPU_COUNT
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from dask_sketch.embed.maps import float_type
-from dask_sketch.engine.results import row_results
-from dask_sketch.engine.shaping import split_chunks
+from dask_sketch.engine.results import row_results, split_chunks
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
 from dask_sketch.io.fitted import FittedColumns, HoldsRows

@@ -18,7 +18,7 @@ from dask_sketch.embed.distortion import (
     warn_if_spiky,
     watch_spikes,
 )
-from dask_sketch.engine.shaping import map_sparse
+from dask_sketch.engine.results import map_sparse
 from dask_sketch.errors import check_choice, check_count, check_number, warn
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.uniform import early_rows, sample_rows

@@ -10,7 +10,7 @@ import scipy.sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from dask_sketch.embed.maps import draw_seed, hash_entries
-from dask_sketch.engine.shaping import map_sparse
+from dask_sketch.engine.results import map_sparse
 from dask_sketch.errors import check_count
 from dask_sketch.io.documents import holds_documents, open_documents
 from dask_sketch.rows.blocks import Block

@@ -12,6 +12,7 @@ the chunk is sorted by label, and then by a hash of the rest of the row.
 from __future__ import annotations
 
 import hashlib
+import math
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -30,7 +31,7 @@ from dask_sketch.engine.run import compute
 from dask_sketch.engine.shuffle import Outbox, shuffle
 from dask_sketch.kernels.hashing import hash_strings
 from dask_sketch.rows.blocks import Block, Rows
-from dask_sketch.sources.identities import identities
+from dask_sketch.sources.labels import identities
 
 _CHUNKS_PER_BUCKET = 2  # a bucket's labels then take about the memory of a chunk
 _MOST_BUCKETS = 128  # every chunk sends a piece to every bucket, so pieces grow as the product
@@ -199,7 +200,7 @@ def cap(
         else:
             weights = rowwise(_slots_as_weights, slots[0], rows.weights, dtype=np.float64)
         rows = replace(rows, weights=weights)
-    n_buckets = min(-(-rows.n_chunks // _CHUNKS_PER_BUCKET), _MOST_BUCKETS)
+    n_buckets = min(math.ceil(rows.n_chunks / _CHUNKS_PER_BUCKET), _MOST_BUCKETS)
     propose = partial(_propose, usable, draw, most, n_buckets, contents is not None)
     mail = per_chunk(replace(rows, groups=labels), propose, name="cap-propose")
     replies = shuffle(mail, n_buckets, name="cap-choose", receive=partial(_choose, most))

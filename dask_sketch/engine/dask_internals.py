@@ -280,12 +280,17 @@ def _sliced(name: str, chunks: Chunks, index: tuple[range | int, ...]) -> tuple[
 # Building graphs
 
 
+def layer_of_keys(label: str, tasks: dict[Any, Any], inputs: Iterable[Delayed]) -> HighLevelGraph:
+    """A graph of `tasks`, each a function and then the keys of `inputs` or of other tasks."""
+    # Inputs from one graph bring the same layers, and there may be thousands of them.
+    distinct: dict[tuple, Any] = {(id(i.dask), *i.__dask_layers__()): i for i in inputs}
+    return HighLevelGraph.from_collections(label, tasks, list(distinct.values()))
+
+
 def layer(label: str, tasks: Mapping[Any, Sequence[Any]]) -> HighLevelGraph:
     """A graph of `tasks`, each a function and then its `Delayed` inputs."""
-    # Inputs from one graph bring the same layers, and there may be thousands of them.
-    inputs = {(id(i.dask), *i.__dask_layers__()): i for task in tasks.values() for i in task[1:]}
-    spelt = {key: (task[0], *(i.key for i in task[1:])) for key, task in tasks.items()}
-    return HighLevelGraph.from_collections(label, spelt, list(inputs.values()))  # type: ignore[arg-type]
+    by_keys = {key: (task[0], *(i.key for i in task[1:])) for key, task in tasks.items()}
+    return layer_of_keys(label, by_keys, (i for task in tasks.values() for i in task[1:]))
 
 
 def map_with_shapes(function: Callable[[Any, tuple], Any], array: da.Array, name: str) -> da.Array:

@@ -1,18 +1,21 @@
-"""A result for each row, in the kind of container that the rows came in."""
+"""A result for each row, in the kind of container that the rows came in, or sparse."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
+import scipy.sparse
 
 from dask_sketch.engine.graph import map_rows
+from dask_sketch.engine.jobs import Function
 from dask_sketch.rows.blocks import Block, Rows, flatten, kept
 from dask_sketch.rows.partitions import recipe_of
 from dask_sketch.sources.frames import map_frame
 from dask_sketch.threads import one_blas_thread
-
-Function = Callable[[Block], np.ndarray]
 
 
 def _of_chunk(function: Function, keep: np.ndarray | None, chunk: np.ndarray) -> np.ndarray:
@@ -36,3 +39,26 @@ def row_results(
         return map_frame(recipe, partial(_of_chunk, function, rows.keep), dtype, columns, name)
     width = None if columns is None else len(columns)
     return rows.wrap(map_rows(rows, function, name=name, dtype=dtype, width=width), columns, name)
+
+
+def split_chunks(rows: Rows, most: int) -> Rows:
+    """`rows` in chunks of about `most` rows or fewer, if the lengths of its chunks are known."""
+    if not rows.n_rows:
+        return rows
+    step = max(1, most // math.prod(map(max, rows.chunks[1:])))
+    if max(rows.chunks[0]) <= step:
+        return rows
+    lengths: list[int] = []
+    for length in rows.chunks[0]:
+        count = math.ceil(length / step)
+        lengths += [(length + i) // count for i in range(count)]
+    return replace(rows, parts=tuple(part.rechunk({0: tuple(lengths)}) for part in rows.parts))
+
+
+def map_sparse(rows: Rows, function: Function, *, name: str, dtype: Any, width: int) -> Any:
+    """`map_rows` to CSR chunks: one CSR array for rows in memory, and else a lazy array of them."""
+    if rows.n_sample_dims > 1:
+        raise ValueError("A sparse result has one dimension of rows. Stack sample_dims first.")
+    lazy: da.Array = map_rows(rows, function, name=name, dtype=dtype, width=width)
+    lazy = lazy.map_blocks(scipy.sparse.csr_array, meta=scipy.sparse.csr_array((0, 0), dtype=dtype))
+    return scipy.sparse.csr_array(lazy.compute(scheduler="threads")) if rows.in_memory else lazy

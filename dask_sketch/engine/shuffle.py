@@ -15,8 +15,8 @@ from functools import partial
 from typing import Any
 
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
 
+from dask_sketch.engine.dask_internals import layer_of_keys
 from dask_sketch.engine.nodes import shared, unique
 from dask_sketch.engine.spill import Parcel, Spool
 
@@ -106,5 +106,5 @@ def shuffle(
 
     receiver = shared(receive, name=f"{name}-plan")
     results = route([[part.key] for part in parts], range(n_targets))
-    graph = HighLevelGraph.from_collections(label, layer, dependencies=[*parts, receiver])  # type: ignore[arg-type]
+    graph = layer_of_keys(label, layer, [*parts, receiver])
     return [Delayed(key, graph, layer=label) for key in results]

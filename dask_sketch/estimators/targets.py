@@ -13,8 +13,7 @@ from dask_sketch.rows.blocks import Rows
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real, from_zarr
 from dask_sketch.sources.frames import is_frame, listed
-from dask_sketch.sources.nested import each_alone
-from dask_sketch.sources.vectors import length_of
+from dask_sketch.sources.vectors import each_alone, length_of
 
 
 def are_names(y: Any) -> bool:

@@ -19,7 +19,7 @@ from dask_sketch.sources.arrow import as_series, is_arrow
 from dask_sketch.sources.columns import id_among, listed
 from dask_sketch.sources.cubes import open_cube
 from dask_sketch.sources.frames import POSITIONAL, is_frame, open_frame
-from dask_sketch.sources.nested import each_alone
+from dask_sketch.sources.vectors import each_alone
 
 
 def _named(data: Any, name: Any, argument: str) -> tuple[Any, Any]:

@@ -4,6 +4,13 @@ dask optimises each array that it makes from a frame on its own, so the values o
 and its labels would come from two separate joins. An array made here remembers its frame instead.
 `in_step`, which every `Rows` goes through, optimises those frames as one graph, so that each
 partition is computed once and all the arrays take their chunks from it.
+
+The shuffles "tasks" and "p2p" put the rows of each new partition in the order of the partitions
+that they came from. The one through the disk, which is the default without a cluster, puts them in
+the order in which its tasks happened to finish. `_order_tasks` gives it the order of the other two,
+so that every pass over a shuffled frame meets the same rows in the same places.
+
+This is the one module that depends on how dask builds the graphs of frames.
 """
 
 from __future__ import annotations
@@ -11,7 +18,7 @@ from __future__ import annotations
 import re
 import sys
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, MutableMapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,12 +30,63 @@ import pandas as pd
 from dask.base import collections_to_expr
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
-from dask_sketch.rows.shuffles import order_array, order_tasks
-
 _MOVES_ROWS = re.compile("Shuffle|Join|RepartitionSize")  # in the names of dask's expressions
 
 Convert = Callable[[Any], Any]  # from a partition to a chunk
 Match = Callable[[Any, pd.Index], Any]  # a partition, put in the order of the data's index
+_DISK_SHUFFLE = "diskshuffle-"  # how dask's name for the new partitions starts
+_ORIGIN = "_dask_sketch_origin"  # a column, on the disk alone, with the old partition's number
+
+
+def _write_numbered(write: Callable[..., Any], number: int, part: pd.DataFrame, *rest: Any) -> Any:
+    return write(part.assign(**{_ORIGIN: number}), *rest)
+
+
+def _collect_in_order(collect: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
+    part = collect(*arguments)
+    if _ORIGIN not in part.columns:  # no rows were written to it
+        return part
+    return part.drop(columns=_ORIGIN).iloc[part[_ORIGIN].to_numpy().argsort(kind="stable")]
+
+
+def _wraps(task: tuple[Any, ...], wrapper: Callable[..., Any]) -> bool:
+    return getattr(task[0], "func", None) is wrapper
+
+
+def _order_tasks(tasks: MutableMapping[Any, Any]) -> bool:
+    """Fix the order of each disk shuffle among `tasks`, in place. Tell whether there is one."""
+    outputs = [
+        key for key in tasks if isinstance(key, tuple) and str(key[0]).startswith(_DISK_SHUFFLE)
+    ]
+    barriers = set()
+    for key in outputs:
+        task = tasks[key]
+        if isinstance(task, tuple) and not _wraps(task, _collect_in_order):
+            tasks[key] = (partial(_collect_in_order, task[0]), *task[1:])
+            barriers.add(task[-1])
+    for barrier in barriers:
+        _, writers = tasks[barrier]
+        for number, key in enumerate(writers):
+            task = tasks[key]
+            if not _wraps(task, _write_numbered):
+                tasks[key] = (partial(_write_numbered, task[0], number), *task[1:])
+    return bool(outputs)
+
+
+def _order_array(array: da.Array) -> bool:
+    """`_order_tasks` for the frames that `array` was made from.
+
+    It works in place, on the caller's own array too. The new order is one that dask might have
+    given, and a copy's keys would clash with the original's when both are computed together.
+    """
+    graph = array.dask
+    assert isinstance(graph, HighLevelGraph)
+    shuffled = False
+    for name, layer in graph.layers.items():
+        is_root = isinstance(layer, MaterializedLayer) and not graph.dependencies[name]
+        if is_root and isinstance(tasks := getattr(layer, "mapping", None), dict):
+            shuffled |= _order_tasks(tasks)
+    return shuffled
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +173,7 @@ def _layers(recipes: Sequence[Recipe], expressions: Sequence[Any]) -> dict[str, 
     shared: dict[Any, Any] = {}
     for expression in expressions:
         shared.update(expression.__dask_graph__())
-    order_tasks(shared)
+    _order_tasks(shared)
     data_keys, plan, layers = expressions[0].__dask_keys__(), object(), {}
     for recipe, expression in zip(recipes, expressions, strict=True):
         tasks = dict(shared)
@@ -167,7 +225,7 @@ def _with_layers(array: da.Array, layers: dict[str, _FrameLayer]) -> da.Array:
 
 def _check_shuffles(arrays: Sequence[da.Array]) -> None:
     """Refuse rows that a shuffle has moved beside values that have no index to follow them by."""
-    shuffled = [order_array(array) for array in arrays]
+    shuffled = [_order_array(array) for array in arrays]
     if any(shuffled) and not all(shuffled):
         raise ValueError(
             "The data and its labels, weights or targets cannot be lined up: some come from a dask "

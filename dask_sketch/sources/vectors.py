@@ -1,4 +1,4 @@
-"""Columns that hold a list of numbers in each row, as embeddings are stored."""
+"""Rows that are lists of numbers: a column of embeddings, or Python's own lists."""
 
 import numbers
 import re
@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from dask_sketch.errors import warn
 
 _ELEMENT = re.compile(r"(.*)\[(\d+)\]", re.DOTALL)
 _LISTS = (
@@ -105,3 +107,25 @@ def stack(column: pd.Series, width: int, dtype: Any, *, private: bool) -> np.nda
     rows = np.full((len(column), width), np.nan, dtype)
     rows[fits] = values
     return rows
+
+
+def each_alone(data: Any) -> Any:
+    """Lists of rows, or an array of objects, as floats: what is no number is NaN.
+
+    This is for privacy, as NumPy would take one dtype from all the rows. Anything else has a type
+    of its own, and is given back as it is.
+    """
+    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim > 1:
+        cells = np.ma.filled(data, np.nan).flat
+        return np.fromiter(map(as_float, cells), np.float64, data.size).reshape(data.shape)
+    if not isinstance(data, list | tuple):
+        return data
+    width = usual_length(np.fromiter(map(length_of, data), np.int64))[0]
+    firsts = (row[0] for row in data if length_of(row))
+    warn(
+        "A list has no shape of its own, so the number of columns is guessed from its rows, and no "
+        "noise hides that guess. Pass a NumPy array or a frame."
+    )
+    if 2 * sum(not isinstance(cell, list | tuple | np.ndarray) for cell in firsts) <= len(data):
+        return data  # it is not a table
+    return stack_objects(data, len(data), width)

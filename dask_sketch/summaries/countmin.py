@@ -2,21 +2,68 @@
 
 from __future__ import annotations
 
+import json
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from dask_sketch.errors import check_number
 from dask_sketch.kernels.counters import add_counts, least_counts
 from dask_sketch.kernels.jit import read_only
-from dask_sketch.summaries import labels
 from dask_sketch.summaries.base import State, Summary
-from dask_sketch.summaries.words import item_words
+from dask_sketch.summaries.words import item_words, plain, runs
 from dask_sketch.typing import Dims
 
 _WIDEST_KEPT = 1024  # columns; wider rows are counted, but not kept as heavy hitters
+_READERS: dict[str, Callable[..., Any]] = {
+    "bytes": bytes.fromhex,
+    "complex": complex,
+    "M": lambda count, unit: np.datetime64(count, unit),
+    "m": lambda count, unit: np.timedelta64(count, unit),
+}
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.bool_ | np.integer | np.floating) and value.dtype.kind != "m":
+        value = value.item()
+    if isinstance(value, int | float | str):
+        return value if value == value else None
+    value = plain(value)
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        unit, step = np.datetime_data(value.dtype)
+        return (
+            None
+            if np.isnat(value)
+            else [value.dtype.kind, int(value.astype(np.int64)) * step, unit]
+        )
+    if isinstance(value, bytes):
+        return ["bytes", value.hex()]
+    if isinstance(value, np.complexfloating):
+        return ["complex", float(value.real), float(value.imag)]
+    if isinstance(value, np.number):
+        return _encode(value)
+    return None if value is None else str(value)
+
+
+def _to_lines(values: Any) -> list[bytes]:
+    """A line of JSON for each row of a 2-D NumPy or CSR array, so that saving needs no pickle.
+
+    Values of rare types become text.
+    """
+    parts = runs(values.toarray() if scipy.sparse.issparse(values) else values)
+    parts = [run if run.dtype.kind in "Mm" else run.tolist() for run in parts]
+    rows = ([_encode(value) for run in row for value in run] for row in zip(*parts, strict=True))
+    return [json.dumps(row).encode() for row in rows]
+
+
+def _from_line(line: bytes) -> Any:
+    """The value, or the row as a tuple."""
+    row = [_READERS[v[0]](*v[1:]) if isinstance(v, list) else v for v in json.loads(line)]
+    return row[0] if len(row) == 1 else tuple(row)
 
 
 def _pack(table: np.ndarray, words: np.ndarray, lines: list[bytes]) -> State:
@@ -124,7 +171,7 @@ class CountMin(Summary):
         counts, lines = self._least(state["table"], state["words"]), _lines(state)
         order = np.argsort(-counts, kind="stable")
         order = order[counts[order] >= self._floor(state["table"], share)]
-        values = pd.Series([labels.from_line(lines[i]) for i in order], dtype=object)
+        values = pd.Series([_from_line(lines[i]) for i in order], dtype=object)
         if values.map(type).nunique() == 1:  # a mix would round large integers
             values = values.infer_objects()
         low = np.maximum(counts[order] - self.error_bound_, 1)
@@ -158,7 +205,7 @@ class CountMin(Summary):
         examples = np.empty(len(distinct), np.intp)
         examples[groups] = suspects
         heavy = np.bincount(groups) >= floor
-        return _pack(table, distinct[heavy], labels.to_lines(values[examples[heavy]]))
+        return _pack(table, distinct[heavy], _to_lines(values[examples[heavy]]))
 
     def _merge(self, first: State, second: State) -> State:
         # An item with some share of the whole has at least that share of one half. So it is kept

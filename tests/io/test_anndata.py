@@ -12,7 +12,6 @@ from click.testing import CliRunner
 import dask_sketch as dsk
 from dask_sketch.cli import main
 from dask_sketch.io.arrays import compressed
-from dask_sketch.io.files import ranges
 from dask_sketch.io.inputs import open_rows
 from dask_sketch.io.write import parts
 from dask_sketch.rows.blocks import flatten
@@ -29,7 +28,7 @@ LAYOUTS = {"dense": np.array, "csr": scipy.sparse.csr_matrix, "csc": scipy.spars
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(ranges, "CHUNK_BYTES", 800)
+    monkeypatch.setattr("dask_sketch.sources.arrays.CHUNK_BYTES", 800)
     monkeypatch.setattr(compressed, "_BLOCK_VALUES", 100)
 
 

@@ -10,7 +10,6 @@ import xarray as xr
 import zarr
 
 import dask_sketch as dsk
-from dask_sketch.io.files import ranges
 from dask_sketch.io.tables import common as tables
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -131,7 +130,7 @@ def test_times_that_cannot_be_decoded_stay_numbers(tmp_path):
 
 @pytest.mark.parametrize("layout", ["dense", "csr", "csc"])
 def test_anndata(tmp_path, monkeypatch, layout):
-    monkeypatch.setattr(ranges, "CHUNK_BYTES", 200)
+    monkeypatch.setattr("dask_sketch.sources.arrays.CHUNK_BYTES", 200)
     group = zarr.open_group(tmp_path / "cells.zarr", zarr_format=2)
     for name, length in (("obs", 24), ("var", 4)):
         table = group.create_group(name, attributes={"_index": "id"})
@@ -161,7 +160,7 @@ def test_anndata(tmp_path, monkeypatch, layout):
 def test_npy_is_read_in_runs(tmp_path, monkeypatch, values, url):
     import fsspec
 
-    monkeypatch.setattr(ranges, "CHUNK_BYTES", 100)
+    monkeypatch.setattr("dask_sketch.sources.arrays.CHUNK_BYTES", 100)
     path = f"memory://{tmp_path.name}/x.npy" if url else str(tmp_path / "x.npy")
     with fsspec.open(path, "wb") as file:
         np.save(file, values)

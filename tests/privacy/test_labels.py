@@ -10,8 +10,7 @@ import pyarrow as pa
 import pytest
 
 from dask_sketch.io.inputs import open_rows
-from dask_sketch.sources.identities import identities
-from dask_sketch.sources.labels import places
+from dask_sketch.sources.labels import identities, places
 
 BIG = 2**62
 Name = enum.Enum("Name", {"A": "a", "B": "b"}, type=str)

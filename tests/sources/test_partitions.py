@@ -8,7 +8,7 @@ import pytest
 
 import dask_sketch as dsk
 from dask_sketch.io.inputs import open_rows
-from dask_sketch.rows import partitions, shuffles
+from dask_sketch.rows import partitions
 
 N = 600
 FEATURES = ["x", "z"]
@@ -156,8 +156,8 @@ def test_columns_that_are_not_needed_are_not_shuffled():
 def test_the_disk_shuffle_gets_the_order_of_the_others():
     frame = dd.from_pandas(visits(), 8)
     on_disk, in_tasks = (frame.shuffle("site", shuffle_method=m).values for m in ("disk", "tasks"))
-    assert shuffles.order_array(on_disk) and shuffles.order_array(on_disk)
-    assert not shuffles.order_array(in_tasks)
+    assert partitions._order_array(on_disk) and partitions._order_array(on_disk)
+    assert not partitions._order_array(in_tasks)
     np.testing.assert_array_equal(on_disk.compute(), in_tasks.compute())
 
 

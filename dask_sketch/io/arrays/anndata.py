@@ -13,8 +13,8 @@ import pandas as pd
 from dask_sketch.io.arrays.compressed import Compressed, as_rows
 from dask_sketch.io.arrays.contents import Entry, choose
 from dask_sketch.io.files.base import ReadOptions
-from dask_sketch.io.files.ranges import even_lengths, from_ranges
 from dask_sketch.sources.annotated import Names, as_cube, with_gaps, with_names
+from dask_sketch.sources.arrays import even_lengths, from_ranges
 
 _MOST_NAMES = 10**7  # more row names than this would take the driver's memory, so they stay lazy
 _NAME_BYTES = 512  # a name's share of a chunk: it is copied several times, as a Python object

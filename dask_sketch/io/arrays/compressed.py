@@ -10,10 +10,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import scipy.sparse
-from dask.base import get_scheduler
-from dask.threaded import get as threaded
 
-from dask_sketch.io.files.ranges import even_lengths, from_ranges
+from dask_sketch.engine.run import cluster_client
+from dask_sketch.sources.arrays import even_lengths, from_ranges
 
 _BYTES_PER_VALUE = 12
 _BLOCK_VALUES = 2**20  # of a CSC matrix, held at once while it is sorted into rows
@@ -82,11 +81,6 @@ def _sort_into_rows(matrix: Compressed, lengths: list[int]) -> str:
     return folder
 
 
-def _on_one_machine() -> bool:
-    scheduler = get_scheduler() or threaded
-    return not hasattr(scheduler, "__self__")  # a cluster's is a method of its client
-
-
 def as_rows(matrix: Compressed) -> da.Array | scipy.sparse.csr_array:
     """A lazy array of CSR chunks. A small CSC matrix, which has no runs of rows, is loaded."""
     n_rows, width = matrix.shape
@@ -95,7 +89,7 @@ def as_rows(matrix: Compressed) -> da.Array | scipy.sparse.csr_array:
     lengths = even_lengths(n_rows, _BYTES_PER_VALUE * matrix.n_values / max(n_rows, 1))
     read: Any = matrix.lines
     if matrix.by_columns:
-        if matrix.n_values <= (_BLOCK_VALUES if _on_one_machine() else _MOST_SENT_VALUES):
+        if matrix.n_values <= (_BLOCK_VALUES if cluster_client() is None else _MOST_SENT_VALUES):
             return matrix.lines(0, width).T.tocsr()
         read = partial(_sorted_rows, matrix, _sort_into_rows(matrix, lengths))
     meta = scipy.sparse.csr_array((0, 0), dtype=matrix.data.dtype)

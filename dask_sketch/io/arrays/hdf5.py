@@ -5,12 +5,13 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from dask_sketch.io.files.ranges import even_lengths, from_ranges
+from dask_sketch.sources.arrays import even_lengths, from_ranges
 from dask_sketch.store.locations import Location
 
 MAGIC = b"\x89HDF\r\n"
@@ -73,12 +74,8 @@ class Array:
             return file[self.path][key].astype(self.dtype, copy=False)
 
 
-@dataclass(frozen=True)
-class _Rows:
-    array: Any
-
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        return self.array[start:stop]
+def _run_of(array: Any, start: int, stop: int) -> np.ndarray:
+    return array[start:stop]
 
 
 def in_runs(array: Any) -> da.Array:
@@ -86,4 +83,4 @@ def in_runs(array: Any) -> da.Array:
     n_rows, *row_shape = array.shape
     lengths = even_lengths(n_rows, math.prod(row_shape) * array.dtype.itemsize)
     meta = np.empty((0,) * len(array.shape), array.dtype)
-    return from_ranges(_Rows(array), lengths, row_shape, meta, "read-hdf5")
+    return from_ranges(partial(_run_of, array), lengths, row_shape, meta, "read-hdf5")

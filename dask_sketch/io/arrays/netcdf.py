@@ -18,8 +18,7 @@ from dask_sketch.io.files.provenance import is_within
 from dask_sketch.io.write import parts
 from dask_sketch.io.write.arrays import as_dataset, local_file, unpacked
 from dask_sketch.sources.arrays import CHUNK_BYTES
-from dask_sketch.sources.stored import library_of
-from dask_sketch.sources.unwritten import warn_of_unwritten
+from dask_sketch.sources.stored import library_of, warn_of_unwritten
 from dask_sketch.store.locations import Location
 
 # Each is turned off by name, as `open_groups` ignores `decode_cf=False` in xarray 2025.10.

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from dask_sketch.io.files.base import Format, Output, ReadOptions
-from dask_sketch.io.files.ranges import even_lengths, from_ranges
 from dask_sketch.io.write import parts
 from dask_sketch.io.write.arrays import as_array, warn_of_lost_ids
+from dask_sketch.sources.arrays import even_lengths, from_ranges
 from dask_sketch.store.locations import Location
 
 

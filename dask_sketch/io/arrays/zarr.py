@@ -24,7 +24,6 @@ from dask_sketch.io.files.patterns import real_path
 from dask_sketch.io.files.stores import (
     dims_of,
     inside_zip,
-    is_node,
     open_node,
     open_store,
     place_of,
@@ -151,7 +150,7 @@ def _entries(
 
 def find_nodes(place: Location, depth: int = _DEPTH) -> dict[str, Location]:
     """The outermost arrays and groups at or just under `place`, by relative path."""
-    if is_node(place):
+    if place.is_zarr():
         return {"": place}
     if not depth or place.is_web or (place.path and not place.is_folder()):
         return {}
@@ -172,9 +171,9 @@ def _in_its_group(place: Location, array: zarr.Array) -> Any:
     in_pyramid = place.name.lstrip("s").isdecimal()  # OME-Zarr's levels are 0, 1, … or s0, s1, …
     if not (place.path and (dims_of(array) or in_pyramid)):
         return _open_array(array, name)
-    if not is_node(place.parent):
+    if not place.parent.is_zarr():
         place = replace(place, path=real_path(place))  # it may be a link into a group
-        if not (place.is_local and is_node(place.parent)):
+        if not (place.is_local and place.parent.is_zarr()):
             return _open_array(array, name)
     group = open_node(place.parent)
     for entry in _entries(group, "") if dims_of(array) else ():

@@ -5,7 +5,6 @@ from typing import Any
 from dask_sketch.errors import MissingPathError
 from dask_sketch.io.arrays import geotiff, h5ad, hdf5, kerchunk, netcdf, npy, zarr
 from dask_sketch.io.files.base import Format
-from dask_sketch.io.files.stores import is_node
 from dask_sketch.io.tables import arrow, delta, parquet
 from dask_sketch.io.text import csv, jsonl
 from dask_sketch.store.locations import Location
@@ -75,7 +74,7 @@ def _of_file(place: Location, private: bool) -> Format:
 def format_of(place: Location, private: bool = False) -> Format:
     """The format of what is at `place`, going by its content where that can tell."""
     if not place.is_signed:
-        if is_node(place):
+        if place.is_zarr():
             return zarr.FORMAT
         if not place.is_web and place.is_folder():
             return _of_folder(place)
@@ -92,7 +91,7 @@ def format_holding(data: Any) -> Format | None:
 
 def format_for(target: Location) -> Format:
     """The format to write at `target`, going by its name."""
-    kind = zarr.FORMAT if not target.suffix or is_node(target) else _by_suffix(target)
+    kind = zarr.FORMAT if not target.suffix or target.is_zarr() else _by_suffix(target)
     if kind is None or kind.write is None or (target.compression and not kind.compressible):
         suffixes = ", ".join(known.suffixes[0] for known in FORMATS if known.write)
         raise ValueError(

@@ -53,11 +53,6 @@ def inside_zip(place: Location) -> Location:
     return replace(place, fs=_Zip(place), path="")
 
 
-def is_node(place: Location) -> bool:
-    """Whether `place` is a zarr array or group."""
-    return place.is_zarr()
-
-
 def dims_of(array: zarr.Array) -> tuple[str, ...] | None:
     """The names of the array's dimensions, if each has its own."""
     names: Any = array.attrs.get("_ARRAY_DIMENSIONS")

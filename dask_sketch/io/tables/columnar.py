@@ -1,5 +1,6 @@
 """What Parquet and Arrow files share: typed pieces as a frame, loaded or lazy."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -45,7 +46,7 @@ def no_rows(schema: pa.Schema) -> pa.Table:
 def slices(n_rows: int, n_bytes: float) -> list[range]:
     """Rows that are too many for one partition, in equal runs."""
     count = 1 if n_bytes <= tables.LOADED_BYTES else -int(-n_bytes // part_bytes())
-    step = max(1, -(-n_rows // count))
+    step = max(1, math.ceil(n_rows / count))
     return [range(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]
 
 

@@ -9,6 +9,7 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -16,16 +17,21 @@ _MOST_BYTES = 2**33  # on disk: two default row groups of 1,024 float32 columns
 _MOST_FILES = 64
 
 
+class _Batch(NamedTuple):
+    rows: range
+    in_file: range  # of bytes
+
+
 class _Spill:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.file = tempfile.TemporaryFile()  # noqa: SIM115 (it has no name, and goes with self)
-        self.batches: list[tuple[int, int, int, int]] = []  # rows from and to, bytes from and to
+        self.batches: list[_Batch] = []
         weakref.finalize(self, self.file.close)
 
     @property
     def size(self) -> int:
-        return self.batches[-1][3] if self.batches else 0
+        return self.batches[-1].in_file.stop if self.batches else 0
 
     def _fill(self, batches: Iterable[pa.RecordBatch]) -> None:
         written, row = [], 0
@@ -34,7 +40,8 @@ class _Spill:
             with pa.ipc.new_stream(sink, batch.schema) as writer:
                 writer.write_batch(batch)
             self.file.write(sink.getvalue())
-            written.append((row, row := row + len(batch), start, self.file.tell()))
+            written.append(_Batch(range(row, row + len(batch)), range(start, self.file.tell())))
+            row += len(batch)
         self.batches = written
 
     def rows(self, decode: Callable[[], Iterable[pa.RecordBatch]], rows: range) -> pa.Table:
@@ -42,11 +49,11 @@ class _Spill:
         with self.lock:
             if not self.batches:
                 self._fill(decode())
-            for first, last, start, stop in self.batches:
-                if first < rows.stop and rows.start < last:
-                    self.file.seek(start)
-                    table = pa.ipc.open_stream(self.file.read(stop - start)).read_all()
-                    tables.append(table[max(rows.start - first, 0) : rows.stop - first])
+            for held, in_file in self.batches:
+                if held.start < rows.stop and rows.start < held.stop:
+                    self.file.seek(in_file.start)
+                    table = pa.ipc.open_stream(self.file.read(len(in_file))).read_all()
+                    tables.append(table[max(rows.start - held.start, 0) : rows.stop - held.start])
         return pa.concat_tables(tables)
 
 

@@ -95,7 +95,9 @@ def _with_ids(dataset: xr.Dataset, name: str | None, ids: Any) -> xr.Dataset:
     if not name:
         return dataset
     name = name.replace("/", "_")
-    return dataset.assign_coords({name + "_" * (name in dataset.variables): ("row", ids)})
+    if name in dataset.variables:
+        name += "_"
+    return dataset.assign_coords({name: ("row", ids)})
 
 
 def warn_of_lost_ids(result: Any) -> None:

@@ -4,6 +4,7 @@ import io
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import count, takewhile
+from operator import call
 from typing import Any
 
 import dask.array as da
@@ -11,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch import engine
-from dask_sketch.io.files.ranges import from_ranges
-from dask_sketch.sources.arrays import whole_rows
+from dask_sketch.sources.arrays import from_ranges, whole_rows
 from dask_sketch.store.staging import Stage
 
 # From a chunk's index and content to its bytes and its number of rows.
@@ -46,14 +46,10 @@ def _save(stage: Stage, encode: Encode, index: int, chunk: Any) -> tuple[int]:
     return (length,)
 
 
-def _call(save: Callable[[int, Any], tuple[int]], index: int, chunk: Any) -> tuple[int]:
-    return save(index, chunk)
-
-
 def save_parts(stage: Stage, chunks: Sequence[Any], encode: Encode, local: bool) -> list[int]:
     """Compute and save each chunk, in one pass, and give their lengths."""
     save = engine.shared(partial(_save, stage, encode), name="write-plan")
-    tasks = [engine.then(_call, save, i, chunk, name="write") for i, chunk in enumerate(chunks)]
+    tasks = [engine.then(call, save, i, chunk, name="write") for i, chunk in enumerate(chunks)]
     return list(engine.compute(engine.tree(tasks, name="write"), "writing", local=local))
 
 

@@ -16,11 +16,9 @@ from dask_sketch.errors import PathExistsError
 from dask_sketch.io.files.base import Output
 from dask_sketch.io.files.provenance import path_of, reads_from
 from dask_sketch.io.files.registry import format_for
-from dask_sketch.io.files.stores import is_node
+from dask_sketch.io.files.stores import place_of
 from dask_sketch.io.write.arrays import as_array
-from dask_sketch.io.write.members import arranged, consolidate, consolidated_groups
-from dask_sketch.io.write.zarr import cast, misfit
-from dask_sketch.redaction import redact, secrets_in
+from dask_sketch.io.write.zarr import arranged, cast, consolidate, consolidated_groups, misfit
 from dask_sketch.sources.arrays import chunked, from_zarr
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.store import is_saved
@@ -38,7 +36,7 @@ def _check_place(target: Location, overwrite: bool) -> None:
         raise PathExistsError(
             f"{target} exists. Choose another path, or pass overwrite=True (--overwrite)."
         )
-    if target.is_folder() and not is_node(target):
+    if target.is_folder() and not target.is_zarr():
         raise PathExistsError(
             f"{target} is a folder of other files, so it is not overwritten. Choose another path."
         )
@@ -81,13 +79,7 @@ def _location_of(array: zarr.Array) -> Location | None:
     store, path = array.store, path_of(array) or ""
     if isinstance(store, LocalStore):
         return Location(LocalFileSystem(), path, path)
-    if not isinstance(store, FsspecStore):
-        return None
-    fs = getattr(store.fs, "sync_fs", None)
-    fs = fs or type(store.fs)(
-        *store.fs.storage_args, **{**store.fs.storage_options, "asynchronous": False}
-    )
-    return Location(fs, path, redact(path), secrets_in(fs.storage_options))
+    return place_of(store.fs, path) if isinstance(store, FsspecStore) else None
 
 
 def _fill(array: zarr.Array, result: Any, local: bool) -> None:
@@ -165,7 +157,7 @@ def write(
         return
     must_fit = isinstance(path, zarr.Array)
     with target.guarded():
-        if target.exists() or is_node(target.parent):
+        if target.exists() or target.parent.is_zarr():
             _check_apart(given, target)
         if (kept := standing(target)) is not target:
             _check_apart(given, kept)

@@ -2,6 +2,8 @@
 
 import math
 import uuid
+import warnings
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,8 +13,9 @@ import xarray as xr
 import zarr
 
 from dask_sketch import engine
+from dask_sketch.errors import warn
 from dask_sketch.io.files.base import Output
-from dask_sketch.io.files.stores import dims_of, is_node, open_node, store_at
+from dask_sketch.io.files.stores import dims_of, open_node, store_at
 from dask_sketch.io.write import parts
 from dask_sketch.io.write.arrays import (
     as_array,
@@ -22,12 +25,92 @@ from dask_sketch.io.write.arrays import (
     warn_of_lost_ids,
     with_known_length,
 )
-from dask_sketch.io.write.members import arranged, siblings
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.store.locations import Location
 from dask_sketch.store.staging import Stage
 
 _ARRAY_METADATA = ("zarr.json", ".zarray", ".zattrs")
+
+
+def siblings(group: zarr.Group, member: str) -> dict[str, zarr.Array]:
+    """The arrays of `group` other than `member`."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="zarr")  # of our staging folder
+        return {name: array for name, array in group.arrays() if name != member}
+
+
+def _in_order_of(result: xr.DataArray, dim: str, coordinate: zarr.Array) -> xr.DataArray:
+    """`result` with its labels along `dim` in the order of a stored coordinate."""
+    attrs = {key: coordinate.attrs[key] for key in ("units", "calendar") if key in coordinate.attrs}
+    stored = xr.decode_cf(xr.Dataset({dim: (dim, coordinate[...], attrs)})).indexes[dim]
+    labels = result.indexes[dim]
+    if labels.equals(stored):
+        return result
+    if labels.is_unique and stored.is_unique:
+        order = np.empty(len(stored), np.intp)
+        order[stored.argsort()] = labels.argsort()
+        if labels.dtype.kind in "iuf" and stored.dtype.kind in "iuf":
+            # Either may have been rounded to float32.
+            same = np.allclose(labels[order], stored, rtol=0, atol=2e-7 * np.abs(stored).max())
+        else:
+            same = labels[order].equals(stored)
+        if same:
+            return result if np.array_equal(order, np.sort(order)) else result.isel({dim: order})
+    warn(
+        f"The result's labels along {dim!r} are not those of the store that it is written to, so "
+        "its values are written by position. Write to a new path to keep its own labels."
+    )
+    return result
+
+
+def arranged(result: Any, existing: zarr.Array, beside: dict[str, zarr.Array]) -> Any:
+    """A labelled `result` with its dimensions and labels in the order of `existing`.
+
+    Dimensions that only one of the two names are paired in the order in which they come.
+    """
+    if isinstance(result, xr.Dataset) and len(result.data_vars) == 1:
+        (result,) = result.data_vars.values()
+    dims = dims_of(existing)
+    if not (dims and isinstance(result, xr.DataArray) and result.ndim == len(dims)):
+        return result
+    others = (dim for dim in result.dims if dim not in dims)
+    result = result.transpose(*[dim if dim in result.dims else next(others) for dim in dims])
+    if result.shape == existing.shape:
+        for dim in dims:
+            if dim in result.indexes and dim in beside and beside[dim].shape == result[dim].shape:
+                result = _in_order_of(result, dim, beside[dim])
+    return result
+
+
+def _is_consolidated(group: Location) -> bool:
+    if not group.holds("zarr.json"):
+        return group.holds(".zmetadata")
+    node = zarr.open_group(store_at(group), mode="r")
+    return node.metadata.consolidated_metadata is not None
+
+
+def consolidated_groups(target: Location) -> list[Location]:
+    """The groups around `target` that keep a copy of its metadata, the innermost first."""
+    found, group = [], target.parent
+    with suppress(PermissionError):  # a folder that we may not see is not ours to change
+        while group.name and group.is_zarr():
+            if isinstance(open_node(group), zarr.Group) and _is_consolidated(group):
+                found.append(group)
+            group = group.parent
+    return found
+
+
+def consolidate(group: Location) -> None:
+    """Bring a group's copy of its members' metadata up to date."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="zarr")  # that version 3 has no standard
+            zarr.consolidate_metadata(store_at(group, read_only=False))
+    except OSError as error:
+        raise OSError(
+            f"{group} is written, but its group's consolidated metadata is out of date ({error}). "
+            "Write it again with overwrite=True."
+        ) from error
 
 
 def cast(chunk: Any, dtype: np.dtype) -> np.ndarray:
@@ -138,12 +221,12 @@ def _write_group(stage: Stage, dataset: xr.Dataset, version: Any, local: bool) -
 def write_zarr(result: Any, output: Output) -> None:
     """An array, or a group if `result` has labels. An array that is there lends its layout."""
     stage, target, local = output.stage, output.target, output.local
-    existing = open_node(target) if is_node(target) else None
+    existing = open_node(target) if target.is_zarr() else None
     several = isinstance(result, xr.Dataset) or is_mixed(result)
     if not several:
         warn_of_lost_ids(result)
     # A member of a group takes the group's version.
-    parent = open_node(target.parent) if is_node(target.parent) else None
+    parent = open_node(target.parent) if target.parent.is_zarr() else None
     version = parent.metadata.zarr_format if isinstance(parent, zarr.Group) else None
     beside = siblings(parent, target.name) if isinstance(parent, zarr.Group) else {}
     old_dims = dims_of(existing) if version and isinstance(existing, zarr.Array) else None

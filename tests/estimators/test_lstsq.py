@@ -7,7 +7,7 @@ import scipy.sparse
 import xarray as xr
 
 import dask_sketch as dsk
-from dask_sketch.summaries import lstsq as module
+from dask_sketch.estimators import lstsq as module
 
 N = 20_000
 

@@ -3,24 +3,134 @@
 from __future__ import annotations
 
 import math
+import operator
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 import scipy.sparse
+import xarray as xr
 from scipy.special import chdtri
 
-from dask_sketch import limits
+from dask_sketch import engine, limits
 from dask_sketch.errors import check_number, warn
+from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.opening import is_openable, open_data
 from dask_sketch.kernels.countsketch import COPIES, scatter_dense, scatter_sparse
 from dask_sketch.kernels.jit import read_only
+from dask_sketch.rows.blocks import Block, Rows
+from dask_sketch.rows.partitions import lazy_array, recipe_of
 from dask_sketch.sketching.options import generator
-from dask_sketch.summaries.regression import Piece, Problem, open_problem
+from dask_sketch.sources.aligned import per_row
+from dask_sketch.sources.arrays import check_real
+from dask_sketch.sources.frames import is_frame, listed
+from dask_sketch.sources.matching import in_index_order, in_row_order
 from dask_sketch.typing import Data, Dims, Seed
 
 _MISS_CHANCE = 1e-12  # of missing the error if the sketch were Gaussian; tiny, as it is not quite
 _DENSE_WORK = 1000  # dense multiplications that cost as much as iterating does, for each entry of A
 _TOLERANCE, _MOST_STEPS = 1e-7, 100  # for each of two rounds of conjugate gradients
+_SLICE = 2**17  # entries of A that are worked on together, so that they stay in the cache
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One chunk: its rows of A (NumPy or CSR), its rows of b (2-D), and their indices."""
+
+    matrix: Any
+    target: np.ndarray
+    positions: np.ndarray
+
+    def slices(self) -> Iterator[slice]:
+        n_rows = len(self.target)
+        step = max(256, _SLICE * n_rows // max(self.matrix.size, 1))
+        if scipy.sparse.issparse(self.matrix):
+            step = min(step, 2**15)  # its product with a dense matrix is dense
+        return (slice(start, start + step) for start in range(0, n_rows, step))
+
+
+def _on_piece(function: Callable[[Piece], Any], n_columns: int, block: Block) -> Any:
+    if block.weights is not None:
+        return function(Piece(block.values, block.weights[:, np.newaxis], block.positions()))
+    target = block.values[:, n_columns:]
+    target = target.toarray() if scipy.sparse.issparse(target) else target
+    return function(Piece(block.values[:, :n_columns], target, block.positions()))
+
+
+def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    with np.errstate(invalid="ignore"):  # infinite input is reported once, from the total
+        return tuple(map(operator.add, first, second))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One column of b travels as the rows' weights, which copies nothing; several follow A's."""
+
+    rows: Rows
+    n_columns: int
+
+    @property
+    def one_target(self) -> bool:
+        return self.rows.weights is not None
+
+    def total(self, function: Callable[[Piece], tuple[Any, ...]], name: str) -> tuple[Any, ...]:
+        """One pass: the sum of each thing that `function` gives for a chunk."""
+        summarise = partial(_on_piece, function, self.n_columns)
+        lazy = engine.reduce(self.rows, summarise, name=f"lstsq-{name}", merge=_add_each)
+        return engine.compute(lazy, f"lstsq {name}", local=self.rows.in_memory)
+
+
+def _split(table: Any, name: str) -> tuple[Any, Any]:
+    """The other columns or variables of `table`, and the one called `name`."""
+    if isinstance(table, xr.Dataset) and name in table.data_vars:
+        return table.drop_vars(name), table[name]
+    if is_frame(table) and name in table.columns:
+        return table.drop(columns=[name]), table[name]
+    known = list(table.data_vars if isinstance(table, xr.Dataset) else table.columns)
+    raise ValueError(f"b={name!r} is not in A. Name one of {listed(known)}, or pass an array.")
+
+
+def _columns_of(b: Any, rows: Rows) -> tuple[Any, ...]:
+    """The columns of a 2-D `b`, chunked like `rows`."""
+    if isinstance(b, xr.DataArray) and rows.template is not None:
+        extra = [dim for dim in b.dims if dim not in rows.template.dims]
+        return tuple(per_row(b.isel({extra[0]: j}), rows, "b") for j in range(b.sizes[extra[0]]))
+    match = partial(in_index_order, name="b")
+    (part, *_) = (target := open_rows(in_row_order(b, rows, "b"))).parts
+    if recipe := recipe_of(part):
+        empty = np.empty((0, *part.shape[1:]), part.dtype)
+        part = lazy_array(recipe.frame, recipe.convert, empty, match)
+    if part.ndim != 2 or rows.n_sample_dims != 1 or len(target.parts) > 1:
+        raise ValueError(f"b has shape {part.shape}. Pass a value, or one row, for each row of A.")
+    if rows.n_rows is None or target.n_rows is None:
+        per_row(part[:, 0], rows, "b")  # refuses chunks that cannot be matched
+        return (part,)
+    if target.n_rows != rows.n_rows:
+        raise ValueError(f"b has {target.n_rows:,} rows, but A has {rows.n_rows:,}. Pass as many.")
+    return (part.rechunk({0: rows.chunks[0]}),)
+
+
+def open_problem(A: Any, b: Any, sample_dims: Any) -> Problem:
+    """`A` and `b`, checked and chunked alike. No row is read."""
+    A = open_data(A) if is_openable(A) else A
+    if isinstance(b, str) and (isinstance(A, xr.Dataset) or (is_frame(A) and A.ndim == 2)):
+        A, b = _split(A, b)
+    elif isinstance(b, str | os.PathLike):
+        b = open_data(b)
+    rows = open_rows(A, sample_dims=sample_dims)
+    rows = replace(rows, in_memory=rows.in_memory and not dask.is_dask_collection(b))
+    if isinstance(b, np.ma.MaskedArray) and np.ma.is_masked(b):
+        raise ValueError("b has masked values. Drop or fill those rows first.")
+    b = b if hasattr(b, "ndim") else np.asarray(b)
+    if b.ndim > (rows.n_sample_dims if rows.template is not None else 1):
+        return Problem(replace(rows, parts=rows.parts + _columns_of(b, rows)), rows.n_columns)
+    target = per_row(b, rows, "b")
+    check_real(target.dtype, "b")
+    return Problem(replace(rows, weights=target), rows.n_columns)
 
 
 def _sketch_rows(n_columns: int, error: float) -> int:
@@ -90,7 +200,7 @@ def _gradient(point: np.ndarray, with_target: bool, piece: Piece) -> tuple[np.nd
     total = np.zeros_like(point)
     for part in piece.slices():
         rows = piece.matrix[part].astype(float, copy=False)
-        total += rows.T @ (rows @ point - with_target * piece.target[part])
+        total += rows.T @ (rows @ point - (piece.target[part] if with_target else 0))
     return (total,)
 
 
@@ -169,10 +279,8 @@ def lstsq(
     d, n_rows = problem.n_columns, problem.rows.n_rows
     size = _sketch_rows(d, error)
     exact = n_rows is not None and n_rows <= size
-    if (
-        min(size, math.inf if n_rows is None else n_rows) * problem.rows.n_columns
-        > limits.MAX_DENSE_ENTRIES
-    ):
+    n_held = size if n_rows is None else min(size, n_rows)
+    if n_held * problem.rows.n_columns > limits.MAX_DENSE_ENTRIES:
         raise ValueError(
             f"{d:,} columns at error={error:g} need a sketch of more than "
             f"{limits.MAX_DENSE_ENTRIES:,} numbers. Pass a larger error, with precondition=True "
