@@ -17,8 +17,8 @@ import dask_sketch as dsk
 from benchmarks.datasets import gaussians, kmeans_loss
 from benchmarks.harness import ROOT, publish, timed
 from dask_sketch.errors import SketchWarning
+from dask_sketch.features.design import draw_radii
 from dask_sketch.features.operators import Operator
-from dask_sketch.features.radii import draw_radii
 from dask_sketch.solvers.fourier.clompr import clompr
 from dask_sketch.solvers.fourier.measurements import Measurements, to_data
 

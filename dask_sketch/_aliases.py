@@ -9,6 +9,7 @@ MOVED = {
     "dask_sketch.result": "dask_sketch.core.sketch",
     "dask_sketch.receipt": "dask_sketch.core.receipt",
     "dask_sketch.pooling": "dask_sketch.features.pooling",
+    "dask_sketch.features.cost": "dask_sketch.features.base",
     "dask_sketch.features.probes": "dask_sketch.features.nystrom",
     "dask_sketch.decoders.likelihood": "dask_sketch.solvers.mixture.likelihood",
     # A pickle of the function `sketch` or `load`, as in a dask task or a `functools.partial`.

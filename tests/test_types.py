@@ -10,8 +10,8 @@ import pytest
 
 import dask_sketch as dsk
 from dask_sketch import typing
+from dask_sketch.features.design import RADII
 from dask_sketch.features.operators import OPERATORS
-from dask_sketch.features.radii import RADII
 from dask_sketch.features.sampling import SCHEMES
 from dask_sketch.similarity.metrics import METRICS
 from dask_sketch.store import kinds

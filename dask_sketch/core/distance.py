@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from dask_sketch.features.base import Sketched
 from dask_sketch.features.cells import CellFeatures
 from dask_sketch.features.clipped_cells import ClippedCells
-from dask_sketch.features.sketched import Sketched
 
 
 class Distance(float):

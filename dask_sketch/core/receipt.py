@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_sketch.core import html
-from dask_sketch.features.cost import MapCost
+from dask_sketch.features.base import MapCost
 
 Side = float | tuple[float, ...]  # one side of a box: the same for every column, or one for each
 

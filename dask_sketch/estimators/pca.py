@@ -23,8 +23,15 @@ from dask_sketch.io.inputs import peek
 from dask_sketch.scanning.fitting import second_moments
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import MISSING, Missing, generator
-from dask_sketch.solvers.pca.components import METHODS, Components, decode_pca, method_of
-from dask_sketch.solvers.pca.order import Order, check_method, check_order
+from dask_sketch.solvers.pca.components import (
+    METHODS,
+    Components,
+    Order,
+    check_method,
+    check_order,
+    decode_pca,
+    method_of,
+)
 from dask_sketch.sources.restore import restore
 from dask_sketch.typing import Data, Seed
 

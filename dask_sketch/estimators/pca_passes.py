@@ -19,8 +19,7 @@ from dask_sketch.features.covariance import (
 )
 from dask_sketch.features.nystrom import Probes
 from dask_sketch.rows.blocks import Rows
-from dask_sketch.solvers.pca.components import Components, check_components
-from dask_sketch.solvers.pca.order import Order
+from dask_sketch.solvers.pca.components import Components, Order, check_components
 
 _log = logging.getLogger("dask_sketch")
 

@@ -1,23 +1,39 @@
-"""What every feature map offers."""
+"""What every feature map offers, and what the solvers may ask of a sketch."""
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from dask_sketch import limits
-from dask_sketch.features.cost import MapCost
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.layout import Layout
+from dask_sketch.features.pooling import Noise
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
-from dask_sketch.features.totals import Totals
+from dask_sketch.features.totals import Moments, Totals
 from dask_sketch.store import Record, kinds
 from dask_sketch.store.saveable import Saveable
+
+
+@dataclass(frozen=True)
+class MapCost:
+    """The guarantee of a map that a private release fitted to its rows. It goes with the map."""
+
+    epsilon: float
+    delta: float
+    neighbors: str
+    person: bool  # whether the unit is a person, and not a row
+    release: str  # the name of the release that made the map
+
+    def __post_init__(self) -> None:
+        if not (0 < self.epsilon < math.inf and 0 <= self.delta <= 1):
+            raise ValueError("the feature map's cost is no valid guarantee")
 
 
 def class_of(kind: str) -> type[FeatureMap]:
@@ -226,3 +242,27 @@ class FeatureMap(Frozen, Saveable):
         layout = Layout.from_record(record.part("layout")) if "layout" in record.attrs else None
         cost = MapCost(**record.attrs["cost"]) if "cost" in record.attrs else None
         return cls(space, layout, record.attrs["k"], cost=cost, **cls._own_fields(record))
+
+
+class Sketched(Protocol):
+    """A map and its sums. `Sketch` calls the decoders, so they know it by this alone."""
+
+    @property
+    def features(self) -> FeatureMap: ...
+    @property
+    def values(self) -> np.ndarray: ...
+    @property
+    def n_samples(self) -> int: ...
+    @property
+    def privacy(self) -> Any: ...
+    @property
+    def _totals(self) -> Totals: ...
+    @property
+    def _moments(self) -> Moments | None: ...
+    @property
+    def _noise(self) -> Noise | None: ...
+    @property
+    def _noise_variance(self) -> float: ...
+    @property
+    def _rows_per_feature(self) -> np.ndarray: ...
+    def _characteristic(self, task: str = ...) -> tuple[np.ndarray, np.ndarray]: ...

@@ -8,8 +8,6 @@ import numpy as np
 from dask_sketch import limits
 from dask_sketch.features.base import Request
 from dask_sketch.features.operators import block_width
-from dask_sketch.features.radii import draw_radii
-from dask_sketch.features.rough import rough_clusters
 from dask_sketch.features.space import Pilot, Space, varies
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.simd import round_up
@@ -25,6 +23,9 @@ _MIDDLE_SHARE = 0.18
 _LOW_SHARES = 0.07, 0.2  # for light tails, and for heavy ones
 # A standardized column's variance, over one. Chance moves it by 3% in a pilot of normal rows.
 _WORST_UNIT, _TYPICAL_UNIT = 1.5, 1.15
+RADII = ("auto", "multiscale", "gaussian", "adapted")
+_SEED_TRIALS = 3  # of the rough k-means, for each seed
+_ROUGH_STEPS = 3  # of Lloyd's algorithm: only the clusters' scale is wanted, which settles first
 
 
 def choose(request: Request, pilot: Pilot, rng: np.random.Generator) -> tuple[Space, np.ndarray]:
@@ -137,3 +138,61 @@ def units_misled(space: Space, totals: Totals) -> bool:
         return False
     errors = np.log((moments.variance / space.scale**2)[varying])
     return bool(np.abs(errors).max() > np.log(_WORST_UNIT) or errors.std() > np.log(_TYPICAL_UNIT))
+
+
+def draw_radii(
+    name: str, size: int, dimension: int, band: tuple[float, float], rng: np.random.Generator
+) -> np.ndarray:
+    """`size` lengths. "multiscale" fills `band` evenly in the logarithm.
+
+    "gaussian" (the length of a Gaussian vector) and "adapted" have one scale: their root mean
+    square is the band's geometric middle.
+    """
+    low, high = band
+    if name == "gaussian":
+        return np.sqrt(low * high * rng.chisquare(dimension, size) / dimension)
+    quantiles = rng.permutation((np.arange(size) + rng.random(size)) / size)
+    if name == "adapted":
+        grid = np.linspace(0, 8, 4001)
+        density = np.sqrt(grid**2 + grid**4 / 4) * np.exp(-(grid**2) / 2)
+        density /= density.sum()
+        unit = np.interp(quantiles, np.cumsum(density), grid) / np.sqrt(density @ grid**2)
+        return unit * np.sqrt(low * high)
+    return low * (high / low) ** quantiles
+
+
+def rough_clusters(
+    points: np.ndarray, weights: np.ndarray, k: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Greedy k-means++ and a few steps of Lloyd's: the centres, their weights, and the loss.
+
+    It is plain NumPy: on a few thousand points, a kernel would take longer to compile than it could
+    ever save.
+    """
+    points = points.astype(np.float64)
+    lengths = np.einsum("nd,nd->n", points, points)
+
+    def squares(centers: np.ndarray) -> np.ndarray:
+        found = (-2 * centers) @ points.T
+        found += lengths
+        found += np.einsum("kd,kd->k", centers, centers)[:, None]
+        return np.maximum(found, 0.0, out=found)
+
+    seeds, costs = [], np.full(len(points), np.inf)
+    for index, draws in enumerate(rng.random((k, _SEED_TRIALS))):
+        # The first seed is one draw by weight. Each other is the best of a few draws by cost.
+        running, tries = (np.cumsum(costs), draws) if index else (np.cumsum(weights), draws[:1])
+        picks = np.searchsorted(running[:-1], tries * running[-1], "right")
+        tried = np.minimum(costs, weights * squares(points[picks]))
+        best = np.argmin(tried.sum(axis=1))
+        seeds.append(picks[best])
+        costs = tried[best]
+    centers, each = points[seeds], np.arange(len(points))
+    for step in range(_ROUGH_STEPS + 1):
+        labels = squares(centers).argmin(axis=0)
+        mass = np.bincount(labels, weights, k)
+        if step < _ROUGH_STEPS:
+            members = np.zeros((k, len(points)))
+            members[labels, each] = weights
+            np.divide(members @ points, mass[:, None], out=centers, where=mass[:, None] > 0)
+    return centers, mass, float(weights @ np.square(points - centers[labels]).sum(axis=1))

@@ -8,11 +8,10 @@ import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.features.base import Request
-from dask_sketch.features.design import check_decodable
+from dask_sketch.features.design import check_decodable, draw_radii
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.lifted import dense_rows
 from dask_sketch.features.operators import block_width
-from dask_sketch.features.radii import draw_radii
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.simd import round_up

@@ -7,7 +7,7 @@ for chance, so that rows in random order are not read twice.
 import numpy as np
 
 from dask_sketch.features import design
-from dask_sketch.features.rough import rough_clusters
+from dask_sketch.features.design import rough_clusters
 from dask_sketch.features.space import Pilot, Space
 
 # On real tables, frequencies chosen for three times the clusters' variance add 0.01 to 0.02 to the

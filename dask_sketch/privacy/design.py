@@ -9,9 +9,9 @@ import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.features.base import FeatureMap, Request, class_of
+from dask_sketch.features.design import draw_radii
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import block_width
-from dask_sketch.features.radii import draw_radii
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.kernels.simd import round_up

@@ -11,8 +11,7 @@ import numpy as np
 
 from dask_sketch.core.receipt import NOT_COVERED, SURVEYED, Receipt, Unit, guarantee, map_guarantee
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.features.base import FeatureMap, Request, class_of
-from dask_sketch.features.cost import MapCost
+from dask_sketch.features.base import FeatureMap, MapCost, Request, class_of
 from dask_sketch.features.layout import Layout
 from dask_sketch.features.pooling import Noise, estimated_totals, subsampling_variance
 from dask_sketch.features.sampling import Sampling

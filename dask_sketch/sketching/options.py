@@ -8,9 +8,8 @@ import numpy as np
 from dask_sketch import limits
 from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
 from dask_sketch.features.base import FeatureMap, Request, class_of
-from dask_sketch.features.design import ROWS_PER_FEATURE
+from dask_sketch.features.design import RADII, ROWS_PER_FEATURE
 from dask_sketch.features.operators import OPERATORS
-from dask_sketch.features.radii import RADII
 from dask_sketch.features.sampling import SCHEMES, Sampling
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.store import kinds

@@ -11,13 +11,12 @@ from dask_sketch.clustering.kmeans import Effort, apportion, kmeans
 from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.errors import warn
-from dask_sketch.features.base import Request
+from dask_sketch.features.base import Request, Sketched
 from dask_sketch.features.cells import CellFeatures, Cells
 from dask_sketch.features.clipped_cells import ClippedCells
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.noisy_cells import LAST_SHIFT, divided, estimate
 from dask_sketch.features.sampling import Sampling
-from dask_sketch.features.sketched import Sketched
 from dask_sketch.features.space import Pilot
 
 _FEWEST_CELLS_EACH = 4  # below this, whole cells cannot follow the clusters' borders

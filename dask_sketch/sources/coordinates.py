@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_sketch.features.labels import ROUNDING, snapped
-from dask_sketch.features.layout import COLUMN, Coordinate, Layout, Variable
+from dask_sketch.features.layout import COLUMN, ROUNDING, Coordinate, Layout, Variable, snapped
 from dask_sketch.sources import grid_mapping
 
 _EPOCH = "microseconds since 1970-01-01"

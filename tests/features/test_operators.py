@@ -3,8 +3,8 @@ import pytest
 import scipy.linalg
 import scipy.stats
 
+from dask_sketch.features.design import draw_radii
 from dask_sketch.features.operators import Operator
-from dask_sketch.features.radii import draw_radii
 
 
 def written_out(operator):

@@ -9,10 +9,9 @@ from scipy.spatial.distance import cdist
 
 import dask_sketch as dsk
 from dask_sketch.errors import SketchWarning
-from dask_sketch.solvers.fourier.amp import _repaired, amp
+from dask_sketch.solvers.fourier.amp import Messages, _repaired, amp
 from dask_sketch.solvers.fourier.clompr import Pursuit, clompr
-from dask_sketch.solvers.fourier.gamp import Messages
-from dask_sketch.solvers.fourier.isotropic import Clusters, PackedFeatures
+from dask_sketch.solvers.fourier.isotropic import PackedFeatures, RoundGaussians
 from dask_sketch.solvers.fourier.measurements import Measurements
 
 pytestmark = pytest.mark.filterwarnings("error::dask_sketch.errors.SketchWarning")
@@ -44,7 +43,9 @@ def exact(truth, rng, size=500):
 
 @pytest.fixture
 def truth(rng):
-    return Clusters(rng.standard_normal((4, 6)), np.array([0.1, 0.2, 0.3, 0.4]), np.full(4, 0.08))
+    return RoundGaussians(
+        rng.standard_normal((4, 6)), np.array([0.1, 0.2, 0.3, 0.4]), np.full(4, 0.08)
+    )
 
 
 def differences(function, point, step=1e-3):
@@ -158,7 +159,7 @@ def test_the_pursuit_gradient_matches_finite_differences(rng, truth):
 
 
 def test_climbing_reaches_the_peak(rng, truth):
-    one = Clusters(truth.centers[:1], np.ones(1), np.zeros(1))
+    one = RoundGaussians(truth.centers[:1], np.ones(1), np.zeros(1))
     packed = PackedFeatures(exact(one, rng))
     starts = rng.normal(one.centers, 0.2, (3, 6))
     np.testing.assert_allclose(packed.climb(starts, packed.values, 30) - one.centers, 0, atol=0.01)
@@ -180,7 +181,7 @@ def test_the_em_jacobian_matches_finite_differences(rng, truth):
 
 def test_a_repair_moves_a_doubled_centre_to_the_widest_cluster(rng):
     centers = np.array([[0.0, 0], [0.01, 0], [10, 0], [0, 10]])
-    stuck = Clusters(centers, np.array([0.1, 0.1, 0.5, 0.3]), np.array([0.1, 0.1, 1, 0.1]))
+    stuck = RoundGaussians(centers, np.array([0.1, 0.1, 0.5, 0.3]), np.array([0.1, 0.1, 1, 0.1]))
     repaired, _ = _repaired(stuck, rng)
     nearest = cdist(repaired.centers, centers[1:]).argmin(axis=1)
     np.testing.assert_allclose(np.bincount(nearest, repaired.weights), [0.2, 0.5, 0.3])

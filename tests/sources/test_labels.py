@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import dask_sketch as dsk
-from dask_sketch.features.labels import snapped, units_differ
+from dask_sketch.features.layout import snapped, units_differ
 from dask_sketch.io.inputs import open_rows
 
 pytestmark = pytest.mark.filterwarnings("error::dask_sketch.SketchWarning", "error::FutureWarning")

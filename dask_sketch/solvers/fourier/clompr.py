@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 
 from dask_sketch.kernels.sincos import correlate, superpose
 from dask_sketch.progress import progress
-from dask_sketch.solvers.fourier.isotropic import Clusters, PackedFeatures
+from dask_sketch.solvers.fourier.isotropic import PackedFeatures, RoundGaussians
 from dask_sketch.solvers.fourier.lbfgs import descend
 from dask_sketch.solvers.fourier.measurements import Measurements
 
@@ -24,7 +24,7 @@ _FINAL_STEPS = 300
 
 def clompr(
     measurements: Measurements, k: int, rng: np.random.Generator, replacement: bool = True
-) -> Clusters:
+) -> RoundGaussians:
     """Add `k` atoms one by one. With `replacement`, k more then each compete for a place."""
     name = "CL-OMPR" if replacement else "CL-OMP"
     pursuit = Pursuit(PackedFeatures(measurements), k)
@@ -45,10 +45,10 @@ def clompr(
         if best is not None:
             pursuit.centers, pursuit.weights, pursuit.variance = best
             pursuit.adjust(_FINAL_STEPS, 1e-4)
-            found = Clusters(pursuit.centers, pursuit.weights, np.full(k, pursuit.variance))
+            found = RoundGaussians(pursuit.centers, pursuit.weights, np.full(k, pursuit.variance))
     # The weights' sum is free in the fit, which is judged as it was made.
     centers, weights, variances = pursuit.packed.checked(found, pursuit.outline, name)
-    return Clusters(centers, weights / weights.sum(), variances)
+    return RoundGaussians(centers, weights / weights.sum(), variances)
 
 
 class Pursuit:

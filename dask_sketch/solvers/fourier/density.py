@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_sketch.features.design import check_decodable
-from dask_sketch.solvers.fourier.growth import Effort, grow, renew, single
+from dask_sketch.solvers.fourier.growth import GrowthEffort, grow, renew, single
 from dask_sketch.solvers.fourier.measurements import Measurements
 from dask_sketch.solvers.fourier.misfit import Misfit
 from dask_sketch.solvers.mixture.gaussians import Diagonal, Mixture
 
 _ATOMS_PER_CLUSTER = 3  # real clusters are not Gaussian, so each takes several
 _SPARE_ATOMS = 8  # for outliers, whatever k is
-_EFFORT = Effort(renewals=0)  # in a noisy sketch, renewal discards small, remote clusters
-_LIGHT_EFFORT = Effort(steps=15, final_steps=40, candidates=64, renewals=1)  # for a few rows
+_EFFORT = GrowthEffort(renewals=0)  # in a noisy sketch, renewal drops small, remote clusters
+# For a few rows.
+_LIGHT_EFFORT = GrowthEffort(steps=15, final_steps=40, candidates=64, renewals=1)
 _MOST_ENTRIES = 2**26  # atoms × features
 _VISIBLE = 5  # standard errors by which a light atom must show in a noisy sketch
 _HEAVY = 0.02  # more weight than an error in the count explains

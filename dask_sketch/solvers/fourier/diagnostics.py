@@ -7,10 +7,10 @@ from scipy.spatial import KDTree
 
 from dask_sketch.clustering.points import Points
 from dask_sketch.errors import warn
+from dask_sketch.features.base import Sketched
 from dask_sketch.features.sampling import Sampling
-from dask_sketch.features.sketched import Sketched
 from dask_sketch.solvers.fourier.measurements import Measurements
-from dask_sketch.solvers.fourier.quantization import Partition
+from dask_sketch.solvers.fourier.partition import Partition
 
 _MOST_EXCESS = 0.25  # the share that noise may add to the loss without a warning
 _WIDEST = 3e8  # the data's variance, in squared radians of phase, that float32 can take in

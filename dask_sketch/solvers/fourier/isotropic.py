@@ -16,7 +16,7 @@ _ARITHMETIC = 1e-5**2  # the variance that float32 phases add to a feature
 _FITTED_SAMPLING = 0.4  # the drawn rows' own means and weights explain this much sampling noise
 
 
-class Clusters(NamedTuple):
+class RoundGaussians(NamedTuple):
     """Round Gaussians: `centers` (k, r), `weights` (k,), and `variances` (k,) along any axis."""
 
     centers: np.ndarray
@@ -94,18 +94,20 @@ class PackedFeatures:
         sinusoids = np.stack([np.cos(angles), np.sin(angles)], axis=1)
         return sinusoids * self.envelope(variances)[..., None, :]
 
-    def errors(self, clusters: Clusters) -> np.ndarray:
+    def errors(self, clusters: RoundGaussians) -> np.ndarray:
         """The squared modulus of what `clusters` leave of each feature."""
         atoms = self.atoms(clusters.centers, clusters.variances)
         model = np.tensordot(clusters.weights.astype(np.float32), atoms, 1)
         return np.square(self.values - model).sum(axis=0)
 
-    def checked(self, clusters: Clusters | None, outline: Outline, name: str) -> Clusters:
+    def checked(
+        self, clusters: RoundGaussians | None, outline: Outline, name: str
+    ) -> RoundGaussians:
         """`clusters`, unless the decoder `name` diverged: then a warning, or with none an error."""
         remedy = 'Use decoder="auto", or a larger sketch.'
         if clusters is None or not all(np.isfinite(part).all() for part in clusters):
             raise ValueError(f"{name} diverged on this sketch. {remedy}")
-        blob = Clusters(outline.mean[None], np.ones(1), outline.variance.mean(keepdims=True))
+        blob = RoundGaussians(outline.mean[None], np.ones(1), outline.variance.mean(keepdims=True))
         if self.errors(clusters) @ self._trust > 2 * (self.errors(blob) + self.noise) @ self._trust:
             warn(f"{name} diverged: its clusters fit the sketch worse than one Gaussian. {remedy}")
         elif self._misses_far_rows(clusters):
@@ -115,7 +117,7 @@ class PackedFeatures:
             )
         return clusters
 
-    def _misses_far_rows(self, clusters: Clusters) -> bool:
+    def _misses_far_rows(self, clusters: RoundGaussians) -> bool:
         mean, variance = self.measurements.mean, self.measurements.variance
         if mean is None or variance is None or len(clusters.weights) == 1:
             return False

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from dask_sketch.errors import SketchWarning, check_choice, check_count
-from dask_sketch.features.sketched import Sketched
+from dask_sketch.features.base import Sketched
 from dask_sketch.solvers.fourier import diagnostics
 from dask_sketch.solvers.fourier.density import Density, fit_density
 from dask_sketch.solvers.fourier.measurements import Measurements, left_out_variance, to_data
 from dask_sketch.solvers.fourier.misfit import Misfit
-from dask_sketch.solvers.fourier.quantization import Cloud, Partition, best_partition
+from dask_sketch.solvers.fourier.partition import Cloud, Partition, best_partition
 from dask_sketch.solvers.fourier.resolution import resolved_centers
 from dask_sketch.solvers.mixture.gaussians import Mixture, Spherical
 from dask_sketch.threads import one_blas_thread

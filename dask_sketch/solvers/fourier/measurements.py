@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from dask_sketch.features.sketched import Sketched
+    from dask_sketch.features.base import Sketched
 from dask_sketch.features.operators import Operator
 
 

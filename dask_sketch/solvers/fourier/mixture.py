@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_sketch.errors import check_choice
-from dask_sketch.features.sketched import Sketched
+from dask_sketch.features.base import Sketched
 from dask_sketch.solvers.fourier import diagnostics
 from dask_sketch.solvers.fourier.density import Density, fit_density
-from dask_sketch.solvers.fourier.growth import Effort, finish, grow
+from dask_sketch.solvers.fourier.growth import GrowthEffort, finish, grow
 from dask_sketch.solvers.fourier.kmeans import measurements_for
 from dask_sketch.solvers.fourier.measurements import (
     Measurements,
@@ -24,7 +24,7 @@ from dask_sketch.solvers.fourier.measurements import (
     to_data,
 )
 from dask_sketch.solvers.fourier.misfit import Misfit
-from dask_sketch.solvers.fourier.quantization import Cloud
+from dask_sketch.solvers.fourier.partition import Cloud
 from dask_sketch.solvers.fourier.resolution import resolved_centers
 from dask_sketch.solvers.mixture.gaussians import Diagonal, Full, Mixture, Spherical
 from dask_sketch.solvers.mixture.likelihood import Fit, Likelihood, expect_maximize, maximize
@@ -137,7 +137,7 @@ def _fit(
             return _in_form(trusted.weights, trusted.means, trusted.covariances, form), residual, em
         if attempt:
             break
-        richer = grow(misfit, direct, max(k, min(2 * k + 2, affordable // 2)), Effort(), rng)
+        richer = grow(misfit, direct, max(k, min(2 * k + 2, affordable // 2)), GrowthEffort(), rng)
         if misfit.level > rotated.level:
             break
         best = misfit.residual(richer)

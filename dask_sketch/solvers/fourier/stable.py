@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 
 from dask_sketch import limits
 from dask_sketch.errors import warn
+from dask_sketch.features.base import Sketched
 from dask_sketch.features.robust import check_width
-from dask_sketch.features.sketched import Sketched
 from dask_sketch.solvers.fourier import diagnostics
 from dask_sketch.solvers.fourier.elliptical import fit_atoms
 from dask_sketch.solvers.fourier.kmeans import measurements_for

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from dask_sketch.errors import warn
-from dask_sketch.features.sketched import Sketched
+from dask_sketch.features.base import Sketched
 from dask_sketch.kernels.atoms import tiled
 from dask_sketch.kernels.small_kmeans import lloyd, seed_centers
 from dask_sketch.solvers.fourier.kmeans import measurements_for
 from dask_sketch.solvers.fourier.measurements import Measurements, public_bounds
-from dask_sketch.solvers.fourier.surrogates import is_drowned, stand_in_rows
+from dask_sketch.solvers.fourier.synthetic import is_drowned, stand_in_rows
 from dask_sketch.solvers.mixture.likelihood import Likelihood, maximize
 
 _TRIAL_ROWS = 5000  # starts are compared on these, and only the best sees all the rows

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_sketch.errors import warn
-from dask_sketch.features.sketched import Sketched
+from dask_sketch.features.base import Sketched
 from dask_sketch.solvers.fourier.elliptical import fit_atoms
 from dask_sketch.solvers.fourier.kmeans import measurements_for
 from dask_sketch.solvers.fourier.measurements import Measurements, left_out_variance, to_data
-from dask_sketch.solvers.fourier.surrogates import is_drowned, stand_in_rows
+from dask_sketch.solvers.fourier.synthetic import is_drowned, stand_in_rows
 
 _STARTS, _SEEDS = 12, 6  # and neighbourhoods tried for each subspace of a start
 _TRIAL_ROWS = 2000  # starts are compared on these, and only the best sees all the rows

@@ -13,9 +13,9 @@ from itertools import combinations
 import numpy as np
 
 from dask_sketch.errors import warn
+from dask_sketch.features.base import Sketched
 from dask_sketch.features.lifted import symmetric
 from dask_sketch.features.quartic import QuarticFeatures
-from dask_sketch.features.sketched import Sketched
 from dask_sketch.threads import one_blas_thread
 
 _SWEEPS = 50  # a cap: Jacobi rotations settle in a few, unless sources are nearly Gaussian

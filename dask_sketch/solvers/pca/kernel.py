@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dask_sketch.errors import warn
+from dask_sketch.features.base import Sketched
 from dask_sketch.features.kernel import KernelFeatures
-from dask_sketch.features.sketched import Sketched
 
 
 def decode_kernel_pca(sketch: Sketched, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
