@@ -56,6 +56,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         The number of values in the sketch. None chooses it.
     standardize : bool, default=False
         Measure each column in its own standard deviations.
+    clip : float, optional
+        With `standardize`, bound each standardized value to this size, on both sides.
     whiten : bool, default=False
         Give each score unit variance.
     svd_solver : {"auto", "full", "covariance_eigh", "arpack", "randomized"}, default="auto"
@@ -132,6 +134,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         method: Literal["auto", "exact", "nystrom", "quadratic"] = "auto",
         size: int | None = None,
         standardize: bool = False,
+        clip: float | None = None,
         whiten: bool = False,
         svd_solver: Literal["auto", "full", "covariance_eigh", "arpack", "randomized"] = "auto",
         iterated_power: int | Literal["auto"] = "auto",
@@ -148,6 +151,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
         self.method = method
         self.size = size
         self.standardize = standardize
+        self.clip = clip
         self.whiten = whiten
         self.svd_solver = svd_solver
         self.iterated_power = iterated_power
