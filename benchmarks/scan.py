@@ -209,7 +209,7 @@ def coverage(trials=40):
 
 
 def fraction():
-    path = datasets.archive(32_000_000, chunk=32_000)
+    path = datasets.archive(chunk=8_000)
     calls = {f"{share}": lambda share=share: dsk.scan(path, fraction=share) for share in (0.02, 1)}
     seconds = race(calls, rounds=2)
     figures = [f"{time:.2f} s" for time in seconds.values()]

@@ -3,19 +3,46 @@
 Each lane of a vector holds another row, so no lane is idle however few the columns are.
 """
 
+from functools import cache
+from typing import Any
+
 import numpy as np
 
 from dask_sketch.kernels import simd
-from dask_sketch.kernels.jit import kernel, read_only
+from dask_sketch.kernels.jit import inline, kernel, pointers, read_only
 from dask_sketch.kernels.products import Accumulator
 from dask_sketch.kernels.reading import Source, gather, read
-from dask_sketch.kernels.simd import LANES, aligned, fma, load, splat, store
+from dask_sketch.kernels.simd import LANES, REGISTER, aligned, fma, load, load_register, splat, store
 
 WIDEST = 48  # the rounded rows of a tile then fill the first-level cache
 MAX_ROWS = 2**17  # in one call, which keeps each lane's sums inside int64
 _STEPS = 8  # products that a lane adds up before they are carried into integers
 _TILE = _STEPS * LANES  # rows
 _LANE_LIMIT = 2.0**51  # of the squares in a lane of a tile: then its sums are exact, and convert
+
+
+@inline
+def _add_products(tile: Any, end: int, sums: Any) -> None:
+    """Add the products of the tile's columns, two by two, so that each load serves two of them."""
+    magic, to = simd.splat_register(simd.MAGIC), 0
+    for a in range(0, end, 2 * _TILE):
+        for b in range(a, end, 2 * _TILE):
+            for lane in range(0, LANES, REGISTER):
+                p = q = r = s = magic
+                for i in range(lane, _TILE, LANES):
+                    a0, a1 = load_register(tile, a + i), load_register(tile, a + _TILE + i)
+                    b0, b1 = load_register(tile, b + i), load_register(tile, b + _TILE + i)
+                    p, q, r, s = fma(a0, b0, p), fma(a0, b1, q), fma(a1, b0, r), fma(a1, b1, s)
+                _carry(sums, to, p, magic)
+                _carry(sums, to + REGISTER, q, magic)
+                _carry(sums, to + 2 * REGISTER, r, magic)
+                _carry(sums, to + 3 * REGISTER, s, magic)
+            to += 4 * REGISTER
+
+
+@inline
+def _carry(sums: Any, to: int, total: Any, magic: Any) -> None:
+    store(sums, to, load_register(sums, to) + simd.bits_of(total) - simd.bits_of(magic))
 
 
 @kernel
@@ -30,7 +57,7 @@ def _add_tiles(
 ) -> int:
     """Add the products of whole tiles of rows. `roots` has one for each row, or for one tile."""
     d, row_step, n_aside = source.n_columns, source.row_step, 0
-    lanes_at, magic = (d + 1) * _TILE, splat(simd.MAGIC)
+    lanes_at = (d + 2) // 2 * 2 * _TILE
     for first in range(0, source.n_rows, _TILE):
         squares = splat(0.0)
         for i in range(0, _TILE, LANES):
@@ -58,15 +85,19 @@ def _add_tiles(
                     n_aside += 1
                     for at in range(row, lanes_at, _TILE):
                         tile[at] = 0.0
-        to = 0
-        for a in range(0, lanes_at, _TILE):
-            for b in range(a, lanes_at, _TILE):
-                total = magic
-                for i in range(0, _TILE, LANES):
-                    total = fma(load(tile, a + i), load(tile, b + i), total)
-                store(sums, to, load(sums, to) + simd.bits_of(total) - simd.bits_of(magic))
-                to += LANES
+        _add_products(pointers(tile), lanes_at, pointers(sums))
     return n_aside
+
+
+@cache
+def _places(width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """The upper triangle's indices, the place of each among the kernel's sums, and their number."""
+    first, second = np.triu_indices(width)
+    n_pairs = (width + 1) // 2
+    squares = np.zeros((n_pairs, n_pairs), np.int64)
+    squares[np.triu_indices(n_pairs)] = np.arange(n_pairs * (n_pairs + 1) // 2)
+    places = 4 * squares[first // 2, second // 2] + 2 * (first % 2) + second % 2
+    return first, second, places, 2 * n_pairs * (n_pairs + 1)
 
 
 def products(
@@ -78,8 +109,8 @@ def products(
     nothing, and their indices come last.
     """
     (n, d), body = rows.shape, len(rows) // _TILE * _TILE
-    first, second = np.triu_indices(d + 1)
-    tile, sums = aligned((d + 2) * _TILE + LANES, np.float64), aligned(len(first) * LANES, np.int64)
+    first, second, places, n_sums = _places(d + 1)
+    tile, sums = aligned((d + 3) * _TILE + LANES, np.float64), aligned(n_sums * REGISTER, np.int64)
     roots = np.full(_TILE, roots) if np.isscalar(roots) else np.asarray(roots)
     tail, tail_roots = np.tile(center, (_TILE, 1)), np.zeros(_TILE)
     tail[: n - body] = rows[body:]
@@ -93,7 +124,8 @@ def products(
         add(Source.of(rows)._replace(n_rows=body), roots),
         body + add(Source.of(tail), tail_roots),
     )
-    outer, diagonal, lanes = Accumulator(d + 1, d + 1), Accumulator(d + 1), sums.reshape(-1, LANES)
+    outer, diagonal = Accumulator(d + 1, d + 1), Accumulator(d + 1)
+    lanes = sums.reshape(-1, REGISTER)[places]
     outer.add_sums(lanes, (first, second))
     diagonal.add_sums(lanes[first == second], np.s_[:])
     return outer, diagonal, np.sort(np.concatenate(aside))

@@ -35,7 +35,8 @@ _log = logging.getLogger("dask_sketch")
 _MOST_ANCHORS = 16  # enough to tell far rows from near ones. More would cost most of a read
 _MOST_SUMS = 2**22  # of the sketch for PCA, once the columns are too many for the whole covariance
 _FOURIER_ROWS = 2**17  # rows that the light Fourier sketch is computed from
-_FOURIER_WORK = 2**26  # and the features that it computes of them in all
+# It computes this many features for each row of the data, and in all from the least to the most.
+_FOURIER_PER_ROW, _LEAST_FOURIER, _MOST_FOURIER = 4, 2**25, 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,9 +173,9 @@ def _reducers(
     reducers[name] = SketchReducer(
         design.maps[name], Sampling(), "skip", share, most, checks_rounding=True, by_group=False
     )
-    # A partial scan should be quick in proportion.
     share = min(_FOURIER_ROWS / n_rows, 1.0)
-    work = _FOURIER_WORK * max(selection.fraction, 1 / 8)
+    least = _LEAST_FOURIER * max(selection.fraction, 1 / 8)  # a partial scan should be quick
+    work = min(max(_FOURIER_PER_ROW * n_rows, least), _MOST_FOURIER)
     sampling = light_sampling(design.maps["fourier"], share * n_rows, work)
     reducers["fourier"] = SketchReducer(
         design.maps["fourier"], sampling, by_group=False, row_share=share
