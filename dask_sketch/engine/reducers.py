@@ -14,9 +14,10 @@ import scipy.sparse
 
 from dask_sketch.engine.graph import Reduction, some_chunks
 from dask_sketch.engine.jobs import Held
-from dask_sketch.engine.nodes import tree
+from dask_sketch.engine.nodes import many, shared, tree
 from dask_sketch.engine.run import compute
 from dask_sketch.rows.blocks import Block, Rows, kept
+from dask_sketch.threads import one_blas_thread
 
 NEGATIVE_WEIGHTS = "Some weights are negative. Weights must be zero or more."
 # A weight this small a share of the largest, below zero, is zero but for rounding. The cosine of
@@ -30,6 +31,7 @@ class SharedBlock:
 
     raw: Block  # as it was read, with all its columns
     keep: np.ndarray | None  # the columns in use, if some are masked
+    chunk_of_row: np.ndarray | None = None  # from 0, if the pass reads only some chunks
 
     @cached_property
     def used(self) -> Block:
@@ -50,12 +52,13 @@ class SharedBlock:
         )
 
     @cached_property
-    def weighty(self) -> Block:
-        """The rows whose weight is positive and finite, with all their columns."""
-        weights = self.raw.weights
+    def weighty(self) -> SharedBlock:
+        """The rows whose weight is positive and finite."""
+        weights, chunks = self.raw.weights, self.chunk_of_row
         if weights is None or (counted := np.isfinite(weights) & (weights > 0)).all():
-            return self.raw
-        return self.raw.take(np.flatnonzero(counted))
+            return replace(self)  # a copy, since a cycle would keep the rows in memory
+        at = np.flatnonzero(counted)
+        return SharedBlock(self.raw.take(at), self.keep, None if chunks is None else chunks[at])
 
 
 class Reducer(ABC):
@@ -117,8 +120,8 @@ class Pass:
     reducers: Mapping[str, Reducer]
     keep: np.ndarray | None = None
 
-    def __call__(self, block: Block) -> Summaries:
-        shared = SharedBlock(block, self.keep)
+    def __call__(self, block: Block, chunk_of_row: np.ndarray | None = None) -> Summaries:
+        shared = SharedBlock(block, self.keep, chunk_of_row)
         found = {name: reducer.summarise(shared) for name, reducer in self.reducers.items()}
         return Summaries(found, chunks=block.chunks, weights=WeightRange.of(block.weights))
 
@@ -140,7 +143,19 @@ class Pass:
         return self.finished(self.over(rows, held=held).compute(label))
 
     def run_on_chunks(self, rows: Rows, numbers: Sequence[int], label: str) -> Summaries:
-        """Read only some chunks of `rows`. Each reaches the reducers as one block."""
+        """Read only some chunks of `rows`. Those of one task reach the reducers as one block."""
         name = next(iter(self.reducers))
-        parts = some_chunks(rows.unmasked, self, numbers, name=name)[0]
+        runs = some_chunks(rows.unmasked, _listed, numbers, name=f"{name}-read")[0]
+        reading = shared(self, name=f"{name}-plan")
+        parts = many(((_on_chunks, reading, run) for run in runs), name=name)
         return self.finished(compute(tree(parts, name=name), label, local=rows.in_memory))
+
+
+def _listed(block: Block) -> list[Block]:
+    return [block]
+
+
+def _on_chunks(reading: Pass, chunks: list[Block]) -> Summaries:
+    chunk_of_row = np.repeat(np.arange(len(chunks)), list(map(len, chunks)))
+    with one_blas_thread():
+        return reading(Block.joined(chunks), chunk_of_row)

@@ -12,7 +12,16 @@ from dask_sketch.kernels import simd
 from dask_sketch.kernels.jit import inline, kernel, pointers, read_only
 from dask_sketch.kernels.products import Accumulator
 from dask_sketch.kernels.reading import Source, gather, read
-from dask_sketch.kernels.simd import LANES, REGISTER, aligned, fma, load, load_register, splat, store
+from dask_sketch.kernels.simd import (
+    LANES,
+    REGISTER,
+    aligned,
+    fma,
+    load,
+    load_register,
+    splat,
+    store,
+)
 
 WIDEST = 48  # the rounded rows of a tile then fill the first-level cache
 MAX_ROWS = 2**17  # in one call, which keeps each lane's sums inside int64

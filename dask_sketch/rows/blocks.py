@@ -70,6 +70,22 @@ class Block:
         shape, offsets = (len(indices),), (self.positions()[indices],)
         return Block(self.values[indices], shape, offsets, weights, groups, annotations=notes)
 
+    @staticmethod
+    def joined(blocks: Sequence[Block]) -> Block:
+        """The rows of `blocks`, one after another."""
+        if len(blocks) == 1:
+            return blocks[0]
+        parts = [block.values for block in blocks]
+        if any(map(scipy.sparse.issparse, parts)):
+            values = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, parts)), "csr")
+        else:
+            values = np.concatenate(parts)
+        per_row = zip(*((b.weights, b.groups, b.annotations) for b in blocks), strict=True)
+        weights, groups, notes = (None if a[0] is None else np.concatenate(a) for a in per_row)
+        positions = np.concatenate([block.positions() for block in blocks])
+        counts = sum((block.chunks for block in blocks), ChunkCounts())
+        return Block(values, (len(positions),), (positions,), weights, groups, (), counts, notes)
+
     def dense(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The rows as NumPy arrays, in at least one slice. A sparse chunk comes in small ones."""
         if not scipy.sparse.issparse(self.values):

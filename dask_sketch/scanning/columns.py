@@ -248,13 +248,13 @@ def group_codes(groups: np.ndarray | None, n_rows: int) -> tuple[np.ndarray, tup
 
 @dataclass(frozen=True)
 class ColumnReducer(Reducer):
-    """Gives the `ColumnStats` of a block. If `fraction` is below 1, each block is one chunk."""
+    """Gives the `ColumnStats` of a block. `fraction` is the share of the chunks that are read."""
 
     buckets: Buckets
     fraction: float = 1.0
 
     def summarise(self, shared: SharedBlock) -> ColumnStats:
-        block = shared.weighty
+        block, chunks = shared.weighty.raw, shared.weighty.chunk_of_row
         values, weights, n_columns = block.values, block.weights, block.values.shape[1]
         codes, labels = group_codes(block.groups, len(block))
         check_size(len(labels), n_columns)
@@ -280,11 +280,16 @@ class ColumnReducer(Reducer):
             Spread(nothing, nothing, nothing),
             nothing,
         )
-        if self.fraction == 1:
+        if chunks is None or not len(block):
             return stats
+        n_chunks = int(chunks[-1]) + 1
+        cells, shape = chunks * len(labels) + codes, (n_chunks, *low.shape)
+        each = sweep(values, cells, n_chunks * len(labels), weights, self.buckets, 2)[3]
+        weight, mean = each.weight.reshape(shape), each.mean.reshape(shape)
         # The factor 1 − fraction corrects for drawing the chunks without replacement.
-        chunk = Spread(spread.weight**2 * (1 - self.fraction), spread.mean, nothing)
-        return replace(stats, chunk_means=chunk, n_chunks=(spread.weight > 0).astype(np.float64))
+        pooled = Spread(weight**2 * (1 - self.fraction), mean, np.zeros(shape)).pooled()
+        means = Spread(pooled.weight[0], pooled.mean[0], pooled.squares[0])
+        return replace(stats, chunk_means=means, n_chunks=(weight > 0).sum(axis=0, dtype=float))
 
 
 _Swept = tuple[np.ndarray, np.ndarray, np.ndarray, Spread]  # the table, the extremes, the spread
@@ -322,11 +327,12 @@ def _sweep_dense(
     (n_rows, d), n_slots = values.shape, n_buckets + kernels.EXTRA_SLOTS
     starts = np.array([0, n_rows])
     if n_groups != 1:
-        order = np.argsort(codes.astype(np.uint16), kind="stable")  # a radix sort
+        order = np.argsort(codes.astype(np.min_scalar_type(n_groups)), kind="stable")  # by radix
         values, weights = values[order], None if weights is None else weights[order]
         starts = np.r_[0, np.cumsum(np.bincount(codes, minlength=n_groups))]
     values = readable(values, most_bands=0)
-    origin = values[starts[:-1]].astype(np.float64) if n_rows else np.zeros((n_groups, d))
+    firsts = np.minimum(starts[:-1], n_rows - 1)  # a group may have no rows
+    origin = values[firsts].astype(np.float64) if n_rows else np.zeros((n_groups, d))
     origin = np.where(abs(origin) < limits.LARGEST_VALUE, origin, buckets.center)
     table = _empty_table((n_groups, d, n_slots), n_rows, weights is not None)
 

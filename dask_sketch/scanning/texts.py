@@ -110,7 +110,7 @@ class TextReducer(Reducer):
     """Gives the `TextCounts` of each of a block's text columns, by name."""
 
     def summarise(self, shared: SharedBlock) -> Summaries:
-        block, found = shared.weighty, Summaries()
+        block, found = shared.weighty.raw, Summaries()
         if block.annotations is None:
             return found
         codes, labels = group_codes(block.groups, len(block))
