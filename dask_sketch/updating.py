@@ -17,8 +17,7 @@ from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine.reducers import Summaries
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import Request
-from dask_sketch.io.inputs import open_rows
-from dask_sketch.io.opening import is_openable, open_data
+from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.rows import spot_checks
 from dask_sketch.rows.blocks import ChunkCounts, Rows
 from dask_sketch.scanning.reading import Selection
@@ -101,9 +100,8 @@ def update(
             f"update takes a Sketch or a Scan, and then the data, not {type(old).__name__}."
         )
     was = _checked_origin(old, weights)
-    if is_openable(data):
-        data = open_data(data, storage_options=storage_options)
-    elif storage_options and old is sketch:
+    given, data = data, opened(data, storage_options, keep_ids=False)
+    if data is given and storage_options and old is sketch:
         warn_unused(["storage_options"], "on data that is already open")
     of_rows = {"sample_dims": was["dims"] if hasattr(data, "dims") else None, "weights": weights}
     if isinstance(old, Scan):

@@ -1,7 +1,6 @@
 """The base of every model: getting a sketch or a sample, applying the model to rows, saving."""
 
 import inspect
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,6 @@ import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch.clustering.lloyd import Objective
-from dask_sketch.core.loading import load
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine.results import row_results
 from dask_sketch.errors import warn
@@ -22,8 +20,7 @@ from dask_sketch.estimators.arguments import check_order, check_settled, holds_s
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.layout import Layout
 from dask_sketch.io.fitted import FittedColumns
-from dask_sketch.io.inputs import open_rows
-from dask_sketch.io.opening import is_openable, open_source
+from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.drawing import SampleRequest
@@ -35,7 +32,7 @@ from dask_sketch.sketching.plain import Gathered, sketch_and_sample
 from dask_sketch.sketching.private import check_affordable
 from dask_sketch.sources.coordinates import variables_of
 from dask_sketch.sources.images import SAMPLE_DIMS
-from dask_sketch.store import Record, is_saved
+from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
 
 _PAIRWISE_ORDER = 4  # it is there for the columns' moments, and each probe costs time
@@ -86,13 +83,10 @@ class SketchEstimator(Saveable, FittedColumns):
 
     def _opened(self, X: Any) -> Any:
         """What a path holds, be it data, a saved sketch or a saved scan; anything else as it is."""
-        if not is_openable(X):
-            return X
-        if isinstance(X, str | os.PathLike) and is_saved(X):
-            return load(X)
-        if self.privacy is not None:
-            check_affordable(self.privacy)
-        return open_source(X, private=self.privacy is not None)
+        if self.privacy is None:
+            return opened(X, allow_saved=True)
+        check_budget = partial(check_affordable, self.privacy)
+        return opened(X, private=True, allow_saved=True, before_reading=check_budget)
 
     def _get_sketch(self, X: Any, k: int, name: str, **options: Any) -> Sketch:
         """`X` if it is a sketch, else a sketch of it. `name` is the parameter that gave `k`."""

@@ -22,8 +22,7 @@ from dask_sketch.estimators.applying import apply_to_finite
 from dask_sketch.estimators.arguments import MorePerRow, per_row_options
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.features.design import working_rank
-from dask_sketch.io.inputs import open_rows, peek
-from dask_sketch.io.opening import open_data
+from dask_sketch.io.inputs import open_rows, opened, peek
 from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.progress import progress
 from dask_sketch.rows.blocks import Block
@@ -315,7 +314,7 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
         float
             The accuracy.
         """
-        X = open_data(X) if isinstance(X, str | os.PathLike) else X
+        X = opened(X, keep_ids=False) if isinstance(X, str | os.PathLike) else X
         rows = self._rows(X, per_row_options({"weights": weights, **per_row})["weights"])
         dims = self.sample_dims if self._layout is None and hasattr(X, "dims") else None
         labelled = open_rows(X, sample_dims=dims, by=self._target(y), like=self._layout)

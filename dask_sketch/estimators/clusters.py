@@ -20,7 +20,7 @@ from dask_sketch.clustering.seeding import draw
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import check_count, warn
 from dask_sketch.features.space import Space
-from dask_sketch.io.points import matched_points
+from dask_sketch.io.inputs import matched_points
 from dask_sketch.kernels.clip import normalize
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.drawing import WeightedSample, resample, sample_size

@@ -18,8 +18,7 @@ from scipy.special import chdtri
 
 from dask_sketch import engine, limits
 from dask_sketch.errors import check_number, warn
-from dask_sketch.io.inputs import open_rows
-from dask_sketch.io.opening import is_openable, open_data
+from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.kernels.countsketch import COPIES, scatter_dense, scatter_sparse
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.rows.blocks import Block, Rows
@@ -116,11 +115,11 @@ def _columns_of(b: Any, rows: Rows) -> tuple[Any, ...]:
 
 def open_problem(A: Any, b: Any, sample_dims: Any) -> Problem:
     """`A` and `b`, checked and chunked alike. No row is read."""
-    A = open_data(A) if is_openable(A) else A
+    A = opened(A, keep_ids=False)
     if isinstance(b, str) and (isinstance(A, xr.Dataset) or (is_frame(A) and A.ndim == 2)):
         A, b = _split(A, b)
     elif isinstance(b, str | os.PathLike):
-        b = open_data(b)
+        b = opened(b, keep_ids=False)
     rows = open_rows(A, sample_dims=sample_dims)
     rows = replace(rows, in_memory=rows.in_memory and not dask.is_dask_collection(b))
     if isinstance(b, np.ma.MaskedArray) and np.ma.is_masked(b):

@@ -19,7 +19,7 @@ from dask_sketch.errors import check_choice, check_count, check_number, warn, wa
 from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.features.design import working_rank
-from dask_sketch.io.points import matched_points
+from dask_sketch.io.inputs import matched_points
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import generator
 from dask_sketch.solvers.cells import as_fourier, cells_of

@@ -14,8 +14,7 @@ import pyarrow as pa
 
 from dask_sketch.errors import MissingPathError
 from dask_sketch.features.layout import Layout
-from dask_sketch.io.inputs import open_rows
-from dask_sketch.io.opening import is_openable, open_data
+from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.sources.arrow import is_polars
@@ -89,9 +88,9 @@ def _one_column(frame: Any) -> Any:
     return frame[others[0]] if others else frame
 
 
-def _opened(path: Any) -> Any:
+def _opened_or_explained(path: Any) -> Any:
     try:
-        return open_data(path)
+        return opened(path, keep_ids=False)
     except (MissingPathError, OSError) as error:
         if not isinstance(path, str) or os.path.exists(path) or not any(map(str.isspace, path)):
             raise
@@ -105,8 +104,8 @@ def open_documents(data: Any, *, whole_numbers: bool = False, like: Layout | Non
 
     A list of lists of numbers is an array, if `is_vector` says so of the first.
     """
-    if is_openable(data) and not isinstance(data, list | tuple):  # a list holds texts
-        data = _opened(data)
+    if not isinstance(data, list | tuple):  # a list holds texts
+        data = _opened_or_explained(data)
     if isinstance(data, set | frozenset) or type(data) is dict:
         raise TypeError(
             f"Expected rows in order, not one {type(data).__name__}. Put a single row in a list, "

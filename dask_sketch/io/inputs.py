@@ -1,25 +1,86 @@
-"""`open_rows`: whatever the user passed, as `Rows`."""
+"""The door for input.
 
+`opened` turns a path into data, and `open_rows` turns any data into `Rows`.
+"""
+
+import os
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+import zarr
 
+from dask_sketch.core.loading import load
 from dask_sketch.errors import SketchWarning
-from dask_sketch.features.layout import Layout
-from dask_sketch.io.declared import open_numbers
-from dask_sketch.io.opening import is_openable, open_source
+from dask_sketch.features.layout import Layout, are_places, names_of
+from dask_sketch.io.files.base import ReadOptions
+from dask_sketch.io.files.patterns import is_paths
+from dask_sketch.io.files.registry import format_holding
+from dask_sketch.io.opening import open_path
 from dask_sketch.io.tables.common import named
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.sources import annotated, matching
 from dask_sketch.sources.aligned import per_row
-from dask_sketch.sources.arrays import check_real, open_array
+from dask_sketch.sources.arrays import check_real, from_zarr, open_array
 from dask_sketch.sources.arrow import as_series, is_arrow
 from dask_sketch.sources.columns import id_among, listed
 from dask_sketch.sources.cubes import open_cube
 from dask_sketch.sources.frames import POSITIONAL, is_frame, open_frame
+from dask_sketch.sources.masking import applied
+from dask_sketch.sources.missing import decoder_for, zarr_attrs
+from dask_sketch.sources.stored import check_written, is_stored, open_stored
 from dask_sketch.sources.vectors import each_alone
+from dask_sketch.store import is_saved
+
+
+def opened(
+    data: Any,
+    storage_options: dict[str, Any] | None = None,
+    *,
+    like: Layout | None = None,
+    private: bool = False,
+    keep_ids: bool = True,
+    allow_saved: bool = False,
+    before_reading: Callable[[], None] | None = None,
+) -> Any:
+    """What paths, or an open file, group or store, hold. Anything else is given back as it is.
+
+    With `keep_ids`, results for the rows are labelled as the source is: by the ids beside a table's
+    vectors, and not at all for an Arrow table. Without it, this is what `open_data` gives. `like`
+    chooses an AnnData's matrix, and says whether the ids were a fitted column. With `allow_saved`,
+    the path of one of our own files gives the saved object. `before_reading` may raise, to refuse
+    data before any of it is read.
+    """
+    if not is_paths(data) and format_holding(data) is None:
+        return data
+    if allow_saved and isinstance(data, str | os.PathLike) and is_saved(data, storage_options):
+        return load(data, storage_options=storage_options)
+    if before_reading is not None:
+        before_reading()
+    ids_are_fitted = like is not None and like.container == "table" and id_among(like.names)
+    find_ids = keep_ids and not (private or ids_are_fitted)
+    options = ReadOptions(private=private, find_ids=find_ids, matrix=annotated.matrix_of(like))
+    found = open_path(data, options, storage_options)
+    if keep_ids and is_arrow(data) and not any(found.index.names):
+        found.attrs[POSITIONAL] = True
+    return found
+
+
+def _open_numbers(data: Any, private: bool) -> Rows:
+    """The rows of an unlabelled array of numbers, unpacked and with NaN in its gaps."""
+    if is_stored(data) and np.dtype(getattr(data, "dtype", float)).kind in "biuf":
+        if not private:
+            check_written(data)
+        return open_stored(data)
+    if isinstance(data, zarr.Array):
+        data = applied(decoder_for(data.dtype, zarr_attrs(data), netcdf=False), from_zarr(data))
+    elif isinstance(data, list | tuple) and any(map(np.ma.is_masked, data)):
+        data = np.ma.stack(data)
+    return open_array(data, numeric=True)
 
 
 def _named(data: Any, name: Any, argument: str) -> tuple[Any, Any]:
@@ -73,12 +134,9 @@ def open_rows(
     """
     if isinstance(data, Rows) and weights is None and by is None and person is None:
         return data
-    if is_openable(data) and (numeric or not isinstance(data, list | tuple)):  # else, texts
-        names_ids = like is not None and like.container == "table" and id_among(like.names)
-        data = open_source(
-            data, private=private, find_ids=not names_ids, matrix=annotated.matrix_of(like)
-        )
-    elif numeric and is_arrow(data):  # one column, which may hold vectors
+    if numeric or not isinstance(data, list | tuple):  # else its strings are texts, not paths
+        data = opened(data, like=like, private=private)
+    if numeric and is_arrow(data):  # one column, which may hold vectors
         data = as_series(data, private)
         data.attrs[POSITIONAL] = True
     elif numeric and private:
@@ -103,7 +161,7 @@ def open_rows(
         )
         rows = replace(rows, index=getattr(data, "index", None) if rows.in_memory else None)
     else:
-        rows = open_numbers(data, private=private) if numeric else open_array(data, numeric=False)
+        rows = _open_numbers(data, private) if numeric else open_array(data, numeric=False)
     if not ordered:
         matching.check_unmatched(rows.layout, like)
     if like is not None and like.keep is not None and rows.n_columns == like.size:
@@ -127,3 +185,17 @@ def peek(data: Any, **options: Any) -> Rows:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SketchWarning)
         return open_rows(data, **options)
+
+
+def matched_points(points: Any, layout: Layout | None, name: str) -> Any:
+    """A frame or xarray object as an array of the columns of `layout`; anything else as it is."""
+    named = isinstance(points, pd.DataFrame) and not are_places(names_of(points.columns))
+    if layout is None or not (named or isinstance(points, xr.DataArray | xr.Dataset)):
+        return points
+    try:
+        rows = open_rows(points, like=layout)
+    except ValueError as error:
+        raise ValueError(f"{name} does not have the data's labels. {error}") from None
+    parts = (part.compute(scheduler="threads").reshape(rows.n_rows, -1) for part in rows.parts)
+    values = np.hstack(list(parts))
+    return values if rows.keep is None else values[:, rows.keep]

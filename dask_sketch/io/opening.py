@@ -24,18 +24,12 @@ from dask_sketch.io.tables import common as tables
 from dask_sketch.io.tables.schema import declared_types
 from dask_sketch.io.text.dialect import TextOptions
 from dask_sketch.sources.annotated import names_on
-from dask_sketch.sources.arrow import is_arrow
-from dask_sketch.sources.frames import POSITIONAL, indexed_by, is_frame, mark_guessed, with_ids
+from dask_sketch.sources.frames import indexed_by, is_frame, mark_guessed, with_ids
 from dask_sketch.sources.stored import StoredArray, check_written, is_stored, library_of
 from dask_sketch.store import is_saved
 from dask_sketch.store.locations import Location
 
 _TEXT_OPTIONS = "encoding", "separator", "decimal", "header"
-
-
-def is_openable(data: Any) -> bool:
-    """Whether `data` needs `open_data`: it is paths, or an open file, group or store."""
-    return is_paths(data) or format_holding(data) is not None
 
 
 def is_table(path: Paths, storage_options: dict[str, Any] | None = None) -> bool:
@@ -125,22 +119,6 @@ def open_data(
     columns = [columns] if isinstance(columns, str) else columns
     options = ReadOptions(var, columns, text, private, declared_types(schema), id_column)
     return open_path(path, options, storage_options)
-
-
-def open_source(
-    data: Any,
-    storage_options: dict[str, Any] | None = None,
-    *,
-    private: bool = False,
-    find_ids: bool = True,
-    matrix: str = "X",
-) -> Any:
-    """`open_data` of what was passed as data. Results keep the ids beside a table's vectors."""
-    options = ReadOptions(private=private, find_ids=find_ids and not private, matrix=matrix)
-    found = open_path(data, options, storage_options)
-    if is_arrow(data) and not any(found.index.names):
-        found.attrs[POSITIONAL] = True
-    return found
 
 
 def _with_id_column(options: ReadOptions) -> ReadOptions:

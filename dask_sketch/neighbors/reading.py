@@ -14,8 +14,7 @@ from dask.delayed import Delayed
 from dask_sketch import engine, limits
 from dask_sketch.clustering.lloyd import unit_rows
 from dask_sketch.errors import warn
-from dask_sketch.io.inputs import open_rows
-from dask_sketch.io.opening import is_openable, open_source
+from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.kernels import csr
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.neighbors.compare import Piece, Values
@@ -29,8 +28,7 @@ from dask_sketch.sources.frames import is_frame
 
 def open_with_ids(data: Any, **options: Any) -> Rows:
     """`open_rows`, with each row's id as its group, where the rows have ids."""
-    if is_openable(data):
-        data = open_source(data)
+    data = opened(data)
     is_indexed = is_frame(data) and not hasattr(data, "attrs") and isinstance(data.index.name, str)
     rows = open_rows(data, by=data.index.name if is_indexed else None, **options)
     ids = rows.index

@@ -9,8 +9,7 @@ from typing import Any
 from dask_sketch import limits
 from dask_sketch.core.loading import load
 from dask_sketch.errors import check_count, check_number, warn_unused
-from dask_sketch.io.inputs import open_rows
-from dask_sketch.io.opening import is_openable, open_source
+from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.scanning import reading
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching import passes
@@ -81,10 +80,8 @@ def scan(
         like = load(like, storage_options=storage_options)
     if like is not None and not isinstance(like, Scan):
         raise TypeError(f"like must be a Scan, not {type(like).__name__}. Pass an earlier scan.")
-    if is_openable(data):
-        data = open_source(data, storage_options, private=False, find_ids=like is None)
     rows = open_rows(
-        data,
+        opened(data, storage_options, keep_ids=like is None),
         sample_dims=sample_dims,
         weights=weights,
         by=by,

@@ -11,9 +11,7 @@ import pandas as pd
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.layout import Layout
-from dask_sketch.io.inputs import open_rows
-from dask_sketch.io.opening import is_openable, open_source
-from dask_sketch.io.points import matched_points
+from dask_sketch.io.inputs import matched_points, open_rows, opened
 from dask_sketch.privacy.terms import LabelledSide, Privacy
 from dask_sketch.sketching.checkpoints import sketch_resumably
 from dask_sketch.sketching.options import Missing, Options, generator, request
@@ -192,9 +190,8 @@ def sketch(
             "person= says whom privacy should hide, and there is no privacy. Pass "
             "privacy=Privacy(..., max_rows=...), or leave person out."
         )
-    if is_openable(data):
-        data = open_source(data, storage_options, private=privacy is not None, find_ids=False)
-    elif storage_options and checkpoint is None:
+    given, data = data, opened(data, storage_options, private=privacy is not None, keep_ids=False)
+    if data is given and storage_options and checkpoint is None:
         warn_unused(["storage_options"], "on data that is already open")
     like = None if features is None else features.layout
     rows = open_rows(

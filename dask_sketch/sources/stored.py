@@ -7,15 +7,21 @@ import copy
 import math
 import os
 import threading
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from dask_sketch.errors import warn
+from dask_sketch.rows.blocks import Rows
+from dask_sketch.sources.arrays import CHUNK_BYTES, chunked, open_array
 from dask_sketch.sources.missing import PACKING, decoder_for
 
 _LIBRARIES = ("h5py", "h5netcdf", "netCDF4", "scipy.io")
 _NETCDF_LOCK = threading.Lock()  # the C library must not be entered by two threads
+_MOST_RUN_BYTES = 2**28  # in a run of rows that takes in whole stored chunks
 
 
 def _is_found(source: str, virtual: str) -> bool:
@@ -135,3 +141,20 @@ class StoredArray:
     def __getitem__(self, key: Any) -> np.ndarray:
         values = self._stored(key)
         return self._decoder(values) if self._decoder else np.asarray(values, self.dtype)
+
+
+def _computed(result: da.Array, columns: Sequence[Any] | None, name: str) -> np.ndarray:
+    return result.compute(scheduler="threads")
+
+
+def open_stored(data: Any) -> Rows:
+    """Like a memory map: read a run at a time, in this process, and results are computed at once.
+
+    The file may be closed later, and an open one cannot be sent to workers.
+    """
+    array = StoredArray(data)
+    row_bytes = max(math.prod(array.shape[1:]) * array.dtype.itemsize, 8)
+    step = array.chunks[0] if array.chunks and array.chunks[0] * row_bytes <= _MOST_RUN_BYTES else 1
+    length = step * max(1, CHUNK_BYTES // (step * row_bytes))
+    rows = open_array(chunked(array, chunks=(length,)), numeric=True)
+    return replace(rows, wrap=_computed, in_memory=True)

@@ -17,8 +17,7 @@ from dask.array.utils import meta_from_array
 
 from dask_sketch.errors import MissingPathError
 from dask_sketch.features.layout import Layout
-from dask_sketch.io.inputs import open_rows
-from dask_sketch.io.opening import is_openable, open_data
+from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.kernels.hashing import hash_bytes, utf8
 from dask_sketch.kernels.words import MISSING
 from dask_sketch.rows.blocks import Rows
@@ -85,9 +84,9 @@ def _from_sequence(data: Sequence[Any]) -> np.ndarray:
 
 def as_collection(data: Any) -> Any:
     """Python's and Arrow's containers as NumPy or pandas ones, and paths opened."""
-    if is_openable(data) and not isinstance(data, list | tuple | dict | pa.Table | pa.RecordBatch):
+    if not isinstance(data, list | tuple | dict | pa.Table | pa.RecordBatch):
         try:
-            return open_data(data)
+            data = opened(data, keep_ids=False)
         except MissingPathError as error:
             raise MissingPathError(f"{error} For text that is an item, use a list.") from None
     if is_single(data):

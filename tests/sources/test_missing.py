@@ -172,9 +172,7 @@ def test_floats_that_may_be_unpacked_already_are_left_alone():
 
 
 def test_an_hdf5_dataset_is_read_in_runs(tmp_path, rng, monkeypatch):
-    from dask_sketch.io import declared
-
-    monkeypatch.setattr(declared, "CHUNK_BYTES", 2000)
+    monkeypatch.setattr("dask_sketch.sources.stored.CHUNK_BYTES", 2000)
     values, sizes = rng.normal(size=(500, 4)), []
 
     class Watched(h5py.Dataset):
