@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 
-from dask_sketch.clustering.centers import Centers
+from dask_sketch.clustering.centers import Centers, LloydSums
 from dask_sketch.clustering.kmeans import Effort, kmeans
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import Found, scaled
+from dask_sketch.kernels.csr import Matrix, dense
 from dask_sketch.limits import LARGEST_VALUE
 
 _SLICE_VALUES = 2**18  # bounds the float64 copies of rows, and of their distances
@@ -22,18 +23,14 @@ _REFILLS = 2  # each fills the gaps from better centres, and costs a whole searc
 _WORTH_REFILLING = 0.995  # of the loss
 
 
-@dataclass(frozen=True)
-class Step:
-    """What some rows say about the centres. Those of further rows add to it."""
+class _Assigned(NamedTuple):
+    """A slice of the rows, each compared with its nearest centre."""
 
-    mass: np.ndarray  # (k,)
-    pulls: np.ndarray  # (k, d), the weight of the rows with each column; for medians, over distance
-    offsets: np.ndarray  # (k, d), the sum of pull × (row − centre)
-    loss: float
-
-    def __add__(self, other: Step) -> Step:
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Step(*(mine + theirs for mine, theirs in pairs))
+    part: slice
+    present: np.ndarray  # (n, d), where the rows have values
+    labels: np.ndarray  # (n,)
+    offsets: np.ndarray  # (n, d), row − centre, and zero in a gap
+    squares: np.ndarray  # (n,), the squared distances
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +40,13 @@ class AvailableCenters(Centers):
     A column in which the centres are NaN had no values in the fit, and is ignored.
     """
 
-    def _slices(self, values: Any) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    def _slices(self, values: Matrix) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Dense float64 rows with the centres' mean in their gaps, and where they have values."""
         step = max(64, _SLICE_VALUES // max(values.shape[1], len(self.points)))
         origin = self.points.mean(axis=0)
         for start in range(0, values.shape[0], step):
             rows = values[start : start + step]
-            rows = (rows.toarray() if scipy.sparse.issparse(rows) else rows).astype(np.float64)
+            rows = dense(rows).astype(np.float64)
             present = (np.abs(rows) < LARGEST_VALUE) & ~np.isnan(origin)
             yield slice(start, start + step), np.where(present, rows, origin), present
 
@@ -69,31 +66,25 @@ class AvailableCenters(Centers):
             squares[at, center] = np.square(scaled(offsets, self.factors)).sum(axis=1)
         return squares
 
-    def _assigned(self, values: Any) -> Iterator[tuple[Any, ...]]:
-        """For slices of rows: where they have values, their labels, offsets and squares."""
+    def _assigned(self, values: Matrix) -> Iterator[_Assigned]:
         for part, rows, present in self._slices(values):
             labels = self._squares(rows, present).argmin(axis=1)
             offsets = np.where(present, rows - self.points[labels], 0.0)
-            yield (
-                part,
-                present,
-                labels,
-                offsets,
-                np.square(scaled(offsets, self.factors)).sum(axis=1),
-            )
+            squares = np.square(scaled(offsets, self.factors)).sum(axis=1)
+            yield _Assigned(part, present, labels, offsets, squares)
 
-    def nearest(self, prepared: Any) -> Found:
+    def nearest(self, prepared: Matrix) -> Found:
         labels, squares = np.empty(prepared.shape[0], np.int32), np.empty(prepared.shape[0])
         for part, present, found, _, lengths in self._assigned(prepared):
             some = present.any(axis=1)
             labels[part], squares[part] = np.where(some, found, -1), np.where(some, lengths, np.nan)
         return labels, squares
 
-    def exactly(self, prepared: Any) -> Found:
+    def exactly(self, prepared: Matrix) -> Found:
         labels, squares = self.nearest(prepared)
         return labels, self.objective.losses(squares)
 
-    def assigned(self, values: Any) -> np.ndarray:
+    def assigned(self, values: Matrix) -> np.ndarray:
         result, d = np.empty((values.shape[0], 2)), np.count_nonzero(~np.isnan(self.points[0]))
         for part, present, labels, _, squares in self._assigned(values):
             count = present.sum(axis=1)
@@ -101,7 +92,7 @@ class AvailableCenters(Centers):
             result[part, 1] = np.sqrt(squares * d / np.where(count, count, np.nan))
         return result
 
-    def distances(self, values: Any) -> np.ndarray:
+    def distances(self, values: Matrix) -> np.ndarray:
         """(n, k) distances, scaled up to all the columns, as `nan_euclidean_distances` does."""
         result = np.empty((values.shape[0], len(self.points)))
         d = np.count_nonzero(~np.isnan(self.points[0]))
@@ -111,29 +102,27 @@ class AvailableCenters(Centers):
             result[part] = np.sqrt(squares * d / np.where(count, count, np.nan))
         return result
 
-    def step(self, values: Any, weights: np.ndarray) -> Step:
-        """The sums for one step of Lloyd's algorithm, or for medians of Weiszfeld's."""
+    def sums(self, values: Matrix, weights: np.ndarray) -> LloydSums:
         k, shape = len(self.points), self.points.shape
-        total = Step(np.zeros(k), np.zeros(shape), np.zeros(shape), 0.0)
+        resting = np.zeros(k)
+        total = LloydSums(np.zeros(k), np.zeros(shape), resting, np.zeros(shape), 0.0)
         for part, present, labels, offsets, squares in self._assigned(values):
-            losses, own = self.objective.losses(squares), weights[part] * present.any(axis=1)
-            # Without a floor on the distance, a median that sits on a row would never leave.
-            pulls = (
-                own / (losses + 1e-3 * losses.mean() + 1e-150) if self.objective.medians else own
-            )
-            members = scipy.sparse.csc_array(
-                (pulls, labels, np.arange(len(own) + 1)), (k, len(own))
-            )
-            sums = members @ present.astype(np.float64), members @ offsets
-            total += Step(np.bincount(labels, own, k), *sums, float(own @ losses))
+            losses = self.objective.losses(squares)
+            pulls = own = weights[part] * present.any(axis=1)
+            if self.objective.medians:
+                # Without a floor on the distance, a median that sits on a row would never leave.
+                pulls = own / (losses + 1e-3 * losses.mean() + 1e-150)
+            n = len(own)
+            members = scipy.sparse.csc_array((pulls, labels, np.arange(n + 1)), (k, n))
+            mass, by_column = np.bincount(labels, own, k), members @ present.astype(np.float64)
+            total += LloydSums(mass, by_column, resting, members @ offsets, float(own @ losses))
         return total
 
-    def moved(self, step: Step) -> AvailableCenters:
-        """After `step`. A centre stays where it is in any column that none of its rows has."""
-        moves = np.divide(
-            step.offsets, step.pulls, out=np.zeros_like(step.pulls), where=step.pulls > 0
-        )
-        return replace(self, points=self.points + moves)
+    def moved(self, sums: LloydSums) -> tuple[Self, float]:
+        """A centre stays where it is in any column that none of its rows has."""
+        pulls = sums.pulls
+        moves = np.divide(sums.offsets, pulls, out=np.zeros_like(pulls), where=pulls > 0)
+        return replace(self, points=self.points + moves), sums.loss
 
 
 @dataclass(frozen=True)
@@ -146,20 +135,22 @@ class Descent:
     n_steps: int
 
 
-def descend(values: Any, weights: np.ndarray, start: AvailableCenters, effort: Effort) -> Descent:
+def descend(
+    values: Matrix, weights: np.ndarray, start: AvailableCenters, effort: Effort
+) -> Descent:
     """Steps from `start`, until one takes less than `effort.tolerance` off the loss."""
     affordable = max(int(_LONGEST_DESCENT / (2 * len(weights) * start.points.size)), 3)
-    centers, step, count = start, start.step(values, weights), 0
+    centers, sums, count = start, start.sums(values, weights), 0
     while count < min(effort.max_steps, affordable):
-        centers, before, count = centers.moved(step), step.loss, count + 1
-        step = centers.step(values, weights)
-        if before - step.loss <= effort.tolerance * step.loss:
+        centers, before = centers.moved(sums)
+        sums, count = centers.sums(values, weights), count + 1
+        if before - sums.loss <= effort.tolerance * sums.loss:
             break
-    return Descent(centers, step.mass, step.loss, count)
+    return Descent(centers, sums.mass, sums.loss, count)
 
 
 def kmeans_with_gaps(
-    values: Any,
+    values: Matrix,
     weights: np.ndarray,
     mean: AvailableCenters,
     k: int,
@@ -171,12 +162,12 @@ def kmeans_with_gaps(
     The search for whole rows runs on those that are whole, or with the mean in the gaps. It runs
     again with each row's own centre in them, which lets it mend what the first start missed.
     """
-    rows = values.toarray() if scipy.sparse.issparse(values) else values
+    rows = dense(values)
     empty, factors = np.isnan(mean.points[0]), mean.factors
     present = np.abs(rows) < np.float64(LARGEST_VALUE)
     whole = (present | empty).all(axis=1)
 
-    def searched(filling: np.ndarray, chosen: Any = slice(None)) -> Descent:
+    def searched(filling: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> Descent:
         filled = np.nan_to_num(np.where(present, rows, filling)[chosen])
         points = Points(scaled(filled, factors), weights[chosen])
         found = kmeans(points, k, mean.objective, rng, effort).centers

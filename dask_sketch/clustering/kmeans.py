@@ -7,6 +7,7 @@ work and not time, so a seed gives the same centres on any number of cores.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -145,7 +146,7 @@ def _by_regions(
     points: Points, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
 ) -> np.ndarray:
     """Starting centres from a coarse clustering, and then one of each coarse cluster alone."""
-    count = -(-k // _REGION)
+    count = math.ceil(k / _REGION)
     coarse = kmeans(points, count, objective, rng, Effort(max_steps=5, budget=0.0))
     groups, losses = members(coarse.labels, count), np.bincount(coarse.labels, coarse.losses, count)
     # A quarter more than are wanted, so that merges can mend a region's wrong share.

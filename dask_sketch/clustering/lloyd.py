@@ -10,6 +10,7 @@ import scipy.sparse
 
 from dask_sketch.clustering.points import Points
 from dask_sketch.kernels import csr
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.kernels.lengths import directions
 
@@ -37,7 +38,7 @@ class Objective:
         return centers
 
 
-def unit_rows(values: Any, *, widen: bool = False) -> Any:
+def unit_rows(values: Matrix, *, widen: bool = False) -> Any:
     """Each row at unit length, in float32 if that holds the values, unless told to `widen`.
 
     A row of zeros has no direction, and gets NaN.
@@ -87,7 +88,7 @@ def weiszfeld_pulls(weights: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarra
 
 
 def shifts(
-    offsets: np.ndarray, pulls: np.ndarray, resting: np.ndarray, factors: Any = 1.0
+    offsets: np.ndarray, pulls: np.ndarray, resting: np.ndarray, factors: np.ndarray | float = 1.0
 ) -> np.ndarray:
     """How far each centre moves, given its summed pulls and pulled `offsets`.
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from dask_sketch.clustering.search import Found, Frame, Index, canonical, suits_int8
 from dask_sketch.kernels import csr, distances, search_sparse
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.kernels.search_int8 import Codes
 from dask_sketch.threads import in_parallel
@@ -22,7 +22,7 @@ _FEW_VALUES = 2**14  # sorting these takes a few milliseconds
 
 
 def add_offsets(
-    values: Any,
+    values: Matrix,
     chosen: np.ndarray,
     centers: np.ndarray,
     labels: np.ndarray,
@@ -46,7 +46,7 @@ class Points:
     """
 
     def __init__(
-        self, values: Any, weights: np.ndarray | None = None, spreads: np.ndarray | None = None
+        self, values: Matrix, weights: np.ndarray | None = None, spreads: np.ndarray | None = None
     ) -> None:
         self.values, self.is_sparse = canonical(values), scipy.sparse.issparse(values)
         count, self.n_columns = values.shape
@@ -122,8 +122,10 @@ class Points:
         index = Index(centers, frame=None if self.is_sparse else self._frame)
         found = np.empty(len(self), np.int32) if labels is None else labels.copy()
         squares, unit = np.empty(len(self)), self.weights.mean()
-        weights = read_only(self.weights[: 0 if mass is None else None] / unit)
-        mass = np.empty(0) if mass is None else np.maximum(mass / unit, 1e-30)
+        if mass is None:  # empty arrays turn Hartigan's rule off
+            weights, mass = read_only(np.empty(0)), np.empty(0)
+        else:
+            weights, mass = read_only(self.weights / unit), np.maximum(mass / unit, 1e-30)
         wide = not self.is_sparse and suits_int8(len(index), self.n_columns)
         codes = self._codes if wide and index.panels is not None else None
         margin = 1.0 if exact else _DEVIATIONS / np.sqrt(self.n_columns)
@@ -166,5 +168,5 @@ class Points:
             add_offsets(self.values, chosen[mine], centers, labels[mine], pulls[mine], sums)
 
         wide = not self.is_sparse and self.n_columns >= 32
-        in_parallel(add, len(centers), len(chosen) * self.n_columns * wide)
+        in_parallel(add, len(centers), len(chosen) * self.n_columns if wide else 0)
         return sums

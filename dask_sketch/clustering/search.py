@@ -20,6 +20,7 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch.kernels import csr, distances, search_float, search_int8, search_sparse
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import as_floats, read_only
 from dask_sketch.kernels.reading import Source, readable
 from dask_sketch.kernels.search_int8 import Codes, Panels
@@ -40,7 +41,7 @@ def suits_int8(k: int, d: int) -> bool:
     return search_int8.IS_SUPPORTED and wide and d <= search_int8.MOST_COLUMNS
 
 
-def canonical(values: Any) -> Any:
+def canonical(values: Matrix) -> Any:
     """Rows in a form that every kernel takes: C-ordered floats, or float64 CSR with no repeats."""
     return csr.canonical(values) if scipy.sparse.issparse(values) else as_floats(values)
 
@@ -106,7 +107,7 @@ class Index:
         self._weighted, self._given_frame = factors is not None, frame
         self._check_width(self.factors[None])
 
-    def _check_width(self, values: Any) -> None:
+    def _check_width(self, values: Matrix) -> None:
         """The kernels take pointers, so nothing else would notice rows of another length."""
         if values.shape[1:] != self.centers.shape[1:]:
             raise ValueError(
@@ -180,7 +181,7 @@ class Index:
             rest = slice(done, None)
             search(starts[rest], *stored, self._columns, self._square_tree, *others(rest))
 
-    def nearest(self, values: Any) -> Found:
+    def nearest(self, values: Matrix) -> Found:
         """Each row's nearest centre and squared distance; -1 and infinity if it is not finite.
 
         The labels are exact. The distances are good to float32 in `frame`.
@@ -258,7 +259,7 @@ class Index:
                 values[doubtful], first, first + len(self)
             )
 
-    def nearest_in_range(self, values: Any, first: np.ndarray, stop: np.ndarray) -> Found:
+    def nearest_in_range(self, values: Matrix, first: np.ndarray, stop: np.ndarray) -> Found:
         """In float64, the nearest to row i of the centres from `first[i]` up to `stop[i]`."""
         self._check_width(values)
         values, count = canonical(values), values.shape[0]
@@ -274,11 +275,11 @@ class Index:
             distances.nearest_in_range(values, self.factors, self.centers, *per_row)
         return found
 
-    def squares_to(self, values: Any, labels: np.ndarray) -> np.ndarray:
+    def squares_to(self, values: Matrix, labels: np.ndarray) -> np.ndarray:
         """In float64, each row's squared distance to the centre that it is labelled with."""
         return self.nearest_in_range(values, np.maximum(labels, 0), labels + 1)[1]
 
-    def distances(self, values: Any) -> np.ndarray:
+    def distances(self, values: Matrix) -> np.ndarray:
         """(n, k) distances; NaN for a row that is not finite."""
         rows, sparse = canonical(values), scipy.sparse.issparse(values)
         with np.errstate(all="ignore"):

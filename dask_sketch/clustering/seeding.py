@@ -3,6 +3,8 @@
 That spends centres where they save most, which k-means++ alone does only on average.
 """
 
+import math
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
@@ -35,8 +37,9 @@ def d2_seeds(
     labels, losses, taken = np.zeros(len(points), np.int32), points.weights, 0
     best = np.full(len(points), np.inf)
     while taken < count:
-        wanted = min(-(-count // rounds) if taken else max(count // (4 * rounds), 1), count - taken)
-        chosen = draw(losses, wanted, rng)
+        # The first round goes by weight alone, so it is small.
+        wanted = math.ceil(count / rounds) if taken else max(count // (4 * rounds), 1)
+        chosen = draw(losses, min(wanted, count - taken), rng)
         if not len(chosen):
             break
         seeds.append(points.rows(chosen))

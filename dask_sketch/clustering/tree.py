@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from dask_sketch.clustering.lloyd import Objective, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import Index
 from dask_sketch.clustering.seeding import d2_seeds, members
+from dask_sketch.kernels.csr import Matrix
 
 _FAR = 9.0  # a row overflows beyond three of its parent's radii, if that is far for the data too
 # A vectorised search of one parent repays its set-up past these rows × anchors, and anchors.
@@ -114,7 +114,7 @@ class Tree:
     def _branch(self, parent: int) -> Index:
         return Index(self.anchors[self.starts[parent] : self.starts[parent + 1]], self.factors)
 
-    def cells(self, values: Any) -> np.ndarray:
+    def cells(self, values: Matrix) -> np.ndarray:
         """The cell of each row, which no other row has a say in; -1 if it is not finite."""
         parents, anchors, beacons = self._indexes
         above = parents.nearest(values)[0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.sparse
 from scipy.optimize import linear_sum_assignment
 
 from dask_sketch import engine, limits
-from dask_sketch.clustering.centers import Centers
+from dask_sketch.clustering.centers import Centers, LloydSums
 from dask_sketch.clustering.kmeans import Effort, kmeans
 from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
@@ -23,9 +24,8 @@ from dask_sketch.features.space import Space
 from dask_sketch.io.inputs import matched_points
 from dask_sketch.kernels.clip import normalize
 from dask_sketch.rows.blocks import Block, Rows
-from dask_sketch.sampling.drawing import WeightedSample, resample, sample_size
+from dask_sketch.sampling.drawing import WeightedSample, resample, sample_size, without_far_rows
 from dask_sketch.sketching.plain import Gathered
-from dask_sketch.sketching.refining import lloyd_pass
 from dask_sketch.solvers.cells import cluster_cells
 from dask_sketch.solvers.fourier.diagnostics import residuals
 from dask_sketch.solvers.fourier.kmeans import decode_kmeans
@@ -196,8 +196,11 @@ class Task:
         checked = found.residual, found.expected_residual
         return Clusters(centers, found.weights * weight, loss * weight, 0, found.decoder, checked)
 
-    def refined(self, found: Clusters, rows: Rows, space: Space, passes: int) -> Clusters:
-        """After exactly `passes` reads. Decoded centres spend the first on a sample to search."""
+    def refined(self, found: Clusters, rows: Rows, space: Space | None, passes: int) -> Clusters:
+        """After exactly `passes` reads. Decoded centres spend the first on a sample to search.
+
+        Rows that a sketch in this `space` skips are left out.
+        """
         for number in range(1, passes + 1):
             if number == 1 and found.decoder != "lloyd":
                 size = sample_size(self.k, rows.n_columns)
@@ -205,11 +208,20 @@ class Task:
                 best = self._on(sample, found.centers.factors, found.centers)
                 centers, mass, loss, steps = best.centers, best.mass, best.loss, best.n_steps
             else:
-                label = f"refining {number}/{passes}"
-                centers, mass, loss = lloyd_pass(rows, found.centers, space, label)
-                steps = found.n_steps + 1
+                of_block = partial(_lloyd_sums, found.centers, space)
+                reduction = engine.Reduction(rows, of_block, name="refine")
+                sums = reduction.compute(f"refining {number}/{passes}")
+                centers, loss = found.centers.moved(sums)
+                mass, steps = sums.mass, found.n_steps + 1
             found = replace(found, centers=centers, mass=mass, loss=loss, n_steps=steps)
         return found
+
+
+def _lloyd_sums(centers: Centers, space: Space | None, block: Block) -> LloydSums:
+    if space is not None:
+        block = without_far_rows(block, space)
+    weights = np.ones(len(block)) if block.weights is None else block.weights
+    return centers.sums(block.values, np.where(np.isfinite(weights), weights, 0.0))
 
 
 def _total_weight(sketch: Sketch) -> float:

@@ -3,29 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from dask_sketch import engine
 from dask_sketch.clustering.centers import Centers
-from dask_sketch.clustering.gaps import AvailableCenters, Step, descend, kmeans_with_gaps
+from dask_sketch.clustering.gaps import AvailableCenters, descend, kmeans_with_gaps
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.estimators.clusters import Clusters, Task
 from dask_sketch.features.space import Space
-from dask_sketch.rows.blocks import Block, Rows
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.drawing import WeightedSample, resample
 from dask_sketch.sketching.plain import Gathered
 from dask_sketch.threads import one_blas_thread
 
 _UNCHECKED = np.nan, np.nan  # a pairwise sketch has no residual to measure centres by
-
-
-def _step(centers: AvailableCenters, block: Block) -> Step:
-    weights = np.ones(len(block)) if block.weights is None else block.weights
-    return centers.step(block.values, np.where(np.isfinite(weights), weights, 0.0))
 
 
 def _available(centers: Centers) -> AvailableCenters:
@@ -63,10 +56,8 @@ class GappedTask(Task):
         total = loss + found.loss
         return Clusters(found.centers, found.mass, total, found.n_steps, residuals=_UNCHECKED)
 
-    def refined(self, found: Clusters, rows: Rows, space: Space, passes: int) -> Clusters:
-        for number in range(1, passes + 1):
-            centers = _available(found.centers)
-            reduction = engine.Reduction(rows, partial(_step, centers), name="refine")
-            step = reduction.compute(f"refining {number}/{passes}")
-            found = replace(found, centers=centers.moved(step), mass=step.mass, loss=step.loss)
-        return replace(found, n_steps=found.n_steps + passes)
+    def refined(self, found: Clusters, rows: Rows, space: Space | None, passes: int) -> Clusters:
+        # A space would have every row with a gap left out.
+        return super().refined(
+            replace(found, centers=_available(found.centers)), rows, None, passes
+        )

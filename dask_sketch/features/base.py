@@ -17,6 +17,7 @@ from dask_sketch.features.pooling import Noise
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Moments, Totals
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.store import Record, kinds
 from dask_sketch.store.saveable import Saveable
 
@@ -109,7 +110,7 @@ class FeatureMap(Frozen, Saveable):
 
     @abstractmethod
     def _accumulate(
-        self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+        self, rows: Matrix, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
         """The totals of real `rows`, of which there may be none.
 

@@ -21,6 +21,7 @@ from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import cells as loop
 from dask_sketch.kernels import csr
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.limits import LARGEST_VALUE
@@ -110,7 +111,7 @@ class CellFeatures(FeatureMap):
         return result.reshape(len(rows), self.size)
 
     def _accumulate(
-        self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+        self, rows: Matrix, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
         rows, gains = canonical(rows), 1 / self.space.spread
         cells = self.tree.cells(rows)

@@ -16,6 +16,7 @@ from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels.clipped_cells import BITS, PANEL, sum_cells
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats, read_only
 from dask_sketch.kernels.simd import round_up
@@ -108,7 +109,7 @@ class ClippedCells(FeatureMap):
         return np.repeat(self.factors, [1, self.n_columns, 1], axis=1).astype(np.int64)
 
     def _sums(
-        self, rows: Any, weights: np.ndarray | None, low: Any = -np.inf, high: Any = np.inf
+        self, rows: Matrix, weights: np.ndarray | None, low: Any = -np.inf, high: Any = np.inf
     ) -> Exact:
         """Σ w Φ(x) over the finite rows, each first clipped to a box. Weights are in (0, 1]."""
         d, center, scale = self.n_columns, self.center, self.space.scale
@@ -122,7 +123,7 @@ class ClippedCells(FeatureMap):
         return Exact.from_integers(terms, -BITS).times(self._each_factor.ravel(), -FACTOR_BITS)
 
     def _accumulate(
-        self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+        self, rows: Matrix, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
         given = np.ones(rows.shape[0]) if weights is None else weights
         sums, weight, counts = Exact.zeros(self.size), Exact.zeros(2), np.zeros(2, np.int64)

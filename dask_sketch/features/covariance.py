@@ -19,6 +19,7 @@ from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space, varies
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr, int16, narrow, products, sparse
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.kernels.reading import readable
@@ -34,6 +35,8 @@ _SHRINK_STEP = 4  # a far row is halved a multiple of this many times
 _NARROW = 128  # with this few columns, reading the rows costs more than multiplying them
 _CACHED_VALUES, _MOST_VALUES = 2**17, 2**24  # in the rows of one product
 
+_Products = products.Accumulator | sparse.Products
+
 
 def whole_size(n_columns: int) -> int:
     """The size of a sketch that holds the whole covariance."""
@@ -44,10 +47,10 @@ def _count_probes(request: Request, n_columns: int) -> int | None:
     """How many probes `request` calls for; None if the whole covariance fits."""
     size = request.size
     if size is None:
+        if n_columns <= WHOLE_UP_TO:
+            return None
         wanted = max(PROBES_PER_COMPONENT * request.k, _FEWEST_PROBES) * n_columns
-        size = min(
-            max(wanted, whole_size(WHOLE_UP_TO) * (n_columns <= WHOLE_UP_TO)), limits.MAX_SIZE
-        )
+        size = min(wanted, limits.MAX_SIZE)
     if size >= whole_size(n_columns):
         return None
     needed = min(request.k * n_columns, whole_size(n_columns))
@@ -157,23 +160,25 @@ class CovarianceFeatures(FeatureMap):
         return bool(finest < 2.0**-6 or spreads.max(initial=0) > 2.0**16)
 
     def _accumulate(
-        self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+        self, rows: Matrix, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
         """Every row reaches every feature, so `keys` and `sampling` play no part."""
         if weights is None or not weights.any():
-            rows, classes = rows if weights is None else rows[:0], [(None, None, 0)]
-        else:
-            classes = weight_classes(weights)  # type: ignore[assignment]
+            return reduce(
+                add, self._class_runs(rows if weights is None else rows[:0], None, None, 0)
+            )
+        classes = weight_classes(weights)
         return reduce(add, (part for one in classes for part in self._class_runs(rows, *one)))
 
-    def _class_runs(self, rows: Any, chosen: Any, weights: Any, exponent: int) -> Iterator[Totals]:
+    def _class_runs(
+        self, rows: Matrix, chosen: Any, weights: Any, exponent: int
+    ) -> Iterator[Totals]:
         """Totals of `rows[chosen]`, or of all of them with unit weights if `chosen` is None."""
         count = rows.shape[0] if chosen is None else len(chosen)
         weights = None if weights is None else weights.astype(np.float64)
         if self.probes is not None or self.n_columns > narrow.WIDEST:
-            chosen, weights = (
-                (np.arange(count), np.ones(count)) if chosen is None else (chosen, weights)
-            )
+            if chosen is None:
+                chosen, weights = np.arange(count), np.ones(count)
             yield from self._runs(rows, chosen, weights, exponent, 0)
             return
         for start in range(0, max(count, 1), narrow.MAX_ROWS):
@@ -213,7 +218,7 @@ class CovarianceFeatures(FeatureMap):
         return units if on_grid and within and worthwhile else None
 
     def _runs(
-        self, rows: Any, chosen: np.ndarray, weights: np.ndarray, exponent: int, shrink: int
+        self, rows: Matrix, chosen: np.ndarray, weights: np.ndarray, exponent: int, shrink: int
     ) -> Iterator[Totals]:
         """Totals of `rows[chosen]`, with `weights` × 2^`exponent`, halved `shrink` times."""
         skips_zeros = csr.stays_sparse(rows, self.center)
@@ -222,18 +227,16 @@ class CovarianceFeatures(FeatureMap):
         for start in range(0, max(len(chosen), 1), most):
             part, factors = chosen[start : start + most], weights[start : start + most]
             outer, diagonal, levels = multiply(rows, part, _roots(factors), shrink)
-            squares, counts = (
-                _squares(factors[levels == 0]),
-                (np.sum(levels == 0), np.sum(levels < 0)),
-            )
+            squares = _squares(factors[levels == 0])
+            counts = int(np.sum(levels == 0)), int(np.sum(levels < 0))  # rows added, and skipped
             yield self._totals(outer, diagonal, squares, counts, exponent, shrink)
             for level in np.unique(levels[levels > 0]).tolist():
                 far = levels == level
                 yield from self._runs(rows, part[far], factors[far], exponent, level)
 
     def _sparse_products(
-        self, rows: Any, chosen: np.ndarray, roots: np.ndarray, shrink: int
-    ) -> tuple[Any, Any, np.ndarray]:
+        self, rows: Matrix, chosen: np.ndarray, roots: np.ndarray, shrink: int
+    ) -> tuple[_Products, _Products, np.ndarray]:
         """As `_dense_products`, from the stored values alone."""
         d, probes = self.n_columns, self.probes
         factors = np.ldexp(1 / self.space.spread, -shrink)
@@ -257,8 +260,8 @@ class CovarianceFeatures(FeatureMap):
         return outer, diagonal, levels
 
     def _dense_products(
-        self, rows: Any, chosen: np.ndarray, roots: np.ndarray, shrink: int
-    ) -> tuple[Any, Any, np.ndarray]:
+        self, rows: Matrix, chosen: np.ndarray, roots: np.ndarray, shrink: int
+    ) -> tuple[_Products, _Products, np.ndarray]:
         """The products and squares of the rows that fit the grid, and `_halvings` for the rest."""
         d, step = self.n_columns, self._step
         factors = np.ldexp(1 / self.space.spread, -shrink)
@@ -293,10 +296,10 @@ class CovarianceFeatures(FeatureMap):
 
     def _totals(
         self,
-        outer: Any,
-        diagonal: Any,
+        outer: _Products,
+        diagonal: _Products,
         weight_squares: int,
-        counts: tuple[Any, Any],
+        counts: tuple[int, int],
         exponent: int,
         shrink: int,
     ) -> Totals:
@@ -323,7 +326,7 @@ class CovarianceFeatures(FeatureMap):
         upper[:, -1] = False
         return upper
 
-    def _halvings(self, offsets: Any, shrink: int) -> np.ndarray:
+    def _halvings(self, offsets: Matrix, shrink: int) -> np.ndarray:
         """How often to halve each centred row so that it fits the grid; −1 if it is not finite."""
         reach = csr.largest(offsets, self.space.spread)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -351,7 +354,7 @@ def _squares(weights: np.ndarray) -> int:
     return int(np.rint(np.square(weights) * 2.0**_SQUARE_BITS).astype(np.int64).sum())
 
 
-def _taken(rows: Any, indices: np.ndarray) -> Any:
+def _taken(rows: Matrix, indices: np.ndarray) -> Any:
     """The rows at ascending `indices`."""
     consecutive = len(indices) and indices[-1] - indices[0] == len(indices) - 1
     return rows[indices[0] : indices[-1] + 1] if consecutive else rows[indices]

@@ -1,7 +1,6 @@
 """Choosing Fourier features with no tuning: basis, radii, size and subsampling."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from dask_sketch.features.base import Request
 from dask_sketch.features.operators import block_width
 from dask_sketch.features.space import Pilot, Space, varies
 from dask_sketch.features.totals import Totals
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.simd import round_up
 
 ROWS_PER_FEATURE = 40_000  # leaves a noise of 0.005 in each value, whose modulus is at most 1
@@ -79,7 +79,7 @@ def working_rank(n_columns: int, k: int) -> int:
 
 
 def leading_directions(
-    points: Any, weights: np.ndarray, rank: int, rng: np.random.Generator
+    points: Matrix, weights: np.ndarray, rank: int, rng: np.random.Generator
 ) -> np.ndarray:
     """An orthonormal basis (d, rank) of about the most variance, by subspace iteration."""
     scaled = points * np.sqrt(weights, dtype=np.float32)[:, None]

@@ -252,7 +252,7 @@ def _eigenfunctions(
     real = variances[order] > max(1e-12 * variances.max(), 1e-200)
     factors = real / np.sqrt(np.where(real, variances[order], 1.0))
     coefficients = root * centred(basis @ axes[:, order]) * factors
-    parts = np.array_split(points, -(-len(points) // 256))
+    parts = np.array_split(points, math.ceil(len(points) / 256))
     return np.vstack([kernel(part) @ coefficients for part in parts])
 
 

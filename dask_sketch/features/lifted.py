@@ -15,6 +15,7 @@ from dask_sketch.features.covariance import CovarianceFeatures
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
+from dask_sketch.kernels.csr import Matrix, dense
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.jit import as_floats
 from dask_sketch.store import Record
@@ -27,7 +28,7 @@ def dense_rows(pilot: Pilot, rng: np.random.Generator) -> tuple[np.ndarray, np.n
     """The pilot's rows in random order, as a NumPy array, and their weights, which sum to one."""
     order = rng.permutation(len(pilot.weights))[: max(_PILOT_VALUES // pilot.mean.size, 8)]
     rows, weights = pilot.rows[order], pilot.weights[order]
-    return rows.toarray() if hasattr(rows, "toarray") else rows, weights / weights.sum()
+    return dense(rows), weights / weights.sum()
 
 
 def symmetric(triangles: np.ndarray, size: int) -> np.ndarray:
@@ -68,7 +69,7 @@ class LiftedFeatures(FeatureMap):
         return self.linear._values(totals)
 
     def _accumulate(
-        self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+        self, rows: Matrix, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
         """Every row reaches every feature, so `keys` and `sampling` play no part."""
         linear, parts = self.linear._accumulate(rows, weights, keys, sampling), []

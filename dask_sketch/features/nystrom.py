@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -12,6 +11,7 @@ import scipy.linalg
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.kernels import products
+from dask_sketch.kernels.csr import Matrix
 
 ROW_BITS = 30  # a rounded row's entries may reach 2^30
 _LENGTH = 2.0 ** (53 - ROW_BITS)  # so with this ℓ₁ length, a projection is exact in float64
@@ -86,7 +86,7 @@ class Probes(Frozen):
         return products.Limbs.split(result, np.einsum("ij,ij->j", result, result))
 
 
-def _leading(rows: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+def _leading(rows: Matrix, count: int, rng: np.random.Generator) -> np.ndarray:
     """Up to `count` leading right singular vectors of `rows`, roughly, as rows of any length."""
     n_rows, n_columns = rows.shape
     if n_rows <= 2 or not (count and abs(rows).max()):  # two rows stand in for private data

@@ -8,7 +8,6 @@ from operator import add
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from dask_sketch import limits
 from dask_sketch.features.base import Request
@@ -16,6 +15,7 @@ from dask_sketch.features.covariance import CovarianceFeatures, whole_size
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space
 from dask_sketch.features.totals import Totals
+from dask_sketch.kernels.csr import Matrix, dense
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.limits import LARGEST_VALUE
 
@@ -65,9 +65,9 @@ class PairwiseFeatures(CovarianceFeatures):
             spaces = [Space(np.concatenate([self.center, zeros]), spread, spread)]
         return [CovarianceFeatures(space, None, self.k, self.probes) for space in spaces]
 
-    def _inputs(self, rows: Any) -> list[np.ndarray]:
+    def _inputs(self, rows: Matrix) -> list[np.ndarray]:
         """What each of `_parts` takes. A row that has no value at all stays missing."""
-        rows = (rows.toarray() if scipy.sparse.issparse(rows) else rows).astype(np.float64)
+        rows = dense(rows).astype(np.float64)
         present = np.abs(rows) < LARGEST_VALUE
         filled, marks = np.where(present, rows, self.center), present.astype(np.float64)
         filled[~present.any(axis=1)] = np.nan
@@ -79,7 +79,7 @@ class PairwiseFeatures(CovarianceFeatures):
         return np.hstack([part.transform(values) for part, values in pairs])
 
     def _accumulate(
-        self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+        self, rows: Matrix, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
         d = self.n_columns
         step = max(_SLICE_VALUES // d, min(_TALL_ROWS, _MOST_VALUES // d), 1)

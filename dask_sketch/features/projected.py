@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import accumulate as loop
 from dask_sketch.kernels import batches, csr, draws
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.kernels.reading import is_readable, readable
 from dask_sketch.kernels.simd import aligned
@@ -36,7 +37,8 @@ def weight_classes(weights: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray
     """
     positive = np.flatnonzero(weights > 0)
     fraction, power = np.frexp(weights[positive])
-    exponents = -(-(power - (fraction == 0.5)) // _WEIGHT_STEP) * _WEIGHT_STEP
+    ceilings = np.where(fraction == 0.5, power - 1, power)  # of log2(weight), exactly
+    exponents = ceilings + -ceilings % _WEIGHT_STEP  # rounded up to a multiple of the step
     for exponent in np.unique(exponents).tolist():
         chosen = positive[exponents == exponent]
         yield chosen, np.ldexp(weights[chosen], -exponent).astype(np.float32), exponent
@@ -46,7 +48,7 @@ def weight_classes(weights: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray
 class ProjectedFeatures(FeatureMap):
     """Φ(x) = f((x − center) Ω), where Ω is the working coordinates and then `operator`."""
 
-    _options = ("operator", "subsample", "sampling")
+    _options: ClassVar[tuple[str, ...]] = ("operator", "subsample", "sampling")
     _privacy_refusal = None
 
     operator: Operator
@@ -96,7 +98,7 @@ class ProjectedFeatures(FeatureMap):
         return {}
 
     def _accumulate(
-        self, rows: Any, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
+        self, rows: Matrix, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
         if weights is None or not weights.any():
             return self._run(
@@ -110,7 +112,7 @@ class ProjectedFeatures(FeatureMap):
 
     def _run(
         self,
-        rows: Any,
+        rows: Matrix,
         chosen: np.ndarray | None,
         weights: np.ndarray,
         keys: np.ndarray,
@@ -161,16 +163,14 @@ class ProjectedFeatures(FeatureMap):
                     run, counts = None, np.zeros(2, np.int64)
             for level, pieces in far.items():
                 at = np.concatenate(pieces)
-                again, factors = (
-                    at if chosen is None else chosen[at],
-                    weights[at] if weights.size else weights,
-                )
+                again = at if chosen is None else chosen[at]
+                factors = weights[at] if weights.size else weights
                 yield self._run(rows, again, factors, keys[at], sampling, exponent, level)
 
         far: dict[int, list[np.ndarray]] = {}  # rows to add again, by how often to halve them
         return reduce(add, parts())
 
-    def _halvings(self, offsets: Any, shrink: int) -> np.ndarray:
+    def _halvings(self, offsets: Matrix, shrink: int) -> np.ndarray:
         """How often to halve each centred row so that it fits; 0 if it is not finite."""
         levels = np.zeros(offsets.shape[0], np.int64)
         reach = csr.largest(offsets, np.minimum(self.space.spread, self.space.scale))

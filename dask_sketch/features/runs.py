@@ -1,5 +1,6 @@
 """Setting up the compiled sketching loop, and feeding it rows."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from dask_sketch.kernels.batches import (
     Frame,
     Moments,
 )
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.kernels.project import SPARE
 from dask_sketch.kernels.reading import Source
@@ -29,7 +31,7 @@ _BAND_ROWS = 64  # in a batch: a cache line of each band, even of bytes
 _FEWEST_ROWS = 16  # in a batch, to share the cost of loading the sums; 8 and 32 are 5% slower
 
 
-def walk_of(rows: Any, space: Space) -> int:
+def walk_of(rows: Matrix, space: Space) -> int:
     """How the kernel walks `rows`, which are readable or will be copied row by row."""
     if isinstance(rows, np.ndarray) and not rows.flags.c_contiguous:
         return BANDS
@@ -100,7 +102,8 @@ class Run:
     def add_dense(self, rows: np.ndarray, weights: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """Add readable `rows`, and return the indices of those that were set aside."""
         (n, d), walk = rows.shape, self._plan.frame.walk
-        overrun = -(-(-d % LANES) // d)  # the rows that a long row's last vector reaches into
+        padding = -d % LANES  # values past a row's end that its last vector reads
+        overrun = math.ceil(padding / d)  # the later rows that hold them
         body = max(n - overrun, 0) if walk == LONG else n - n % LANES
         aside = self._add(Source.of(rows)._replace(n_rows=body), weights, keys)
         if body == n:
@@ -112,7 +115,7 @@ class Run:
         source = Source.of(tail)._replace(n_rows=n - body)
         return np.concatenate([aside, body + self._add(source, weights[body:], keys[body:])])
 
-    def add_sparse(self, offsets: Any, weights: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    def add_sparse(self, offsets: Matrix, weights: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """As `add_dense`, for centred sparse rows. They are dense only once they are reduced."""
         fits = np.empty(offsets.shape[0], bool)
         rows = np.zeros((len(fits), self._frame.rank), np.float32)
@@ -175,13 +178,15 @@ def _batch(frame: Frame, n_rows: int, weighted: bool) -> Batch:
         n_rows,
         weighted,
         rows=aligned(n_rows * frame.stride + LANES),
-        bands=aligned(n_rows * frame.stride * (frame.walk == BANDS)),
+        bands=aligned(n_rows * frame.stride if frame.walk == BANDS else 0),
         reduced=aligned(n_rows * frame.reduced_stride),
         ones=np.ones(frame.rank, np.float32),
         kept=np.zeros(n_rows, np.int64),
         units=np.full(n_rows, 2.0**WAVE_BITS, np.float32),
         factors=np.full(n_rows, 2.0**SQUARE_BITS),
-        lane_factors=aligned((n_rows * frame.stride + LANES) * (frame.walk == PACKED), np.float64),
+        lane_factors=aligned(
+            n_rows * frame.stride + LANES if frame.walk == PACKED else 0, np.float64
+        ),
     )
 
 

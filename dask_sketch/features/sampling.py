@@ -31,7 +31,7 @@ class Sampling:
             return draws.ALL, 0
         if self.scheme != "block":
             return SCHEMES[self.scheme], self.per_row
-        blocks = -(-self.per_row // width)
+        blocks = math.ceil(self.per_row / width)
         return (draws.BLOCK, blocks) if blocks * width < size else (draws.ALL, 0)
 
     def slots(self, size: int, width: int) -> int:
@@ -40,4 +40,4 @@ class Sampling:
         if scheme != draws.BLOCK:
             return size
         share = min(max(self.enough / width, _LEAST_SHARE), 1.0) if count == 1 else 1.0
-        return int(-(-size // width) / share)
+        return int(math.ceil(size / width) / share)

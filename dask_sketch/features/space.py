@@ -12,6 +12,7 @@ from dask_sketch import limits
 from dask_sketch.errors import check_count
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.kernels import csr
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.store import Record
 
 # A sparse column that is stored in fewer rows than this is not centred, which would fill it. Its
@@ -44,14 +45,14 @@ def standard_units(mean: np.ndarray, variance: np.ndarray, n_rows: int) -> np.nd
 class Pilot:
     """Finite rows spread over the data, and the best known mean and variance of each column."""
 
-    rows: Any  # float64 (n, d): a NumPy array, or a CSR array of more than 64 columns
+    rows: Matrix  # float64 (n, d): a NumPy array, or a CSR array of more than 64 columns
     weights: np.ndarray  # (n,), summing to one
     mean: np.ndarray
     variance: np.ndarray
     is_exact: bool = False  # whether a pass measured the moments on all the rows
 
     @classmethod
-    def of(cls, rows: Any, weights: np.ndarray | None = None) -> Pilot:
+    def of(cls, rows: Matrix, weights: np.ndarray | None = None) -> Pilot:
         """A pilot whose moments are those of its rows."""
         weights = np.ones(rows.shape[0]) if weights is None else weights / weights.max()
         weights = weights / weights.sum()
@@ -68,13 +69,17 @@ class Pilot:
         return scipy.sparse.issparse(self.rows)
 
 
-def _stored_sums(rows: Any, weights: np.ndarray, values: Any = 1.0) -> np.ndarray:
+def _stored_sums(
+    rows: scipy.sparse.csr_array, weights: np.ndarray, values: Any = 1.0
+) -> np.ndarray:
     """For each column, the weighted sum of `values`, of which each stored entry has one."""
     terms = np.repeat(weights, np.diff(rows.indptr)) * values
     return np.bincount(rows.indices, terms, rows.shape[1]).astype(np.float64)
 
 
-def _sparse_moments(rows: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sparse_moments(
+    rows: scipy.sparse.csr_array, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     full = np.bincount(rows.indices, minlength=rows.shape[1]) == rows.shape[0]
     zeros = np.where(full, 0.0, np.maximum(1 - _stored_sums(rows, weights), 0.0))
     origin = rows[[0]].toarray()[0] * full  # so that a constant column has exactly no variance
@@ -139,19 +144,19 @@ class Space(Frozen):
         """The number of working coordinates."""
         return self.n_columns if self.basis is None else self.basis.shape[1]
 
-    def offsets(self, rows: Any) -> Any:
+    def offsets(self, rows: Matrix) -> Any:
         """x − center for each row. Sparse rows give a CSR array."""
         if scipy.sparse.issparse(rows):
             return csr.centred(rows, self.center)
         with np.errstate(over="ignore"):
             return rows - self.center
 
-    def too_far(self, rows: Any) -> np.ndarray:
+    def too_far(self, rows: Matrix) -> np.ndarray:
         """Which rows a sketch skips, as not finite or so large that squares could overflow."""
         units = np.minimum(np.minimum(self.spread, self.scale), 1.0)
         return ~(csr.largest(self.offsets(rows), units) < limits.LARGEST_VALUE)
 
-    def scaled(self, rows: Any) -> Any:
+    def scaled(self, rows: Matrix) -> Any:
         """(x − center) / scale for each row. Sparse rows give a CSR array."""
         offsets = self.offsets(rows)
         if not scipy.sparse.issparse(offsets):
@@ -159,12 +164,12 @@ class Space(Frozen):
         parts = offsets.data / self.scale[offsets.indices], offsets.indices, offsets.indptr
         return scipy.sparse.csr_array(parts, shape=offsets.shape)
 
-    def to_working(self, rows: Any) -> np.ndarray:
+    def to_working(self, rows: Matrix) -> np.ndarray:
         """Dense or sparse (n, d) in the data's units to (n, rank)."""
         scaled = self.scaled(rows)
         if self.basis is not None:
             return scaled @ self.basis
-        return scaled.toarray() if scipy.sparse.issparse(scaled) else scaled
+        return csr.dense(scaled)
 
     def to_data(self, points: np.ndarray, mean: np.ndarray | None = None) -> np.ndarray:
         """(n, rank) to (n, d). What the basis leaves out comes from `mean`, or from the centre."""

@@ -1,12 +1,15 @@
 """Sparse rows in the one form that kernels are compiled for, and their offsets from a centre."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from dask_sketch.kernels.jit import read_only
+
+#: Rows in memory, of shape (n, d).
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 _SLICE_VALUES = 2**20  # bounds the copy that centring makes
 # Past this share of the columns, vector instructions on dense rows beat skipping the zeros.
@@ -25,6 +28,11 @@ class Entries(NamedTuple):
         """The arrays of `rows`, which `canonical` or `centred` gave."""
         parts = (rows.indptr, np.int64), (rows.indices, np.int32), (rows.data, np.float64)
         return cls(*(read_only(part.astype(dtype, copy=False)) for part, dtype in parts))
+
+
+def dense(rows: Matrix) -> np.ndarray:
+    """`rows` as a NumPy array, which is a copy only if they were sparse."""
+    return rows.toarray() if scipy.sparse.issparse(rows) else rows  # type: ignore[union-attr]
 
 
 def canonical(rows: Any) -> scipy.sparse.csr_array:

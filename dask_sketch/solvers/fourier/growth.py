@@ -1,6 +1,7 @@
 """Fit a mixture by growing it: split atoms that hide structure, and add those that are missing."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -175,13 +176,26 @@ def prune(misfit: Misfit, mixture: Mixture, count: int) -> Mixture:
     return Mixture(weights, mixture.means, mixture.roots, mixture.form).take(kept)
 
 
+class _Pool(NamedTuple):
+    """Candidate atoms, one in each row of every field."""
+
+    means: np.ndarray
+    deviations: np.ndarray
+    trial: np.ndarray  # the candidate's sketch, weighted as the misfit is
+    shared: np.ndarray  # its coordinates in the span of the present atoms
+    norms: np.ndarray  # its squared length
+    left: np.ndarray  # its squared length outside that span
+    match: np.ndarray  # the product of that outer part with the residual
+
+
 def insert(
     misfit: Misfit, mixture: Mixture, count: int, candidates: int, rng: np.random.Generator
 ) -> Mixture:
-    """Add up to `count` atoms, by orthogonal least squares against the present ones.
+    """Add up to `count` atoms that splitting cannot reach, such as outliers and remote clusters.
 
-    Half the `candidates` are scattered widely. The rest are bred from the best of those, so that
-    a vague, wide atom over something missing closes in on it.
+    They are chosen by orthogonal least squares against the present ones. Half the `candidates` are
+    scattered widely. The rest are bred from the best of those, so that a vague, wide atom over
+    something missing closes in on it.
     """
     present = misfit.atoms(mixture.means, mixture.roots)
     model = mixture.weights.astype(np.float32) @ present
@@ -193,32 +207,25 @@ def insert(
     whiten = (vectors / np.sqrt(np.maximum(values, 0) + 1e-4)).T / sizes
     explained = whiten @ (present @ residual)
 
-    def score(means: np.ndarray, deviations: np.ndarray) -> list[np.ndarray]:
+    def score(means: np.ndarray, deviations: np.ndarray) -> _Pool:
         atoms = misfit.atoms(means, misfit.form.from_deviations(deviations))
         trial = misfit.contrasts(atoms, means, model)
         shared = (trial @ present.T) @ whiten.T
         norms = np.einsum("cj,cj->c", trial, trial).astype(float) + 1e-9
         left = np.maximum(norms - (shared**2).sum(axis=1), 1e-4 * norms)
-        return [
-            means,
-            deviations,
-            trial,
-            shared,
-            norms,
-            left,
-            trial @ residual - shared @ explained,
-        ]
+        match = trial @ residual - shared @ explained
+        return _Pool(means, deviations, trial, shared, norms, left, match)
 
     pool = score(*_scatter(misfit, mixture, candidates // 2, rng))
     for _ in range(_GENERATIONS):
-        ranked = np.argsort(-pool[-1] / np.sqrt(pool[-2]), kind="stable")
-        pool = [part[ranked[: max(2 * count, 3 * _PARENTS)]] for part in pool]
+        ranked = np.argsort(-pool.match / np.sqrt(pool.left), kind="stable")
+        pool = _Pool(*(part[ranked[: max(2 * count, 3 * _PARENTS)]] for part in pool))
         parents = np.arange(candidates // (2 * _GENERATIONS)) % _PARENTS
-        means, deviations = pool[0][parents], pool[1][parents]
+        means, deviations = pool.means[parents], pool.deviations[parents]
         means = means + deviations * rng.standard_normal(means.shape) / misfit.rank**0.25
         deviations = deviations * np.exp(rng.uniform(-1.2, 0.2, (len(parents), 1)))
         children = score(_within_box(misfit, means), deviations)
-        pool = [np.concatenate(pair) for pair in zip(pool, children, strict=True)]
+        pool = _Pool(*(np.concatenate(pair) for pair in zip(pool, children, strict=True)))
 
     means, deviations, trial, shared, norms, left, match = pool
     picked: list[int] = []

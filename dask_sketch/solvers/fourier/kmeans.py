@@ -7,7 +7,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,10 @@ import numpy as np
 from dask_sketch.errors import SketchWarning, check_choice, check_count
 from dask_sketch.features.base import Sketched
 from dask_sketch.solvers.fourier import diagnostics
+from dask_sketch.solvers.fourier.amp import amp
+from dask_sketch.solvers.fourier.clompr import clompr
 from dask_sketch.solvers.fourier.density import Density, fit_density
+from dask_sketch.solvers.fourier.isotropic import RoundGaussians
 from dask_sketch.solvers.fourier.measurements import Measurements, left_out_variance, to_data
 from dask_sketch.solvers.fourier.misfit import Misfit
 from dask_sketch.solvers.fourier.partition import Cloud, Partition, best_partition
@@ -44,13 +46,14 @@ class Clustering:
 
 
 def _direct(
-    module: str, measurements: Measurements, k: int, rng: np.random.Generator, **options: Any
+    decode: Callable[..., RoundGaussians],
+    measurements: Measurements,
+    k: int,
+    rng: np.random.Generator,
+    **options: Any,
 ) -> Density:
     """Run a decoder that gives one spherical atom for each cluster."""
-    decode = getattr(import_module(f"dask_sketch.solvers.fourier.{module}"), module)
     centers, weights, variances = decode(measurements, k, rng, **options)
-    if not all(np.isfinite(part).all() for part in (centers, weights, variances)):
-        raise ValueError(f'The decoder "{module}" diverged on this sketch. Use decoder="auto".')
     weights = np.maximum(weights, 1e-12)
     roots = np.sqrt(np.maximum(variances, 0)).reshape(k, 1)
     mixture = Mixture(weights / weights.sum(), centers, roots, Spherical())
@@ -66,9 +69,9 @@ _MIXTURES: dict[str, Callable[..., Density]] = {
 }
 _DECODERS: dict[str, Callable[..., Density]] = {
     **_MIXTURES,
-    "clompr": partial(_direct, "clompr", replacement=True),
-    "clomp": partial(_direct, "clompr", replacement=False),
-    "amp": partial(_direct, "amp"),
+    "clompr": partial(_direct, clompr, replacement=True),
+    "clomp": partial(_direct, clompr, replacement=False),
+    "amp": partial(_direct, amp),
 }
 DECODERS = tuple(_DECODERS)
 

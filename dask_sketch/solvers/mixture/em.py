@@ -25,7 +25,7 @@ _SAME = 0.01  # nats for each row, within which two starts found one maximum
 
 @dataclass(frozen=True)
 class Settings:
-    """`dimensions` is that of the array of covariances."""
+    """EM's options. `dimensions` is 1 for spherical covariances, 2 for diagonal, 3 for full."""
 
     dimensions: int
     tied: bool = False
@@ -89,7 +89,7 @@ def fit_mixture(
     With `variances`, each point stands for rows that are so spread about it. `score` is that of
     the fit that `given` came from, if this one continues it.
     """
-    whole = _Cloud(points, variances, units, settings)
+    whole = _CentredPoints(points, variances, units, settings)
     if len(given) == 3:
         start = Likelihood(given["weights"], given["means"] - whole.origin, given["covariances"])
     else:
@@ -100,7 +100,11 @@ def fit_mixture(
 
 
 def _best_start(
-    whole: _Cloud, units: np.ndarray, k: int, given: dict[str, np.ndarray], rng: np.random.Generator
+    whole: _CentredPoints,
+    units: np.ndarray,
+    k: int,
+    given: dict[str, np.ndarray],
+    rng: np.random.Generator,
 ) -> Likelihood:
     """The start from which trial runs go furthest.
 
@@ -108,16 +112,14 @@ def _best_start(
     Trials on a subsample are kept as part of the start, which spares steps on all the points.
     """
     points, settings = whole.points, whole.settings
-    size = max(
-        _SEARCH_POINTS,
-        _SEARCH_PER_COMPONENT * k,
-        2 * k * points.n_columns * (settings.dimensions == 3),
-    )
+    size = max(_SEARCH_POINTS, _SEARCH_PER_COMPONENT * k)
+    if settings.dimensions == 3:  # a full covariance needs more points than columns
+        size = max(size, 2 * k * points.n_columns)
     few, standard = whole, Points(scaled(points.values, 1 / units), points.weights)
     if len(points) > 2 * size and not given:
         chosen, weights = subsample(standard, size, k, Objective(), rng)
         variances = None if whole.variances is None else whole.variances[chosen]
-        few = _Cloud(points.take(chosen, weights), variances, units, settings, whole.origin)
+        few = _CentredPoints(points.take(chosen, weights), variances, units, settings, whole.origin)
         standard = standard.take(chosen, weights)
     views = [standard, few.points]
 
@@ -138,7 +140,9 @@ def _best_start(
     return trials[0][1]
 
 
-def _labels(points: Points, k: int, seeding: str, attempt: int, rng: np.random.Generator) -> Any:
+def _labels(
+    points: Points, k: int, seeding: str, attempt: int, rng: np.random.Generator
+) -> np.ndarray:
     """A first component for each point."""
     if seeding == "random":
         return rng.integers(k, size=len(points))
@@ -161,7 +165,7 @@ def _origin(points: Points) -> np.ndarray:
     return origin
 
 
-class _Cloud:
+class _CentredPoints:
     """Points in float64, about an origin among them."""
 
     def __init__(

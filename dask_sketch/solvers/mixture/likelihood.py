@@ -7,6 +7,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.sparse import issparse
 
+from dask_sketch.kernels import csr
+from dask_sketch.kernels.csr import Matrix
+
 _MOST_CANCELLATION = 1e6  # an expanded square may be this much larger than what is left of it
 _SLICE_VALUES = 2**17
 
@@ -32,7 +35,7 @@ class Likelihood:
         logs = np.log(np.maximum(weights, 1e-300))
         self.peaks = logs - np.log(deviations).sum(axis=1) - d / 2 * np.log(2 * np.pi)
 
-    def _joint(self, rows: Any, variances: np.ndarray | None = None) -> np.ndarray:
+    def _joint(self, rows: Matrix, variances: np.ndarray | None = None) -> np.ndarray:
         """log(weight × density), shape (k, n). Diagonal mixtures take CSR rows too.
 
         With `variances`, a row stands for rows so spread about it, and gets their mean.
@@ -51,7 +54,7 @@ class Likelihood:
                 squares += self.whiten**2 @ variances.T
         return self.peaks[:, None] - np.fmin(squares, 1e300) / 2
 
-    def _expanded(self, rows: Any) -> tuple[np.ndarray, Any]:
+    def _expanded(self, rows: Matrix) -> tuple[np.ndarray, Any]:
         """Squared whitened distances by matrix products, and the components that they fail for."""
         origin = 0.0 if issparse(rows) else self.means[self.weights.argmax()]
         rows, means = rows if issparse(rows) else rows - origin, self.means - origin
@@ -61,7 +64,7 @@ class Likelihood:
         return squares, np.flatnonzero(~(sizes < _MOST_CANCELLATION))
 
     def posterior(
-        self, rows: Any, variances: np.ndarray | None = None
+        self, rows: Matrix, variances: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log density (n,), and each component's share of it (k, n)."""
         joint = self._joint(rows, variances)
@@ -81,7 +84,7 @@ class Likelihood:
     def log_densities(self, rows: np.ndarray) -> np.ndarray:
         return self.posterior(rows)[0]
 
-    def of_any_rows(self, method: str, values: Any) -> np.ndarray:
+    def of_any_rows(self, method: str, values: Matrix) -> np.ndarray:
         """One of the three methods above, for dense or CSR rows. Those not finite get -1 or NaN."""
         (n, d), k = values.shape, len(self.weights)
         result = np.full((n, k) if method == "probabilities" else n, np.nan)
@@ -105,15 +108,15 @@ class Likelihood:
         return rows, labels
 
 
-def _dense_slices(rows: Any) -> Iterator[tuple[slice, np.ndarray]]:
+def _dense_slices(rows: Matrix) -> Iterator[tuple[slice, np.ndarray]]:
     step = max(256, _SLICE_VALUES // rows.shape[1])
     for start in range(0, rows.shape[0], step):
         part = slice(start, start + step)
-        yield part, rows[part].toarray() if issparse(rows) else rows[part]
+        yield part, csr.dense(rows[part])
 
 
 def maximize(
-    points: Any,
+    points: Matrix,
     shares: np.ndarray,
     dimensions: int,
     floor: np.ndarray,
@@ -162,7 +165,7 @@ class Fit(NamedTuple):
 
 def expect_maximize(
     model: Likelihood,
-    points: Any,
+    points: Matrix,
     weights: np.ndarray,
     floor: np.ndarray,
     steps: int,
