@@ -6,7 +6,6 @@ Name parts to run only those, as in `python -m benchmarks.duplicates scaling con
 import gzip
 import json
 import re
-import resource
 import sys
 from functools import cache, partial
 
@@ -159,23 +158,23 @@ def partition(number: int) -> pd.Series:
     return pd.Series(texts, range(first, first + PARTITION), "string[pyarrow]", "text")
 
 
-def peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+def peak_bytes(dask_worker) -> int:
+    """The most resident memory that the worker's own monitor has sampled."""
+    return max(dask_worker.monitor.quantities["memory"])
 
 
 def cluster(n_partitions: int = 50) -> None:
     from distributed import Client
 
     texts = dd.from_map(partition, range(n_partitions), meta=("text", "string[pyarrow]"))
-    texts.to_frame().to_parquet(WORK / "texts.parquet", overwrite=True)
+    if not (path := WORK / f"texts-{n_partitions}.parquet").exists():
+        texts.to_frame().to_parquet(path, write_index=True)
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1GB"}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),  # no worker may die
         Client(n_workers=2, threads_per_worker=1, **options) as client,
     ):
-        texts = dd.read_parquet(WORK / "texts.parquet")["text"]
+        texts = dd.read_parquet(path)["text"]
         seconds, keep = timed(lambda: dsk.deduplicate(texts, 0.8).compute())
         peak = max(client.run(peak_bytes).values())
     wrong = (keep != (keep.index % 10 != 1)).sum()

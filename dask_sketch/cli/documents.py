@@ -4,20 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask.bag
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dask_sketch.cli.common import Source, storage_options
 from dask_sketch.errors import MissingPathError, warn_unused
 from dask_sketch.io.arrays.zarr import find_nodes
-from dask_sketch.io.files.patterns import as_named
-from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.files.patterns import as_named, expand
 from dask_sketch.io.opening import is_table
 from dask_sketch.io.tables import common as tables
 from dask_sketch.io.tables.schema import TEXT
-from dask_sketch.io.text import texts
+from dask_sketch.io.text import jsonl, texts
 from dask_sketch.io.text.dialect import TextOptions
 from dask_sketch.sources.annotated import OBS, names_on
 from dask_sketch.sources.columns import embedding_in, listed
@@ -36,28 +33,14 @@ class Documents:
     described: str
     ids: Any = None
     table: Any = None  # with all its columns, if they came from one
+    json_lines: Sequence[Location] = ()  # its files, if their lines can be copied to the output
+    encoding: str | None = None
 
     def column(self, name: str, option: str) -> Any:
         """Another column of the table that the rows came from."""
         if self.table is None:
             raise ValueError(f"{option} {name} names a column, and SOURCE is not a table.")
         return self.table[_column(self.table, name, name, option)]
-
-    def select(self, mask: Any, kept: np.ndarray) -> Any:
-        """The rows that `choose_rows` kept, with all that the source holds for them."""
-        if self.described == "files":
-            return _named_texts(self.data, self.ids, kept)
-        if not is_frame(self.data):
-            places = np.flatnonzero(kept)
-            if isinstance(self.data, xr.DataArray | xr.Dataset):
-                return self.data.isel({open_rows(self.data).template.dims[0]: places})
-            return self.data[places]
-        table = self.data.to_frame() if self.table is None else self.table
-        rows = table[kept if isinstance(table, pd.DataFrame) else mask]
-        if self.described == "lines":
-            rows = rows.assign(text=rows["text"].str.removesuffix("\n"))
-        has_labels = rows.index.name is not None or rows.index.dtype.kind not in "iu"
-        return rows if has_labels else rows.reset_index(drop=True)
 
     def names(self) -> np.ndarray | None:
         """Each row's name. Text becomes whole numbers only if that changes no name's spelling."""
@@ -67,23 +50,6 @@ class Documents:
         if isinstance(ids.dtype, pd.StringDtype) and ids.dropna().str.fullmatch(_WHOLE).all():
             ids = ids.astype("int64[pyarrow]")
         return ids.astype(object).to_numpy(na_value=None)
-
-
-def _as_table(paths: np.ndarray, kept: np.ndarray, contents: list[str]) -> pd.DataFrame:
-    return pd.DataFrame({"path": paths, "text": contents}, dtype="string")[kept]
-
-
-def _named_texts(files: dask.bag.Bag, paths: list[str], kept: np.ndarray) -> Any:
-    """A lazy table of the paths and the texts of the `kept` files."""
-    import dask.dataframe as dd
-
-    cuts = range(size := texts.files_in_a_part(len(paths)), len(paths), size)
-    parts = zip(
-        np.split(np.array(paths), cuts), np.split(kept, cuts), files.to_delayed(), strict=True
-    )
-    return dd.from_delayed(
-        [dask.delayed(_as_table)(*part) for part in parts], _as_table(np.array([]), kept[:0], [])
-    )
 
 
 def _column(frame: Any, asked: str | None, usual: str, option: str) -> Any:
@@ -145,6 +111,12 @@ def _files(path: str) -> list[tuple[str, Location]]:
     return [(path.rstrip("/") + file.path.removeprefix(place.path), file) for file in files]
 
 
+def _lines_to_copy(paths: Sequence[str], target: Location) -> list[Location]:
+    """The files at `paths`, if they and `target` are all JSON lines."""
+    places = expand(paths, storage_options()) if target.suffix in jsonl.FORMAT.suffixes else []
+    return places if all(place.exists() and jsonl.has_lines(place) for place in places) else []
+
+
 def _all_delimited(places: Sequence[Location]) -> bool:
     return all(place.suffix in (".csv", ".tsv") for place in places)
 
@@ -187,13 +159,14 @@ def open_documents(
             _warn_of_table_options(source)
             return Documents(texts.open_lines(places[0], encoding), "lines")
     text = source.text | {"id_column": id_column or "id"}
-    chosen = source.columns
-    if keep_to is not None and is_table(paths[0], storage_options()):
+    chosen, target = source.columns, keep_to and Location.of(keep_to, storage_options())
+    json_lines = _lines_to_copy(paths, target) if target else []
+    if target and not json_lines and is_table(paths[0], storage_options()):
         source = replace(source, columns=None)
 
     def read(schema: dict[str, Any]) -> Any:
         sources = [replace(source, path=path, text=text, schema=schema) for path in paths]
-        parts = [each.open(text_column, id_column) for each in sources]
+        parts = [each.open(text_column, id_column, scores) for each in sources]
         return parts[0] if len(parts) == 1 else _joined(parts, list(map(str, places)))
 
     data = read(source.schema)
@@ -202,16 +175,14 @@ def open_documents(
             warn_unused(["--sample-dims"], "on a table")
         compared = list(data.columns)
         score = None if scores is None else _column(data, scores, scores, "--keep")
-        if keep_to is not None and chosen:
+        if target and chosen:
             asked = [*chosen, *filter(None, [text_column, id_column])]
             compared = list(tables.match_columns(compared, asked, places[0]))
         elif score is not None:
             compared.remove(score)
         documents = replace(_of_table(data[compared], text_column, id_column), table=data)
-        if keep_to is None or not _all_delimited(
-            [*places, Location.of(keep_to, storage_options())]
-        ):
-            return documents
+        if not (target and _all_delimited([*places, target])):
+            return replace(documents, json_lines=json_lines, encoding=encoding)
         # From one text table to another, cells that need not be numbers are copied as typed.
         numbers = [score, *(documents.data.columns if documents.data.ndim == 2 else ())]
         typed = [name for name in data.columns if name not in numbers]

@@ -109,6 +109,7 @@ def command(
     line, a folder with one in each file, or an array. MORE adds files, or tables like the first.
     """
     from dask_sketch.cli.documents import open_documents
+    from dask_sketch.cli.kept import write_kept
 
     if keep_to is None and keep is not None:
         raise click.UsageError("--keep chooses the rows for --keep-to. Give that a path.")
@@ -125,10 +126,12 @@ def command(
         facts: dict[str, Any] = {"compared": documents.described}
         if keep_to is not None:
             rule = (keep or "first") if scores is None else documents.column(scores, "--keep")
-            rows, counts = _kept_rows(documents, old, rule, seed or 0, **options)
-            report(
-                facts | counts | {"output": common.write_result(rows, keep_to, overwrite)}, as_json
-            )
+            mask, kept = _choose(documents, old, rule, seed or 0, **options)
+            facts["n_rows"] = len(kept)
+            facts |= {name: options[name] for name in ("metric", "threshold")}
+            facts |= {"n_kept": int(kept.sum()), "n_dropped": int((~kept).sum())}
+            facts["output"] = write_kept(documents, mask, kept, keep_to, overwrite)
+            report(facts, as_json)
             return
         found = _pairs(documents, old, seed or 0, **options)
         facts |= {name: found.attrs[name] for name in ("n_rows", "metric", "threshold")}
@@ -172,10 +175,10 @@ def _pairs(documents: Documents, old: Documents | None, seed: int, **options: An
     return found
 
 
-def _kept_rows(
+def _choose(
     documents: Documents, old: Documents | None, keep: Any, seed: int, **options: Any
-) -> tuple[Any, dict[str, Any]]:
-    """The rows that stay, lazily if they are many, and the facts to report."""
+) -> tuple[Any, Any]:
+    """The mask of the rows that stay: as `deduplicate` gives it, and in memory."""
     from dask_sketch.embed.maps import draw_seed
     from dask_sketch.similarity.duplicates import choose_rows
     from dask_sketch.similarity.metrics import metric_named
@@ -184,7 +187,4 @@ def _kept_rows(
     shingles = options["shingle"], options["shingle_unit"]
     metric = metric_named(name, draw_seed(seed), *shingles, containment=True)
     against = None if old is None else old.data
-    mask, kept = choose_rows(documents.data, threshold, metric, keep, against, options["recall"])
-    facts = {"n_rows": len(kept), "metric": name, "threshold": threshold}
-    facts |= {"n_kept": int(kept.sum()), "n_dropped": int((~kept).sum())}
-    return documents.select(mask, kept), facts
+    return choose_rows(documents.data, threshold, metric, keep, against, options["recall"])

@@ -113,9 +113,9 @@ class _Plan:
         weights = None if sets.weights is None else sets.weights[order]
         ordered = Sets(sets.starts, keys[order], weights)
         bounds = self.metric.bounds(ordered, self.threshold, against=against)
-        entries = _Entries(owners, ordered.members, bounds.need, bounds.room)
-        entries = entries.take(np.flatnonzero(bounds.prefix & (counts[order] > 1)))
-        return entries._replace(needs=np.float32(entries.needs), rooms=np.float32(entries.rooms))
+        needs, rooms = bounds.need.astype(np.float32), bounds.room.astype(np.float32)
+        entries = _Entries(owners, ordered.members, needs, rooms)
+        return entries.take(np.flatnonzero(bounds.prefix & (counts[order] > 1)))
 
     def entries(self, table: Table, against: bool) -> tuple[_Entries, np.ndarray]:
         """The entries of these rows, and their marks."""
@@ -250,6 +250,7 @@ class Crowd:
         self._corpus, self._survey, self._banding = corpus, survey, banding
         self._by_bands = _Plan(metric, threshold, banding, n_slots=0)
         self._by_rarity: _Plan | None = None
+        self._counted = np.zeros(0, np.int32)  # the rows that `_by_rarity` was made from
         self._band_pairs = n_pairs
         self._rarity_cost = self._entries_per_row = 0.0
 
@@ -289,11 +290,11 @@ class Crowd:
         """The cheaper kind of bucket, and about how many entries it gives each row."""
         bands = self._banding.bands if self._banding else 0
         bands_cost = self._band_pairs + ENTRY_COST * bands * len(rows)
-        if self._by_rarity is None:
+        if self._by_rarity is None or not np.isin(rows, self._counted).all():
             n_members = int(self._survey.sizes[rows].sum())
             if bands_cost <= MEMBER_COST * n_members:
                 return self._by_bands, bands
-            self._by_rarity = self._rank_members(rows, n_members)
+            self._by_rarity, self._counted = self._rank_members(rows, n_members), rows
         if bands_cost < self._rarity_cost:
             return self._by_bands, bands
         return self._by_rarity, self._entries_per_row

@@ -265,7 +265,7 @@ class SimilarityIndex(Saveable):
 
     def _chunks(self) -> list[Delayed]:
         """The indexed rows, for a search."""
-        return [chunk for segment in (*self._full, self._fitted()) for chunk in segment.chunks()]
+        return [chunk for full in self._full for chunk in full.chunks()] + self._fitted().chunks()
 
     def query(
         self, data: Data, threshold: float | None = None, *, max_pairs: int = MAX_PAIRS

@@ -308,6 +308,8 @@ def metric_named(
     name: Any, seed: int = 0, shingle: Any = 5, unit: Any = "word", *, containment: bool = False
 ) -> Metric:
     """The metric called `name`, with its arguments checked. `containment` admits that one too."""
-    kinds = {**METRICS, Containment.name: Containment} if containment else METRICS
+    kinds = dict(METRICS)
+    if containment:
+        kinds[Containment.name] = Containment
     kind = kinds[check_choice("metric", name, kinds)]
     return kind(seed, check_count("shingle", shingle), check_unit(unit))

@@ -44,14 +44,24 @@ def test_kept_rows_have_all_their_columns(name, loaded_bytes, monkeypatch):
     said = facts(f"{name} --keep-to first.jsonl")
     assert (said["n_rows"], said["n_kept"], said["n_dropped"]) == (4, 3, 1)
     assert records("first.jsonl") == TABLE.drop(2).to_dict("records")
+    facts(f"{name} --keep longest --keep-to longest.csv")
+    assert pd.read_csv("longest.csv")["id"].tolist() == ["b", "c", "d"]
     facts(f"{name} --columns text --keep stars --keep-to best.parquet")
     assert pd.read_parquet("best.parquet").to_dict("records") == TABLE.drop(0).to_dict("records")
 
 
+def test_json_lines_are_copied_as_they_are():
+    lines = ['{"text": "one", "n": 1, "ok": true}', '{"text":"One"}', '{"n": 1.50, "text": "twö"}']
+    Path("1.jsonl").write_text(f"{lines[0]}\r\n\r\n{lines[1]}", "utf-16")
+    Path("2.jsonl").write_text(lines[2], "utf-8")
+    facts("?.jsonl --columns text --keep-to out.jsonl")
+    assert Path("out.jsonl").read_text("utf-8").splitlines() == lines[::2]
+
+
 def test_nested_values_and_gaps_survive():
     rows = [{"text": text, "meta": {"tags": ["x", 1]}, "note": None} for text in TEXTS]
-    Path("a.jsonl").write_text("\n".join(map(json.dumps, rows)))
-    facts("a.jsonl --keep longest --keep-to out.jsonl")
+    Path("a.json").write_text(json.dumps(rows, indent=2))
+    facts("a.json --keep longest --keep-to out.jsonl")
     assert records("out.jsonl") == rows[1:]
 
 

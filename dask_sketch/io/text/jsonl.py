@@ -16,12 +16,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from fsspec.compression import compr
 
 from dask_sketch.errors import warn
 from dask_sketch.io.files.base import Format, Output, ReadOptions
 from dask_sketch.io.tables import common as tables
 from dask_sketch.io.tables import schema
 from dask_sketch.io.tables.common import MARK_BAD_BYTES, Encoding
+from dask_sketch.io.text.dialect import find_encoding
 from dask_sketch.io.text.inference import exactly, is_large
 from dask_sketch.io.text.numerals import is_missing
 from dask_sketch.io.text.records import DECLARE_COLUMNS, Lines, Records, open_records, warn_guessed
@@ -29,6 +31,7 @@ from dask_sketch.io.write.tables import write_text
 from dask_sketch.sources.arrow import to_frame
 from dask_sketch.sources.columns import id_among
 from dask_sketch.store.locations import Location
+from dask_sketch.store.staging import staging
 
 _NUMBERS = {bool, int, float}
 _PLAIN = json.JSONDecoder()
@@ -119,10 +122,14 @@ def _array_parts(place: Location, encoding: Encoding, text: TextIO) -> Iterator[
         )
 
 
+def _is_array(place: Location, encoding: str) -> bool:
+    with place.open() as file:
+        return bool(_ARRAY.match(file.read(1024).decode(encoding, "ignore")))
+
+
 def _parts(place: Location, encoding: Encoding) -> Iterator[pd.DataFrame]:
     """The values as Python's own objects, with None or NaN for a gap."""
-    with place.open() as file:
-        is_array = _ARRAY.match(file.read(1024).decode(encoding.name, "ignore"))
+    is_array = _is_array(place, encoding.name)
     with place.open() as file:
         text, n_before = io.TextIOWrapper(file, encoding.name, MARK_BAD_BYTES), 0
         if is_array:
@@ -253,6 +260,46 @@ def _read(place: Location, options: ReadOptions) -> Any:
     table = _Table(place, options, whole=len(first) == 1)
     every = map(table.noted, itertools.chain(first, parts))
     return table.typed(next(every)) if table.whole else tables.spooled(every, place, table.typed)
+
+
+def has_lines(place: Location) -> bool:
+    """Whether it is named as JSON and has an object on each line, as opposed to one array."""
+    if place.suffix not in FORMAT.suffixes:
+        return False
+    with place.open() as file:
+        encoding, _ = find_encoding(file.read(1024))
+    return not _is_array(place, encoding)
+
+
+def _filled_lines(place: Location, given: str | None) -> Iterator[str]:
+    with place.open() as file:
+        encoding = Encoding.of(place, file.read(tables.LOADED_BYTES), given)
+    with place.open() as file:
+        lines = io.TextIOWrapper(file, encoding.name, MARK_BAD_BYTES)
+        yield from filter(None, (encoding.checked(line).strip() for line in lines))
+
+
+def copy_lines(
+    places: Sequence[Location],
+    encoding: str | None,
+    chosen: np.ndarray,
+    target: Location,
+    *,
+    overwrite: bool,
+) -> None:
+    """Write the objects that the mask `chosen` marks to `target` as they are spelled, in UTF-8."""
+    lines = (line for place in places for line in _filled_lines(place, encoding))
+    with (
+        target.guarded(),
+        staging(target, overwrite=overwrite) as stage,
+        target.fs.open(stage.output.path, "wb") as stored,
+        compr[target.compression](stored, mode="wb") as file,
+    ):
+        for line, is_chosen in itertools.zip_longest(lines, chosen):
+            if line is None or is_chosen is None:
+                raise ValueError("The files changed while they were read. Run the command again.")
+            if is_chosen:
+                file.write(f"{line}\n".encode())
 
 
 def _for_json(value: Any) -> Any:
