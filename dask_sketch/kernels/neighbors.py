@@ -39,10 +39,7 @@ _MEAN_ROWS = 32  # enough for a cell's rough mean
 
 
 class Side(NamedTuple):
-    """Rows by cell. Cell c has the entries `listed[starts[c] : starts[c + 1]]`.
-
-    Members are listed in order of id.
-    """
+    """Rows by cell. Cell c has the entries `listed[starts[c] : starts[c + 1]]`, in order of id."""
 
     values: np.ndarray  # (n, d), float32 or float64
     rows: np.ndarray  # int64, each entry's row of `values`
@@ -65,6 +62,7 @@ class Earliest(NamedTuple):
     limits: np.ndarray
     windows: np.ndarray  # int64 (queries, 2), the range of ids that are still of use
     ids: np.ndarray  # int64 (queries, most)
+    squares: np.ndarray  # empty: no distance is kept
     counts: np.ndarray  # int64 (queries,), how many of its `ids` each has filled
 
 
@@ -72,7 +70,7 @@ class Mutual(NamedTuple):
     """For a graph, where each comparison serves the member's list as well as the query's."""
 
     lists: np.ndarray  # int64, each member's row of `found`; empty if members have no lists
-    n_inside: np.ndarray  # int64, how many of a cell's queries, listed first, are its members
+    both_ways: bool  # whether to look for the members' neighbours too, or only to pass on finds
 
 
 class Work(NamedTuple):
@@ -91,6 +89,7 @@ class Work(NamedTuple):
     low_norms: np.ndarray  # float32 (tile,), squared lengths less their rounding error
     high_norms: np.ndarray  # and plus it
     own_limits: np.ndarray  # float32 (tile,), the limits of the members' own lists
+    entries: np.ndarray  # int64 (tile, 3): each member's id, row of values and row of `found`
     products: np.ndarray  # float32 (BATCH × tile + STRIDE,)
     minima: np.ndarray  # float32, about 2 k in whole vectors
     candidates: np.ndarray  # int64 (tile,)
@@ -98,13 +97,8 @@ class Work(NamedTuple):
 
 
 @kernel
-def list_by_cell(
-    routes: np.ndarray, first: int, lead: int, starts: np.ndarray, listed: np.ndarray
-) -> None:
-    """Fill a `Side`'s `starts`, which come as zeros, and `listed`, for the cells from `first`.
-
-    In a cell, the entries that have it among their first `lead` routes come first.
-    """
+def list_by_cell(routes: np.ndarray, first: int, starts: np.ndarray, listed: np.ndarray) -> None:
+    """Fill a `Side`'s `starts`, which come as zeros, and `listed`, for the cells from `first`."""
     (n_entries, width), n_cells = routes.shape, len(starts) - 1
     for entry in range(n_entries):
         for rank in range(width):
@@ -113,13 +107,12 @@ def list_by_cell(
                 starts[cell] += 1
     for cell in range(n_cells):
         starts[cell + 1] += starts[cell]
-    for low, high in ((min(lead, width), width), (as_int(0), min(lead, width))):
-        for entry in range(n_entries - 1, -1, -1):
-            for rank in range(low, high):
-                cell = routes[entry, rank] - first
-                if 0 <= cell < n_cells:
-                    starts[cell] -= 1
-                    listed[starts[cell]] = entry
+    for entry in range(n_entries - 1, -1, -1):
+        for rank in range(width):
+            cell = routes[entry, rank] - first
+            if 0 <= cell < n_cells:
+                starts[cell] -= 1
+                listed[starts[cell]] = entry
 
 
 @inline
@@ -233,6 +226,8 @@ def _encode_batch(
         row = np.uint64(side.rows[entries[start + i]])
         for j in range(d):
             work.batch[np.uint64(i), np.uint64(j)] = side.values[row, np.uint64(j)]
+        if start + i + 2 * BATCH < stop:
+            prefetch(side.rows, entries[start + i + 2 * BATCH])
         if start + i + BATCH < stop:
             ahead = side.rows[entries[start + i + BATCH]]
             for j in range(0, min(d, 8 * LANES), LANES):
@@ -246,8 +241,6 @@ def _encode_tile(members: Side, start: int, count: int, work: Work) -> tuple[flo
     """Lay out the members' codes. Returns their greatest length and error, in steps."""
     (words, facts), longest, worst = work.codes, 0.0, 0.0
     depth = words.shape[1]
-    for at in range(count):
-        work.own_limits[at] = -np.inf
     for first in range(0, count, BATCH):
         span = start + first, start + count
         for i in range(
@@ -340,36 +333,38 @@ def _select(work: Work, query: _Query, limit: float, k: int) -> int:
 
 @inline
 def _measure(
-    found: Any,
-    queries: Side,
-    members: Side,
-    lists: np.ndarray,
-    query: int,
-    start: int,
-    n_candidates: int,
-    scale: float,
-    work: Work,
+    found: Any, queries: Side, query: int, values: np.ndarray, count: int, scale: float, work: Work
 ) -> None:
-    """Give `found` the exact distances from a query to its candidates."""
+    """Give `found` the exact distances from a query to its `count` candidates among `values`."""
     row, own_id = queries.rows[query], queries.ids[query]
-    for j in range(n_candidates):
+    for j in range(count):
         place = np.uint64(work.candidates[np.uint64(j)])
-        member = np.uint64(members.listed[np.uint64(start) + place])
-        identity, (low, high) = members.ids[member], _window(found, query)
+        identity, (low, high) = work.entries[place, 0], _window(found, query)
         if found.limits[query] < 0 or identity >= high:
             break
-        other = lists[member] if len(lists) else query
+        other = work.entries[place, 2]
+        is_mutual = other >= 0 and other != query
         # A pair that is in either list has been offered to both.
         if identity < low or _is_known(found, query, identity):
             continue
-        if other != query and _is_known(found, other, own_id):
+        if is_mutual and _is_known(found, other, own_id):
             continue
-        square = _square(queries.values, row, members.values, members.rows[member])
+        square = _square(queries.values, row, values, work.entries[place, 1])
         if square <= found.limits[query]:
             _take(found, query, identity, square)
-        if other != query and square <= found.limits[other]:
+        if is_mutual and square <= found.limits[np.uint64(other)]:
             _take(found, other, own_id, square)
-            work.own_limits[place] = min(work.own_limits[place], found.limits[other] * scale)
+            limit = found.limits[np.uint64(other)] * scale
+            work.own_limits[place] = min(work.own_limits[place], limit)
+
+
+@inline
+def _fetch_list(found: Any, row: int) -> None:
+    """Lists lie in the order of the rows, so each would otherwise be a wait for memory."""
+    length = found.ids.shape[1]
+    for place in range(0, min(length, 32), 8):
+        prefetch(found.ids, row * length + place)
+        prefetch(found.squares, row * length + place)
 
 
 @kernel
@@ -399,23 +394,32 @@ def compare(
                 members.ids[listed[start]],
                 members.ids[listed[start + count - 1]],
             )
-            n_active = n_inside = as_int(0)
-            for place in range(queries.starts[cell + 1] - queries.starts[cell]):
-                query = active[n_active] = queries.listed[queries.starts[cell] + place]
+            n_active = as_int(0)
+            for place in range(queries.starts[cell], queries.starts[cell + 1]):
+                query = active[n_active] = queries.listed[place]
                 low, high = _window(found, query)
                 n_active += found.limits[query] >= 0 and lowest_id < high and low <= highest_id
-                n_inside = n_active if place < mutual.n_inside[cell] else n_inside
             if not n_active:
                 continue
             scale = _centre_on(members, start, count, work)
             longest, worst = _encode_tile(members, start, count, work)
+            for j in range(count):
+                member, other = listed[start + j], as_int(-1)
+                if len(mutual.lists):
+                    other = mutual.lists[member]
+                    _fetch_list(found, other)
+                work.entries[j, 0], work.entries[j, 1] = members.ids[member], members.rows[member]
+                work.entries[j, 2] = other
+                work.own_limits[j] = found.limits[other] * scale if mutual.both_ways else -np.inf
             for first in range(0, n_active, BATCH):
                 span = first, n_active
                 n_batch = _encode_batch(queries, active, *span, ROW_LIMIT, as_int(OFFSET), work)
                 reach, high = count, as_int(0)  # the members past `reach` are in no window
                 for i in range(n_batch):
                     high = max(high, _window(found, active[first + i])[1])
-                while reach > PANELS and members.ids[listed[start + reach - PANELS]] >= high:
+                    _fetch_list(found, active[first + i])
+                    prefetch(queries.ids, active[first + i])
+                while reach > PANELS and work.entries[reach - PANELS, 0] >= high:
                     reach = (reach - 1) // PANELS * PANELS
                 padded = (reach + PANELS - 1) // PANELS * PANELS
                 steps = work.steps[:padded]
@@ -423,12 +427,6 @@ def compare(
                 multiply(work.codes.words, as_int(0), panels, work.products)
 
                 for i in range(n_batch):
-                    if first + i == n_inside and len(mutual.lists):
-                        # The members have met each other, so their limits now rule out most.
-                        for j in range(count):
-                            work.own_limits[j] = (
-                                found.limits[mutual.lists[listed[start + j]]] * scale
-                            )
                     query, n_candidates = active[first + i], reach
                     step, length = np.float64(facts[i, 0]), np.float64(facts[i, 1])
                     if step > 0:
@@ -440,17 +438,7 @@ def compare(
                     else:  # too far out for float32
                         for j in range(reach):
                             work.candidates[j] = j
-                    _measure(
-                        found,
-                        queries,
-                        members,
-                        mutual.lists,
-                        query,
-                        start,
-                        n_candidates,
-                        scale,
-                        work,
-                    )
+                    _measure(found, queries, query, members.values, n_candidates, scale, work)
 
 
 @kernel

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from dask_sketch.kernels import neighbors as loops
 from dask_sketch.kernels.jit import read_only
-from dask_sketch.kernels.neighbors import Earliest, Nearest
+from dask_sketch.kernels.neighbors import Earliest, Mutual, Nearest
 from dask_sketch.kernels.search_int8 import BATCH, MOST_COLUMNS, Codes
 from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 
@@ -19,8 +19,8 @@ Values = np.ndarray | scipy.sparse.csr_array  # finite floats; dense ones are in
 _TILE = 2048  # members that are encoded at a time
 _TILE_VALUES = 2**23  # and the most values that they may have, where they are copied
 # Rounding moves a code by 0.29 steps in a given direction, as a standard deviation. Allowing this
-# much for both codes of a pair is allowing 3.4 deviations of their product.
-_LIKELY_ERROR = 0.7
+# much for both codes of a pair is allowing 3.4 deviations of their product, or 7.
+LIKELY_ERROR, RARE_ERROR = 0.7, 1.5
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,8 @@ def no_earliest(windows: np.ndarray, most: int, square: float) -> Earliest:
     """Empty lists of the `most` lowest ids within a squared distance, for `compare` to fill."""
     n_queries = len(windows)
     ids, counts = np.empty((n_queries, most), np.int64), np.zeros(n_queries, np.int64)
-    return Earliest(np.full(n_queries, square), np.array(windows, np.int64, order="C"), ids, counts)
+    windows = np.array(windows, np.int64, order="C")
+    return Earliest(np.full(n_queries, square), windows, ids, np.empty(0), counts)
 
 
 def offer(
@@ -134,17 +135,17 @@ def suits_bytes(values: Values) -> bool:
     return isinstance(values, np.ndarray) and values.shape[1] <= MOST_COLUMNS
 
 
-def _by_cell(piece: Piece, cells: range, lead: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def _by_cell(piece: Piece, cells: range) -> tuple[np.ndarray, np.ndarray]:
     starts, listed = np.zeros(len(cells) + 1, np.int64), np.empty(piece.routes.size, np.int64)
-    loops.list_by_cell(read_only(piece.routes), cells.start, lead, starts, listed)
+    loops.list_by_cell(read_only(piece.routes), cells.start, starts, listed)
     return starts, listed
 
 
-def _side(piece: Piece, cells: range, dtype: np.dtype, lead: int = 0) -> loops.Side:
+def _side(piece: Piece, cells: range, dtype: np.dtype) -> loops.Side:
     if piece.values.dtype != dtype:
         piece = Piece.of(piece.compact_values().astype(dtype), piece.ids, piece.routes)
     arrays = map(read_only, (piece.values, piece.rows, piece.ids))
-    return loops.Side(*arrays, *_by_cell(piece, cells, lead))
+    return loops.Side(*arrays, *_by_cell(piece, cells))
 
 
 def _work(d: int, dtype: np.dtype, k: int, n_queries: int) -> loops.Work:
@@ -164,6 +165,7 @@ def _work(d: int, dtype: np.dtype, k: int, n_queries: int) -> loops.Work:
         low_norms=aligned(_TILE),
         high_norms=aligned(_TILE),
         own_limits=aligned(_TILE),
+        entries=np.empty((_TILE, 3), np.int64),
         products=aligned(BATCH * _TILE + loops.STRIDE),
         minima=aligned(round_up(max(2 * k, 1))),
         candidates=np.empty(_TILE, np.int64),
@@ -177,18 +179,17 @@ def compare(
     members: Piece,
     cells: range = range(1),
     *,
-    exact: bool = True,
-    member_lists: np.ndarray | None = None,
+    error: float = np.inf,
+    mutual: Mutual | None = None,
 ) -> None:
     """Update `found` with the members that share one of `cells` with each query.
 
-    Unless it is `exact`, about one in a thousand of the narrowest contests goes the wrong way.
-    `member_lists` is for a graph, whose queries and members have the same routes: it gives each
-    member's row of `found`, which then takes the queries that visit the member.
+    By default no pair is missed. `error` may be `RARE_ERROR` or `LIKELY_ERROR`, which are quicker.
     """
-    lists = np.zeros(0, np.int64) if member_lists is None else member_lists
-    assert len(found.limits) >= max(len(queries), lists.max(initial=-1) + 1)
-    assert member_lists is None or (len(lists) == len(members) and (lists >= 0).all())
+    mutual = mutual or Mutual(np.zeros(0, np.int64), False)
+    lists = mutual.lists
+    assert len(found.limits) >= max(len(queries), lists.max(initial=-1) + 1) and (lists >= 0).all()
+    assert len(lists) == len(members) or not (len(lists) or mutual.both_ways)
     if not (len(queries) and len(members)):
         return
     d, k = members.values.shape[1], found.ids.shape[1] if isinstance(found, Nearest) else 0
@@ -199,11 +200,8 @@ def compare(
         )
     if suits_bytes(queries.values) and suits_bytes(members.values):
         dtype = np.result_type(queries.values.dtype, members.values.dtype)
-        lead = members.routes.shape[1] if len(lists) else 0
-        sides = _side(queries, cells, dtype, lead), _side(members, cells, dtype)
-        inside = _by_cell(replace(queries, routes=queries.routes[:, :lead]), cells)[0]
-        mutual, work = loops.Mutual(lists, np.diff(inside)), _work(d, dtype, k, len(queries))
-        loops.compare(found, *sides, mutual, k, np.inf if exact else _LIKELY_ERROR, work)
+        sides = _side(queries, cells, dtype), _side(members, cells, dtype)
+        loops.compare(found, *sides, mutual, k, error, _work(d, dtype, k, len(queries)))
         return
     is_sparse = scipy.sparse.issparse(queries.values) and scipy.sparse.issparse(members.values)
     step = _TILE if is_sparse else min(_TILE, _TILE_VALUES // d + 1)
@@ -218,7 +216,7 @@ def compare(
                 some = active[first : first + step // 2 + 1]
                 squares = _all_squares(queries.values[queries.rows[some]], values)
                 offer(found, some, squares, ids[None])
-                if len(lists):
+                if mutual.both_ways:
                     offer(found, lists[tile], squares.T, queries.ids[None, some])
 
 

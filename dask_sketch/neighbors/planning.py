@@ -16,7 +16,7 @@ N_PROBES = 1000
 EXACT_PAIRS = 10**8  # so few comparisons take under a second, so all of them are made
 FEWEST_ROWS = 10**4  # that are worth sorting into cells
 _MOST_VISITS = 512
-_VISIT_COST = 300  # encoding a row for a cell and taking it there, in comparisons
+_VISIT_COST = 0.8  # of taking a row to a cell and encoding it there, over meeting an average cell
 _STANDARD_ERRORS = 2.5  # by which the probes' recall must pass what was asked for
 _NEVER = np.iinfo(np.int16).max
 
@@ -63,7 +63,8 @@ def costs(visits: np.ndarray, sizes: np.ndarray, rows_per_query: float) -> np.nd
     members = np.cumsum(sizes[:WIDTH], axis=0)
     met = np.array([np.where(visits < 0, 0, row[visits]).mean(axis=0) for row in members])
     homes = np.arange(1, WIDTH + 1)[:, None]
-    return np.cumsum(met + _VISIT_COST, axis=1) + _VISIT_COST * homes * rows_per_query
+    visit = _VISIT_COST * sizes[0].mean()
+    return np.cumsum(met + visit, axis=1) + visit * homes * rows_per_query
 
 
 def cheapest(needed: np.ndarray, cost: np.ndarray, recall: float, n_rows: int) -> Plan | None:

@@ -10,9 +10,18 @@ import scipy.sparse
 from dask_sketch.clustering.lloyd import Objective, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.seeding import members
-from dask_sketch.neighbors.compare import Piece, Values, compare, no_nearest, suits_bytes
+from dask_sketch.neighbors.compare import (
+    LIKELY_ERROR,
+    Piece,
+    Values,
+    compare,
+    no_nearest,
+    suits_bytes,
+)
 
-CELL_ROWS = 256  # smaller cells save comparisons, but each visit to one encodes the row again
+# Smaller cells save comparisons, but each visit has a fixed cost. A cell has about this many
+# values, counting the fixed cost of a comparison as so many more columns.
+_CELL_VALUES, _FIXED_COLUMNS, _FEWEST_CELL_ROWS = 120_000, 64, 200
 _SAMPLE_PER_CELL, _FEWEST_PER_CELL = 48, 8
 _SAMPLE_VALUES = 2**26  # past this the driver's sample stops growing, and the cells grow instead
 FOLDED_COLUMNS = 512  # what sparse or very wide rows are hashed to, to find their cells
@@ -63,9 +72,15 @@ def copy_numbers(values: Values) -> np.ndarray:
     return result
 
 
+def cell_rows(n_columns: int) -> int:
+    """How many `folded` rows a cell should have."""
+    return max(_CELL_VALUES // (n_columns + _FIXED_COLUMNS), _FEWEST_CELL_ROWS)
+
+
 def sample_size(n_rows: int, n_columns: int) -> int:
     """How many `folded` rows `Router.grown` wants."""
-    return min(n_rows, n_rows * _SAMPLE_PER_CELL // CELL_ROWS, _SAMPLE_VALUES // n_columns)
+    wanted = n_rows * _SAMPLE_PER_CELL // cell_rows(n_columns)
+    return min(n_rows, wanted, _SAMPLE_VALUES // n_columns)
 
 
 @dataclass(frozen=True)
@@ -83,7 +98,7 @@ class Router:
 
         Rows are not split whose mean squared distance from their centre is under `finest`.
         """
-        per_cell = max(len(sample) * CELL_ROWS / n_rows, _FEWEST_PER_CELL)
+        per_cell = max(len(sample) * cell_rows(sample.shape[1]) / n_rows, _FEWEST_PER_CELL)
         if not (is_new := copy_numbers(sample) == 0).all():
             sample = sample[is_new]
         return cls._of(sample, per_cell, finest, rng)
@@ -114,7 +129,7 @@ class Router:
             rows = replace(rows, routes=self.parent.route(values, visits))
             centers, cells = self.centers, range(len(self.parent))
         found = no_nearest(len(rows), width)
-        compare(found, rows, centers, cells, exact=False)
+        compare(found, rows, centers, cells, error=LIKELY_ERROR)
         return found.ids.astype(np.int32)
 
     def to_arrays(self) -> dict[str, np.ndarray]:

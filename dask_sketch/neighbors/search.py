@@ -9,8 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_sketch.kernels.neighbors import Mutual
 from dask_sketch.neighbors import planning
-from dask_sketch.neighbors.compare import Piece, compare, no_nearest, offer
+from dask_sketch.neighbors.compare import (
+    LIKELY_ERROR,
+    RARE_ERROR,
+    Piece,
+    compare,
+    no_nearest,
+    offer,
+)
 from dask_sketch.neighbors.planning import Plan
 from dask_sketch.neighbors.routing import Router
 from dask_sketch.neighbors.scratch import Handle, Scratch
@@ -185,7 +193,7 @@ def _search_exactly(probes: Handle, length: int, parts: list[Part]) -> _Truth:
     found, ids, routes = no_nearest(len(queries), length), [], []
     for part in parts:
         members = part.load().without_copies(length)
-        compare(found, queries, members.in_one_cell())
+        compare(found, queries, members.in_one_cell(), error=RARE_ERROR)
         ids.append(members.ids)
         routes.append(members.routes[:, :WIDTH])
     known = np.concatenate([np.full((1, WIDTH), -1, np.int32), *routes])
@@ -209,7 +217,10 @@ def _list_nearest(
         owners = np.concatenate([queries.ids, members.ids[~np.isin(members.ids, queries.ids)]])
         order, found = np.argsort(owners, kind="stable"), no_nearest(len(owners), length)
         lists = order[np.searchsorted(owners[order], members.ids)]
-        compare(found, queries, members, task.cells, exact=False, member_lists=lists)
+        # Rows meet in their own cells first, which leaves limits that rule out most other pairs.
+        for both_ways, routes in enumerate(np.hsplit(queries.routes, [task.plan.homes])):
+            visitors, mutual = replace(queries, routes=routes), Mutual(lists, bool(both_ways))
+            compare(found, visitors, members, task.cells, error=LIKELY_ERROR, mutual=mutual)
     else:
         owners, order, found = (
             queries.ids,

@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 
 from dask_sketch.kernels.neighbors import Earliest, Nearest
-from dask_sketch.neighbors.compare import Piece, compare
+from dask_sketch.neighbors.compare import LIKELY_ERROR, Piece, compare
 from dask_sketch.neighbors.planning import Plan
 from dask_sketch.neighbors.scratch import Scratch
 from dask_sketch.neighbors.table import Part, Table, grouped, load, store
@@ -55,7 +55,9 @@ class Task:
     def fill(self, found: Nearest | Earliest, queries: Piece) -> None:
         """Compare `queries` with the members, a group of those at a time."""
         for members in self.load_members(found.ids.shape[1]) if len(queries) else ():
-            compare(found, queries, members, self.cells, exact=self.plan is None)
+            compare(
+                found, queries, members, self.cells, error=LIKELY_ERROR if self.plan else np.inf
+            )
 
     def load_members(self, most_copies: int) -> Iterator[Piece]:
         for source in self.members:

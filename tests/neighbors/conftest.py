@@ -9,8 +9,7 @@ def small_cells(monkeypatch):
     monkeypatch.setattr(planning, "FEWEST_ROWS", 100)
     monkeypatch.setattr(planning, "EXACT_PAIRS", 0)
     monkeypatch.setattr(planning, "N_PROBES", 300)
-    monkeypatch.setattr(planning, "_VISIT_COST", 20)
-    monkeypatch.setattr(routing, "CELL_ROWS", 48)
+    monkeypatch.setattr(routing, "cell_rows", lambda n_columns: 48)
     monkeypatch.setattr(routing, "_SAMPLE_PER_CELL", 16)
 
 
