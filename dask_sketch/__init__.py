@@ -40,6 +40,9 @@ _PUBLIC = {
     "TokenHasher": "embed.tokens",
     "RandomFourier": "embed.fourier",
     "TensorSketch": "embed.tensor",
+    "NearestNeighbors": "neighbors.nearest",
+    "KNeighborsTransformer": "neighbors.nearest",
+    "SpectralClustering": "neighbors.spectral",
     "MinHash": "similarity.minhash",
     "SimHash": "similarity.simhash",
     "SimilarityIndex": "similarity.index",
@@ -79,6 +82,9 @@ if TYPE_CHECKING:
     from dask_sketch.estimators.subspaces import SubspaceClustering as SubspaceClustering
     from dask_sketch.io.opening import open_data as open_data
     from dask_sketch.io.write.writing import write as write
+    from dask_sketch.neighbors.nearest import KNeighborsTransformer as KNeighborsTransformer
+    from dask_sketch.neighbors.nearest import NearestNeighbors as NearestNeighbors
+    from dask_sketch.neighbors.spectral import SpectralClustering as SpectralClustering
     from dask_sketch.privacy.ledger import BudgetExceeded as BudgetExceeded
     from dask_sketch.privacy.ledger import Ledger as Ledger
     from dask_sketch.privacy.planning import plan as plan

@@ -20,6 +20,7 @@ MAX_PLACE = 128  # of the 32-bit digits of a saved total, on either side of the 
 MAX_GROUPS = 10_000  # distinct labels in `by=`
 MAX_GROUPED = 2**28  # groups × m
 MAX_SCANNED = 2**22  # groups × d, for a scan
+MAX_GRAPH_EDGES = 2**28  # of a graph that spectral clustering holds on the driver
 MAX_FILE_ARRAYS = 10_000
 MAX_FILE_BYTES = 2**32  # all the arrays that one saved file declares
 MAX_METADATA_BYTES = 2**27

@@ -20,6 +20,8 @@ _COMMANDS = {
     "plan": "Tell whether a private sketch can succeed, without reading data.",
     "project": "Reduce the columns by a random projection.",
     "duplicates": "Find pairs of nearly identical texts or rows.",
+    "neighbors": "Find each row's nearest rows, or those of some queries.",
+    "spectral": "Cluster rows by the graph of their neighbours.",
     "warm": "Compile the kernels ahead of time, as for a container image.",
 }
 

@@ -89,6 +89,13 @@ def _duplicates(dsk: Any) -> None:
         dsk.near_duplicates(_rows(20, dtype, 100), 0.1, metric="cosine")
 
 
+def _neighbors(dsk: Any) -> None:
+    for dtype in _FLOATS:  # enough rows to be sorted into cells
+        dsk.NearestNeighbors().fit(_rows(20, dtype, 12_000)).kneighbors()
+    for k in 3, 30:
+        dsk.SpectralClustering(k).fit(_rows(3, n=2000) % 8)
+
+
 def _summaries(dsk: Any) -> None:
     for items in ["one", "two"], _rows(1, n=9).ravel(), _rows(1, "i8", 9).ravel():
         dsk.BloomFilter(100).fit(items).contains(items)
@@ -99,7 +106,17 @@ def _summaries(dsk: Any) -> None:
 
 _JOBS: dict[str, Callable[[Any], None]] = {
     job.__name__[1:]: job
-    for job in (_kmeans, _gmm, _pca, _sketch, _privacy, _project, _duplicates, _summaries)
+    for job in (
+        _kmeans,
+        _gmm,
+        _pca,
+        _sketch,
+        _privacy,
+        _project,
+        _duplicates,
+        _neighbors,
+        _summaries,
+    )
 }
 
 

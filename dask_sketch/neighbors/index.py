@@ -10,14 +10,14 @@ import numpy as np
 from dask_sketch.neighbors import planning
 from dask_sketch.neighbors.scratch import Scratch
 from dask_sketch.neighbors.search import Cells, Lists, Search
-from dask_sketch.neighbors.table import Table, fits_memory
+from dask_sketch.neighbors.table import WIDTH, Table, fits_memory
 
 _REGROW = 1.5  # the cells are grown again when the rows have multiplied by this
 
 
 @dataclass
 class RowIndex:
-    """`table` holds the rows. Those of its parts that have routes are counted in `cells`."""
+    """`table` holds the rows. Its first `n_routed` parts have routes, and count in `cells`."""
 
     table: Table
     cosine: bool
@@ -25,6 +25,7 @@ class RowIndex:
     in_memory: bool  # whether the user's rows all were
     cells: Cells | None = None
     grown_for: int = 0  # the number of rows when the cells were grown
+    n_routed: int = 0
     recall: float | None = None  # of the latest search
 
     def __getstate__(self) -> dict[str, Any]:
@@ -45,18 +46,18 @@ class RowIndex:
 
     def prepare(self) -> None:
         """Give every row its cells, if there are enough rows for cells to help."""
-        table, cells = self.table, self.cells
+        table, cells, n_routed, grown_for = self.table, self.cells, self.n_routed, self.grown_for
         if table.count > planning.FEWEST_ROWS:
-            if cells is None or table.count > _REGROW * self.grown_for:
-                router, sizes = table.cells(np.random.default_rng(self.seed)), 0
-                done, self.grown_for = [], table.count
-            else:
-                router, sizes = cells.router, cells.sizes
-                done = [part for part in table.parts if part.routes is not None]
-            if waiting := table.parts[len(done) :]:
-                routed, added = Table(waiting, table.scratch).routed(router)
-                table = Table((*done, *routed.parts), table.scratch)
-                self.cells = Cells(router, sizes + added)
+            if cells is None or table.count > _REGROW * grown_for:
+                router = table.cells(np.random.default_rng(self.seed))
+                cells = Cells(router, np.zeros((WIDTH + 1, len(router)), np.int64))
+                n_routed, grown_for = 0, table.count
+            if waiting := table.parts[n_routed:]:
+                routed, added = Table(waiting, table.scratch).routed(cells.router)
+                table = Table((*table.parts[:n_routed], *routed.parts), table.scratch)
+                # Nothing has changed until now, so an interrupted call leaves the index whole.
+                self.table, self.cells = table, Cells(cells.router, cells.sizes + added)
+                self.n_routed, self.grown_for = len(table.parts), grown_for
         self.table = table.joined()
 
     def check_enough(self, k: int, *, among_themselves: bool) -> None:

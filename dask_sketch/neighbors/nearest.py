@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,12 +12,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch.embed.maps import draw_seed
 from dask_sketch.errors import check_choice, check_count, check_number
+from dask_sketch.features.layout import Layout
 from dask_sketch.io.fitted import FittedColumns
-from dask_sketch.neighbors import results
+from dask_sketch.neighbors import results, saving
 from dask_sketch.neighbors.index import RowIndex
 from dask_sketch.neighbors.reading import open_with_ids, read
 from dask_sketch.neighbors.search import Lists
 from dask_sketch.neighbors.table import Table
+from dask_sketch.store.locations import PathLike
+from dask_sketch.store.parts import write_with_parts
+from dask_sketch.store.record import Record
 from dask_sketch.typing import Data, Seed
 
 Metric = Literal["euclidean", "cosine"]
@@ -118,8 +123,7 @@ class NearestNeighbors(FittedColumns):
             )
         index = RowIndex(table, cosine, draw_seed(self.random_state), rows.in_memory)
         index.prepare()
-        self._index, self._layout, self.n_samples_fit_ = index, rows.layout, table.length
-        self._note_columns(rows.n_columns, rows.layout)
+        self._keep(index, rows.n_columns, rows.layout)
         return self
 
     def _read(self, X: Data) -> tuple[Table, bool]:
@@ -149,6 +153,51 @@ class NearestNeighbors(FittedColumns):
         self._index.add(*self._read(X))
         self.n_samples_fit_ = self._index.table.length
         return self
+
+    def save(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write the rows, their ids and their cells as a zarr group, which `load` opens.
+
+        A save that fails or is interrupted leaves the old one whole.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A folder or URL.
+        overwrite : bool, default False
+            Whether to replace what is there.
+        storage_options : dict, optional
+            For fsspec, when `path` is a URL.
+        """
+        check_is_fitted(self)
+        record, parts = saving.to_records(self._index)
+        is_number = isinstance(self.random_state, int | np.integer)
+        parameters = self.get_params() | {
+            "n_neighbors": check_count("n_neighbors", self.n_neighbors),
+            "recall": self._checked_recall(),
+            "random_state": int(self.random_state) if is_number else None,
+        }
+        attrs = {**record.attrs, "parameters": parameters, "n_columns": self.n_features_in_}
+        layout = None if self._layout is None else self._layout.to_record()
+        record = replace(record, attrs=attrs).with_part("layout", layout)
+        write_with_parts(record, parts, path, overwrite=overwrite, storage_options=storage_options)
+
+    @staticmethod
+    def _from_record(record: Record) -> NearestNeighbors:
+        parameters = record.attrs["parameters"]
+        model = (KNeighborsTransformer if "mode" in parameters else NearestNeighbors)(**parameters)
+        layout = Layout.from_record(record.part("layout")) if "layout" in record.attrs else None
+        model._keep(saving.from_record(record), record.attrs["n_columns"], layout)
+        return model
+
+    def _keep(self, index: RowIndex, n_columns: int, layout: Layout | None) -> None:
+        self._index, self._layout, self.n_samples_fit_ = index, layout, index.table.length
+        self._note_columns(n_columns, layout)
 
     def _search(self, X: Data | None, k: int | None) -> tuple[Lists, Table, bool]:
         """The lists, the queries, and whether the result should be lazy."""

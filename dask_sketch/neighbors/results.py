@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 import scipy.sparse
 
 from dask_sketch.engine.nodes import many, unique
-from dask_sketch.neighbors.scratch import Arrays, Handle, Scratch
+from dask_sketch.neighbors.scratch import Arrays, Handle, Held, Scratch
 from dask_sketch.neighbors.search import Lists
 from dask_sketch.neighbors.table import Part, Table
 
@@ -79,13 +80,19 @@ def _id_type(table: Table) -> np.dtype:
     return np.result_type(*(np.dtype(part.label_type) for part in table.parts), np.int8)
 
 
+def _labels_of(table: Table, in_memory: bool) -> list[Part]:
+    """The parts without their rows, which need not travel with a task that looks up ids."""
+    parts = [replace(part, rows=Held({}), routes=None) for part in table.parts]
+    return [part.moved(Scratch()) for part in parts] if in_memory else parts
+
+
 def _edges(
-    queries: Table, members: Table, types: dict[str, Any], start: int, arrays: Arrays
+    queries: list[Part], members: list[Part], types: dict[str, Any], start: int, arrays: Arrays
 ) -> pd.DataFrame:
     rows, ranks = np.nonzero(arrays["indices"] >= 0)
     columns = {
-        "id": ids_at(queries.parts, rows + start),
-        "neighbor": ids_at(members.parts, arrays["indices"][rows, ranks]),
+        "id": ids_at(queries, rows + start),
+        "neighbor": ids_at(members, arrays["indices"][rows, ranks]),
         "rank": ranks + 1,
         "distance": arrays["distances"][rows, ranks],
     }
@@ -96,7 +103,8 @@ def as_frame(lists: Lists, queries: Table, members: Table, lazy: bool) -> Any:
     """A line for each query and neighbour: `id`, `neighbor`, `rank` and `distance`."""
     types: dict[str, Any] = {"id": _id_type(queries), "neighbor": _id_type(members)}
     types = {name: "string" if kind.kind == "U" else kind for name, kind in types.items()}
-    edges = partial(_edges, queries, members, types)
+    is_hidden = lists.scratch.is_hidden()
+    edges = partial(_edges, _labels_of(queries, is_hidden), _labels_of(members, is_hidden), types)
     empty = edges(0, {"indices": np.empty((0, 1), np.int64), "distances": np.empty((0, 1))})
     starts = np.cumsum([0, *lists.lengths])
     makers = [

@@ -140,7 +140,8 @@ class Router:
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Router:
         centers, routes = arrays["centers"], arrays["routes"].astype(np.int32)
-        if not (centers.ndim == routes.ndim == 2 and len(centers) == len(routes) > 0):
+        is_table = centers.ndim == routes.ndim == 2 and centers.dtype in (np.float32, np.float64)
+        if not (is_table and len(centers) == len(routes) and centers.size):
             raise ValueError("The cells do not match their routes.")
         prefix = "parent_"
         above = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}

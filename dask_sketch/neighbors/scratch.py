@@ -149,11 +149,15 @@ class Scratch:
         answers = client.run((self.folder / _MARKER).exists, on_error="ignore")
         return all(answers.values())
 
-    def warn_if_unshared(self) -> None:
+    def is_hidden(self) -> bool:
+        """Whether there is a cluster with a worker that cannot see the folder."""
+        return self.folder is not None and cluster_client() is not None and not self.is_shared()
+
+    def warn_if_hidden(self) -> None:
         """Say so if a cluster is left idle."""
-        if self.folder is not None and cluster_client() is not None and not self.is_shared():
+        if self.folder is not None and self.is_hidden():
             warn(
-                f"The workers cannot see {self.folder.parent}, so this machine does the search "
+                f"The workers cannot see {self.folder}, so this machine does the search "
                 f"alone. Set dask's `{SETTING}` to a folder or URL that every worker shares."
             )
 

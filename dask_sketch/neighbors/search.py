@@ -172,6 +172,8 @@ class Search:
         results = scratch.map(finish, items, "merging")
         scratch.discard(handle for mail in sent for handle in mail.values())
         chunks = [handle for handle, _ in results]
+        if scratch.is_hidden():  # the workers will read the result, so it goes to them in the graph
+            chunks = Scratch().put(chunk.load() for chunk in chunks)
         found = np.concatenate([np.empty((0, length)), *(squares for _, squares in results)])
         return Lists(chunks, lengths, self.k, scratch, 1.0), found
 

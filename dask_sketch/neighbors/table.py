@@ -17,7 +17,7 @@ from dask_sketch.neighbors.compare import Piece, Values
 from dask_sketch.neighbors.routing import Router
 from dask_sketch.neighbors.scratch import Handle, Held, Scratch, machine_memory
 
-WIDTH = 10  # the routes that are kept for each row
+WIDTH = 10  # the routes that are kept for each row, in saved indexes too
 LIST_BYTES = 256  # about what a search keeps for each row, besides its values
 _PART_ROWS, _PART_BYTES = 2**15, 2**24
 _SMALL_BYTES = 2**28  # lazy data up to this size is searched in the driver's memory
@@ -114,7 +114,7 @@ def gather(
     if local or cluster_client() is None or scratch.is_shared():
         tasks = [engine.then(_alone, task, name="keep-rows") for task in reads(scratch)]
         return engine.compute(engine.tree(tasks, name="keep-rows"), "reading", local=local)
-    scratch.warn_if_unshared()
+    scratch.warn_if_hidden()
     with closing(on_cluster(reads(Scratch()), "reading")) as arrivals:
         kept = {number: [part.moved(scratch) for part in parts] for number, parts in arrivals}
     return [kept[number] for number in sorted(kept)]

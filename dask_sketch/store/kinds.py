@@ -13,6 +13,7 @@ KINDS = {
     "sketch": "core.sketch.Sketch",
     "scan": "scanning.result.Scan",
     "index": "similarity.index.SimilarityIndex",
+    "neighbors": "neighbors.nearest.NearestNeighbors",
     # What follows "features:" is the `kind` that `sketch` takes.
     "features:fourier": "features.fourier.FourierFeatures",
     "features:quantized": "features.fourier.FourierFeatures",

@@ -247,7 +247,27 @@ INDEXED_ROWS: Schema = {
     "weights": Array(_FLOATS, ("members",), may_be_empty=True, optional=True),
 }
 
+# The parts of an index of neighbours. Sparse rows have a flat `values`, and SciPy's other arrays.
+NEIGHBOR_ROWS: Schema = {
+    "ids": Array("i8", ("n",), within=_NOT_NEGATIVE, may_be_empty=True),
+    "routes": Array("i4", ("n", "*"), within=(-1, 2**24), may_be_empty=True),
+    "note_copies": Array("i4", ("n",), may_be_empty=True),
+    "values": Array(_FLOATS, [("n", "*"), ("*",)], within=_FINITE, may_be_empty=True),
+    "the rows are not a table": Rule(
+        lambda record, _: record.arrays["values"].ndim == 2 - ("indptr" in record.arrays)
+    ),
+}
+NEIGHBOR_LABELS: Schema = {"labels": Array("", ("*",))}
+
 SCHEMAS: dict[str, Schema] = {
+    "neighbors": {
+        "n_columns": Number(1),
+        "seed": Number(0),
+        "grown_for": Number(0),
+        "layout": Part(_LAYOUT, optional=True),
+        "centers": Array(_FLOATS, ("cells", "width"), within=_FINITE, optional=True),
+        "sizes": Array("i8", ("*", "cells"), within=_NOT_NEGATIVE, optional=True),
+    },
     "sketch": _SKETCH,
     "scan": _SCAN,
     "index": {
