@@ -1,4 +1,8 @@
-"""Lloyd's algorithm, with Weiszfeld's steps for medians and unit centres for cosines."""
+"""Lloyd's algorithm, with Weiszfeld's steps for medians and unit centres for cosines.
+
+This is the loop for points in memory. `Centers.sums` takes one step over rows that come in blocks
+or have gaps, and kernels/small_kmeans.py serves the many restarts on a cloud that fits in cache.
+"""
 
 from __future__ import annotations
 

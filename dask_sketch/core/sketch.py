@@ -13,7 +13,7 @@ from dask_sketch.core import html
 from dask_sketch.core.distance import Distance, discrepancy
 from dask_sketch.core.receipt import Receipt, Unit, combine, earlier_map_cost, guarantee
 from dask_sketch.errors import check_count, warn
-from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.base import NO_ROWS, FeatureMap
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.pooling import Noise, pool, subsampling_variance
@@ -109,7 +109,7 @@ class Sketch(Frozen, Saveable):
                 'Sketch the data with kind="fourier" or kind="quantized".'
             )
         if self.n_samples < 1 and self._noise is None:
-            raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
+            raise ValueError(NO_ROWS)
         estimate, gain = self.features._characteristic(self.values)
         rows: Any = self._rows_per_feature
         added = 0.0

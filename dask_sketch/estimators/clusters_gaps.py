@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from dask_sketch.clustering.centers import Centers
 from dask_sketch.clustering.gaps import AvailableCenters, descend, kmeans_with_gaps
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.estimators.clusters import Clusters, Task
 from dask_sketch.features.space import Space
+from dask_sketch.kernels.csr import dense
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.drawing import WeightedSample, resample
 from dask_sketch.sketching.plain import Gathered
@@ -47,8 +46,7 @@ class GappedTask(Task):
     def extended(
         self, before: Centers, mass: np.ndarray, loss: float, sketch: Sketch, sample: WeightedSample
     ) -> Clusters:
-        new: Any = sample.points.values
-        rows = np.vstack([before.points, new.toarray() if scipy.sparse.issparse(new) else new])
+        rows = np.vstack([before.points, dense(sample.points.values)])
         with one_blas_thread():
             found = descend(
                 rows, np.r_[mass, sample.points.weights], _available(before), self.effort

@@ -21,6 +21,8 @@ from dask_sketch.kernels.csr import Matrix
 from dask_sketch.store import Record, kinds
 from dask_sketch.store.saveable import Saveable
 
+NO_ROWS = "The sketch holds no rows. Add a sketch of some data to it."
+
 
 @dataclass(frozen=True)
 class MapCost:

@@ -13,7 +13,7 @@ from dask_sketch import limits
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import canonical, scaled
 from dask_sketch.clustering.tree import Tree
-from dask_sketch.features.base import FeatureMap, Request
+from dask_sketch.features.base import NO_ROWS, FeatureMap, Request
 from dask_sketch.features.clipped_cells import ClippedCells
 from dask_sketch.features.projected import weight_classes
 from dask_sketch.features.sampling import Sampling
@@ -227,7 +227,7 @@ class CellFeatures(FeatureMap):
         It is one-hot(cell), and then one-hot(parent) ⊗ (1, the offset from the parent in radii).
         """
         if not totals.effective_rows:
-            raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
+            raise ValueError(NO_ROWS)
         cells, tree = self._cells(values), self.tree
         shares, moments = np.zeros(self.n_cells), np.zeros((len(tree.parents), 1 + self.n_columns))
         shares[cells.index], inner = cells.weights, cells.index < len(tree.anchors)

@@ -11,7 +11,7 @@ from dask_sketch.clustering.kmeans import Effort, apportion, kmeans
 from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.errors import warn
-from dask_sketch.features.base import Request, Sketched
+from dask_sketch.features.base import NO_ROWS, Request, Sketched
 from dask_sketch.features.cells import CellFeatures, Cells
 from dask_sketch.features.clipped_cells import ClippedCells
 from dask_sketch.features.fourier import FourierFeatures
@@ -32,7 +32,7 @@ def cells_of(sketch: Sketched) -> Cells:
     assert isinstance(sketch.features, CellFeatures)
     cells = sketch.features._cells(sketch.values)
     if not len(cells.index):
-        raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
+        raise ValueError(NO_ROWS)
     return cells
 
 

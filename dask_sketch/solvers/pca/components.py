@@ -12,7 +12,7 @@ from scipy.special import gammaln
 
 from dask_sketch import limits
 from dask_sketch.errors import check_count
-from dask_sketch.features.base import Sketched
+from dask_sketch.features.base import NO_ROWS, Sketched
 from dask_sketch.features.covariance import GRID_BITS, CovarianceFeatures, whole_size
 from dask_sketch.features.pairwise import PairwiseFeatures
 from dask_sketch.features.quadratic import QuadraticFeatures
@@ -81,7 +81,7 @@ def decode_pca(
     """The components that `order` asks for, each with its largest entry positive."""
     features, moments, method = sketch.features, sketch._moments, method_of(sketch)
     if moments is None:
-        raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
+        raise ValueError(NO_ROWS)
     k = _most_components(sketch, order)
     scale = _deviations(sketch) if standardize or features.space.standardized else None
     # Without standardizing, one common unit keeps the squares of any data within range.

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from dask_sketch.errors import warn
-from dask_sketch.features.base import Sketched
+from dask_sketch.features.base import NO_ROWS, Sketched
 from dask_sketch.features.lifted import symmetric
 from dask_sketch.features.quartic import QuarticFeatures
 from dask_sketch.threads import one_blas_thread
@@ -43,7 +43,7 @@ def decode_ica(sketch: Sketched, n: int) -> Sources:
             f'kind="quartic" and k={n}.'
         )
     if moments is None:
-        raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
+        raise ValueError(NO_ROWS)
     if n > features.n_columns:
         raise ValueError(
             f"n_components={n} is more than the number of columns, n_features="

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dask_sketch.errors import warn
-from dask_sketch.features.base import Sketched
+from dask_sketch.features.base import NO_ROWS, Sketched
 from dask_sketch.features.kernel import KernelFeatures
 
 
@@ -18,7 +18,7 @@ def decode_kernel_pca(sketch: Sketched, n: int) -> tuple[np.ndarray, np.ndarray,
             f'with kind="kernel" and k={n}.'
         )
     if sketch.n_samples < 1:
-        raise ValueError("The sketch holds no rows. Add a sketch of some data to it.")
+        raise ValueError(NO_ROWS)
     mean, covariance = features._lifted_moments(sketch.values)
     if n > (len(mean) if features.basis is None else features.k):
         raise ValueError(
