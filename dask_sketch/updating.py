@@ -134,6 +134,8 @@ def _checked_origin(old: Sketch | Scan, weights: Any) -> dict[str, Any]:
             "A private sketch cannot be updated: that would be a second release. Sketch the new "
             "rows privately with features=sketch.features, and merge the two."
         )
+    if old.privacy is not None:
+        raise ValueError("A private scan cannot be updated. Scan anew, for a new charge.")
     was = old._origin
     if was is None and isinstance(old, Scan):
         raise ValueError(

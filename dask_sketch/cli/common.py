@@ -106,6 +106,26 @@ missing_option = click.option(
 )
 
 
+def _categories(ctx: click.Context, param: Any, values: Sequence[str]) -> dict[str, Any] | None:
+    found = {}
+    for value in values:
+        column, _, labels = value.partition("=")
+        column = (name(ctx, param, column) or "").strip()
+        if not (column and labels) or column in found:
+            raise click.BadParameter("expected NAME=VALUES once for a column, as in site=NA,EU.")
+        found[column] = names(ctx, param, [labels])
+    return found or None
+
+
+categories_option = click.option(
+    "--categories",
+    multiple=True,
+    callback=_categories,
+    metavar="NAME=VALUES",
+    help="Make features of a text column's values, as in site=NA,EU. May be repeated.",
+)
+
+
 def _keep_raw_cells(ctx: click.Context, param: Any, value: bool) -> None:
     ctx.meta[_RAW_CELLS] = value
 
@@ -202,11 +222,14 @@ class Source:
 
         return isinstance(self.path, str) and store.is_saved(self.path, storage_options())
 
-    def open(self, *also: str | None, like: Any = None, private: bool = False) -> Any:
+    def open(
+        self, *also: str | None, like: Any = None, private: bool = False, categories: Any = None
+    ) -> Any:
         """The data. `also` names columns or variables needed besides those that were chosen.
 
         If none were, the layout `like` chooses them.
         """
+        from dask_sketch.features.categories import declared
         from dask_sketch.io.files.base import ReadOptions
         from dask_sketch.io.opening import is_table, open_path
         from dask_sketch.io.text.dialect import TextOptions
@@ -218,14 +241,15 @@ class Source:
             lazy_names=True,
             matrix=matrix_of(like),
             schema=self.schema,
+            categories=declared(categories) or getattr(like, "categories", ()),
             **self.ids,
         )
-        extra = [name for name in also if name is not None]
+        extra = [name for name in (*also, *(categories or ())) if name is not None]
         var, columns = self.var, self.columns
         if like is not None and not (var or columns):
             table = is_table(self.path, storage_options())
             if table and like.container == "table":
-                columns = like.names
+                columns = like.table_columns
             elif not table and like.container == "dataset":
                 with suppress(ValueError):  # an array with another name may still fit
                     variables = [variable.name for variable in like.variables]

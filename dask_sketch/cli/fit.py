@@ -83,7 +83,13 @@ def _fit(
         data = (
             _load_sketch(source, rows)
             if saved
-            else source.open(weights, private.person, *target or [], private=bool(private))
+            else source.open(
+                weights,
+                private.person,
+                *target or [],
+                private=bool(private),
+                categories=parameters.get("categories"),
+            )
         )
         model = getattr(dask_sketch, estimator)(
             k,
@@ -132,6 +138,7 @@ def command() -> None:
     help="Squared distances (the default), or distances.",
 )
 @standardize_option
+@common.categories_option
 @common.missing_option
 @_shared_options
 def kmeans(**options: Any) -> None:
@@ -147,6 +154,7 @@ def kmeans(**options: Any) -> None:
     default="diag",
     help="The shape of each component. The default is diag.",
 )
+@common.categories_option
 @_shared_options
 def gmm(**options: Any) -> None:
     """A Gaussian mixture of SOURCE, which is data or a saved sketch."""

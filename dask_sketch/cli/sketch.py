@@ -153,6 +153,7 @@ def _save_groups(sketches: dict[Any, Any], output: str, overwrite: bool) -> dict
     metavar="LABELS",
     help="With --by and --epsilon, the public list of groups.",
 )
+@common.categories_option
 @common.missing_option
 @click.option("--checkpoint", metavar="PATH", help="Save progress here. Run again to resume.")
 @common.source_options
@@ -194,7 +195,14 @@ def command(
     private.check_budget()
     with common.scheduling(scheduler):
         like = shared and shared.layout
-        data = source.open(options["weights"], by, private.person, like=like, private=bool(private))
+        data = source.open(
+            options["weights"],
+            by,
+            private.person,
+            like=like,
+            private=bool(private),
+            categories=options["categories"],
+        )
         result = sketch(
             data,
             features=shared,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 
@@ -16,12 +16,16 @@ from dask_sketch.errors import check_count, warn
 from dask_sketch.features.base import NO_ROWS, FeatureMap
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.frozen import Frozen
+from dask_sketch.features.layout import Layout
 from dask_sketch.features.pooling import Noise, pool, subsampling_variance
 from dask_sketch.features.totals import Moments, Totals
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
 from dask_sketch.typing import Seed
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,26 +165,37 @@ class Sketch(Frozen, Saveable):
         _check_alike([self, other])
         return discrepancy(self, other)
 
-    def sample(self, n: int, *, random_state: Seed = None) -> np.ndarray:
+    @overload
+    def sample(
+        self, n: int, *, as_frame: Literal[False] = ..., random_state: Seed = ...
+    ) -> np.ndarray: ...
+    @overload
+    def sample(
+        self, n: int, *, as_frame: Literal[True], random_state: Seed = ...
+    ) -> pd.DataFrame: ...
+    def sample(self, n: int, *, as_frame: bool = False, random_state: Seed = None) -> Any:
         """Draw synthetic rows from a mixture that is fitted to the sketch.
 
         Parameters
         ----------
         n : int
             The number of rows.
+        as_frame : bool, default False
+            Whether to give a frame, with the columns' names and each category as one column.
         random_state : int, Generator or RandomState, optional
             Seeds the random draws.
 
         Returns
         -------
-        ndarray of shape (n, d)
-            Rows in the data's units. They are private if the sketch is.
+        ndarray of shape (n, d), or pandas.DataFrame
+            Rows in the data's units. Those of a private sketch are private, and within its limits.
         """
         from dask_sketch.solvers.fourier.synthetic import (
             sample,  # slow to import, and seldom needed
         )
 
-        return sample(self, check_count("n", n, low=0), np.random.default_rng(random_state))
+        rows = sample(self, check_count("n", n, low=0), np.random.default_rng(random_state))
+        return _as_frame(rows, self.features.layout) if as_frame else rows
 
     def __add__(self, other: Sketch) -> Sketch:
         return merge([self, other]) if isinstance(other, Sketch) else NotImplemented
@@ -303,6 +318,24 @@ class Sketch(Frozen, Saveable):
         if result.values.shape != (features.size,):
             raise ValueError("the sums do not fit the feature map")
         return result
+
+
+def _as_frame(rows: np.ndarray, layout: Layout | None) -> pd.DataFrame:
+    """`rows` under the columns' names, if they have any, with each category's label."""
+    import pandas as pd  # slow to import
+
+    if layout is None or (names := layout.column_names) is None:
+        return pd.DataFrame(rows)
+    frame = pd.DataFrame(
+        rows, columns=names if layout.keep is None else np.array(names)[layout.keep]
+    )
+    for one in layout.categories:
+        if one.features[0] in frame:
+            codes = frame[one.features].to_numpy().argmax(axis=1)
+            place = frame.columns.get_loc(one.features[0])
+            frame = frame.drop(columns=one.features)
+            frame.insert(place, one.name, pd.Categorical.from_codes(codes, list(one.labels)))
+    return frame
 
 
 def _check_same_map(first: Sketch, second: Sketch) -> None:

@@ -4,6 +4,8 @@ from typing import Any, TypedDict
 
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import warn_unused
+from dask_sketch.features.categories import Declared, declared
+from dask_sketch.scanning.result import Scan
 
 
 class MorePerRow(TypedDict, total=False):
@@ -68,6 +70,13 @@ def check_settled(given: Sketch, sample_dims: Any, missing: str | None) -> None:
     dims = {sample_dims} if isinstance(sample_dims, str) else set(sample_dims or ())
     if dims and dims != set(getattr(given.features.layout, "sample_dims", dims)):
         warn_unused(["sample_dims"], "on a sketch, whose rows were chosen when it was made")
+
+
+def check_categories(given: Sketch | Scan, categories: Declared | None) -> None:
+    """Tell of categories that a sketch or a scan was made without."""
+    layout = given.features.layout if isinstance(given, Sketch) else given._layout
+    if not set(declared(categories)) <= set(layout.categories if layout else ()):
+        warn_unused(["categories"], "on a sketch or a scan that was made without them")
 
 
 def check_order(k: int, name: str, n_samples: Any) -> None:

@@ -16,7 +16,12 @@ from dask_sketch.engine.results import row_results
 from dask_sketch.errors import warn
 from dask_sketch.estimators import applying, saving
 from dask_sketch.estimators.applying import RowFunction
-from dask_sketch.estimators.arguments import check_order, check_settled, holds_sketches
+from dask_sketch.estimators.arguments import (
+    check_categories,
+    check_order,
+    check_settled,
+    holds_sketches,
+)
 from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.layout import Layout
 from dask_sketch.io.fitted import FittedColumns
@@ -25,11 +30,12 @@ from dask_sketch.privacy.terms import NotSaved
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.drawing import SampleRequest
 from dask_sketch.scanning import fitting
+from dask_sketch.scanning.private_result import PrivateScan
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import LARGEST_LIGHT_ORDER, Missing, Options, generator, request
 from dask_sketch.sketching.pipeline import sketch
 from dask_sketch.sketching.plain import Gathered, sketch_and_sample
-from dask_sketch.sketching.private import check_affordable
+from dask_sketch.sketching.private import check_affordable, refuse_person
 from dask_sketch.sources.coordinates import variables_of
 from dask_sketch.sources.images import SAMPLE_DIMS
 from dask_sketch.store import Record
@@ -50,6 +56,8 @@ class SketchEstimator(Saveable, FittedColumns):
     privacy: Any
     random_state: Any
     sketch_: Sketch
+    categories: Any = None  # a parameter of the models that take text columns
+    _private_kind: Any = "fourier"  # of the sketch that it takes from a private scan
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the parameters that were added since.
@@ -82,11 +90,18 @@ class SketchEstimator(Saveable, FittedColumns):
         """Rebuild whatever else a loaded model needs, once its fitted attributes are set."""
 
     def _opened(self, X: Any) -> Any:
-        """What a path holds, be it data, a saved sketch or a saved scan; anything else as it is."""
-        if self.privacy is None:
-            return opened(X, allow_saved=True)
-        check_budget = partial(check_affordable, self.privacy)
-        return opened(X, private=True, allow_saved=True, before_reading=check_budget)
+        """What a path holds, be it data, a saved sketch or a saved scan; anything else as it is.
+
+        A private scan stands for one of its sketches.
+        """
+        private = self.privacy is not None
+        check = partial(check_affordable, self.privacy) if private else None
+        X = opened(
+            X, private=private, allow_saved=True, before_reading=check, categories=self.categories
+        )
+        if isinstance(X, Sketch | Scan):
+            check_categories(X, self.categories)
+        return X._sketch_for_model(self._private_kind) if isinstance(X, PrivateScan) else X
 
     def _get_sketch(self, X: Any, k: int, name: str, **options: Any) -> Sketch:
         """`X` if it is a sketch, else a sketch of it. `name` is the parameter that gave `k`."""
@@ -109,6 +124,7 @@ class SketchEstimator(Saveable, FittedColumns):
                 X,
                 k,
                 sample_dims=self.sample_dims,
+                categories=self.categories,
                 privacy=self.privacy,
                 random_state=self.random_state,
                 **options,
@@ -171,7 +187,9 @@ class SketchEstimator(Saveable, FittedColumns):
             check_order(k, name, X.n_samples)
             fitting.check_sample(X, found, k)
             return found
-        rows = open_rows(X, sample_dims=self.sample_dims, weights=weights)
+        rows = open_rows(
+            X, sample_dims=self.sample_dims, weights=weights, categories=self.categories
+        )
         if features is None:
             check_order(k, name, rows.n_rows)
         self._check_width(k, rows.n_columns)
@@ -207,10 +225,7 @@ class SketchEstimator(Saveable, FittedColumns):
         if self.privacy is not None:
             check_affordable(self.privacy)
         elif "person" in options:
-            raise ValueError(
-                "person= says whom privacy should hide, and there is no privacy. Pass "
-                "privacy=Privacy(..., max_rows=...), or leave person out."
-            )
+            refuse_person()
         return open_rows(
             X, sample_dims=self.sample_dims, private=self.privacy is not None, **options
         )

@@ -23,6 +23,7 @@ from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
 from dask_sketch.estimators.clusters import Clusters
 from dask_sketch.estimators.clusters_gaps import GappedTask
+from dask_sketch.features.categories import Declared, as_shares
 from dask_sketch.io.inputs import open_rows
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import MISSING, Missing, generator
@@ -75,6 +76,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         For scikit-learn's sake. The data is never changed.
     verbose : int, default 0
         Whether to print the outcome of each fit.
+    categories : dict, optional
+        The values of some text columns, as in `{"site": ["NA", "EU"]}`. Each value, and "other",
+        becomes a feature, in which the centres give its share.
     sample_dims : str or sequence of str, optional
         For xarray, the dimensions that index rows.
     privacy : Privacy, optional
@@ -140,6 +144,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         algorithm: Literal["lloyd", "elkan"] = "lloyd",
         copy_x: bool = True,
         verbose: int = 0,
+        categories: Declared | None = None,
         sample_dims: Dims = None,
         privacy: Privacy | None = None,
         random_state: Seed = None,
@@ -158,6 +163,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         self.algorithm = algorithm
         self.copy_x = copy_x
         self.verbose = verbose
+        self.categories = categories
         self.sample_dims = sample_dims
         self.privacy = privacy
         self.random_state = random_state
@@ -267,6 +273,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
             raise ValueError(
                 'metric="cosine" compares directions, which standardize bends. Use one of them.'
             )
+        if self._objective.cosine and self.categories:
+            raise ValueError('metric="cosine" would rescale the categories. Use one of them.')
         if isinstance(self.init, str):
             check_choice("init, unless an array or a function,", self.init, ("k-means++", "random"))
         starts = 10 if isinstance(self.init, str) and self.init == "random" else 1
@@ -330,7 +338,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
 
     def _store(self, found: Clusters, X: Any, *, in_order: bool) -> Self:
         order = np.argsort(-found.mass, kind="stable") if in_order else slice(None)
-        self.cluster_centers_ = found.centers.points[order]
+        self.cluster_centers_ = as_shares(
+            found.centers.points[order], self.sketch_.features._category_blocks
+        )
         self.weights_ = found.mass[order] / found.mass.sum()
         self.inertia_, self.n_iter_, self.decoder_ = found.loss, found.n_steps, found.decoder
         self.residual_, self.expected_residual_ = found.residuals
@@ -365,6 +375,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         if getattr(state.get("labels_"), "__dask_graph__", lambda: None)() is not None:
             del state["labels_"]
         return state
+
+    @property
+    def _private_kind(self) -> str:
+        """A private scan's cells are in the data's units; its Fourier sketch is standardized."""
+        return "fourier" if self.standardize else "cells"
 
     @property
     def _objective(self) -> Objective:

@@ -18,6 +18,7 @@ from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import SketchEstimator
+from dask_sketch.features.categories import Declared, as_shares
 from dask_sketch.features.design import working_rank
 from dask_sketch.io.inputs import matched_points
 from dask_sketch.scanning.result import Scan
@@ -72,6 +73,9 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         the last one was of the same sketch.
     verbose : int, default 0
         Whether to print the outcome of each fit.
+    categories : dict, optional
+        The values of some text columns, as in `{"site": ["NA", "EU"]}`. Each value, and "other",
+        becomes a feature, in which the means give its share.
     sample_dims : str or sequence of str, optional
         For xarray, the dimensions that index rows.
     privacy : Privacy, optional
@@ -130,6 +134,7 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         precisions_init: Any = None,
         warm_start: bool = False,
         verbose: int = 0,
+        categories: Declared | None = None,
         sample_dims: Dims = None,
         privacy: Privacy | None = None,
         random_state: Seed = None,
@@ -146,6 +151,7 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         self.precisions_init = precisions_init
         self.warm_start = warm_start
         self.verbose = verbose
+        self.categories = categories
         self.sample_dims = sample_dims
         self.privacy = privacy
         self.random_state = random_state
@@ -199,6 +205,7 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         order = slice(None) if keeps_order else np.argsort(-model.weights, kind="stable")
         self._keep(sketch)
         self.weights_, self.means_ = model.weights[order], model.means[order]
+        self.means_ = as_shares(self.means_, sketch.features._category_blocks)
         self.covariances_ = model.covariances[0 if settings.tied else order]
         self.lower_bound_, self.n_iter_, self.converged_ = fit.score, fit.n_steps, fit.converged
         self.residual_, self.expected_residual_ = checked

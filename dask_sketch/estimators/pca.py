@@ -127,6 +127,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Sket
     (1000, 2)
     """
 
+    _private_kind = "covariance"
+
     def __init__(
         self,
         n_components: int | float | Literal["mle"] | None = 2,

@@ -1,12 +1,14 @@
 """A fitted model as a saved file: its parameters, its fitted arrays and its sketch."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch.core.sketch import Sketch
+from dask_sketch.features.categories import declared
 from dask_sketch.store import Record, kinds
 from dask_sketch.store.checks import Array, MisfitError
 from dask_sketch.store.schemas import SCHEMAS
@@ -24,6 +26,8 @@ def _plain(value: Any) -> Any:
     """A parameter as JSON. A generator or a `Privacy` belongs to the run, and becomes None."""
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, Mapping):  # categories
+        return {one.name: list(one.declared) for one in declared(value)}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value if isinstance(value, numbers.Real | str) else None

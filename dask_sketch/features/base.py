@@ -95,6 +95,11 @@ class FeatureMap(Frozen, Saveable):
     def size(self) -> int:
         """The number of features, m."""
 
+    @property
+    def _category_blocks(self) -> tuple[slice, ...]:
+        """The one-hot columns of each declared category."""
+        return () if self.layout is None else self.layout.category_blocks
+
     @abstractmethod
     def transform(self, X: Any) -> np.ndarray:
         """Apply Φ to each row.

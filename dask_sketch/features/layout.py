@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dask_sketch.errors import warn
+from dask_sketch.features.categories import Category, declared
 from dask_sketch.store import Record
 
 COLUMN = "feature"  # the dimension of a table's columns
@@ -106,12 +107,14 @@ class Layout:
     coords: dict[str, Coordinate]
     sample_dims: tuple[str, ...] = ()
     keep: np.ndarray | None = None
+    categories: tuple[Category, ...] = ()  # a table's columns that became one-hot features
 
     @classmethod
-    def of_table(cls, names: list[str]) -> Layout:
+    def of_table(cls, names: list[str], categories: tuple[Category, ...] = ()) -> Layout:
         """The layout of a table with these column names."""
         variable = Variable(None, (COLUMN,), (len(names),))
-        return cls("table", (variable,), {COLUMN: Coordinate((COLUMN,), np.array(names, str))})
+        coords = {COLUMN: Coordinate((COLUMN,), np.array(names, str))}
+        return cls("table", (variable,), coords, categories=categories)
 
     @property
     def size(self) -> int:
@@ -127,6 +130,19 @@ class Layout:
     def kept_names(self) -> list[str]:
         """The names of a table's columns that are in use."""
         return [name for i, name in enumerate(self.names) if self.keep is None or self.keep[i]]
+
+    @property
+    def table_columns(self) -> list[str]:
+        """A table's column names, with each category's own in place of its features."""
+        owners = {feature: one.name for one in self.categories for feature in one.features}
+        return list(dict.fromkeys(owners.get(name, name) for name in self.names))
+
+    @property
+    def category_blocks(self) -> tuple[slice, ...]:
+        """Where each category's features are among the columns in use. One with none is masked."""
+        names = self.kept_names if self.categories else []
+        used = [one.features for one in self.categories if one.features[0] in names]
+        return tuple(slice(names.index(own[0]), names.index(own[0]) + len(own)) for own in used)
 
     @property
     def column_names(self) -> list[str] | None:
@@ -225,6 +241,8 @@ class Layout:
         }
         if stacked := [[name, list(c.levels)] for name, c in self.coords.items() if c.levels]:
             attrs["stacked"] = stacked
+        if self.categories:
+            attrs["categories"] = [[one.name, list(one.declared)] for one in self.categories]
         # Users' names stay in the attributes: they never become paths.
         arrays = {f"coord{i}": c.values for i, c in enumerate(self.coords.values())}
         if self.keep is not None:
@@ -242,7 +260,9 @@ class Layout:
             values, levels = record.arrays[f"coord{i}"], tuple(stacked.get(name, ()))
             coords[name] = Coordinate(tuple(dims), values, encoding, attrs, levels)
         sample_dims = tuple(record.attrs["sample_dims"])
-        return cls(record.kind, variables, coords, sample_dims, record.arrays.get("keep"))
+        categories = declared(dict(record.attrs.get("categories", ())))
+        keep = record.arrays.get("keep")
+        return cls(record.kind, variables, coords, sample_dims, keep, categories)
 
 
 def _factors(units: str) -> list[tuple[str, int]]:

@@ -16,6 +16,7 @@ import zarr
 
 from dask_sketch.core.loading import load
 from dask_sketch.errors import SketchWarning
+from dask_sketch.features.categories import Category, Declared, declared
 from dask_sketch.features.layout import Layout, are_places, names_of
 from dask_sketch.io.files.base import ReadOptions
 from dask_sketch.io.files.patterns import is_paths
@@ -46,6 +47,7 @@ def opened(
     keep_ids: bool = True,
     allow_saved: bool = False,
     before_reading: Callable[[], None] | None = None,
+    categories: Declared | None = None,
 ) -> Any:
     """What paths, or an open file, group or store, hold. Anything else is given back as it is.
 
@@ -64,10 +66,24 @@ def opened(
     ids_are_fitted = like is not None and like.container == "table" and id_among(like.names)
     find_ids = keep_ids and not (private or ids_are_fitted)
     options = ReadOptions(private=private, find_ids=find_ids, matrix=annotated.matrix_of(like))
+    options = replace(options, categories=_categories(categories, like))
     found = open_path(data, options, storage_options)
     if keep_ids and is_arrow(data) and not any(found.index.names):
         found.attrs[POSITIONAL] = True
     return found
+
+
+def _categories(given: Declared | None, like: Layout | None) -> tuple[Category, ...]:
+    """The declared categories, or those that `like` has settled."""
+    categories = declared(given)
+    if like is None:
+        return categories
+    if categories and set(categories) != set(like.categories):
+        raise ValueError(
+            "categories differs from that of the earlier sketch, scan or model, which settles "
+            "it. Leave it out."
+        )
+    return like.categories
 
 
 def _open_numbers(data: Any, private: bool) -> Rows:
@@ -125,6 +141,7 @@ def open_rows(
     numeric: bool = True,
     private: bool = False,
     annotations: bool = False,
+    categories: Declared | None = None,
 ) -> Rows:
     """`data` as chunked rows. No row is read.
 
@@ -135,14 +152,22 @@ def open_rows(
     if isinstance(data, Rows) and weights is None and by is None and person is None:
         return data
     if numeric or not isinstance(data, list | tuple):  # else its strings are texts, not paths
-        data = opened(data, like=like, private=private)
+        data = opened(data, like=like, private=private, categories=categories)
     if numeric and is_arrow(data):  # one column, which may hold vectors
         data = as_series(data, private)
         data.attrs[POSITIONAL] = True
     elif numeric and private:
         data = each_alone(data)
     data, weights = _named(data, weights, "weights")
-    data, by = _named(data, by, "by")
+    one_hot = _categories(categories, like)
+    if categories and not is_frame(data):
+        raise ValueError(
+            f"categories names columns of a table, and this is a {type(data).__name__}. Pass a "
+            "frame or a table's path."
+        )
+    is_feature = isinstance(by, str) and any(one.name == by for one in one_hot)
+    rest, by = _named(data, by, "by")
+    data = data if is_feature else rest
     data, person = _named(data, person, "person")
     data, sample_dims, ordered = matching.in_column_order(data, like, sample_dims)
     if isinstance(data, xr.DataArray | xr.Dataset):
@@ -157,7 +182,12 @@ def open_rows(
         )
     elif is_frame(data):
         rows = open_frame(
-            data, numeric=numeric, like=like, private=private, annotations=annotations
+            data,
+            numeric=numeric,
+            like=like,
+            private=private,
+            annotations=annotations,
+            categories=one_hot,
         )
         rows = replace(rows, index=getattr(data, "index", None) if rows.in_memory else None)
     else:

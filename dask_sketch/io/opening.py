@@ -173,6 +173,9 @@ def _read_all(places: list[Location], options: ReadOptions) -> Any:
                 f"{first} is {kind.name} and {place} is {own.name}. Open files of one format."
             )
     _check_options(kind, first, options)
+    if kind.table and not (options.private or kind.magic or kind.typed):  # else "NA" is a gap
+        texts = declared_types({one.name: str for one in options.categories if one.is_text})
+        options = replace(options, schema={**texts, **options.schema})
     if len({(place.fs, real_path(place)) for place in places}) < len(places):
         warn("A file is named more than once, so its rows are counted more than once.")
     if others and kind.read_many:

@@ -15,7 +15,8 @@ class Domain:
     """A box or a ball from the user, and then a ball of `radius` about `center`.
 
     Distances from `center` count each column in its `unit`. Sensitivities rest on the last ball
-    alone, through `reach`.
+    alone, through `reach`. `blocks` are runs of one-hot columns, whose rows need a smaller ball
+    than their box would.
     """
 
     low: np.ndarray
@@ -24,9 +25,17 @@ class Domain:
     center: np.ndarray
     unit: np.ndarray
     radius: float = np.inf
+    blocks: tuple[slice, ...] = ()
 
     @classmethod
-    def of(cls, privacy: Privacy, n_columns: int, *, standardize: bool = False) -> Domain:
+    def of(
+        cls,
+        privacy: Privacy,
+        n_columns: int,
+        *,
+        standardize: bool = False,
+        blocks: tuple[slice, ...] = (),
+    ) -> Domain:
         """The region that `privacy` names, about its middle. It may be all of space."""
         ones = np.ones(n_columns)
         if privacy.bounds is None:
@@ -40,7 +49,18 @@ class Domain:
                 )
         low, high = (ones * side for side in privacy.bounds)
         unit = np.where(high - low > 1e-50, high - low, 1.0) if standardize else ones
-        return cls(low, high, np.inf, ones, ones).about((low + high) / 2, unit)
+        middle = (low + high) / 2
+        for block in blocks:
+            middle[block] = 1 / (block.stop - block.start)
+        return cls(low, high, np.inf, ones, ones, blocks=blocks).about(middle, unit)
+
+    @property
+    def is_number(self) -> np.ndarray:
+        """Which columns are in no block."""
+        found = np.ones(self.center.size, bool)
+        for block in self.blocks:
+            found[block] = False
+        return found
 
     @property
     def is_bounded(self) -> bool:
@@ -57,7 +77,13 @@ class Domain:
             if self.norm < np.inf:
                 farthest = (self.norm + np.linalg.norm(center)) / unit.min()
             else:
-                farthest = np.linalg.norm(np.maximum(self.high - center, center - self.low) / unit)
+                offsets = np.maximum(self.high - center, center - self.low) / unit
+                for block in self.blocks:  # all are 0, but for the one whose 1 is farthest
+                    zeros, ones = center[block] / unit[block], (1 - center[block]) / unit[block]
+                    offsets[block] = np.where(
+                        np.arange(len(zeros)) == np.argmax(ones**2 - zeros**2), ones, zeros
+                    )
+                farthest = np.linalg.norm(offsets)
         if not 1e-100 < farthest < 1e100:
             raise ValueError(
                 "The bounds or norm are out of all proportion to the scale of the feature map. "

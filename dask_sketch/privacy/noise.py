@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -81,6 +83,35 @@ class Budget:
         self.steps: list[Step] = []
         self._whole = (gaussian_mu(epsilon, delta) ** 2 if delta else epsilon) / portion
         self._pay = pay
+        self._owner: tuple[Budget, str, float] | None = None  # for a part: its whole, name, share
+
+    @property
+    def spent(self) -> float:
+        """The share that its steps have taken so far."""
+        return math.fsum(step.share for step in self.steps)
+
+    def part(self, name: str, share: float) -> Budget:
+        """Set `share` aside, as a budget of its own. This one pays for its steps and lists them."""
+        self._take(share)
+        part = copy.copy(self)
+        part.left, part.steps, part._whole = 1.0, [], self._whole * share
+        part._owner = self, name, share
+        return part
+
+    def _take(self, share: float) -> None:
+        if not 0 < share <= self.left * (1 + 1e-12):
+            raise RuntimeError("The shares of a release add up to more than its budget.")
+        self.left -= share
+
+    def _record(self, step: Step) -> None:
+        """Pay for a step whose noise is about to be drawn."""
+        if self._owner is not None:
+            owner, name, share = self._owner
+            name = f"{name} sketch, {step.name}"
+            owner._record(dataclasses.replace(step, name=name, share=share * step.share))
+        elif self._pay is not None:
+            self._pay(step.share)
+        self.steps.append(step)
 
     def scale(self, bound: Bound, share: float) -> float:
         """The noise scale that makes a statistic with this `bound` cost `share`."""
@@ -111,19 +142,12 @@ class Budget:
         self, statistic: Statistic, sums: Sequence[Exact], share: float
     ) -> tuple[np.ndarray, float]:
         """The noisy sums, one row for each group, and the standard deviation of the noise."""
-        if not 0 < share <= self.left * (1 + 1e-12):
-            raise RuntimeError("The shares of a release add up to more than its budget.")
-        if self._pay is not None:
-            self._pay(share)
-        self.left -= share
-        bound = statistic.bound.across(len(sums))
+        self._take(share)
+        bound, unit = statistic.bound.across(len(sums)), statistic.unit
         scale = self.scale(bound, share)
+        sensitivity = self.rows * bound.sensitivity(self.gaussian, self.replace)
+        self._record(Step(statistic.name, share, sensitivity * unit, scale * unit))
         integers = np.concatenate([on_grid(part, bound.grid) for part in sums])
         noisy = perturb(integers, math.ldexp(scale, -bound.grid), self.gaussian)
-        sensitivity, unit = (
-            self.rows * bound.sensitivity(self.gaussian, self.replace),
-            statistic.unit,
-        )
-        self.steps.append(Step(statistic.name, share, sensitivity * unit, scale * unit))
         values = np.ldexp(noisy.astype(float), bound.grid).reshape(len(sums), -1)
         return values, self.deviation(bound, share)

@@ -48,11 +48,40 @@ def _budgets(privacy: Privacy, first: float, pay: Callable[[float], None]) -> tu
     return surveying, Budget(*amplified, replaced, last)
 
 
+class Charge:
+    """One release's entry in its ledger, if it has one, which grows as its steps are taken."""
+
+    def __init__(self, privacy: Privacy) -> None:
+        self.name, self._privacy, self._paid = secrets.token_hex(16), privacy, 0.0
+
+    def check(self) -> None:
+        """Refuse to go on if the ledger can no longer pay for the rest of this release."""
+        privacy = self._privacy
+        if privacy.ledger is not None:
+            privacy.ledger._check(privacy._cost, privacy._unit, self.name)
+
+    def pay(self, share: float) -> None:
+        """Charge the ledger for a further `share` of the release."""
+        privacy, paid = self._privacy, min(self._paid + share, 1.0)
+        if privacy.ledger is not None and paid > self._paid:
+            privacy.ledger._charge(privacy._cost, privacy._unit, self.name, paid)
+        self._paid = paid
+
+
 class Release:
-    """Checks the request; then `adapt`, `prepare`, one pass for `statistics`, and `finish`."""
+    """Checks the request; then `adapt`, `prepare`, one pass for `statistics`, and `finish`.
+
+    `blocks` are the one-hot columns. A sketch that is `part` of a scan spends that budget alone.
+    """
 
     def __init__(
-        self, privacy: Privacy, request: Request, features: FeatureMap | None, n_columns: int
+        self,
+        privacy: Privacy,
+        request: Request,
+        features: FeatureMap | None,
+        n_columns: int,
+        blocks: tuple[slice, ...] = (),
+        part: Budget | None = None,
     ) -> None:
         self.privacy, self._request, self._given = privacy, request, features
         kind = (request if features is None else features).kind
@@ -63,52 +92,53 @@ class Release:
         self._most = survey.MOST  # of the budget, that the feature map may take
         if self._cells:
             self._most = anchors.MOST if privacy.row_share == 1 else 0.5
-        self.domain = Domain.of(privacy, n_columns, standardize=request.standardize)
+        self.domain = Domain.of(privacy, n_columns, standardize=request.standardize, blocks=blocks)
         if self._surveyed and not self.domain.is_bounded:
             raise ValueError(
                 "A private sketch needs public limits on the rows, such as Privacy(1.0, 1e-6, "
                 "bounds=(0, 255)) or Privacy(1.0, 1e-6, norm=10). Loose ones will do."
                 + (" Or pass a public feature map as features=." if self._anywhere else "")
             )
-        self._first, self._budget = _budgets(privacy, self._most * self._surveyed, self._pay)
-        self._name, self._paid = secrets.token_hex(16), 0.0
+        self.charge = Charge(privacy)
+        self._first, self._budget = (
+            (part, part)
+            if part
+            else _budgets(privacy, self._most * self._surveyed, self.charge.pay)
+        )
         self._n_groups = len(privacy.groups or [None])
         self._rows: float | None = None  # in each group, if that is public or paid for
         self._finished = False
         self.statistics: dict[str, Statistic] = {}
 
-    def check_affordable(self) -> None:
-        """Refuse to go on if the ledger can no longer pay for the rest of this release."""
-        privacy = self.privacy
-        if privacy.ledger is not None:
-            privacy.ledger._check(privacy._cost, privacy._unit, self._name)
-
-    def _pay(self, share: float) -> None:
-        """Charge the ledger for a further `share` of the release."""
-        privacy, paid = self.privacy, min(self._paid + share, 1.0)
-        if privacy.ledger is not None and paid > self._paid:
-            privacy.ledger._charge(privacy._cost, privacy._unit, self._name, paid)
-        self._paid = paid
-
     def _map_cost(self) -> MapCost:
         """What the survey may spend. What it did spend depends on the rows, so is no guarantee."""
         privacy, most = self.privacy, self._most
-        if self._paid > most * (1 + 1e-9):
+        if self._first.spent > most * (1 + 1e-9):
             raise RuntimeError("The survey spent more than its share of the budget.")
         cost = privacy._cost.part(most)
         if privacy.row_share < 1:
             cost = Cost(most * privacy.epsilon, most * privacy.delta)
-        return MapCost(cost.epsilon, cost.delta, *privacy._unit, self._name)
+        return MapCost(cost.epsilon, cost.delta, *privacy._unit, self.charge.name)
 
-    def adapt(self, source: survey.Source, layout: Layout | None, rng: np.random.Generator) -> None:
-        """Settle `features` and `domain`, surveying the rows if they are not yet known."""
+    def adapt(
+        self,
+        source: survey.Source,
+        layout: Layout | None,
+        rng: np.random.Generator,
+        earlier: survey.Survey | None = None,
+    ) -> None:
+        """Settle `features` and `domain`, surveying the rows if they are not yet known.
+
+        An `earlier` survey of the same source has chosen the rows to ask about.
+        """
         request, given = self._request, self._given
         if given is not None and self._anywhere:
             self.features, self.domain = clipped(given), self.domain.uncut()
+            self._rows = None if earlier is None else earlier.n_rows
             return
         if self._cells:
             self.features = replace(
-                self._find_cells(source, rng), layout=layout, cost=self._map_cost()
+                self._find_cells(source, rng, earlier), layout=layout, cost=self._map_cost()
             )
             self.domain = self.domain.uncut()
             return
@@ -119,13 +149,13 @@ class Release:
         if given is None:
             # Refuse an impossible request before reading, with the least size that it could get.
             self._design(start.center, start.unit**2, 1e-6, np.random.default_rng(0))
-            look.choose_rows()
+            look.choose_rows(earlier=earlier)
             look.locate(reserve=2 * request.standardize)
             variance = look.variance(by_column=request.standardize)
             found = self._design(look.domain.center, variance, look.weight / look.share, rng)
             self.features = replace(found, layout=layout, cost=self._map_cost())
         else:
-            look.choose_rows()
+            look.choose_rows(earlier=earlier)
             self.features = given
         center = self.features.center
         if self._fourier:
@@ -138,16 +168,18 @@ class Release:
             self.domain = look.domain
         self._rows = look.weight / look.share / self._n_groups
 
-    def _find_cells(self, source: survey.Source, rng: np.random.Generator) -> FeatureMap:
+    def _find_cells(
+        self, source: survey.Source, rng: np.random.Generator, earlier: survey.Survey | None
+    ) -> FeatureMap:
         request, budget, d = self._request, self._first, self.domain.center.size
         most = anchors.cells_in(request, d)
         look = survey.Survey(source, budget, self.domain, 2)
-        look.choose_rows(anchors.rows_wanted(budget, request.k, d))
+        look.choose_rows(anchors.rows_wanted(budget, request.k, d), earlier)
         look.locate(reserve=2 * request.standardize)
         variance = look.variance(by_column=request.standardize)
         space = design.public_space(look.domain.center, variance, request.standardize)
         search = anchors.Search(look, budget, space, request.k, most, rng)
-        search.run(self._most - self._paid)
+        search.run(self._most - budget.spent)
         rows = look.weight / look.share * self.privacy.row_share / self._n_groups
         return search.finish(self._budget, rows).map(space, request.k, budget.gaussian)
 
@@ -194,7 +226,7 @@ class Release:
         privacy, budget = self.privacy, self._budget
         if self._finished:
             raise RuntimeError("This release has spent its budget. Call sketch() again.")
-        self._pay(1.0)
+        self.charge.pay(1.0)
         self._finished = True
         counting = budget.left * design.count_share(self.features.size, budget.gaussian)
         shares = {
@@ -246,7 +278,7 @@ class Release:
             subsample=chance * self.features.size if chance < 1 else None,
             row_share=privacy.row_share,
             max_weight=self._max_weight,
-            release=self._name,
+            release=self.charge.name,
             max_rows=privacy.max_rows,
         )._with_map(self.features.cost)
 

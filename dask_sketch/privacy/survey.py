@@ -68,13 +68,20 @@ class Survey:
         self.domain, self.source = domain, source
         self.share = 1.0  # of the rows, that are surveyed
         self.held = True  # whether they are few enough that a question needs no pass
+        self.n_rows = 1.0  # of all the rows, once they are chosen
         self.weight = 0.0  # of those rows; zero until it has been estimated
         self.distance = domain.radius  # the root mean square, from the domain's centre
         self._budget, self._per_octave = budget, per_octave
         self._floor = budget.left - MOST
 
-    def choose_rows(self, fewest: float = 0.0) -> None:
-        """Survey only as many rows as make its noise small, and at least `fewest` if they fit."""
+    def choose_rows(self, fewest: float = 0.0, earlier: Survey | None = None) -> None:
+        """Survey only as many rows as make its noise small, and at least `fewest` if they fit.
+
+        An `earlier` survey of the same source has chosen them already.
+        """
+        if earlier is not None:
+            self.share, self.held, self.n_rows = earlier.share, earlier.held, earlier.n_rows
+            return
         budget, d = self._budget, self.domain.center.size
         noise = budget.deviation(Count.bound, _MOST_SHARE)
         # For a histogram that sees two rows in a thousand, and for the mean's `_CENTER_ERROR`.
@@ -83,6 +90,7 @@ class Survey:
         capacity = math.ceil(min(wanted, most))
         rows = self.source.count(capacity)
         noisy = budget.release(Count("rows to survey", weighted=False), [rows], _LEAST_SHARE)[0]
+        self.n_rows = max(noisy.item(), 1.0)
         if noisy.item() > capacity:
             self.held = wanted <= _MOST_SHORTFALL * most
             self.share = capacity / noisy.item() if self.held else 1.0

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
+from dask_sketch.features.categories import Category
 from dask_sketch.features.layout import COLUMN, Layout
 from dask_sketch.sampling.coreset import Candidates
 from dask_sketch.sources.columns import listed
@@ -20,6 +21,35 @@ ROW = "row"
 def as_array(labels: Sequence[Hashable]) -> np.ndarray:
     """Labels as an array of their own type, or of objects."""
     return pd.Index(list(labels), tupleize_cols=False).to_numpy()
+
+
+def in_order(labels: Sequence[Hashable]) -> list[Hashable]:
+    """Groups' labels, sorted; as text, if they do not compare."""
+    try:
+        return sorted(labels)  # type: ignore[type-var]
+    except TypeError:
+        return sorted(labels, key=str)
+
+
+def binned(counts: np.ndarray, edges: np.ndarray, dims: tuple[str, ...]) -> xr.DataArray:
+    """A histogram along `bin`, which follows `dims`."""
+    left, right = edges[:-1], edges[1:]
+    coords = {"bin": (left + right) / 2, "left": ("bin", left), "right": ("bin", right)}
+    return xr.DataArray(counts, coords, (*dims, "bin"), "count")
+
+
+def category_counts(
+    category: Category, table: np.ndarray, groups: Sequence[Hashable] | None, error: float
+) -> pd.Series:
+    """From each group's counts of the category's values, and last of its gaps."""
+    table = np.rint(table).astype(np.int64)
+    index, missing = pd.Index(category.labels, name=category.name), table[0, -1].item()
+    if groups is not None:
+        index = pd.MultiIndex.from_product([as_array(groups), index], names=["group", index.name])
+        missing = dict(zip(groups, table[:, -1].tolist(), strict=True))
+    counts = pd.Series(table[:, :-1].ravel(), index, name="count")
+    counts.attrs = {"error": error, "missing": missing}
+    return counts
 
 
 def column_names(layout: Layout | None, n_columns: int) -> pd.Index:

@@ -9,11 +9,15 @@ from typing import Any
 from dask_sketch import limits
 from dask_sketch.core.loading import load
 from dask_sketch.errors import check_count, check_number, warn_unused
+from dask_sketch.features.categories import Declared
 from dask_sketch.io.inputs import open_rows, opened
+from dask_sketch.privacy.terms import Privacy
 from dask_sketch.scanning import reading
+from dask_sketch.scanning.private import scan_privately
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching import passes
 from dask_sketch.sketching.options import generator
+from dask_sketch.sketching.private import check_affordable, refuse_person
 from dask_sketch.store.locations import PathLike
 from dask_sketch.typing import Data, Dims, Seed
 
@@ -29,6 +33,9 @@ def scan(
     sample_dims: Dims = None,
     fraction: float = 1.0,
     like: Scan | PathLike | None = None,
+    categories: Declared | None = None,
+    privacy: Privacy | None = None,
+    person: Any = None,
     random_state: Seed = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Scan:
@@ -54,6 +61,14 @@ def scan(
         those chunks, and gives the standard error of each mean.
     like : Scan or path, optional
         An earlier scan of the same columns, so that the two can be added. It fixes `k`.
+    categories : dict, optional
+        The values of some text columns, as in `{"site": ["NA", "EU"]}`. Each value becomes a
+        feature that is 0 or 1, and so does "other", which takes the rest.
+    privacy : Privacy, optional
+        Makes the scan differentially private, for one charge. It then holds no rows and no
+        extremes, and its answers have standard errors. The data is read twice.
+    person : array or str, optional
+        Whose each row is, given as `by` is. With `Privacy(max_rows=)`, a person is hidden.
     random_state : int, Generator or RandomState, optional
         Seeds the sample of rows, the sketches and the choice of chunks.
     storage_options : dict, optional
@@ -62,7 +77,7 @@ def scan(
     Returns
     -------
     Scan
-        What the read gathered. It holds a sample of real rows.
+        What the read gathered. Unless it is private, it holds a sample of real rows.
 
     Examples
     --------
@@ -80,15 +95,35 @@ def scan(
         like = load(like, storage_options=storage_options)
     if like is not None and not isinstance(like, Scan):
         raise TypeError(f"like must be a Scan, not {type(like).__name__}. Pass an earlier scan.")
+    private = privacy is not None
+    if private or (like is not None and like.privacy is not None):
+        _check_private(privacy, like, fraction)
+    elif person is not None:
+        refuse_person()
+    layout, keep_ids = None if like is None else like._layout, like is None and not private
+    data = opened(
+        data,
+        storage_options,
+        like=layout,
+        private=private,
+        keep_ids=keep_ids,
+        categories=categories,
+    )
     rows = open_rows(
-        opened(data, storage_options, keep_ids=like is None),
+        data,
         sample_dims=sample_dims,
         weights=weights,
         by=by,
-        like=None if like is None else like._design.layout,
-        annotations=True,
+        person=person,
+        like=layout,
+        private=private,
+        annotations=not private,
+        categories=categories,
     )
     check_count("The number of columns", rows.unmasked.n_columns, high=limits.MAX_COLUMNS)
+    by_name = by if isinstance(by, str) else None
+    if privacy is not None:
+        return scan_privately(rows, k, privacy, by_name, rng)
     if rows.n_rows == 0:
         raise ValueError("There are no rows to scan: the data is empty. Check the selection.")
     selection = reading.Selection.of(replace(rows, tall=True), fraction, rng)
@@ -99,4 +134,23 @@ def scan(
             warn_unused(["k"], "with like=, which fixes it")
         design, found = like._design, like._read_more(selection, int(rng.integers(2**63)))
     passes.warn_unwritten(found["chunks"], "If the array is unfinished, scan it again when whole.")
-    return Scan._of(design, selection, found, by if isinstance(by, str) else None)
+    result = Scan._of(design, selection, found, by_name)
+    if result._categories:
+        means = result._contents.columns.pooled().selected(design.keep).mean[0]
+        passes.warn_undeclared(design.layout, means, result.n_samples)
+    return result
+
+
+def _check_private(privacy: Privacy | None, like: Scan | None, fraction: float) -> None:
+    """Refuse, before the data is opened, a private scan that cannot be made."""
+    if like is not None:
+        raise ValueError(
+            "like= is for exact scans: a private one lays out its own bins, and does not add. "
+            "Leave it out."
+        )
+    if fraction < 1:
+        raise ValueError(
+            "fraction reads whole chunks, and one row can move others between them, which privacy "
+            "forbids. Leave it out."
+        )
+    check_affordable(privacy)

@@ -29,7 +29,7 @@ _SPREADS = "values", "chunk_means"
 _ROW_ARRAYS = "weights", "losses", "cells", "draws", "positions"
 
 
-def _labels_record(labels: np.ndarray | Sequence[Hashable]) -> Record:
+def labels_record(labels: np.ndarray | Sequence[Hashable]) -> Record:
     """Labels of one type keep it, with or without gaps. Any others become text."""
     codes, distinct = pd.factorize(pd.Series(labels, dtype=getattr(labels, "dtype", object)))
     index = pd.Index(as_array(distinct.tolist()), tupleize_cols=False)
@@ -41,7 +41,7 @@ def _labels_record(labels: np.ndarray | Sequence[Hashable]) -> Record:
 
 
 def _labels(record: Record) -> np.ndarray:
-    """The inverse of `_labels_record`. A gap is None."""
+    """The inverse of `labels_record`. A gap is None."""
     codes, attrs = record.arrays["codes"], record.attrs
     values = decode(Coordinate(("label",), record.arrays["values"], attrs["encoding"])).values
     index = pd.Index(values)
@@ -52,7 +52,7 @@ def _labels(record: Record) -> np.ndarray:
     return np.append(index.astype(object).to_numpy(), [None])[codes]
 
 
-def _label_list(record: Record) -> list[Hashable]:
+def label_list(record: Record) -> list[Hashable]:
     labels = _labels(record)
     return labels.tolist() if labels.dtype == object else pd.Index(labels).tolist()
 
@@ -61,7 +61,7 @@ def _columns_record(stats: ColumnStats) -> Record:
     arrays = {name: getattr(stats, name) for name in _COLUMN_ARRAYS} | vars(stats.buckets)
     for name in _SPREADS:
         arrays |= {f"{name}_{part}": array for part, array in vars(getattr(stats, name)).items()}
-    return Record("columns", {}, arrays).with_part("labels", _labels_record(stats.labels))
+    return Record("columns", {}, arrays).with_part("labels", labels_record(stats.labels))
 
 
 def _columns(record: Record) -> ColumnStats:
@@ -69,7 +69,7 @@ def _columns(record: Record) -> ColumnStats:
     found: dict[str, Any] = {name: arrays[name] for name in _COLUMN_ARRAYS}
     for name in _SPREADS:
         found[name] = Spread(*(arrays[f"{name}_{part}"] for part in parts))
-    buckets, labels = Buckets(arrays["center"], arrays["scale"]), _label_list(record.part("labels"))
+    buckets, labels = Buckets(arrays["center"], arrays["scale"]), label_list(record.part("labels"))
     return ColumnStats(buckets, tuple(labels), **found)
 
 
@@ -85,7 +85,7 @@ def _sample_record(sample: Coreset) -> Record:
         arrays["rows"] = rows
     record = Record("sample", {"seed": str(plan.seed), "labels": list(found.labels)}, arrays)
     for number, labels in enumerate(found.labels.values()):
-        record = record.with_part(f"label{number}", _labels_record(labels))
+        record = record.with_part(f"label{number}", labels_record(labels))
     return record
 
 

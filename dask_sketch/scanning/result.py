@@ -13,9 +13,11 @@ import xarray as xr
 
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import scaled
+from dask_sketch.core.receipt import Receipt
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine.reducers import Summaries
 from dask_sketch.errors import check_choice, check_count, warn
+from dask_sketch.features.categories import Category
 from dask_sketch.features.layout import Layout
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.coreset import Candidates
@@ -33,6 +35,26 @@ from dask_sketch.typing import Seed
 
 if TYPE_CHECKING:
     from dask_sketch.scanning.drift import Drift
+
+
+def checked_levels(q: float | Sequence[float]) -> np.ndarray:
+    """The levels of some quantiles, if they are valid."""
+    levels = np.asarray(q, np.float64)
+    if levels.ndim > 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"q must be a number from 0 to 1, or a list of them, not {q!r}.")
+    return levels
+
+
+def bin_edges(bins: Any, low: float, high: float, is_whole: bool) -> np.ndarray:
+    """The edges that `bins` lists, or those of so many bins from `low` to `high`."""
+    if np.ndim(bins):
+        edges = np.asarray(bins, np.float64)
+        if edges.ndim > 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
+            raise ValueError("bins must be a number, or two or more edges that rise.")
+        return edges
+    if high - low < check_count("bins", bins) and is_whole:
+        return np.arange(low, high + 2) - 0.5
+    return np.histogram_bin_edges([low, high], bins)
 
 
 @dataclass(frozen=True)
@@ -99,17 +121,26 @@ class Scan(Saveable):
         """A Fourier sketch of the rows without gaps. It is the part that holds no rows."""
         return self._contents.sketches["fourier"]
 
+    @property
+    def privacy(self) -> Receipt | None:
+        """The guarantee of a private scan."""
+        return None
+
+    @property
+    def _layout(self) -> Layout | None:
+        return self._design.layout
+
+    @property
+    def _categories(self) -> dict[str, Category]:
+        return {one.name: one for one in self._layout.categories} if self._layout else {}
+
     @cached_property
     def _stats(self) -> ColumnStats:
         """The groups that results show, in their order."""
         stats = self._contents.columns
         if self._by is None:
             return stats
-        labels = [label for label in stats.labels if label is not None]
-        try:
-            return stats.arranged(sorted(labels))  # type: ignore[type-var]
-        except TypeError:
-            return stats.arranged(sorted(labels, key=str))
+        return stats.arranged(labelling.in_order([one for one in stats.labels if one is not None]))
 
     @cached_property
     def _drawn(self) -> tuple[Candidates, bool]:
@@ -197,9 +228,7 @@ class Scan(Saveable):
             true quantile is no farther away than the coordinate `error`. Data of several
             variables gives a `Dataset`.
         """
-        levels = np.asarray(q, np.float64)
-        if levels.ndim > 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"q must be a number from 0 to 1, or a list of them, not {q!r}.")
+        levels = checked_levels(q)
         found = self._distributions().quantiles(levels.ravel())
         if found.rough.any():
             warn(
@@ -239,23 +268,16 @@ class Scan(Saveable):
         if not stats.count[:, place].any():
             raise ValueError(f"Column {column!r} holds no values. Choose another.")
         low, high = stats.low[:, place].min(), stats.high[:, place].max()
-        if np.ndim(bins):
-            edges = np.asarray(bins, np.float64)
-            if edges.ndim > 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
-                raise ValueError("bins must be a number, or two or more edges that rise.")
-        elif high - low < check_count("bins", bins) and distributions.are_whole[place]:
-            edges = np.arange(low, high + 2) - 0.5
-        else:
-            edges = np.histogram_bin_edges([low, high], bins)
+        edges = bin_edges(bins, low, high, distributions.are_whole[place])
         counts = distributions.histogram(place, edges)
-        left, right = edges[:-1], edges[1:]
-        coords = {"bin": (left + right) / 2, "left": ("bin", left), "right": ("bin", right)}
         counts = counts[0] if self._by is None else counts
-        return self._finished(xr.DataArray(counts, coords, (*self._group_dims, "bin"), "count"))
+        return self._finished(labelling.binned(counts, edges, self._group_dims))
 
     def _place_of(self, column: Hashable | Mapping[str, Any]) -> int:
         """Where a column is among those in use."""
-        if isinstance(column, str) and column in self._contents.texts:
+        if isinstance(column, str) and (
+            column in self._contents.texts or column in self._categories
+        ):
             raise ValueError(f"Column {column!r} holds text. Use counts({column!r}).")
         keep = self._design.keep
         place = labelling.place_of(column, self._design.layout, len(self._design.buckets.center))
@@ -277,15 +299,20 @@ class Scan(Saveable):
             Counts of rows, the largest first. Under `by`, the index is the group and then the
             value. Its `attrs` have the number of `distinct` values (under `by`, a dict by group),
             the `missing` ones, and the `error`: the most that a count may lack. That is zero for
-            up to 16,384 distinct values; past those, rare values are dropped.
+            up to 16,384 distinct values; past those, rare values are dropped. Declared categories
+            come in their own order, and then "other".
         """
-        texts = self._contents.texts
+        texts, groups = self._contents.texts, None if self._by is None else self._stats.labels
+        if (category := self._categories.get(column)) is not None:
+            names = labelling.column_names(self._layout, 0)
+            counts = self._stats.counts[:, names.get_indexer(category.features)]
+            table = np.column_stack([counts[..., NONZERO], counts[:, 0, MISSING]])
+            return labelling.category_counts(category, table, groups, 0)
         if column not in texts:
             raise ValueError(
                 f"{column!r} is not a text column (there is {listed(list(texts)) or 'none'}). For "
                 "numbers, use histogram."
             )
-        groups = None if self._by is None else self._stats.labels
         return texts[column].as_series(column, groups)
 
     def rows(

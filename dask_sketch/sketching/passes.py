@@ -16,6 +16,7 @@ from dask_sketch.engine.reducers import Pass, Reducer, SharedBlock, Summaries
 from dask_sketch.engine.tiling import tile
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.layout import Layout
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
 from dask_sketch.rows import spot_checks
@@ -24,6 +25,7 @@ from dask_sketch.rows.grid import Box, Grid
 from dask_sketch.sampling.pilot import Sample, spread_rows
 from dask_sketch.sketching import evidence
 
+_LEAST_SHARE = 1e-6  # of the rows. A smaller mean may be only rounding
 GAPS_ADVICE = (
     'For scattered gaps, pass missing="available" (--missing available) to PCA or KMeans, which '
     "then use the values that each row has."
@@ -191,6 +193,22 @@ def report(found: Summaries, features: FeatureMap) -> None:
     report_skipped(skipped, used, features)
     warn_unwritten(found["chunks"])
     warn_unmasked(result)
+    if features._category_blocks and (moments := result.overall.moments(features.space)):
+        warn_undeclared(features.layout, moments.mean, used)
+
+
+def warn_undeclared(layout: Layout | None, means: np.ndarray, n_rows: int) -> None:
+    """Tell of values that `categories` does not list, from the `means` of the columns in use."""
+    if layout is None or not layout.categories:
+        return
+    shares = dict(zip(layout.kept_names, means, strict=True))
+    for one in layout.categories:
+        share = shares.get(one.features[one.other], 0.0)
+        if one.adds_other and share > max(0.5 / n_rows, _LEAST_SHARE):
+            warn(
+                f"In {100 * share:.3g}% of the rows, {one.name!r} has a value that categories "
+                'does not list, which counts as "other". If that is meant, list "other" too.'
+            )
 
 
 def report_skipped(skipped: int, used: int, features: FeatureMap) -> None:

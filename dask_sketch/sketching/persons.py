@@ -17,10 +17,11 @@ from dask_sketch.rows.blocks import Block, Rows, flatten
 from dask_sketch.sources.labels import places
 
 
-def capped(rows: Rows, most: int, groups: Sequence[Any] | None) -> Rows:
+def capped(rows: Rows, most: int, groups: Sequence[Any] | None, takes_gaps: bool = False) -> Rows:
     """`rows` with a weight of NaN on all but `most` rows of each person. It reads them once.
 
     A row that a release would leave out anyway does not use up one of its person's places.
+    A row with a gap is one, unless the release `takes_gaps`.
     """
     tiling = tile(rows)
     if tiling is not None:  # the cap needs a mask for each chunk that is read
@@ -36,7 +37,8 @@ def capped(rows: Rows, most: int, groups: Sequence[Any] | None) -> Rows:
     is_stored = tiling is not None and bool(tiling.stored)
     hashes = None if is_stored else _row_hashes(content, rows.n_sample_dims)
     listed = replace(rows, weights=weights)
-    kept = cap(listed, rows.persons, most, _is_usable, statistics.secret_integers, hashes)
+    is_usable = partial(_is_usable, takes_gaps)
+    kept = cap(listed, rows.persons, most, is_usable, statistics.secret_integers, hashes)
     return replace(rows, weights=_only(kept, rows.weights), persons=None)
 
 
@@ -79,8 +81,9 @@ def _places(groups: Sequence[Any], labels: np.ndarray) -> np.ndarray:
     return places(labels.ravel(), groups).reshape(labels.shape)
 
 
-def _is_usable(block: Block) -> np.ndarray:
-    usable = np.concatenate([np.isfinite(rows).all(axis=1) for _, rows in block.dense()])
+def _is_usable(takes_gaps: bool, block: Block) -> np.ndarray:
+    enough = np.any if takes_gaps else np.all
+    usable = np.concatenate([enough(np.isfinite(rows), axis=1) for _, rows in block.dense()])
     if block.weights is not None:
         usable &= np.isfinite(block.weights) & (block.weights > 0)
     return usable

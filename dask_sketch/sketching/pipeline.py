@@ -5,18 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
-import numpy as np
-import pandas as pd
-
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.base import FeatureMap
-from dask_sketch.features.layout import Layout
-from dask_sketch.io.inputs import matched_points, open_rows, opened
-from dask_sketch.privacy.terms import LabelledSide, Privacy
+from dask_sketch.features.categories import Declared
+from dask_sketch.io.inputs import open_rows, opened
+from dask_sketch.privacy.terms import Privacy
 from dask_sketch.sketching.checkpoints import sketch_resumably
 from dask_sketch.sketching.options import Missing, Options, generator, request
 from dask_sketch.sketching.plain import sketch_plainly
-from dask_sketch.sketching.private import check_affordable, sketch_privately
+from dask_sketch.sketching.private import check_affordable, refuse_person, sketch_privately
 from dask_sketch.store.locations import PathLike
 from dask_sketch.typing import Data, Dims, Kind, OperatorName, Radii, SamplingScheme, Seed
 
@@ -37,6 +34,7 @@ class _Keywords(TypedDict, total=False):
     sample_dims: Dims
     weights: Any
     person: Any
+    categories: Declared | None
     missing: Missing
     privacy: Privacy | None
     random_state: Seed
@@ -92,6 +90,7 @@ def sketch(
     weights: Any = None,
     by: Data | None = None,
     person: Any = None,
+    categories: Declared | None = None,
     missing: Missing = "skip",
     privacy: Privacy | None = None,
     random_state: Seed = None,
@@ -132,6 +131,9 @@ def sketch(
         A group label for each row, or the name of the column that has them.
     person : array or str, optional
         Whose each row is, given as `by` is. With `Privacy(max_rows=)`, a person is hidden.
+    categories : dict, optional
+        The values of some text columns, as in `{"site": ["NA", "EU"]}`. Each value becomes a
+        feature that is 0 or 1, and so does "other", which takes the rest.
     missing : {"skip", "raise", "available"}, default "skip"
         "skip" leaves out rows with NaN or infinity, with one warning, and "raise" refuses them.
         "available", with kind="covariance", uses the values that each row has.
@@ -186,14 +188,16 @@ def sketch(
                 "skipped, or fill the gaps with a public value."
             )
     elif person is not None:
-        raise ValueError(
-            "person= says whom privacy should hide, and there is no privacy. Pass "
-            "privacy=Privacy(..., max_rows=...), or leave person out."
-        )
-    given, data = data, opened(data, storage_options, private=privacy is not None, keep_ids=False)
+        refuse_person()
+    like, private = None if features is None else features.layout, privacy is not None
+    given, data = (
+        data,
+        opened(
+            data, storage_options, like=like, private=private, keep_ids=False, categories=categories
+        ),
+    )
     if data is given and storage_options and checkpoint is None:
         warn_unused(["storage_options"], "on data that is already open")
-    like = None if features is None else features.layout
     rows = open_rows(
         data,
         sample_dims=sample_dims,
@@ -201,7 +205,8 @@ def sketch(
         by=by,
         person=person,
         like=like,
-        private=privacy is not None,
+        private=private,
+        categories=categories,
     )
     options.check(rows)
     if features is not None and like is not None and rows.layout is not None:
@@ -214,22 +219,5 @@ def sketch(
     if checkpoint is not None:
         return sketch_resumably(rows, options, checkpoint, privacy, storage_options)
     if privacy is not None:
-        if privacy.max_weight is not None and rows.weights is None:
-            warn_unused(["max_weight"], "without weights")
-        return sketch_privately(rows, options, _matched_bounds(privacy, rows.layout))
+        return sketch_privately(rows, options, privacy)
     return sketch_plainly(rows, options)
-
-
-def _ordered(side: Any, layout: Layout) -> Any:
-    if not isinstance(side, LabelledSide):
-        return side
-    labelled = side.labelled
-    row = labelled.to_frame().T if isinstance(labelled, pd.Series) else labelled.expand_dims("_row")
-    return np.ravel(matched_points(row, layout, "bounds"))
-
-
-def _matched_bounds(privacy: Privacy, layout: Layout | None) -> Privacy:
-    """`privacy`, with any series or `DataArray` among its bounds matched to `layout` by name."""
-    if layout is None or not any(isinstance(side, LabelledSide) for side in privacy.bounds or ()):
-        return privacy
-    return replace(privacy, bounds=[_ordered(side, layout) for side in privacy.bounds])

@@ -5,16 +5,21 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import dask
+import numpy as np
+import pandas as pd
 
 from dask_sketch import engine
 from dask_sketch.engine.capping import UnstableOrderError
+from dask_sketch.errors import warn_unused
+from dask_sketch.features.layout import Layout
+from dask_sketch.io.inputs import matched_points
 from dask_sketch.privacy.release import Release
-from dask_sketch.privacy.terms import NotSaved, Privacy
+from dask_sketch.privacy.terms import LabelledSide, NotSaved, Privacy
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.sketching.gathering import Gather, Gathered, Selection
 from dask_sketch.sketching.options import Options
@@ -24,15 +29,19 @@ from dask_sketch.sketching.surveying import SurveyedRows
 
 def sketch_privately(rows: Rows, options: Options, privacy: Privacy) -> Any:
     """The private sketch of `rows`; lazy if `options` says so, though a survey is read at once."""
-    check_affordable(privacy)
-    _check(rows, options, privacy)
-    release = Release(privacy, options.request, options.features, rows.n_columns)
+    if options.missing == "raise":
+        raise ValueError(
+            'missing="raise" would tell whether any row has a gap, which privacy forbids. Leave '
+            "it out: such rows are skipped in silence."
+        )
+    privacy = terms_for(rows, privacy)
+    blocks = () if rows.layout is None else rows.layout.category_blocks
+    release = Release(privacy, options.request, options.features, rows.n_columns, blocks)
     weighted = rows.weights is not None
     max_weight = privacy.max_weight if weighted else 1.0
-    if privacy.max_rows is not None:
-        rows = _read(partial(capped, rows, privacy.max_rows, privacy.groups))
+    rows = with_cap(rows, privacy, takes_gaps=False)
     pooled = Selection(max_weight, privacy.groups, pooled=True)
-    release.adapt(SurveyedRows(rows, pooled, _read), rows.layout, options.rng)
+    release.adapt(SurveyedRows(rows, pooled, read_guarded), rows.layout, options.rng)
     release.prepare(options.subsample, options.scheme, weighted=weighted, n_rows=rows.n_rows)
     statistics = list(release.statistics.values())
     selection = Selection(max_weight, privacy.groups, row_share=privacy.row_share)
@@ -41,7 +50,7 @@ def sketch_privately(rows: Rows, options: Options, privacy: Privacy) -> Any:
     ticket = _Ticket(release, gather)
     if options.lazy:
         return PendingSketch(sums.lazy(), ticket)
-    return ticket.redeem(_read(partial(sums.compute, "sketching")))
+    return ticket.redeem(read_guarded(partial(sums.compute, "sketching")))
 
 
 def check_affordable(privacy: Any) -> None:
@@ -57,12 +66,69 @@ def check_affordable(privacy: Any) -> None:
         privacy.ledger._check(privacy._cost, privacy._unit)
 
 
-def _check(rows: Rows, options: Options, privacy: Privacy) -> None:
-    if options.missing == "raise":
-        raise ValueError(
-            'missing="raise" would tell whether any row has a gap, which privacy forbids. Leave '
-            "it out: such rows are skipped in silence."
-        )
+def refuse_person() -> NoReturn:
+    """The error for `person` without privacy."""
+    raise ValueError(
+        "person= says whom privacy should hide, and there is no privacy. Pass "
+        "privacy=Privacy(..., max_rows=...), or leave person out."
+    )
+
+
+def terms_for(rows: Rows, privacy: Privacy) -> Privacy:
+    """`privacy`, if it suits `rows` and can be paid for, with its bounds in the columns' order."""
+    check_affordable(privacy)
+    if privacy.max_weight is not None and rows.weights is None:
+        warn_unused(["max_weight"], "without weights")
+    _check(rows, privacy)
+    if rows.layout is not None and rows.layout.category_blocks:
+        return _with_category_bounds(privacy, rows.layout)
+    return _matched_bounds(privacy, rows.layout)
+
+
+def _ordered(side: Any, layout: Layout) -> Any:
+    if not isinstance(side, LabelledSide):
+        return side
+    labelled = side.labelled
+    row = labelled.to_frame().T if isinstance(labelled, pd.Series) else labelled.expand_dims("_row")
+    return np.ravel(matched_points(row, layout, "bounds"))
+
+
+def _matched_bounds(privacy: Privacy, layout: Layout | None) -> Privacy:
+    """`privacy`, with any series or `DataArray` among its bounds matched to `layout` by name."""
+    if layout is None or not any(isinstance(side, LabelledSide) for side in privacy.bounds or ()):
+        return privacy
+    return replace(privacy, bounds=[_ordered(side, layout) for side in privacy.bounds])
+
+
+def _with_category_bounds(privacy: Privacy, layout: Layout) -> Privacy:
+    """`privacy`, whose bounds are for the columns of numbers, with 0 and 1 for the categories."""
+    if privacy.norm is not None:
+        raise ValueError("norm would shorten the categories too. With categories, pass bounds.")
+    names = layout.kept_names
+    places = np.delete(np.arange(len(names)), np.r_[layout.category_blocks])
+    box = np.outer([0.0, 1.0], np.ones(len(names)))
+    if len(places):
+        if privacy.bounds is None:
+            return privacy
+        numbers = Layout.of_table([names[place] for place in places])
+        for side, given in zip(box, _matched_bounds(privacy, numbers).bounds, strict=True):
+            if np.size(given) not in (1, len(places), len(names)):
+                raise ValueError(
+                    f"bounds has {np.size(given)} values a side, and there are {len(places)} "
+                    "columns of numbers. Pass one number, or one for each. Categories need none."
+                )
+            side[places] = np.take(given, places) if np.size(given) == len(names) else given
+    return replace(privacy, bounds=box)
+
+
+def with_cap(rows: Rows, privacy: Privacy, *, takes_gaps: bool) -> Rows:
+    """`rows`, with no more of each person than `privacy` allows."""
+    if privacy.max_rows is None:
+        return rows
+    return read_guarded(partial(capped, rows, privacy.max_rows, privacy.groups, takes_gaps))
+
+
+def _check(rows: Rows, privacy: Privacy) -> None:
     if rows.weights is not None and privacy.max_weight is None:
         raise ValueError(
             "Private weights need a public bound. Pass Privacy(..., max_weight=...), to which "
@@ -87,7 +153,7 @@ def _check(rows: Rows, options: Options, privacy: Privacy) -> None:
         )
 
 
-def _read(compute: Callable[[], Any]) -> Any:
+def read_guarded(compute: Callable[[], Any]) -> Any:
     """Run a pass. A reader's own error may quote a row, so only its type gets out."""
     try:
         return compute()
@@ -98,7 +164,7 @@ def _read(compute: Callable[[], Any]) -> Any:
         kind = next((k for k in (OSError, MemoryError) if isinstance(error, k)), ValueError)
     raise kind(  # outside the handler, so that the first error is not chained to it
         f"Reading the data failed with {name}. Nothing was released, and only a finished survey is "
-        "charged. The message is withheld, as it may quote rows: to see it, sketch the data "
+        "charged. The message is withheld, as it may quote rows: to see it, read the data "
         "without privacy."
     )
 
@@ -160,8 +226,8 @@ class PendingSketch:
         if self._ticket.sketches is not None:
             return self._ticket.redeem(Gathered({}))
         self._ticket.check_process()
-        self._ticket.release.check_affordable()
-        return self._ticket.redeem(_read(lambda: dask.compute(self._sums, **options)[0]))
+        self._ticket.release.charge.check()
+        return self._ticket.redeem(read_guarded(lambda: dask.compute(self._sums, **options)[0]))
 
     def __repr__(self) -> str:
         return "<PendingSketch: private; get it with .compute() or dask.compute()>"

@@ -12,6 +12,7 @@ from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.errors import warn
 from dask_sketch.features.base import NO_ROWS, Request, Sketched
+from dask_sketch.features.categories import with_drawn
 from dask_sketch.features.cells import CellFeatures, Cells
 from dask_sketch.features.clipped_cells import ClippedCells
 from dask_sketch.features.fourier import FourierFeatures
@@ -125,7 +126,8 @@ def sample_cells(sketch: Sketched, n: int, rng: np.random.Generator) -> np.ndarr
     cells = cells_of(sketch)
     chosen = rng.choice(len(cells.weights), n, p=cells.weights / cells.weights.sum())
     white = rng.standard_normal((n, cells.means.shape[1]))
-    return cells.means[chosen] + white * np.sqrt(cells.variances[chosen])
+    rows = cells.means[chosen] + white * np.sqrt(cells.variances[chosen])
+    return with_drawn(rows, cells.means[chosen], sketch.features._category_blocks, rng)
 
 
 def believed_cells(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import islice
 from typing import Any
@@ -12,9 +12,11 @@ import pandas as pd
 import pyarrow as pa
 
 from dask_sketch.errors import warn
+from dask_sketch.features.categories import Category
 from dask_sketch.features.layout import Layout
 from dask_sketch.sources import vectors
 from dask_sketch.sources.arrays import check_real
+from dask_sketch.sources.labels import one_hot
 
 _ID = re.compile(r"(?i:(.*[\s_.-])?(id|uuid|guid)|key)|.*[a-z](Id|ID)")
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -60,21 +62,31 @@ class Columns:
     dtype: Any
     plain: bool  # pandas can convert them all
     private: bool
+    categories: dict[Any, Category] = field(default_factory=dict)  # each is a one-hot vector
 
     @classmethod
-    def of(cls, table: Any, widths: dict[Any, int | None], private: bool) -> "Columns":
+    def of(
+        cls,
+        table: Any,
+        widths: dict[Any, int | None],
+        private: bool,
+        categories: dict[Any, Category],
+    ) -> "Columns":
         dtypes = [dtype for name, dtype in table.dtypes.items() if name in widths]
         dtype = np.float32 if all(map(_is_single_precision, dtypes)) else np.float64
-        return cls(widths, dtype, all(dtype.kind in "biuf" for dtype in dtypes), private)
+        plain = not categories and all(dtype.kind in "biuf" for dtype in dtypes)
+        return cls(widths, dtype, plain, private, categories)
 
     @property
     def names(self) -> list[str]:
         """A name for each feature."""
-        return [
-            feature
-            for name, width in self.widths.items()
-            for feature in ([str(name)] if width is None else vectors.element_names(name, width))
-        ]
+        names: list[str] = []
+        for name, width in self.widths.items():
+            if name in self.categories:
+                names += self.categories[name].features
+            else:
+                names += [str(name)] if width is None else vectors.element_names(name, width)
+        return names
 
     def values(self, frame: pd.DataFrame) -> np.ndarray:
         """The rows of a frame that has just these columns. A gap is NaN."""
@@ -84,6 +96,8 @@ class Columns:
         return runs[0] if len(runs) == 1 else np.hstack(runs)
 
     def _run(self, column: pd.Series, width: int | None) -> np.ndarray:
+        if column.name in self.categories:
+            return one_hot(column, self.categories[column.name]).astype(self.dtype, copy=False)
         if width is not None:
             return vectors.stack(column, width, self.dtype, private=self.private)
         return as_floats(column).astype(self.dtype, copy=False)[:, None]
@@ -220,19 +234,35 @@ def is_text(dtype: Any) -> bool:
     return isinstance(dtype, pd.CategoricalDtype) or pd.api.types.is_string_dtype(dtype)
 
 
-def feature_columns(table: Any, private: bool, *, uses_text: bool = False) -> Columns:
-    """The columns of numbers and of vectors. Under privacy, the dtypes alone choose them.
+def _by_column(table: Any, categories: Sequence[Category]) -> dict[Any, Category]:
+    """The categories by the table's own names for their columns, in its order."""
+    wanted, names = {one.name: one for one in categories}, [str(name) for name in table.columns]
+    if absent := [name for name in wanted if name not in names]:
+        raise ValueError(
+            f"categories names {listed(absent)}, which the table lacks. It has {listed(names)}."
+        )
+    features = [feature for one in categories for feature in one.features]
+    if len({*features, *names}) < len(features) + len(names):
+        raise ValueError("A category's feature, column=value, has a column's name. Rename that.")
+    return {name: wanted[str(name)] for name in table.columns if str(name) in wanted}
+
+
+def feature_columns(
+    table: Any, private: bool, *, uses_text: bool = False, categories: Sequence[Category] = ()
+) -> Columns:
+    """The columns of numbers, vectors and `categories`. Under privacy, no cell chooses them.
 
     With `uses_text`, a column of text earns a warning only if it seems to be meant as numbers.
     """
-    dtypes = dict(table.dtypes.items())
+    declared = _by_column(table, categories)
+    dtypes = {name: dtype for name, dtype in table.dtypes.items() if name not in declared}
     for name, dtype in dtypes.items():
         if dtype.kind == "c":
             check_real(dtype, f"Column {name!r}")
     found = {name: _width(table, name, dtype, private) for name, dtype in dtypes.items()}
     widths = {name: width for name, width in found.items() if width != 0}
     left = [name for name in dtypes if name not in widths]
-    if left and not widths:
+    if left and not (widths or declared):
         cause = " Under privacy only dtypes count." if private else _cause(table, left)
         raise ValueError(
             f"No column holds numbers: {listed(left)} hold text, dates or other objects."
@@ -260,7 +290,9 @@ def feature_columns(table: Any, private: bool, *, uses_text: bool = False) -> Co
             left = [name for name in left if not is_text(dtypes[name])]
         if left:
             warn(f"Left out columns that do not hold numbers: {listed(left)}.{cause}")
-    return Columns.of(table, widths, private)
+    widths |= {name: len(one.labels) for name, one in declared.items()}
+    widths = {name: widths[name] for name in table.columns if name in widths}
+    return Columns.of(table, widths, private, declared)
 
 
 def matching_columns(table: Any, layout: Layout, private: bool) -> Columns:
@@ -268,9 +300,16 @@ def matching_columns(table: Any, layout: Layout, private: bool) -> Columns:
     by_name = {str(name): name for name in table.columns}
     widths: dict[Any, int | None] = {}
     absent = []
-    for feature in layout.names:
+    # A table of centres has the one-hot features themselves, in place of the text.
+    wanted = {one.name: one for one in layout.categories}
+    is_encoded = bool(wanted) and by_name.keys() >= set(layout.names)
+    declared = {}
+    for feature in layout.names if is_encoded else layout.table_columns:
         source = vectors.column_of(feature)
-        if feature in by_name:
+        if feature in by_name and feature in wanted:
+            widths[by_name[feature]] = len(wanted[feature].labels)
+            declared[by_name[feature]] = wanted[feature]
+        elif feature in by_name:
             widths[by_name[feature]] = None
         elif source in by_name:
             widths[by_name[source]] = (widths.get(by_name[source]) or 0) + 1
@@ -284,8 +323,9 @@ def matching_columns(table: Any, layout: Layout, private: bool) -> Columns:
         )
     dtypes = dict(table.dtypes.items())
     for name, width in widths.items():
-        _check_match(table, name, dtypes[name], width, private)
-    return Columns.of(table, widths, private)
+        if name not in declared:
+            _check_match(table, name, dtypes[name], width, private)
+    return Columns.of(table, widths, private, declared)
 
 
 def _check_match(table: Any, name: Any, dtype: Any, width: int | None, private: bool) -> None:

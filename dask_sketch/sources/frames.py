@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch.errors import warn
+from dask_sketch.features.categories import Category
 from dask_sketch.features.layout import Layout
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.rows.partitions import (
@@ -222,6 +223,7 @@ def open_frame(
     like: Layout | None,
     private: bool = False,
     annotations: bool = False,
+    categories: Sequence[Category] = (),
 ) -> Rows:
     """A frame's rows. With `numeric`, its numbers and vectors, or those that `like` names.
 
@@ -247,8 +249,8 @@ def open_frame(
     if like is not None and like.container == "table":
         columns, layout = matching_columns(table, like, private), like
     else:
-        columns = feature_columns(table, private, uses_text=annotations)
-        layout = Layout.of_table(columns.names)
+        columns = feature_columns(table, private, uses_text=annotations, categories=categories)
+        layout = Layout.of_table(columns.names, tuple(columns.categories.values()))
     whole, table = table, table[list(columns.widths)]
     if in_memory:
         array = chunked(columns.values(table) if columns.plain else _Converted(table, columns))

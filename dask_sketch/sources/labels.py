@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dask_sketch.features.categories import Category
 from dask_sketch.sources.arrow import plain_type
 from dask_sketch.sources.undeclared import UndeclaredArray
 
@@ -163,3 +164,21 @@ def places(labels: np.ndarray, public: Sequence[Any]) -> np.ndarray:
         return np.fromiter(map(place, labels.tolist()), np.int64, len(labels))
     codes, distinct = pd.factorize(pd.Index(labels) if labels.dtype.kind in "mM" else labels)
     return np.array([*map(place, distinct), -1])[codes]
+
+
+def one_hot(column: pd.Series, category: Category) -> np.ndarray:
+    """A row for each cell, with a 1 for its category, or for "other". A gap gives NaN."""
+    dtype = column.dtype
+    in_arrow = getattr(dtype, "storage", None) == "pyarrow" and pd.api.types.is_string_dtype(dtype)
+    if in_arrow or isinstance(dtype, pd.CategoricalDtype):  # look up each distinct value once
+        codes, distinct = column.factorize()
+        labels = label_array(distinct)
+    else:
+        codes, labels = np.arange(len(column)), label_array(column)
+    found = places(labels, category.labels)
+    unknown = np.flatnonzero(found < 0)
+    found[unknown] = np.where(identities(labels[unknown])[0] < 0, -1, category.other)
+    found = np.append(found, -1)[codes]
+    rows = (found[:, None] == np.arange(len(category.labels))).astype(np.float64)
+    rows[found < 0] = np.nan
+    return rows

@@ -12,6 +12,7 @@ from dask_sketch.store.record import Record
 KINDS = {
     "sketch": "core.sketch.Sketch",
     "scan": "scanning.result.Scan",
+    "private-scan": "scanning.private_result.PrivateScan",
     "index": "similarity.index.SimilarityIndex",
     "neighbors": "neighbors.nearest.NearestNeighbors",
     # What follows "features:" is the `kind` that `sketch` takes.

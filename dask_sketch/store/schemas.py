@@ -207,6 +207,27 @@ _SCAN: Schema = {
     "settled": Part(schema_of, ("d",), optional=True),
 }
 
+_NOISY = Array("f8", ("groups", "*"), within=_FINITE, optional=True)
+_PER_NUMBERS = Array("f8", ("numbers",), within=_FINITE, optional=True)
+_PRIVATE_DESIGN: Schema = {  # empty, if every column is a category
+    **dict.fromkeys(["pivot", "mean_center", "mean_radius"], _PER_NUMBERS),
+    **dict.fromkeys(["square_center", "square_radius"], _PER_NUMBERS),
+    "n_bins": Array("i8", ("numbers",), within=(1, 1024), optional=True),
+    "is_whole": Array("?", ("numbers",), optional=True),
+    "span": Array("f8", ("numbers", 2), within=_FINITE, optional=True),
+    "edges": Array("f8", ("edges",), within=_FINITE, optional=True),
+    "the edges are not those of the bins": Rule(
+        lambda r, sizes: not r.arrays or sizes["edges"] == (r.arrays["n_bins"] + 1).sum()
+    ),
+}
+_STEPS = "counts", "histograms", "means", "deviations", "medians", "categories"
+_PRIVATE_SCAN: Schema = {
+    **dict.fromkeys(["cells", "covariance", "fourier"], Part(_SKETCH, ("d",))),
+    "design": Part(_PRIVATE_DESIGN),
+    "sums": Part(dict.fromkeys(_STEPS, _NOISY)),
+    "groups": Part(_LABELS, optional=True),
+}
+
 # Models
 
 
@@ -270,6 +291,7 @@ SCHEMAS: dict[str, Schema] = {
     },
     "sketch": _SKETCH,
     "scan": _SCAN,
+    "private-scan": _PRIVATE_SCAN,
     "index": {
         "columns": Number(0, optional=True),
         "plausible": Number(-(2**31), 2**31, optional=True),

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from dask_sketch.features.categories import Category
 from dask_sketch.io.text.dialect import TextOptions
 from dask_sketch.store.locations import Location
 from dask_sketch.store.staging import Stage
@@ -18,6 +19,7 @@ class ReadOptions:
     text: TextOptions = field(default_factory=TextOptions)
     private: bool = False
     schema: Mapping[str, Any] = field(default_factory=dict)  # declared Arrow types, by column
+    categories: Sequence[Category] = ()  # in a text file, their cells are read as they are typed
     id_column: str | None = None  # becomes the index
     find_ids: bool = False  # a table of vectors is indexed by its column of ids
     lazy_names: bool = False  # rows' names are only to be written out, so they need no index

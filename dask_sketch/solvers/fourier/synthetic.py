@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dask_sketch.features.base import Sketched
+from dask_sketch.features.categories import with_drawn
 from dask_sketch.solvers.cells import sample_cells
 from dask_sketch.solvers.fourier.density import fit_density
 from dask_sketch.solvers.fourier.growth import GrowthEffort, grow, single
@@ -28,8 +29,16 @@ _MOST_NOISE = 0.01  # the share of the sketch's power that noise may put into a 
 
 def sample(sketch: Sketched, n: int, rng: np.random.Generator) -> np.ndarray:
     """`n` rows (n, d) in the data's units, drawn from a mixture fitted to `sketch`."""
-    if sketch.features._has_cells:
-        return sample_cells(sketch, n, rng)
+    rows = (sample_cells if sketch.features._has_cells else _sample_density)(sketch, n, rng)
+    if (bounds := public_bounds(sketch)) is not None:
+        return np.clip(rows, *bounds)
+    if (norm := getattr(sketch.privacy, "norm", None)) is not None:
+        norm *= 1 - 1e-12  # so that no rounding leaves a row outside
+        rows *= norm / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), norm)
+    return rows
+
+
+def _sample_density(sketch: Sketched, n: int, rng: np.random.Generator) -> np.ndarray:
     measurements = Measurements.of(sketch, "sample")
     with one_blas_thread():
         density = fit_density(measurements, max(sketch.features.k, 2), rng)
@@ -48,8 +57,11 @@ def sample(sketch: Sketched, n: int, rng: np.random.Generator) -> np.ndarray:
     rows = to_data(sketch, points)
     if sketch.features.space.basis is not None:
         rows += off_basis(sketch, rng.standard_normal(rows.shape))
-    bounds = public_bounds(sketch)
-    return rows if bounds is None else np.clip(rows, *bounds)
+    if blocks := sketch.features._category_blocks:
+        rows = with_drawn(
+            rows, to_data(sketch, mixture.means @ density.frame.T)[atoms], blocks, rng
+        )
+    return rows
 
 
 def is_drowned(measurements: Measurements, unknowns: int) -> bool:
