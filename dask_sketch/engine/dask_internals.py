@@ -378,6 +378,18 @@ def chosen_scheduler() -> Scheduler:
     return Scheduler(None, get is not dask.multiprocessing.get, 1 if get is get_sync else n_threads)
 
 
+def on_a_worker() -> bool:
+    """Whether this runs on a cluster's worker."""
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return False
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 def share_finished(state: Mapping[str, Any]) -> float:
     """How far a local scheduler has come, from the state that it gives to callbacks."""
     done = len(state["finished"])

@@ -48,7 +48,8 @@ def pairwise(merge: Merge, parts: Iterable[Any]) -> Any:
     for count, part in enumerate(parts, 1):
         stack.append(part)
         while count % 2 == 0:
-            stack[-2:], count = [merge(*stack[-2:])], count // 2
+            stack[-2:] = [merge(*stack[-2:])]
+            count //= 2
     while len(stack) > 1:
         stack[-2:] = [merge(*stack[-2:])]
     return stack[0]

@@ -44,11 +44,7 @@ def _outside_the_thread_pool() -> AbstractContextManager:
     """A task that waits for other tasks must give up its worker's thread, or they may not start."""
     import distributed
 
-    try:
-        distributed.get_worker()
-    except ValueError:
-        return nullcontext()
-    return distributed.worker_client()
+    return distributed.worker_client() if dask_internals.on_a_worker() else nullcontext()
 
 
 def on_cluster(lazies: Sequence[Any], label: str) -> Generator[tuple[int, Any], None, None]:

@@ -17,6 +17,8 @@ from typing import Any, Generic, TypeVar
 
 import dask
 
+from dask_sketch.engine.dask_internals import on_a_worker
+
 MEMORY_BYTES = 2**28  # of parcels in one process, before the next ones go to disk
 
 Value = TypeVar("Value")
@@ -35,17 +37,6 @@ class _Meter:
 
 
 _in_memory = _Meter()
-
-
-def _on_a_worker() -> bool:
-    distributed = sys.modules.get("distributed")
-    if distributed is None:
-        return False
-    try:
-        distributed.get_worker()
-    except ValueError:
-        return False
-    return True
 
 
 def _remove(path: str, owner: int) -> None:
@@ -107,7 +98,7 @@ class Parcel(Generic[Value]):
     def of(cls, value: Value, spool: Spool | None = None) -> Parcel[Value]:
         """A copy of `value`. If it has to go to disk, it goes to `spool` or to a new file."""
         content = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
-        if _in_memory.total + len(content) <= MEMORY_BYTES or _on_a_worker():
+        if _in_memory.total + len(content) <= MEMORY_BYTES or on_a_worker():
             return cls(content)
         return cls(content, spool or Spool())
 

@@ -99,7 +99,8 @@ def _columns_of(b: Any, rows: Rows) -> tuple[Any, ...]:
         extra = [dim for dim in b.dims if dim not in rows.template.dims]
         return tuple(per_row(b.isel({extra[0]: j}), rows, "b") for j in range(b.sizes[extra[0]]))
     match = partial(in_index_order, name="b")
-    (part, *_) = (target := open_rows(in_row_order(b, rows, "b"))).parts
+    target = open_rows(in_row_order(b, rows, "b"))
+    part = target.parts[0]
     if recipe := recipe_of(part):
         empty = np.empty((0, *part.shape[1:]), part.dtype)
         part = lazy_array(recipe.frame, recipe.convert, empty, match)

@@ -75,7 +75,8 @@ def _unmasked(values: Any, labels: bool) -> np.ndarray:
 
 def per_row(values: Any, rows: Rows, name: str, *, private: bool = False) -> da.Array:
     """`values` as a lazy array chunked like `rows`. Under privacy, each is read alone."""
-    labels, values = name in _LABELS, in_row_order(values, rows, name, private)
+    labels = name in _LABELS
+    values = in_row_order(values, rows, name, private)
     match = partial(in_index_order, name=name, private=private)
     nested = isinstance(values, list | tuple) and rows.n_sample_dims > 1
     if not nested or len(values) == rows.n_rows:

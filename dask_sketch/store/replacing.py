@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from dask_sketch.store.locations import ZARR_METADATA, Location, is_async
 
@@ -42,12 +42,19 @@ def _each(place: Location, request: Callable[[Item], object], items: Iterable[It
         list(pool.map(request, items))
 
 
-def _step(name: str) -> tuple[int, int, bool]:
+class _Step(NamedTuple):
     """When a file is written: the data, and then zarr's metadata from the inside outwards."""
+
+    is_metadata: bool
+    height: int = 0  # minus the number of folders above it
+    makes_node: bool = False  # it is what makes its folder an array or a group
+
+
+def _step(name: str) -> _Step:
     base = posixpath.basename(name)
     if base not in (*ZARR_METADATA, ".zmetadata"):
-        return 0, 0, False
-    return 1, -name.count("/"), base in ZARR_METADATA
+        return _Step(is_metadata=False)
+    return _Step(is_metadata=True, height=-name.count("/"), makes_node=base in ZARR_METADATA)
 
 
 def _in_steps(names: Iterable[str]) -> list[list[str]]:
@@ -71,7 +78,7 @@ def _copy(source: Location, target: Location) -> None:
 
 
 def _clear(target: Location) -> None:
-    metadata = [name for name in files_in(target) if _step(name) != _step("")]
+    metadata = [name for name in files_in(target) if _step(name).is_metadata]
     for names in reversed(_in_steps(metadata)):
         _each(target, target.fs.rm_file, [target.path + name for name in names])
     _each(target, Location.remove, [target])

@@ -120,7 +120,9 @@ def _exchange(first: str, second: str) -> bool:
     """Swap two local paths in one step, where the system can."""
     swap = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
     here, exchange = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
-    return bool(swap) and not swap(here, os.fsencode(first), here, os.fsencode(second), exchange)  # type: ignore[misc]
+    if swap is None:
+        return False
+    return swap(here, os.fsencode(first), here, os.fsencode(second), exchange) == 0
 
 
 def _commit(output: Location, target: Location) -> None:
