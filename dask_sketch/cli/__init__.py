@@ -11,11 +11,12 @@ from dask_sketch.cli.terminal import plain_messages
 # Each names the module that defines its `command`.
 _COMMANDS = {
     "demo": "Cluster the pixels of two photographs on a local cluster.",
+    "scan": "Read data once, describe it, and save a scan to fit models on.",
     "sketch": "Read data once, and save a sketch of it.",
-    "merge": "Add saved sketches together.",
-    "update": "Add the rows appended since a sketch was saved.",
-    "info": "Describe a sketch, model, feature map, ledger or data file.",
-    "fit": "Learn k-means, a Gaussian mixture or PCA from data or a sketch.",
+    "merge": "Add saved sketches or scans together.",
+    "update": "Add the rows appended since a sketch or scan was saved.",
+    "info": "Describe a scan, sketch, model, feature map, ledger or data file.",
+    "fit": "Learn k-means, a Gaussian mixture or PCA from data, a scan or a sketch.",
     "predict": "Write a saved model's label or scores for each row.",
     "plan": "Tell whether a private sketch can succeed, without reading data.",
     "project": "Reduce the columns by a random projection.",

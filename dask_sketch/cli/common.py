@@ -97,6 +97,9 @@ weights_option = click.option(
     callback=name,
     help="The column or variable with each row's weight.",
 )
+by_option = click.option(
+    "--by", metavar="NAME", callback=name, help="The column or variable with each row's group."
+)
 missing_option = click.option(
     "--missing",
     type=click.Choice(["skip", "raise", "available"]),
@@ -258,6 +261,19 @@ class Source:
                     )
         var, columns = (chosen and list(dict.fromkeys(chosen + extra)) for chosen in (var, columns))
         return open_path(self.path, replace(options, var=var, columns=columns), storage_options())
+
+    def open_for_scan(self, weights: str | None, by: str | None, like: Any = None) -> Any:
+        """The data, with its ids and its text columns, as the earlier scan `like` had them."""
+        source = self.with_ids(None) if like is None else self
+        layout = None if like is None else like.sketch.features.layout
+        if layout is not None and layout.container == "table" and not self.columns:
+            return source.open()
+        try:
+            return source.open(weights, by, like=layout)
+        except ValueError:
+            if by is None or "." not in by:
+                raise
+            return source.open(weights, by.rpartition(".")[0], like=layout)  # as in "time.month"
 
 
 def source_options(command: Command, *, several: bool = True) -> Command:

@@ -1,10 +1,11 @@
-"""What the commands say of sketches, feature maps and models."""
+"""What the commands say of scans, sketches, feature maps and models."""
 
 from typing import Any
 
 from dask_sketch.cli.terminal import report, say, say_table
 
 _MOST_COLUMNS = 8
+_MOST_SCANNED = 40  # columns of a scan that are listed
 _POINTS = "cluster_centers", "means", "components"
 _HEADINGS = {
     "weights": "weight",
@@ -78,3 +79,59 @@ def show_model(facts: dict[str, Any], as_json: bool) -> None:
     say_table(["", *values, *columns], lines)
     if width > _MOST_COLUMNS:
         say(f"The first {_MOST_COLUMNS} of {width:,} columns. --json gives them all.")
+
+
+def scan_facts(scan: Any) -> dict[str, Any]:
+    """The summary and the notes of a scan, and the statistics of its first columns."""
+    from dask_sketch.scanning.overview import Overview
+
+    view = Overview(scan)
+    shown = range(0 if view.is_grid else min(view.n_columns, _MOST_SCANNED))
+    return {
+        "summary": repr(scan).strip("<>"),
+        "n_samples": scan.n_samples,
+        "n_columns": view.n_columns,
+        "k": scan.k,
+        "fraction": scan.fraction,
+        **({"variables": input_facts(scan.sketch.features)["variables"]} if view.is_grid else {}),
+        "columns": [
+            {"name": view.names[place]} | {key: own[place] for key, own in view.columns.items()}
+            for place in shown
+        ],
+        "texts": view.texts,
+        "groups": view.groups,
+        "notes": scan.notes,
+    }
+
+
+def show_scan(facts: dict[str, Any], as_json: bool) -> None:
+    """Print `scan_facts`: as JSON, or else with a row for each column, and the notes last."""
+    if as_json:
+        report(facts, as_json)
+        return
+    say(facts["summary"])
+    if columns := facts["columns"]:
+        say()
+        say_table(list(columns[0]), [list(column.values()) for column in columns])
+        if facts["n_columns"] > len(columns):
+            say(f"The first {len(columns)} of {facts['n_columns']:,} columns.")
+    say()
+    for name, text in facts["texts"].items():
+        frequent = ", ".join(f"{value!r} ({n:,})" for value, n in text["frequent"].items())
+        distinct = f"{'about ' if text['error'] else ''}{text['distinct']:,} distinct"
+        say(f"{name}: {distinct}, {text['missing']:,} missing; {frequent}")
+    if facts["groups"]:
+        report({"groups": [f"{label} ({n:,})" for label, n in facts["groups"].items()]}, False)
+    for note in facts["notes"]:
+        say(f"Note: {note}")
+    report({k: facts[k] for k in ("variables", "n_added", "output", "report") if k in facts}, False)
+
+
+def show_saved(thing: Any, more: dict[str, Any], as_json: bool) -> None:
+    """Print the facts of a sketch or a scan, and then `more`."""
+    from dask_sketch.core.sketch import Sketch
+
+    if isinstance(thing, Sketch):
+        report(sketch_facts(thing) | more, as_json)
+    else:
+        show_scan(scan_facts(thing) | more, as_json)

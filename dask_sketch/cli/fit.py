@@ -29,16 +29,17 @@ _shared_options = common.together(
 def _load_sketch(source: common.Source, rows: str | None) -> Any:
     from dask_sketch.core.sketch import Sketch
     from dask_sketch.errors import warn_unused
+    from dask_sketch.scanning.result import Scan
 
     if rows or source.var or source.columns or source.sample_dims or source.schema or source.ids:
         raise ValueError(
-            "SOURCE is a sketch, which has no rows or columns left to choose or label. Leave out "
-            "--var, --columns, --schema, --id-column, --sample-dims and --labels; `predict` labels "
-            "data with a model."
+            "SOURCE is a sketch or a scan, with no rows or columns left to choose or label. "
+            "Leave out --var, --columns, --schema, --id-column, --sample-dims and --labels; "
+            "`predict` labels data with a model."
         )
     given = [f"--{name}" for name, value in source.text.items() if value is not None]
     warn_unused(given, "on a sketch")
-    return common.load(source.path, Sketch, "data or a sketch")
+    return common.load(source.path, Sketch | Scan, "data or a sketch or scan")
 
 
 def _fit(
@@ -99,7 +100,10 @@ def _fit(
             **parameters,
         )
         of_rows: dict[str, Any] = {"person": private.person} if private.person else {}
-        if target:
+        if estimator == "SketchClassifier" and target and isinstance(data, dask_sketch.Scan):
+            if target != [data._by]:
+                raise ValueError(f"A scan's groups are the classes. Scan with --by {target[0]}.")
+        elif target:
             of_rows["y"] = target[0] if len(target) == 1 else target
         facts = model_facts(model.fit(data, weights=weights, **of_rows))
         if output:
@@ -113,7 +117,7 @@ def _fit(
 
 @click.group("fit")
 def command() -> None:
-    """Learn a model from data, or from a saved sketch."""
+    """Learn a model from data, or from a saved scan or sketch."""
 
 
 @command.command()

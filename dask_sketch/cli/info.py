@@ -43,7 +43,7 @@ def _is_ledger(path: str) -> bool:
 def command(
     source: common.Source, save_features: str | None, overwrite: bool, as_json: bool
 ) -> None:
-    """Describe SOURCE: a saved sketch, model or feature map, a ledger, or data."""
+    """Describe SOURCE: a saved scan, sketch, model or feature map, a ledger, or data."""
     import dask_sketch as dsk
     from dask_sketch.features.base import FeatureMap
 
@@ -58,6 +58,8 @@ def command(
         report(_data_facts(source.open()), as_json)
     elif isinstance(found := common.load(source.path, object, "a saved file"), dsk.Sketch):
         report(facts.sketch_facts(found), as_json)
+    elif isinstance(found, dsk.Scan):
+        facts.show_saved(found, {}, as_json)
     elif isinstance(found, FeatureMap):
         report(facts.map_facts(found), as_json)
     elif hasattr(found, "sketch_"):

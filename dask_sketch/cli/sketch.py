@@ -140,12 +140,7 @@ def _save_groups(sketches: dict[Any, Any], output: str, overwrite: bool) -> dict
 @click.option("--features", metavar="PATH", help="A saved feature map, or a sketch, to merge with.")
 @click.option("--save-features", metavar="PATH", help="Also save the feature map alone.")
 @common.weights_option
-@click.option(
-    "--by",
-    metavar="NAME",
-    callback=common.name,
-    help="The column or variable with each row's group.",
-)
+@common.by_option
 @click.option(
     "--groups",
     multiple=True,

@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 from dask_sketch.cli import common
-from dask_sketch.cli.facts import sketch_facts
-from dask_sketch.cli.terminal import report
+from dask_sketch.cli.facts import show_saved
 
 
 @click.command("update")
@@ -27,17 +26,23 @@ def command(
     scheduler: str | None,
     as_json: bool,
 ) -> None:
-    """Add to SKETCH the rows appended to SOURCE since it was saved. Only those are read."""
-    from dask_sketch import Sketch, update
+    """Add to SKETCH the rows appended to SOURCE since it was saved. Only those are read.
+
+    SKETCH may be a scan.
+    """
+    from dask_sketch import Scan, Sketch, update
 
     if source.sample_dims:
         raise click.UsageError("The sketch knows its sample dimensions. Leave --sample-dims out.")
     if output is None:
         output, overwrite = sketch, True
-    old = common.load(sketch, Sketch, "a sketch")
+    old = common.load(sketch, Sketch | Scan, "a sketch or a scan")
     common.check_save_path(output, overwrite, source.path)
     with common.scheduling(scheduler):
-        data = source.open(weights, like=old.features.layout, private=old.privacy is not None)
+        if isinstance(old, Scan):
+            data = source.open_for_scan(weights, old._by or None, like=old)
+        else:
+            data = source.open(weights, like=old.features.layout, private=old.privacy is not None)
         new = update(old, data, weights=weights, missing=missing)
     added = {"n_added": new.n_samples - old.n_samples}
-    report(sketch_facts(new) | added | {"output": common.save(new, output, overwrite)}, as_json)
+    show_saved(new, added | {"output": common.save(new, output, overwrite)}, as_json)

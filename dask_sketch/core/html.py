@@ -1,6 +1,6 @@
 """The parts of notebook reprs, in the page's own colours, so as to suit light and dark themes.
 
-Every piece of text passes through `_cell`, which escapes it.
+All text is escaped, unless it is marked as `Markup`.
 """
 
 from collections.abc import Sequence
@@ -13,10 +13,15 @@ _RULE = "1px solid rgba(128,128,128,.45)"
 _MOST = 12  # names or table rows shown
 
 
-def _cell(value: Any, tag: str = "td") -> str:
+class Markup(str):
+    """HTML of our own making, which a cell does not escape."""
+
+
+def _cell(value: Any, tag: str = "td", align: str = "top") -> str:
+    content = value if isinstance(value, Markup) else escape(str(value))
     weight = 600 if tag == "th" else 400
-    style = f"text-align:left;vertical-align:top;padding:2px 16px 2px 0;font-weight:{weight}"
-    return f'<{tag} style="{style};max-width:42em">{escape(str(value))}</{tag}>'
+    style = f"text-align:left;vertical-align:{align};padding:2px 16px 2px 0;font-weight:{weight}"
+    return f'<{tag} style="{style};max-width:42em">{content}</{tag}>'
 
 
 def _table(lines: Sequence[Sequence[str]]) -> str:
@@ -39,8 +44,23 @@ def grid(header: Sequence[str], lines: Sequence[Sequence[Any]]) -> str:
     return f'<div style="border-top:{_RULE};margin-top:6px">{_table(cells)}</div>'
 
 
+def table(header: Sequence[str], lines: Sequence[Sequence[Any]]) -> str:
+    """All of `lines`, which scroll sideways on a narrow page."""
+    cells = [[_cell(name, "th") for name in header]]
+    cells += [[_cell(value, align="middle") for value in line] for line in lines]
+    return f'<div style="overflow-x:auto">{_table(cells)}</div>'
+
+
+def section(title: str, body: str, remark: str = "") -> str:
+    """The HTML `body` under a rule and a heading."""
+    aside = f' <span style="opacity:.8">· {escape(remark)}</span>' if remark else ""
+    heading = f'<div><span style="font-weight:600">{escape(title)}</span>{aside}</div>'
+    return f'<div style="border-top:{_RULE};margin-top:8px;padding-top:6px">{heading}{body}</div>'
+
+
 def card(title: str, status: str, *parts: str) -> str:
     style = f"display:inline-block;border:{_RULE};border-radius:6px;padding:8px 12px;color:inherit"
+    style += ";box-sizing:border-box;max-width:100%"
     # MathJax would otherwise typeset a name that has dollar signs in it.
     return (
         f'<div class="dask-sketch tex2jax_ignore mathjax_ignore" style="{style}">'

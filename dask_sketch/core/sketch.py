@@ -146,7 +146,8 @@ class Sketch(Frozen, Saveable):
         -------
         Distance
             A float with a `noise_floor`. A distance well above it means that the distributions
-            differ.
+            differ. One near it does not show that they are alike, since a small cluster can come
+            or go unseen. `Scan.compare` tests for that, and says where the change is.
 
         References
         ----------
@@ -371,7 +372,8 @@ def merge(*sketches: Sketch | Iterable[Sketch], disjoint: bool = False) -> Sketc
     Parameters
     ----------
     *sketches : Sketch or iterable of Sketch
-        Sketches with the same `features`, one by one or as a list.
+        Sketches with the same `features`, one by one or as a list. Scans that were made with
+        `like=` are added too, and give a `Scan`.
     disjoint : bool, default False
         Declares that no person was in the data given to two of the private releases, in any group
         of `by`. The guarantee is then the weakest one among them.
@@ -396,6 +398,8 @@ def merge(*sketches: Sketch | Iterable[Sketch], disjoint: bool = False) -> Sketc
         parts += list(item) if isinstance(item, Iterable) and not isinstance(item, str) else [item]
     if not parts:
         raise ValueError("There is nothing to merge. Pass at least one sketch.")
+    if all(hasattr(part, "_rows_to_map") for part in parts):  # scans, which lie above this room
+        return sum(parts[1:], parts[0])
     _check_alike(parts)
     # Equal maps may differ in whether they know their cost, if one came from an older file.
     features = next((p.features for p in parts if p.features.cost), parts[0].features)

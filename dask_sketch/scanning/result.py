@@ -23,6 +23,8 @@ from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.coreset import Candidates
 from dask_sketch.scanning import labelling, picking, reading, records, sample
 from dask_sketch.scanning.columns import MISSING, NONZERO, ColumnStats, group_codes
+from dask_sketch.scanning.notes import notes_on, suspect_fills
+from dask_sketch.scanning.overview import Overview
 from dask_sketch.scanning.quantiles import Distributions
 from dask_sketch.scanning.reading import Contents, Design, Selection
 from dask_sketch.scanning.sample import GROUP
@@ -463,6 +465,17 @@ class Scan(Saveable):
             words += f", in {len(self._stats.labels):,} groups"
         held = len(self._drawn[0].weights)
         return f"<Scan of {words}, for k ≤ {self.k}; {self._coverage}; holds {held:,} real rows>"
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences on suspect fill values, row numbers, dominant or constant columns, and gaps."""
+        view = Overview(self)
+        return notes_on(view, suspect_fills(view))
+
+    def _repr_html_(self) -> str:
+        from dask_sketch.scanning import report  # which imports matplotlib
+
+        return report.card(self)
 
     def _to_record(self) -> Record:
         attrs = {"extent": vars(self._extent), "by": self._by, "origin": self._origin}

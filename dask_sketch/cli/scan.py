@@ -1,0 +1,96 @@
+"""`dask-sketch scan`."""
+
+from typing import Any
+
+import click
+
+from dask_sketch.cli import common
+from dask_sketch.cli.facts import scan_facts, show_scan
+
+
+@click.command("scan")
+@common.output_option("Save the scan, which holds real rows, for `fit`.", required=False)
+@click.option("--report", metavar="PATH", help="Write the report as one HTML file.")
+@click.option(
+    "-k", type=int, default=64, help="The most clusters or components to be learned (64)."
+)
+@common.by_option
+@common.weights_option
+@click.option(
+    "--fraction",
+    type=click.FloatRange(0, 1, min_open=True),
+    default=1.0,
+    metavar="SHARE",
+    help="Read only this share of the chunks.",
+)
+@click.option("--like", metavar="PATH", help="A saved scan that this one is to be merged with.")
+@common.source_options
+@common.seed_option
+@common.scheduler_option
+@common.json_option
+def command(
+    source: common.Source,
+    output: str | None,
+    overwrite: bool,
+    report: str | None,
+    like: str | None,
+    seed: int | None,
+    scheduler: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Read SOURCE once, describe its columns, and note what looks wrong.
+
+    If SOURCE is a saved scan, no data is read.
+    """
+    import dask_sketch as dsk
+    from dask_sketch.errors import warn_unused
+
+    if output:
+        common.check_save_path(output, overwrite, source.path, like, report)
+    if report:
+        _check_report_path(report, overwrite, source.path, like, output)
+    if source.is_saved:
+        scan = common.load(source.path, dsk.Scan, "data or a scan")
+        context = click.get_current_context()
+        chosen = [*options, "like", "var", "columns", "sample_dims"]
+        default = click.core.ParameterSource.DEFAULT
+        given = [name for name in chosen if context.get_parameter_source(name) != default]
+        warn_unused(given, "on a saved scan")
+    else:
+        earlier = common.load(like, dsk.Scan, "a scan") if like else None
+        with common.scheduling(scheduler):
+            data = source.open_for_scan(options["weights"], options["by"], like=earlier)
+            scan = dsk.scan(
+                data, sample_dims=source.sample_dims, like=earlier, random_state=seed, **options
+            )
+    written = {}
+    if output:
+        written["output"] = common.save(scan, output, overwrite)
+    if report:
+        written["report"] = _write_report(scan, report, overwrite)
+    show_scan(scan_facts(scan) | written, as_json)
+
+
+def _check_report_path(path: str, overwrite: bool, *others: Any) -> None:
+    from dask_sketch.errors import PathExistsError
+    from dask_sketch.store.locations import Location, check_writable
+
+    common.check_apart(path, *others)
+    target = Location.of(path, common.storage_options())
+    if not target.name.lower().endswith((".html", ".htm")) or target.is_folder():
+        raise ValueError(f"The report is one HTML file. Name it as in report.html, not {target}.")
+    if not overwrite and target.exists():
+        raise PathExistsError(f"{target} exists. Choose another path, or pass --overwrite.")
+    check_writable(target)
+
+
+def _write_report(scan: Any, path: str, overwrite: bool) -> str:
+    from dask_sketch.scanning.report import page
+    from dask_sketch.store.locations import Location
+    from dask_sketch.store.staging import staging
+
+    target = Location.of(path, common.storage_options())
+    with staging(target, overwrite=overwrite) as stage:
+        target.fs.pipe_file(stage.output.path, page(scan).encode("utf-8", "backslashreplace"))
+    return target.label
