@@ -11,10 +11,12 @@ import dask.array as da
 import nbconvert
 import nbformat
 import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
 import dask_sketch as dsk
+from dask_sketch.scanning import report
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SCREENSHOTS = os.environ.get("DASK_SKETCH_SCREENSHOTS")  # a folder, to look at them
@@ -74,6 +76,20 @@ def test_reprs_are_legible_in_a_notebook(page, theme):
     paper = page.evaluate("getComputedStyle(document.body).backgroundColor")
     assert abs(brightness(ink) - brightness(paper)) > 150
     screenshot(page, f"notebook-{theme}")
+
+
+def test_a_scans_report_draws_and_keeps_names_as_text(page, rng):
+    name = "<img src=x onerror=alert(1)> $x$"
+    table = pd.DataFrame({name: rng.normal(size=200), "b": 1.0, "<i>": "<script>", "by": "<u>"})
+    page.emulate_media(color_scheme="dark")
+    page.set_viewport_size({"width": 500, "height": 800})
+    page.set_content(report.page(dsk.scan(table, by="by")))
+    assert all(text in page.inner_text("body") for text in (name, "<i>", "<script>", "<u>"))
+    assert page.locator("img, script, i, u").count() == 0
+    assert page.locator("svg path").first.bounding_box()["width"] > 100
+    assert brightness(page.locator("td").first.evaluate("c => getComputedStyle(c).color")) > 200
+    assert page.evaluate("document.documentElement.scrollWidth") <= 500
+    screenshot(page, "scan")
 
 
 def test_the_dashboard_names_the_tasks(page, client, blobs, tmp_path):

@@ -12,10 +12,9 @@ from dask_sketch.scanning.overview import Overview, number, percent, shortened
 
 # Values that formats and instruments write where there is none. So is anything past `_HUGE`.
 _NINES = [10.0**digits - 1 for digits in range(4, 10)]
-_USUAL_FILLS = np.array(
-    [*_NINES, *np.negative(_NINES), -99, -999, -99.9, -99.99, -999.9, -999.25, -9999.9, 9999.9]
-    + [2**15 - 1, 1 - 2**15, -(2**15), 2**16 - 1, 2**31 - 1, 1 - 2**31, -(2**31), 2**32 - 1]
-)
+_SHORT_NINES = [-99, -999, -99.9, -99.99, -999.9, -999.25, -9999.9, 9999.9]
+_INTEGER_ENDS = [32767, -32767, -32768, 65535, 2**31 - 1, 1 - 2**31, -(2**31), 2**32 - 1]
+_USUAL_FILLS = np.array([*_NINES, *np.negative(_NINES), *_SHORT_NINES, *_INTEGER_ENDS])
 _HUGE = 9e18
 _FAR = 2  # times the range of the other values, for a value that is no usual fill
 _FEWEST_REPEATS = 3
@@ -147,7 +146,7 @@ def _row_numbers(view: Overview) -> np.ndarray:
 
 
 def _dominance_notes(view: Overview, explained: np.ndarray) -> list[str]:
-    """A note if a few columns hold most of the variance, and other notes have not `explained` it."""
+    """A note if a few columns hold most of the variance, apart from those `explained`."""
     variance = np.nan_to_num(view.columns["std"].clip(max=LARGEST_VALUE) ** 2)
     variance[explained] = 0.0
     n_varying = np.count_nonzero(variance)
@@ -187,7 +186,7 @@ def notes_on(view: Overview, fills: list[Fill]) -> list[str]:
     notes, columns = _fill_notes(view, fills), view.columns
     if len(numbers := _row_numbers(view)):
         notes.append(
-            f"The values of {_named(view, numbers)} look like row numbers. Leave them out of models."
+            f"The values of {_named(view, numbers)} look like row numbers. Do not fit on them."
         )
     notes += _dominance_notes(view, np.concatenate([numbers, *(fill.places for fill in fills)]))
     constant = np.flatnonzero((columns["min"] == columns["max"]) & (columns["count"] > 1))

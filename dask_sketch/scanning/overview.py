@@ -108,7 +108,7 @@ class Overview:
 
     @cached_property
     def texts(self) -> dict[str, dict[str, Any]]:
-        """For each text column, how many values are `distinct` and `missing`, and the `frequent`."""
+        """Each text column's `frequent` values, and how many are `distinct` and `missing`."""
         found = {}
         for name, text in self.scan._contents.texts.items():
             counts = text.as_series(name, None)

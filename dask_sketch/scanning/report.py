@@ -89,7 +89,7 @@ def _label(value: object) -> str:
 
 
 def _variable_section(view: Overview, layout: Layout, variable: Variable, start: int) -> str:
-    """A map or a line for each statistic. Further dimensions, the shortest, are cut at their start."""
+    """A map or a line for each statistic. Of more than two dimensions, the longest show."""
     axes = {d: _axis(layout, d, n) for d, n in zip(variable.dims, variable.shape, strict=True)}
     drawn = sorted(axes, key=lambda dim: -len(axes[dim]))[:2]
     drawn = [dim for dim in axes if dim in drawn and len(axes[dim]) > 1] or drawn[:1]
