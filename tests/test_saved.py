@@ -55,6 +55,15 @@ def test_a_pairwise_sketch():
     np.testing.assert_allclose(dsk.PCA(1).fit(sketch).mean_, np.nanmean(rows, axis=0), atol=1e-5)
 
 
+def test_a_scan():
+    scan, rows = dsk.load(SAVED / "scan.zarr"), ROWS[:, :3]
+    np.testing.assert_allclose(scan.describe()["mean"], [rows[::2].mean(0), rows[1::2].mean(0)])
+    np.testing.assert_allclose(scan.quantile(0.5)[0], np.median(rows[::2], axis=0))
+    np.testing.assert_array_equal(found := scan.rows(10), rows[found.position])
+    assert scan.counts("site")[0].to_dict() == {"north": 10, "south": 10}
+    np.testing.assert_allclose(dsk.PCA(1).fit(scan).mean_, rows.mean(axis=0), atol=1e-5)
+
+
 def test_a_ledger(tmp_path):
     ledger = dsk.Ledger(shutil.copy(SAVED / "ledger.json", tmp_path))
     assert ledger.spent == pytest.approx((0.75, 0.0))

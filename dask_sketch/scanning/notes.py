@@ -157,7 +157,7 @@ def _dominance_notes(view: Overview, explained: np.ndarray) -> list[str]:
     enough = np.flatnonzero(shares > (_DOMINANT if n_varying > 4 else 0.99))
     if not len(enough):
         return []
-    whose = " of the other columns" if len(explained) else ""
+    whose = ", the columns above apart," if len(explained) else ""
     return [
         f"{percent(shares[enough[0]])} of the variance{whose} is in "
         f"{_named(view, largest[: enough[0] + 1])}, which will decide distances and components. "

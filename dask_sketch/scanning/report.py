@@ -55,7 +55,7 @@ def _column_table(view: Overview, places: np.ndarray, fills: list[notes.Fill]) -
             found = view.histogram(place, [fill.value for fill in fills if place in fill.places])
             left, right = found.edges[[0, -1]]
             if left % 1 == right % 1 == 0.5:  # bins of whole numbers
-                left, right = left + 0.5, right - 0.5
+                left, right = left + 0.5, min(right - 0.5, columns["max"][place])
             picture = _figure("", pictures.bars(found.counts), number(left), number(right), 160)
             median = found.median
         mean, std, low, high = (number(columns[n][place]) for n in ("mean", "std", "min", "max"))
@@ -72,7 +72,8 @@ def _across_columns(view: Overview) -> str:
     """How each statistic is spread over columns that have no order."""
     figures = []
     for name, values in _statistics(view).items():
-        if len(values := values[np.isfinite(values)]):
+        values = values[np.isfinite(values)]
+        if len(values) and values.min() < values.max():
             low, high = np.quantile(values, [0.005, 0.995], method="nearest")
             counts = np.histogram((values.clip(low, high) - low) / (high - low or 1), 32, (0, 1))[0]
             picture = pictures.bars(counts, 160, 48)
@@ -85,7 +86,9 @@ def _axis(layout: Layout, dim: str, length: int) -> np.ndarray:
 
 
 def _label(value: object) -> str:
-    return number(float(value)) if isinstance(value, float | np.floating) else shortened(value, 19)
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    return number(float(value)) if isinstance(value, float | np.floating) else shortened(value, 24)
 
 
 def _variable_section(view: Overview, layout: Layout, variable: Variable, start: int) -> str:
@@ -170,11 +173,11 @@ def _text_section(view: Overview) -> str:
 def _group_section(view: Overview) -> str:
     if not (sizes := list(view.groups.items())):
         return ""
-    remark = f"{len(sizes):,}, and their rows"
+    remark = f"{len(sizes):,}, with their numbers of rows"
     if len(sizes) > _MOST_GROUPS:
         remark = f"the largest of {remark}; the smallest has {min(n for _, n in sizes):,}"
         sizes = sorted(sizes, key=lambda pair: -pair[1])[:_MOST_GROUPS]
-    items = [f"<span>{escape(shortened(label))}: {size:,}</span>" for label, size in sizes]
+    items = [f"<span>{escape(shortened(label))} ({size:,})</span>" for label, size in sizes]
     return html.section("Groups", _row_of(items), remark)
 
 
@@ -193,17 +196,19 @@ def _odd_section(view: Overview) -> str:
     odd = drawn.take(np.arange(len(drawn.weights))[searched][chosen])
     rows = odd.rows if isinstance(odd.rows, np.ndarray) else odd.rows.toarray()
     mean, std = (view.columns[name][view.in_use] for name in ("mean", "std"))
-    labels = dict(list(odd.labels.items())[:3])
+    telling = [pair for pair in odd.labels.items() if pair[1].tolist() != odd.positions.tolist()]
+    labels = dict(telling[:2])
+    where = "at" if view.is_grid else "in column" if view.layout is None else "in"
     lines = []
     for at, row in enumerate(rows):
         deviations = np.nan_to_num(abs(row - mean) / np.where(std > 0, std, np.inf))
         values = [
-            f"{shortened(view.names[view.in_use[column]], 60)}: {number(float(row[column]))}"
-            for column in np.argsort(-deviations)[: 2 if view.is_grid else 3]
+            f"{number(float(row[column]))} {where} {shortened(view.names[view.in_use[column]], 60)}"
+            for column in np.argsort(-deviations)[: 1 if view.is_grid else 3]
         ]
         position = f"{odd.positions[at]:,}" if odd.positions[at] >= 0 else "unknown"
         lines.append([position, *(_label(own[at]) for own in labels.values()), "; ".join(values)])
-    header = ["position", *map(shortened, labels), "its most unusual values, by column"]
+    header = ["position", *map(shortened, labels), "its most unusual values"]
     return html.section("The oddest rows", html.table(header, lines))
 
 

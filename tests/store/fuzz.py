@@ -112,6 +112,9 @@ def uses(name, item, original):
     yield lambda: objects.answers(name, item)
     if hasattr(item, "__add__"):
         yield lambda: item + original
+    if isinstance(item, dsk.Scan):
+        yield lambda: (item.quantile(0.5), item.rows(3, "diverse"), item._repr_html_())
+        yield lambda: (dsk.KMeans(2).fit(item), dsk.PCA(1).fit(item))
     features = getattr(item, "features", item)
     if hasattr(features, "fingerprint"):
         yield lambda: dsk.sketch(data[:50], features=features)

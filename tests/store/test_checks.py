@@ -1,6 +1,7 @@
 """Edited files and models are refused before they reach a kernel."""
 
 import copy
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -63,6 +64,7 @@ def test_an_edited_file_with_a_valid_checksum_is_refused(name, edit, message, tm
 def test_no_edited_file_crashes_hangs_or_takes_the_memory(tmp_path):
     with zipfile.ZipFile(SAVED / "second-release.zip") as archive:
         archive.extractall(tmp_path)
+    shutil.copytree(SAVED / "scan.zarr", tmp_path / "scan.zarr")
     command = [sys.executable, "-m", "tests.store.fuzz", str(tmp_path), "6"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-300:] + done.stderr
