@@ -130,7 +130,7 @@ class Overview:
             levels, weights = [0, _TAIL, 1 - _TAIL, 1], one.weights[usual]
             ends = np.quantile(values[usual], levels, weights=weights, method="inverted_cdf")
             low, high = ends[1:3] if ends[1] < ends[2] else ends[::3]
-        if one.are_whole[0] and high - low < 2**40:  # each bin takes equally many whole numbers
+        if one.are_whole[0] and max(-low, high) < 2**50:  # equally many whole numbers in each bin
             step = np.ceil((high - low + 1) / _BINS)
             edges = np.arange(low, high + step + 1, step) - 0.5
         else:
