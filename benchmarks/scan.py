@@ -161,7 +161,7 @@ def grid():
     from distributed import Client
 
     path = grid_archive()
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", memory_limit="1GiB") as client:
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", memory_limit=None) as client:
         seconds, found = timed(lambda: dsk.scan(path, random_state=0).quantile(0.9).values)
         peak = max(client.run(_peak_bytes).values())
     by_cell, errors = np.ascontiguousarray(zarr.open_array(path)[:].T), []

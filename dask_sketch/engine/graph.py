@@ -21,14 +21,15 @@ from dask_sketch.rows.blocks import Rows
 from dask_sketch.rows.grid import Grid
 
 _CHEAP_CHUNKS = 256  # a result in this many chunks costs the scheduler under a second
-_PIECE_BYTES = 2**25  # of a sample, on one worker: merging and sending it take a few times this
+_LARGE_BYTES = 2**24  # a worker should not have to hold many summaries of this size at once
+_PIECE_BYTES = 2**25  # of a summary, on one worker: merging and sending it take a few times this
 
 
 class Reduction:
     """One pass, in units that can be run a range at a time. See `reduce` for the arguments.
 
     `held` has blocks that a pilot has already read. A `quiet` one does not warn of slow chunks.
-    If the summary holds rows, `sample_bytes` is about their size.
+    `summary_bytes` is about the size of the whole summary, if that may be large.
     """
 
     def __init__(
@@ -41,10 +42,10 @@ class Reduction:
         fuse: bool = True,
         held: Held | None = None,
         quiet: bool = False,
-        sample_bytes: float = 0,
+        summary_bytes: float = 0,
     ) -> None:
         self._rows, self._summarise, self._name, self._merge = rows, summarise, name, merge
-        self._fuse, self._held, self._sample_bytes = fuse, held or {}, sample_bytes
+        self._fuse, self._held, self._summary_bytes = fuse, held or {}, summary_bytes
         self._tiling = tiling = tile(rows)
         self._streamed = None
         self.units = None if tiling is None else tiling.parts()
@@ -85,7 +86,11 @@ class Reduction:
 
     def lazy(self, units: range | None = None) -> Delayed:
         """The summary of `units`, or of all."""
-        return tree(self.parts(units), name=self._name, merge=self._merge)
+        return self._tree(self.parts(units))
+
+    def _tree(self, parts: list[Delayed]) -> Delayed:
+        large = self._summary_bytes > _LARGE_BYTES
+        return tree(parts, name=self._name, merge=self._merge, large=large)
 
     def compute(self, label: str, units: range | None = None) -> Any:
         """The summary. A very long stored array takes several graphs, to keep each in bounds."""
@@ -101,15 +106,15 @@ class Reduction:
         return total
 
     def _computed(self, units: range, label: str) -> Any:
-        """A large sample comes to the driver in pieces, so that no worker has to hold all of it."""
+        """A large summary comes to the driver in pieces, so that no worker has to hold all of it."""
         local = self._rows.in_memory
-        if local or self._sample_bytes <= _PIECE_BYTES or run.cluster_client() is None:
+        if local or self._summary_bytes <= _PIECE_BYTES or run.cluster_client() is None:
             return run.compute(self.lazy(units), label, local=local)
         parts = self.parts(units)
-        wanted = min(self._sample_bytes / _PIECE_BYTES, _CHEAP_CHUNKS, len(parts))
+        wanted = min(self._summary_bytes / _PIECE_BYTES, _CHEAP_CHUNKS, len(parts))
         step = 2 ** int(math.log2(len(parts) / wanted))  # so merges pair up as in one tree
         groups = (parts[start : start + step] for start in range(0, len(parts), step))
-        pieces = [tree(group, name=self._name, merge=self._merge) for group in groups]
+        pieces = [self._tree(group) for group in groups]
         with closing(run.on_cluster(pieces, label)) as arrivals:
             return as_they_come(self._merge, len(pieces), arrivals)
 

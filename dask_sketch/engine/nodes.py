@@ -74,10 +74,15 @@ def _merge_all(merge: Merge, *parts: Any) -> Any:
     return pairwise(merge, parts)
 
 
-def tree(parts: Sequence[Delayed], *, name: str, merge: Merge = operator.add) -> Delayed:
-    """Merge `parts` in order, a few at a time. `merge` must not change its arguments."""
-    function = partial(_merge_all, merge)
+def tree(
+    parts: Sequence[Delayed], *, name: str, merge: Merge = operator.add, large: bool = False
+) -> Delayed:
+    """Merge `parts` in order, a few at a time, or two if they are `large`.
+
+    `merge` must not change its arguments.
+    """
+    function, step = partial(_merge_all, merge), 2 if large else _FAN_IN
     while len(parts) > 1:
-        groups = (parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN))
+        groups = (parts[start : start + step] for start in range(0, len(parts), step))
         parts = many(((function, *group) for group in groups), name=f"{name}-merge")
     return parts[0]

@@ -77,7 +77,7 @@ class Reducer(ABC):
 
     @property
     def n_bytes(self) -> float:
-        """About the size of the whole summary, if it holds rows."""
+        """About the size of the whole summary, if that may be large."""
         return 0.0
 
 
@@ -129,7 +129,7 @@ class Pass:
         """The pass as a lazy `Reduction` with these options. Its result is not yet `finished`."""
         n_bytes = sum(reducer.n_bytes for reducer in self.reducers.values())
         name = next(iter(self.reducers))
-        return Reduction(rows.unmasked, self, name=name, sample_bytes=n_bytes, **options)
+        return Reduction(rows.unmasked, self, name=name, summary_bytes=n_bytes, **options)
 
     def finished(self, found: Summaries) -> Summaries:
         """The summaries of the whole pass, each after its reducer's last step."""

@@ -21,7 +21,8 @@ _BLOCK_BYTES = 2**24  # hides the fixed cost of a summary, and malloc still reus
 _SMALLEST_SPLIT = 2**21  # rows in memory are not split into blocks smaller than this
 _FEWEST_BLOCKS = 32  # so that even a small array is spread over the workers
 _FEWEST_COMPUTED = 64  # the same, where a chunk may cost far more than its bytes suggest
-_TALL_ROWS, _TALL_BYTES = 8192, 2**27  # for a summary that is larger than an ordinary block
+_TALL_ROWS, _TALL_BYTES = 8192, 2**26  # for a summary that is larger than an ordinary block
+_RESULT_BYTES = 2**27  # in one chunk of a result
 NARROW = 128  # with this few columns, no summary is that large
 
 _QUIET_REREADS, _MOST_REREADS = 4, 64  # past the second, a copy in other chunks is far quicker
@@ -78,7 +79,7 @@ class Tiling:
     def results(self, result_bytes: float, threads: int) -> Grid:
         """The chunks of a result that has `result_bytes` for each row."""
         count = self.blocks_per_task(len(self.blocks), threads) * self.blocks.largest
-        return self.blocks.joined(min(count, _TALL_BYTES / result_bytes))
+        return self.blocks.joined(min(count, _RESULT_BYTES / result_bytes))
 
     def check(self, *, quiet: bool = False) -> None:
         """Speak up if the chunks run so far across the rows that a pass is slow or takes memory."""

@@ -33,7 +33,7 @@ _FEWEST_PROBES = 64  # when no size is given
 _SQUARE_BITS = 30  # squared weights count in units of 2^-30
 _SHRINK_STEP = 4  # a far row is halved a multiple of this many times
 _NARROW = 128  # with this few columns, reading the rows costs more than multiplying them
-_CACHED_VALUES, _MOST_VALUES = 2**17, 2**24  # in the rows of one product
+_CACHED_VALUES, _MOST_VALUES = 2**17, 2**23  # in the rows of one product
 
 _Products = products.Accumulator | sparse.Products
 

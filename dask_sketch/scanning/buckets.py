@@ -16,8 +16,9 @@ from dask_sketch.limits import LARGEST_VALUE
 
 _MOST_BUCKETS = 512  # none then holds more than about 0.3% of a smooth distribution
 _FEWEST_BUCKETS = 8
-_MOST_COUNTS = 2**25  # over all groups and columns
+_MOST_COUNTS = 3 * 10**7  # over all groups and columns
 _PILOT_ROWS = 2048  # enough to place the buckets
+_STRIP_VALUES = 2**20  # bounds the copies that sorting takes
 _SCALE_IN_DEVIATIONS = 3  # median absolute deviations
 # The centre moves by this share of the scale. A median is often a value that repeats, and such a
 # value should lie inside a bucket, and not on the edge between two.
@@ -37,7 +38,9 @@ class Buckets:
         if scipy.sparse.issparse(rows):
             center, deviation = _sparse_medians(csr.canonical(rows))
         else:
-            center, deviation = _dense_medians(rows[:: len(rows) // _PILOT_ROWS + 1])
+            some = rows[:: len(rows) // _PILOT_ROWS + 1]
+            strips = np.array_split(some, some.size // _STRIP_VALUES + 1, axis=1)
+            center, deviation = np.hstack([_dense_medians(strip) for strip in strips])
         # A column that showed one value, or none, is taken to be like the other columns.
         center = np.where(np.isnan(center), 0.0, center)
         known = deviation[~np.isnan(deviation)]

@@ -253,6 +253,10 @@ class ColumnReducer(Reducer):
     buckets: Buckets
     fraction: float = 1.0
 
+    @property
+    def n_bytes(self) -> float:
+        return 2 * len(self.buckets.center) * self.buckets.count_for(1)
+
     def summarise(self, shared: SharedBlock) -> ColumnStats:
         block, chunks = shared.weighty.raw, shared.weighty.chunk_of_row
         values, weights, n_columns = block.values, block.weights, block.values.shape[1]

@@ -34,6 +34,8 @@ _log = logging.getLogger("dask_sketch")
 
 _MOST_ANCHORS = 16  # enough to tell far rows from near ones. More would cost most of a read
 _MOST_SUMS = 2**22  # of the sketch for PCA, once the columns are too many for the whole covariance
+# Past this many columns, the sketches and the anchors are halved or less, to leave a worker room.
+_VERY_WIDE = 2**15
 _FOURIER_ROWS = 2**17  # rows that the light Fourier sketch is computed from
 # It computes this many features for each row of the data, and in all from the least to the most.
 _FOURIER_PER_ROW, _LEAST_FOURIER, _MOST_FOURIER = 4, 2**25, 2**28
@@ -135,11 +137,14 @@ def _designed(
     # Rows that have no value at all are no reason to sum each pair of columns apart.
     has_gaps = counts.min() < first.rows.shape[0]
     kinds = ["covariance", "pairwise"] if has_gaps else ["covariance"]
-    requests = [_covariance_request(kind, k, d, _MOST_SUMS // len(kinds)) for kind in kinds]
-    requests.append(Request("fourier", min(k, LARGEST_LIGHT_ORDER)))
+    n_sums, order, n_anchors = _MOST_SUMS, LARGEST_LIGHT_ORDER, _MOST_ANCHORS
+    if d > _VERY_WIDE and not first.is_sparse:
+        n_sums, order, n_anchors = n_sums // 2, 32, n_anchors // 4
+    requests = [_covariance_request(kind, k, d, n_sums // len(kinds)) for kind in kinds]
+    requests.append(Request("fourier", min(k, order)))
     maps = {wanted.kind: adapting.design(wanted, rows, first, rng) for wanted in requests}
     start = Centers(first.mean[None], sample.metric_factors(first))
-    count, weight = min(k, _MOST_ANCHORS), float(expected.mass.sum())
+    count, weight = min(k, n_anchors), float(expected.mass.sum())
     anchors, mass, loss = place_anchors(first, start, count, weight, rng)
     width = max(first.rows.size / first.rows.shape[0], 1)
     design = Design(
@@ -217,8 +222,9 @@ def read(
 def read_anew(selection: Selection, k: int, rng: np.random.Generator) -> tuple[Design, Summaries]:
     """A design from a pilot, and its pass. A pilot that hid or blurred columns costs another."""
     rows, seed = selection.rows, int(rng.integers(2**63))
-    is_whole = selection.chunks is None
-    look = pilot.look(rows.unmasked, keep_blocks=is_whole, among=selection.chunks)
+    # Beside the summaries of very wide rows, a worker has no room for the pilot's blocks.
+    keeps = selection.chunks is None and rows.unmasked.n_columns <= _VERY_WIDE
+    look = pilot.look(rows.unmasked, keep_blocks=keeps, among=selection.chunks)
     rows, first = adapting.first_pilot(rows, look.sample, "available", mask=True)
     share = selection.fraction
     expected = Expected(look.n_rows * share, np.array([look.weight * share]), 0.0)

@@ -55,6 +55,11 @@ class Tally:
             self.rounded_off + other.rounded_off,
         )
 
+    def __sizeof__(self) -> int:
+        """For dask, which spills and places a result by its size."""
+        sums = sum(totals.sums.digits.nbytes for totals in self.groups.values())
+        return sums + sum(rows.size * rows.dtype.itemsize for rows in self.sample.rows)
+
     @property
     def overall(self) -> Totals:
         return reduce(add, self.groups.values())
@@ -98,6 +103,10 @@ class SketchReducer(Reducer):
     checks_rounding: bool = False
     by_group: bool = True  # whether rows with group labels get totals for each
     row_share: float = 1.0  # below 1, only this share of the rows count, weighted to stand for all
+
+    @property
+    def n_bytes(self) -> float:
+        return 12 * self.features.size  # an exact sum usually takes three 32-bit digits
 
     def summarise(self, shared: SharedBlock) -> Tally:
         raw, used, space = shared.raw, shared.used, self.features.space
