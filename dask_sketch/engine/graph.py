@@ -106,7 +106,7 @@ class Reduction:
         return total
 
     def _computed(self, units: range, label: str) -> Any:
-        """A large summary comes to the driver in pieces, so that no worker has to hold all of it."""
+        """A large summary comes to the driver in pieces, so that no worker holds all of it."""
         local = self._rows.in_memory
         if local or self._summary_bytes <= _PIECE_BYTES or run.cluster_client() is None:
             return run.compute(self.lazy(units), label, local=local)

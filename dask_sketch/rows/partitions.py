@@ -30,6 +30,9 @@ import pandas as pd
 from dask.base import collections_to_expr
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
+from dask_sketch.errors import warn
+
+_SORTS = re.compile("sort_?(index|values)")  # in the keys of dask's tasks
 _MOVES_ROWS = re.compile("Shuffle|Join|RepartitionSize")  # in the names of dask's expressions
 
 Convert = Callable[[Any], Any]  # from a partition to a chunk
@@ -223,10 +226,23 @@ def _with_layers(array: da.Array, layers: dict[str, _FrameLayer]) -> da.Array:
     )
 
 
+def _is_sorted(array: da.Array) -> bool:
+    """Whether a sort is among the steps that made `array`. It undoes a shuffle, but for ties."""
+    return any(_SORTS.search(str(key)) for key in array.__dask_graph__())
+
+
 def _check_shuffles(arrays: Sequence[da.Array]) -> None:
     """Refuse rows that a shuffle has moved beside values that have no index to follow them by."""
     shuffled = [_order_array(array) for array in arrays]
-    if any(shuffled) and not all(shuffled):
+    if not any(shuffled) or all(shuffled):
+        return
+    if all(_is_sorted(array) for array, moved in zip(arrays, shuffled, strict=True) if moved):
+        warn(
+            "Some of the data and its labels, weights or targets come from a sorted dask frame, "
+            "and the others do not. They line up only if no two rows have the same sort key. To "
+            "be sure, make them columns of one frame and pass their names."
+        )
+    else:
         raise ValueError(
             "The data and its labels, weights or targets cannot be lined up: some come from a dask "
             "frame that was joined, sorted or shuffled, which leaves its rows in no fixed order, "

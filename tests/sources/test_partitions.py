@@ -168,6 +168,15 @@ def test_a_shuffled_frame_that_is_split_again_gives_every_row_once():
     np.testing.assert_allclose(found.mean_, visits()[FEATURES].mean(), atol=1e-2)
 
 
+def test_labels_in_memory_for_rows_sorted_by_a_unique_key_are_used_with_a_warning():
+    frame = pd.DataFrame({"key": np.random.default_rng(0).permutation(400)})
+    frame = frame.assign(x=10.0 * (frame.key % 2))
+    values = dd.from_pandas(frame, 4).set_index("key").to_dask_array(lengths=True)
+    with pytest.warns(dsk.SketchWarning, match="same sort key"):
+        found = dsk.scan(values, 2, by=np.arange(400) % 2)
+    assert found.describe()["mean"].values.ravel().tolist() == [0, 10]
+
+
 def test_labels_in_memory_for_shuffled_rows_are_refused():
     values = joined()[FEATURES].to_dask_array(lengths=True)
     with pytest.raises(ValueError, match="cannot be lined up.*persist"):
