@@ -118,10 +118,8 @@ def _descents(metric: str) -> Iterator[tuple[str, Callable[[np.ndarray], np.ndar
     """pynndescent's defaults, and cheaper settings. Rows of unit length may use its dot product."""
     metric = "dot" if metric == "cosine" else metric
     yield "defaults", partial(nn_descent, metric=metric)
-    for trees, rounds in (4, 3), (8, 2), (4, 20):
-        options = {"n_trees": trees, "n_iters": rounds}
-        yield f"{trees} trees, {rounds} rounds", partial(nn_descent, metric=metric, **options)
-    yield "4 trees, lists of 20", partial(nn_descent, metric=metric, n_trees=4, n_neighbors=20)
+    yield "4 trees", partial(nn_descent, metric=metric, n_trees=4)
+    yield "4 trees, 4 rounds", partial(nn_descent, metric=metric, n_trees=4, n_iters=4)
 
 
 def descent() -> None:
@@ -187,14 +185,19 @@ def topics(n_rows: int, d: int = 128, n_topics: int = 200, dims: int = 12) -> za
     return zarr.open_array(path, mode="r")
 
 
-def _kill_while_comparing(client, killed: list[int]) -> None:
-    """Kill one of the cluster's workers, once it has begun the comparisons."""
-    while not killed:
+def _cpu_seconds(client) -> float:
+    """Of this process and the workers that are alive."""
+    return time.process_time() + sum(client.run(time.process_time).values())
+
+
+def _kill_while_comparing(client, spent: list[float]) -> None:
+    """Kill one of the cluster's workers once it has begun the comparisons, and note its time."""
+    while not spent:
         time.sleep(1)
         for worker, keys in client.processing().items():
-            if not killed and any("comparing" in str(key) for key in keys):
-                killed.append(client.run(os.getpid, workers=[worker])[worker])
-                os.kill(killed[0], signal.SIGKILL)
+            if not spent and any("comparing" in str(key) for key in keys):
+                spent.append(client.run(time.process_time, workers=[worker])[worker])
+                os.kill(client.run(os.getpid, workers=[worker])[worker], signal.SIGKILL)
 
 
 def scale() -> None:
@@ -203,25 +206,25 @@ def scale() -> None:
 
     sizes, table = (500_000, 5_000_000), []
     limit = sizes[1] * 128 * 4 // 4
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with Client(memory_limit=limit, **options) as client:
-        ours(topics(200_000), "euclidean")  # the workers load their kernels
+        ours(topics(100_000), "euclidean")  # the workers load their kernels
         for size in sizes:
-            rows, killed = topics(size), []
+            rows, spent = topics(size), []
             chosen, true = true_neighbors(rows, 500)
-            before = set(client.run(os.getpid).values())
             if size == sizes[1]:
-                watch = partial(_kill_while_comparing, client, killed)
+                watch = partial(_kill_while_comparing, client, spent)
                 threading.Thread(target=watch, daemon=True).start()
-            start, model = time.perf_counter(), dsk.NearestNeighbors(K).fit(rows)
-            indices = model.kneighbors(return_distance=False)
-            dsk.write(indices, WORK / "graph.zarr", overwrite=True)
-            seconds = time.perf_counter() - start
+            before, start = set(client.run(os.getpid).values()), _cpu_seconds(client)
+            model = dsk.NearestNeighbors(K).fit(rows)
+            dsk.write(model.kneighbors(return_distance=False), WORK / "graph.zarr", overwrite=True)
+            seconds = _cpu_seconds(client) + sum(spent) - start
             found = zarr.open_array(WORK / "graph.zarr", mode="r").oindex[chosen]
-            lost = len(before - set(client.run(os.getpid).values()))
+            died = len(before - set(client.run(os.getpid).values()))
             recalls = f"{recall(found, true):.3f}", f"{model.recall_:.3f}"
-            table.append([f"{size:,}", f"{seconds:.1f}", *recalls, f"{len(killed)}, {lost}"])
-    header = ["rows", "seconds", "recall", "`recall_`", "workers killed, lost"]
+            table.append([f"{size:,}", f"{seconds:.0f}", *recalls, len(spent), died])
+            print(table[-1], flush=True)
+    header = ["rows", "CPU seconds", "recall", "`recall_`", "workers killed", "workers that died"]
     publish(PAGE, "scale", header, table)
 
 

@@ -268,7 +268,7 @@ class _Query(NamedTuple):
     """What turns a query's products into bounds on its squared distances, less its own norm."""
 
     at: int  # where they begin
-    count: int
+    n_members: int
     factor: float
     norm: float
     slack: float  # the error of a product, for each unit of the member's step
@@ -287,7 +287,7 @@ def _within(work: Work, query: _Query, j: int, limit: float) -> int:
 def _list_candidates(work: Work, query: _Query, limit: float, most: int) -> int:
     """List the members that may be within `limit`. It may stop once there are more than `most`."""
     count = 0
-    for j in range(0, query.count, STRIDE):
+    for j in range(0, query.n_members, STRIDE):
         mask = _within(work, query, j, limit) | _within(work, query, j + LANES, limit) << LANES
         mask |= _within(work, query, j + 2 * LANES, limit) << 2 * LANES
         mask |= _within(work, query, j + 3 * LANES, limit) << 3 * LANES
@@ -305,7 +305,7 @@ def _kth_upper_bound(work: Work, query: _Query, k: int) -> float:
     minima = work.minima
     for group in range(0, len(minima), LANES):
         lowest = single(np.inf)
-        for j in range(group, query.count, len(minima)):
+        for j in range(group, query.n_members, len(minima)):
             base = fma(load(work.steps, j), single(query.slack), load(work.high_norms, j))
             upper = fma(load(work.products, query.at + j), single(query.factor), base)
             lowest = minimum(upper, lowest)
@@ -322,12 +322,12 @@ def _kth_upper_bound(work: Work, query: _Query, k: int) -> float:
 @inline
 def _select(work: Work, query: _Query, limit: float, k: int) -> int:
     """List the members that are worth measuring, and return how many."""
-    most, count = k + k // 4 if k else query.count + STRIDE, query.count
+    most, count = k + k // 4 if k else query.n_members + STRIDE, query.n_members
     if limit < np.inf or count <= most:
         count = _list_candidates(work, query, limit, most)
     if count > most:  # the query's list is empty, or its limit is loose
         limit = min(limit, _kth_upper_bound(work, query, k) + 2 * _ROUNDING * query.norm)
-        count = _list_candidates(work, query, limit, query.count)
+        count = _list_candidates(work, query, limit, query.n_members)
     return count
 
 

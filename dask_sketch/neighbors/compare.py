@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +15,7 @@ from dask_sketch.kernels.neighbors import Earliest, Mutual, Nearest
 from dask_sketch.kernels.search_int8 import BATCH, MOST_COLUMNS, Codes
 from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 
-Values = np.ndarray | scipy.sparse.csr_array  # finite floats; dense ones are in C order
+Values: TypeAlias = np.ndarray | scipy.sparse.csr_array  # finite floats; dense ones are in C order
 
 _TILE = 2048  # members that are encoded at a time
 _TILE_VALUES = 2**23  # and the most values that they may have, where they are copied

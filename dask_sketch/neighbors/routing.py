@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 from dask_sketch.clustering.lloyd import Objective, lloyd
 from dask_sketch.clustering.points import Points
@@ -30,7 +31,7 @@ _STEPS = 4  # of Lloyd's algorithm
 _MOST_FLAT = 2048  # cells that a row is compared with directly
 # More cells are found through cells of their own. Each centre is in a few of those.
 _PARENT_CELLS, _PARENT_HOMES, _PARENT_VISITS = 64, 3, 4
-_RUN = 16  # cells whose order among themselves does not matter
+_ADJACENT = 8  # cells that count as next to each, when they are put in order
 
 
 def folded(values: Values) -> np.ndarray:
@@ -107,12 +108,13 @@ class Router:
     def _of(
         cls, sample: np.ndarray, per_cell: float, finest: float, rng: np.random.Generator
     ) -> Router:
-        centers = np.array(_even_centers(sample, per_cell, finest, rng))
-        centers = np.ascontiguousarray(centers[_nearby_order(centers)], sample.dtype)
-        if len(centers) <= _MOST_FLAT:
-            return cls(Piece.of(centers))
-        parent = cls._of(centers, _PARENT_CELLS, 0.0, rng)
-        return cls(Piece.of(centers, routes=parent.route(centers, _PARENT_HOMES)), parent)
+        centers = np.array(_even_centers(sample, per_cell, finest, rng), sample.dtype)
+        router = cls(Piece.of(centers))
+        if len(centers) > _MOST_FLAT:
+            parent = cls._of(centers, _PARENT_CELLS, 0.0, rng)
+            router = cls(Piece.of(centers, routes=parent.route(centers, _PARENT_HOMES)), parent)
+        order = _nearby_order(router.route(centers, _ADJACENT))
+        return replace(router, centers=Piece.of(centers[order], None, router.centers.routes[order]))
 
     def __len__(self) -> int:
         return len(self.centers)
@@ -183,15 +185,21 @@ def _thinned(centers: np.ndarray, square: float) -> list[np.ndarray]:
     return kept
 
 
-def _nearby_order(centers: np.ndarray) -> np.ndarray:
-    """An order in which any run is compact, from splitting the centres in two again and again."""
-    if len(centers) <= _RUN:
-        return np.arange(len(centers))
-    offsets = centers - centers.mean(axis=0)
-    offsets /= np.abs(offsets).max() or 1.0
-    along = offsets @ offsets[0]
-    for _ in range(4):  # steps of 2-means
-        along = offsets @ (np.sign(along) @ offsets)
-    order = np.argsort(along)
-    cut = np.clip(np.count_nonzero(along < 0), len(order) // 4, 3 * len(order) // 4)
-    return np.concatenate([half[_nearby_order(centers[half])] for half in np.split(order, [cut])])
+def _nearby_order(adjacent: np.ndarray) -> np.ndarray:
+    """An order in which most of the cells that are `adjacent` to a run of cells lie within it.
+
+    Each group of cells joins the one that it has most links to, for their sizes, again and again.
+    """
+    cells, ranks = np.nonzero(adjacent >= 0)
+    ends = np.stack([cells, adjacent[cells, ranks]])
+    levels = [np.arange(len(adjacent))]
+    while (is_between := np.not_equal(*levels[-1][ends])).any():
+        sizes, pairs = np.bincount(levels[-1]), levels[-1][ends[:, is_between]]
+        weights = 1 / ((1 + ranks[is_between]) * sizes[pairs].prod(axis=0))
+        links = scipy.sparse.csr_array((weights, tuple(pairs)), (len(sizes),) * 2)
+        links = links + links.T
+        linked = np.flatnonzero(np.diff(links.indptr))
+        joins = np.ones(len(linked)), (linked, np.ravel(links.argmax(axis=1))[linked])
+        groups = connected_components(scipy.sparse.csr_array(joins, links.shape))[1]
+        levels.append(groups[levels[-1]])
+    return np.lexsort(levels)

@@ -24,7 +24,7 @@ import numpy as np
 
 from dask_sketch import engine
 from dask_sketch.engine.nodes import Merge, many
-from dask_sketch.engine.run import cluster_client
+from dask_sketch.engine.run import cluster_client, on_cluster
 from dask_sketch.errors import warn
 from dask_sketch.store.locations import Location
 
@@ -35,7 +35,7 @@ SETTING = "sketch.scratch"  # in dask's configuration
 _MARKER = "in-use"
 _TASK_BYTES = 2**26  # of rows in one task, unless the data is so large that tasks would be too many
 _MOST_TASKS = 256
-_COPIES = 12  # a thread's memory over its task's rows: it holds them several times, and Python too
+_COPIES = 14  # a thread's memory over its task's rows: it holds them several times, and Python too
 
 
 class Handle(Protocol):
@@ -185,4 +185,11 @@ class Scratch:
 
     def map(self, function: Callable[[Item], Any], items: list[Item], label: str) -> list[Any]:
         """`function` of each item, in a task of its own."""
-        return self.reduce(partial(_listed, function), items, operator.add, label) if items else []
+        if not items:
+            return []
+        if not self.is_shared():
+            return self.reduce(partial(_listed, function), items, operator.add, label)
+        # Each result goes straight to the driver, as together they may be too much for a worker.
+        tasks = many(([partial(function, item)] for item in items), name=label.replace(" ", "-"))
+        results = dict(on_cluster(tasks, label))
+        return [results[number] for number in range(len(items))]

@@ -25,6 +25,9 @@ from dask_sketch.rows.blocks import Block
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.typing import Data, Seed
 
+_RECALL = 0.99  # the edges that a search misses are those between cells, which would bias the cut
+_SCALE_NEIGHBOR = 7
+_LEAST_WEIGHT = 0.01  # so that a few far rows are not as good as cut off, and given a cluster
 _SMALL_SHARE = 0.05  # of an even cluster: a component with fewer nodes is not worth a cluster
 
 
@@ -43,7 +46,8 @@ class SpectralClustering(ClusterMixin, FittedColumns):
         With "precomputed", `X` is a square matrix of weights, best sparse, none of them negative.
         It is averaged with its transpose, and its diagonal is ignored.
     n_neighbors : int, default 10
-        How many other rows each is joined to.
+        How many other rows each is joined to. An edge of length d weighs exp(−d² / σσ′), where σ
+        and σ′ are the distances from its ends to their seventh neighbours, and at least 0.01.
     metric : "euclidean" or "cosine", default "euclidean"
         How neighbours are found.
     sample_dims : str or sequence of str, optional
@@ -126,7 +130,7 @@ class SpectralClustering(ClusterMixin, FittedColumns):
             self._note_columns(graph.shape[1], None)
         else:
             options = {"metric": self.metric, "sample_dims": self.sample_dims, "random_state": seed}
-            search = NearestNeighbors(self.n_neighbors, **options).fit(X)
+            search = NearestNeighbors(self.n_neighbors, recall=_RECALL, **options).fit(X)
             graph = _neighbor_graph(search)
             nodes = np.flatnonzero(np.diff(graph.indptr))
             self._note_columns(search.n_features_in_, search._layout)
@@ -172,7 +176,16 @@ def _neighbor_graph(search: NearestNeighbors) -> scipy.sparse.csr_array:
     k = max(min(search.n_neighbors, search._index.table.count - 1), 1)
     _check_size(k * search.n_samples_fit_)
     lists = search._search(None, k)[0]
-    return scipy.sparse.csr_array(results.as_graph(lists, search.n_samples_fit_, False, lazy=False))
+    graph = scipy.sparse.csr_array(results.as_graph(lists, search.n_samples_fit_, True, lazy=False))
+    # An edge is judged beside the distances that are usual at its ends (Zelnik-Manor and Perona).
+    lengths = (np.sqrt(graph.data) if search.metric == "cosine" else graph.data).reshape(-1, k)
+    is_usable, scales = np.diff(graph.indptr) > 0, np.zeros(graph.shape[0])
+    scales[is_usable] = lengths[:, min(_SCALE_NEIGHBOR, k) - 1]
+    with np.errstate(all="ignore"):
+        ratios = (lengths / scales[is_usable, None]).ravel() * lengths.ravel()
+        ratios = np.nan_to_num(ratios / scales[graph.indices])  # copies have no scale
+    graph.data = np.maximum(np.exp(-ratios), _LEAST_WEIGHT)
+    return graph.maximum(graph.T)
 
 
 def _sparse_rows(block: Block) -> list[scipy.sparse.csr_array]:
@@ -229,7 +242,7 @@ def _cluster(graph: scipy.sparse.csr_array, k: int, rng: np.random.Generator) ->
         # With joined nodes close in memory, a product finds their signals in the cache.
         nodes = reverse_cuthill_mckee(graph, symmetric_mode=True)
         nodes = nodes[is_large[components[nodes]]]
-        points = Points(spectrum.embed(_among(graph, nodes), k, rng))
+        points = Points(spectrum.embed(_among(graph, nodes), k, rng).astype(np.float32))
         labels[nodes] = kmeans(points, k, Objective(), rng, Effort()).labels
     left = np.unique(components[labels < 0])
     if not len(left):

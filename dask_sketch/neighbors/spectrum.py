@@ -30,16 +30,16 @@ _SHARPNESS = 12.0  # a filter's degree times the angle at which it cuts off
 
 
 def embed(graph: scipy.sparse.csr_array, k: int, rng: np.random.Generator) -> np.ndarray:
-    """A row of coordinates for each node of a symmetric graph in which all have an edge."""
+    """A row of unit length for each node of a symmetric graph in which all have an edge."""
     scales = scipy.sparse.diags_array(graph.sum(axis=1) ** -0.5)
     matrix, n_nodes = csr.canonical(scales @ graph @ scales), graph.shape[0]
     with one_blas_thread():  # its idle threads would spin on the cores that the products need
-        # These eigenvectors of the random walk are the ones that relax the normalized cut.
         if n_nodes <= max(_DENSE_NODES, 4 * k):
-            return scales @ np.linalg.eigh(matrix.toarray())[1][:, -k:]
-        if k <= _MOST_EIGENVECTORS:
-            return scales @ top_eigenvectors(matrix, k, rng)
-        signals = filtered_signals(matrix, k, rng)
+            signals = np.linalg.eigh(matrix.toarray())[1][:, -k:]
+        elif k <= _MOST_EIGENVECTORS:
+            signals = top_eigenvectors(matrix, k, rng)
+        else:
+            signals = filtered_signals(matrix, k, rng)
     return signals / np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), 1e-30)
 
 

@@ -200,7 +200,10 @@ class Table:
             if high > low:
                 items.append((group, chosen[low:high] - start))
             start = stop
-        return Piece.joined(self.scratch.map(partial(_drawn, change), items, "sampling"))
+        drawn = self.scratch.map(partial(_drawn, self.scratch, change), items, "sampling")
+        sample = load(drawn)
+        self.scratch.discard(part.rows for part in drawn)
+        return sample
 
     def cells(self, rng: np.random.Generator, finest: float = 0.0) -> Router:
         """Cells for these rows. See `Router.grown`."""
@@ -224,7 +227,9 @@ class Table:
         return table, sizes
 
 
-def _drawn(change: Callable[[Values], Values] | None, item: tuple[list[Part], np.ndarray]) -> Piece:
+def _drawn(
+    scratch: Scratch, change: Callable[[Values], Values] | None, item: tuple[list[Part], np.ndarray]
+) -> Part:
     (parts, chosen), pieces = item, []
     for part in parts:
         if len(mine := chosen[(chosen >= 0) & (chosen < part.count)]):
@@ -232,7 +237,7 @@ def _drawn(change: Callable[[Values], Values] | None, item: tuple[list[Part], np
             values = piece.values[mine] if change is None else change(piece.values[mine])
             pieces.append(Piece.of(values, piece.ids[mine]))
         chosen = chosen - part.count
-    return Piece.joined(pieces)
+    return store(scratch, [Piece.joined(pieces)])[0]
 
 
 def _route(
