@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import wraps
@@ -232,6 +232,19 @@ class Source:
 
         If none were, the layout `like` chooses them.
         """
+        try:
+            return self._open(also, like, private, categories)
+        except ValueError as error:
+            # A name such as "time.month" needs only the dates that it is a part of.
+            dates = [name and (name.rpartition(".")[0] or name) for name in also]
+            if dates == list(also):
+                raise
+            try:
+                return self._open(dates, like, private, categories)
+            except ValueError:
+                raise error from None
+
+    def _open(self, also: Iterable[str | None], like: Any, private: bool, categories: Any) -> Any:
         from dask_sketch.features.categories import declared
         from dask_sketch.io.files.base import ReadOptions
         from dask_sketch.io.opening import is_table, open_path

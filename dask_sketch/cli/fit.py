@@ -26,6 +26,35 @@ _shared_options = common.together(
 )
 
 
+def _feature_weights(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    """From "coslat", from numbers in the columns' order, or from NAME=WEIGHT pairs."""
+    if text is None or text == "coslat":
+        return text
+    items = [item.rpartition("=") for item in text.split(",")]
+    try:
+        if not any(name for name, _, _ in items):
+            return [float(value) for _, _, value in items]
+        return {name: value if value == "coslat" else float(value) for name, _, value in items}
+    except ValueError:
+        raise click.BadParameter("Give coslat, or weights such as sst=1,slp=0.01.") from None
+
+
+_field_options = common.together(
+    click.option(
+        "--feature-weights",
+        metavar="WEIGHTS",
+        callback=_feature_weights,
+        help="coslat, for the area of grid cells; or NAME=WEIGHT,… for variables or columns.",
+    ),
+    click.option(
+        "--center-by",
+        metavar="NAME",
+        callback=common.name,
+        help="Remove the mean of each group, such as time.month or a column's values.",
+    ),
+)
+
+
 def _load_sketch(source: common.Source, rows: str | None) -> Any:
     from dask_sketch.core.sketch import Sketch
     from dask_sketch.errors import warn_unused
@@ -81,12 +110,14 @@ def _fit(
     private.check_budget()
     with common.scheduling(scheduler):
         saved = source.is_saved
+        center_by = parameters.get("center_by")
         data = (
             _load_sketch(source, rows)
             if saved
             else source.open(
                 weights,
                 private.person,
+                center_by,
                 *target or [],
                 private=bool(private),
                 categories=parameters.get("categories"),
@@ -144,6 +175,7 @@ def command() -> None:
 @standardize_option
 @common.categories_option
 @common.missing_option
+@_field_options
 @_shared_options
 def kmeans(**options: Any) -> None:
     """k-means clusters of SOURCE, which is data or a saved sketch."""
@@ -159,6 +191,7 @@ def kmeans(**options: Any) -> None:
     help="The shape of each component. The default is diag.",
 )
 @common.categories_option
+@_field_options
 @_shared_options
 def gmm(**options: Any) -> None:
     """A Gaussian mixture of SOURCE, which is data or a saved sketch."""
@@ -174,12 +207,14 @@ def gmm(**options: Any) -> None:
     help="The default is exact where the covariance fits, and else nystrom.",
 )
 @click.option("--size", type=int, metavar="M", help="The number of values in the sketch.")
+@click.option("--rotation", type=click.Choice(["varimax"]), help="Rotate the components.")
 @click.option("--whiten", is_flag=True, help="Give each score unit variance.")
 @click.option(
     "--iterated-power", type=int, metavar="N", help="The most further passes, for nystrom."
 )
 @standardize_option
 @common.missing_option
+@_field_options
 @_shared_options
 def pca(iterated_power: int | None, **options: Any) -> None:
     """Principal components of SOURCE, which is data or a saved sketch."""

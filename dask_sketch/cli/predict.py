@@ -88,6 +88,6 @@ def command(
     if missing:
         fitted.set_params(missing=missing)
     with common.scheduling(scheduler):
-        data = source.with_ids(id_column).open(like=layout)
+        data = source.with_ids(id_column).open(getattr(fitted, "center_by", None), like=layout)
         written = write_rows(fitted, data, what, output, overwrite)
     report({"model": type(fitted).__name__, "result": name, "output": written}, as_json)

@@ -15,7 +15,7 @@ from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine.results import row_results
 from dask_sketch.errors import warn
 from dask_sketch.estimators import applying, saving
-from dask_sketch.estimators.applying import RowFunction
+from dask_sketch.estimators.applying import BlockFunction, RowFunction
 from dask_sketch.estimators.arguments import (
     check_categories,
     check_order,
@@ -34,7 +34,7 @@ from dask_sketch.scanning.private_result import PrivateScan
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import LARGEST_LIGHT_ORDER, Missing, Options, generator, request
 from dask_sketch.sketching.pipeline import sketch
-from dask_sketch.sketching.plain import Gathered, sketch_and_sample
+from dask_sketch.sketching.plain import Gathered, Runner, run_pass, sketch_and_sample
 from dask_sketch.sketching.private import check_affordable, refuse_person
 from dask_sketch.sources.coordinates import variables_of
 from dask_sketch.sources.images import SAMPLE_DIMS
@@ -175,6 +175,8 @@ class SketchEstimator(Saveable, FittedColumns):
         size: Callable[[int], int] | None = None,
         features: FeatureMap | None = None,
         missing: Missing = "skip",
+        column_weights: np.ndarray | None = None,
+        run: Runner = run_pass,
     ) -> Gathered:
         """One pass, or none for a scan. `name` gave `k`.
 
@@ -193,20 +195,10 @@ class SketchEstimator(Saveable, FittedColumns):
         if features is None:
             check_order(k, name, rows.n_rows)
         self._check_width(k, rows.n_columns)
-        order = min(k, LARGEST_LIGHT_ORDER)
-        wanted = request(
-            "fourier", order, size and size(rows.n_columns), "auto", "auto", standardize
-        )
-        if missing == "available" and features is None:  # no other sketch takes rows with gaps
-            order = min(_PAIRWISE_ORDER, rows.n_columns)
-            wanted = replace(wanted, kind="pairwise", k=order, size=order * rows.n_columns)
-        options = Options(
-            wanted, features, "auto", "block", missing, rng.spawn(1)[0], lazy=False, light=True
-        )
-        options.check(rows)
+        options = light_options(rows, k, rng, standardize, missing, size, features)
         takes_gaps, seed = options.missing == "available", int(rng.integers(2**63))
-        sample = SampleRequest(k, objective, takes_gaps, seed, rng.spawn(1)[0])
-        result = sketch_and_sample(rows, options, sample)
+        sample = SampleRequest(k, objective, takes_gaps, seed, rng.spawn(1)[0], column_weights)
+        result = sketch_and_sample(rows, options, sample, run)
         if features is None:
             check_order(k, name, result.sketch.n_samples)
         return result
@@ -282,6 +274,10 @@ class SketchEstimator(Saveable, FittedColumns):
             raise TypeError("This needs rows, and a sketch has none. Pass the data.")
         return super()._rows(X, weights)
 
+    def _prepared(self, task: BlockFunction) -> BlockFunction:
+        """`task`, after whatever the model does to a block of rows first."""
+        return task
+
     def _map(
         self,
         X: Any,
@@ -301,7 +297,9 @@ class SketchEstimator(Saveable, FittedColumns):
         task = partial(applying.apply_to_finite, function, width, dtype)
         if as_stored:
             task = partial(applying.apply_as_stored, function)
-        return row_results(self._rows(X), task, name=name, dtype=dtype, columns=columns)
+        return row_results(
+            self._rows(X), self._prepared(task), name=name, dtype=dtype, columns=columns
+        )
 
     def _sum(
         self, X: Any, function: RowFunction, weights: Any = None, *, as_stored: bool = False
@@ -310,7 +308,7 @@ class SketchEstimator(Saveable, FittedColumns):
         task = partial(applying.apply_to_finite, function, None, np.float64)
         if as_stored:
             task = partial(applying.apply_as_stored, function)
-        return applying.weighted_sum(self._rows(X, weights), task)
+        return applying.weighted_sum(self._rows(X, weights), self._prepared(task))
 
     def _labelled(
         self, maps: dict[str, np.ndarray], others: dict[str, np.ndarray], dim: str, **options: Any
@@ -332,6 +330,28 @@ class SketchEstimator(Saveable, FittedColumns):
             if dim in dataset.dims
             else dataset
         )
+
+
+def light_options(
+    rows: Rows,
+    k: int,
+    rng: np.random.Generator,
+    standardize: bool,
+    missing: Missing,
+    size: Callable[[int], int] | None = None,
+    features: FeatureMap | None = None,
+) -> Options:
+    """For a cheap sketch that goes with a model of `k` clusters, which is not fitted from it."""
+    order = min(k, LARGEST_LIGHT_ORDER)
+    wanted = request("fourier", order, size and size(rows.n_columns), "auto", "auto", standardize)
+    if missing == "available" and features is None:  # no other sketch takes rows with gaps
+        order = min(_PAIRWISE_ORDER, rows.n_columns)
+        wanted = replace(wanted, kind="pairwise", k=order, size=order * rows.n_columns)
+    options = Options(
+        wanted, features, "auto", "block", missing, rng.spawn(1)[0], lazy=False, light=True
+    )
+    options.check(rows)
+    return options
 
 
 def layout_and_width(source: Sketch | Rows) -> tuple[Any, int]:

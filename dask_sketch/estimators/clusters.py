@@ -21,6 +21,7 @@ from dask_sketch.clustering.seeding import draw
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import check_count, warn
 from dask_sketch.features.space import Space
+from dask_sketch.features.weights import weighted_factors
 from dask_sketch.io.inputs import matched_points
 from dask_sketch.kernels.clip import normalize
 from dask_sketch.rows.blocks import Block, Rows
@@ -177,10 +178,15 @@ class Task:
         checked = (np.nan, np.nan) if self.objective.cosine else residuals(sketch, new, self.rng)
         return Clusters(centers, found.mass, loss + found.loss, found.n_steps, residuals=checked)
 
-    def from_cells(self, sketch: Sketch) -> Clusters:
-        factors, weight = factors_of(sketch), _total_weight(sketch)
+    def from_cells(self, sketch: Sketch, column_weights: np.ndarray | None = None) -> Clusters:
+        factors = weighted_factors(
+            factors_of(sketch), column_weights, sketch.features.space.spread**2
+        )
+        weight = _total_weight(sketch)
         with one_blas_thread():
-            found = cluster_cells(sketch, self.k, self.objective, self.rng, self._effort(factors))
+            found = cluster_cells(
+                sketch, self.k, self.objective, self.rng, self._effort(factors), factors
+            )
         centers = Centers(found.centers, factors, self.objective)
         return Clusters(centers, found.mass * weight, found.loss * weight, found.n_steps)
 

@@ -17,14 +17,19 @@ from dask_sketch.clustering.kmeans import Effort
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
-from dask_sketch.estimators import clusters
+from dask_sketch.estimators import clusters, wide
+from dask_sketch.estimators.anomalies import GroupMeans
 from dask_sketch.estimators.applying import split_columns
 from dask_sketch.estimators.arguments import one_weight
-from dask_sketch.estimators.base import SketchEstimator
+from dask_sketch.estimators.base import light_options
 from dask_sketch.estimators.clusters import Clusters
 from dask_sketch.estimators.clusters_gaps import GappedTask
+from dask_sketch.estimators.fields import FieldEstimator, light_sketch
+from dask_sketch.estimators.weighting import column_weights
+from dask_sketch.estimators.wide_models import exact_clusters
 from dask_sketch.features.categories import Declared, as_shares
-from dask_sketch.io.inputs import open_rows
+from dask_sketch.io.inputs import open_rows, peek
+from dask_sketch.rows.blocks import Rows
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import MISSING, Missing, generator
 from dask_sketch.sketching.plain import Gathered
@@ -36,9 +41,10 @@ if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
 _SEARCH_OPTIONS = "init", "n_init", "max_iter", "tol"
+_SAMPLED_WHOLE = 2**25  # values; a sample has room for all the rows of smaller data
 
 
-class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, SketchEstimator):
+class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FieldEstimator):
     """Clustering by k-means, from one pass over the rows or from a sketch.
 
     From data, the pass draws a weighted sample that favours far rows, and Lloyd's algorithm
@@ -79,6 +85,12 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
     categories : dict, optional
         The values of some text columns, as in `{"site": ["NA", "EU"]}`. Each value, and "other",
         becomes a feature, in which the centres give its share.
+    feature_weights : "coslat", array, DataArray or dict, optional
+        What multiplies each column's squared differences, after any standardizing. "coslat" is the
+        cosine of the latitude. A dict gives a weight, or any of these, by variable or column.
+    center_by : str, optional
+        A column or coordinate, such as "time.month", whose groups each lose their own mean. The
+        model is then of the anomalies, and refuses rows of a group that it has not seen.
     sample_dims : str or sequence of str, optional
         For xarray, the dimensions that index rows.
     privacy : Privacy, optional
@@ -100,12 +112,16 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
     n_iter_ : int
         The steps of Lloyd's algorithm that finished the fit; 0 for a decoded Fourier sketch.
     scale_ : ndarray of shape (d,)
-        The unit of each column. Only a standardized model has it.
+        The unit of each column. Only a standardized or weighted model has it.
     residual_, expected_residual_ : float
         How far what the centres were fitted to is from a Fourier sketch, and how far chance
         alone would leave it. Both are zero for cells, which are fitted as they are.
     decoder_ : str
         The decoder that ran.
+    feature_weights_ : ndarray of shape (d,)
+        The weight of each column. Only a model with `feature_weights` has it.
+    groups_, group_means_ : ndarray of shape (n_groups,) and (n_groups, d)
+        The sorted labels of the groups, and their means. Only a model with `center_by` has them.
     sketch_ : Sketch
         The sketch that was given, or a Fourier sketch from the same pass.
 
@@ -145,6 +161,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         copy_x: bool = True,
         verbose: int = 0,
         categories: Declared | None = None,
+        feature_weights: Any = None,
+        center_by: str | None = None,
         sample_dims: Dims = None,
         privacy: Privacy | None = None,
         random_state: Seed = None,
@@ -164,6 +182,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         self.copy_x = copy_x
         self.verbose = verbose
         self.categories = categories
+        self.feature_weights = feature_weights
+        self.center_by = center_by
         self.sample_dims = sample_dims
         self.privacy = privacy
         self.random_state = random_state
@@ -197,18 +217,21 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         """
         task, weights = self._task(), one_weight(sample_weight, weights)
         X = self._opened(X)
+        self._check_center_by(X)
         if self.refine:
             self._check_refinable(X)
+        means = None
         if self._can_sample(X, person) and self.decoder in ("auto", "lloyd"):
-            gathered = self._sampled(X, task, weights)
-            sketch = gathered.sketch
-            found = task.for_columns_of(sketch).from_sample(gathered)
+            found, sketch, means = self._from_rows(X, task, weights)
         else:
             sketch = self._sketched(X, task, weights, person)
             found = self._decoded(sketch, task)
         self._keep(sketch)
+        self._keep_fields(means)
         if self.refine:
-            found = task.refined(found, self._rows(X, weights), sketch.features.space, self.refine)
+            rows = self._rows(X, weights)
+            rows = rows if means is None else means.removed(rows)
+            found = task.refined(found, rows, sketch.features.space, self.refine)
         return self._store(
             found, X, in_order=self._changed("init") == [] or isinstance(self.init, str)
         )
@@ -244,6 +267,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         KMeans
             This model.
         """
+        self._check_center_by(X, growing=True)
         if not hasattr(self, "sketch_"):
             return self.fit(X, sample_weight=sample_weight, weights=weights, person=person)
         task, weights, X = self._task(), one_weight(sample_weight, weights), self._opened(X)
@@ -254,7 +278,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         before, features = self._centers, self.sketch_.features
         if self._can_sample(X, person) and self.decoder_ == "lloyd" and not features._has_cells:
             mass = self.weights_ * self.sketch_._totals.weight.to_floats()[0]
-            new = self._sampled(self._rows(X, weights), task, None, features)
+            new = self._sampled(self._rows(X, weights), task, None, features)[0]
             sketch = self.sketch_ + new.sketch
             found = task.extended(before, mass, self.inertia_, new.sketch, new.sample)
         else:
@@ -275,6 +299,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
             )
         if self._objective.cosine and self.categories:
             raise ValueError('metric="cosine" would rescale the categories. Use one of them.')
+        if self._objective.cosine and (self.feature_weights is not None or self.center_by):
+            raise ValueError(
+                'metric="cosine" compares the directions of the rows as they are, so it takes no '
+                'feature_weights or center_by. Use metric="euclidean".'
+            )
         if isinstance(self.init, str):
             check_choice("init, unless an array or a function,", self.init, ("k-means++", "random"))
         starts = 10 if isinstance(self.init, str) and self.init == "random" else 1
@@ -289,11 +318,61 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         remedy = "Ask for fewer, or reduce the columns first."
         limits.check_product(limits.MAX_CENTER_VALUES, remedy, centres=k, columns=n_columns)
 
-    def _sampled(self, X: Any, task: clusters.Task, weights: Any, features: Any = None) -> Gathered:
+    def _from_rows(
+        self, X: Any, task: clusters.Task, weights: Any
+    ) -> tuple[Clusters, Sketch, GroupMeans | None]:
+        """From a sample of the rows, or from all of them if they are few and very wide."""
+        if not isinstance(X, Scan):
+            X, weights = self._open_grouped(X, weights), None
+        plain = task.objective == Objective() and isinstance(self.init, str)
+        is_large = isinstance(X, Rows) and (X.n_rows or 0) * X.n_columns > _SAMPLED_WHOLE
+        scratch = None
+        if plain and is_large and not self._takes_gaps:
+            scratch = wide.scratch_for(X, needed=False)
+        if scratch is None:
+            gathered, means = self._sampled(X, task, weights)
+            found = task.for_columns_of(gathered.sketch).from_sample(gathered)
+            return found, gathered.sketch, means
+
+        self._check_width(task.k, X.n_columns)
+        self._weights_before_masking(X)
+        kept = wide.Wide.read(X, scratch, self.missing)
+        of_columns = column_weights(self.feature_weights, kept.layout, kept.shape[1])
+        found = exact_clusters(kept, task, of_columns, self.standardize)
+        rows = kept.as_rows()
+        options = light_options(rows, task.k, task.rng, self.standardize, "skip")
+        return found, light_sketch(rows, options, kept.layout), kept.group_means
+
+    def _sampled(
+        self, X: Any, task: clusters.Task, weights: Any, features: Any = None
+    ) -> tuple[Gathered, GroupMeans | None]:
         options = {"weights": weights, "standardize": self.standardize, "features": features}
-        return self._read(
+        return self._read_fields(
             X, task.k, "n_clusters", task.objective, task.rng, missing=self.missing, **options
         )
+
+    def _check_decodable(self, X: Any, of_cells: bool, options: dict[str, Any]) -> None:
+        """Refuse `center_by`, and `feature_weights` but for cells, before any budget is spent."""
+        if self.center_by is not None:
+            raise ValueError('center_by needs a sample of the rows. Use decoder="auto".')
+        if self.feature_weights is None:
+            return
+        if not of_cells or self.decoder in DECODERS:
+            raise ValueError(
+                "A Fourier sketch has fixed its distances, so it cannot take feature_weights. Fit "
+                'the data, a scan or a sketch of cells, with decoder="auto" and objective="means".'
+            )
+        if not isinstance(X, Sketch | Scan):
+            of_rows = {name: options.get(name) for name in ("weights", "person")}
+            private = self.privacy is not None
+            rows = peek(
+                X,
+                sample_dims=self.sample_dims,
+                private=private,
+                categories=self.categories,
+                **of_rows,
+            )
+            self._weights_before_masking(rows)
 
     def _sketched(
         self, X: Any, task: clusters.Task, weights: Any, person: Any, features: Any = None
@@ -318,6 +397,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
             suited = self.decoder == "auto" and self.privacy and not task.objective.medians
             if (self.decoder == "lloyd" or suited) and features is None:
                 options["kind"] = "cells"
+        known = X.features if isinstance(X, Sketch) else features
+        self._check_decodable(X, known._has_cells if known else "kind" in options, options)
         return self._get_sketch(
             X, task.k if features is None else 1, "n_clusters", missing=self.missing, **options
         )
@@ -332,7 +413,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
                 'decoder="auto".'
             )
         if cells:
-            return task.for_columns_of(sketch).from_cells(sketch)
+            return task.for_columns_of(sketch).from_cells(sketch, self._weights_for(sketch))
         warn_unused(self._changed(*_SEARCH_OPTIONS), "when a Fourier sketch is decoded")
         return task.from_fourier(sketch, self.decoder)
 
@@ -524,8 +605,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Sk
         Returns
         -------
         xarray.Dataset
-            `cluster_centers` and `weights`, along `cluster`.
+            `cluster_centers` and `weights`, along `cluster`; and any `group_means`.
         """
         check_is_fitted(self)
         centers = {"cluster_centers": self.cluster_centers_}
-        return self._labelled(centers, {"weights": self.weights_}, "cluster")
+        return self._with_group_means(
+            self._labelled(centers, {"weights": self.weights_}, "cluster")
+        )

@@ -14,12 +14,14 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch import limits
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.clustering.points import Points
+from dask_sketch.clustering.search import scaled
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators.arguments import one_weight
-from dask_sketch.estimators.base import SketchEstimator
+from dask_sketch.estimators.fields import FieldEstimator
 from dask_sketch.features.categories import Declared, as_shares
 from dask_sketch.features.design import working_rank
+from dask_sketch.features.weights import weighted_factors
 from dask_sketch.io.inputs import matched_points
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import generator
@@ -44,7 +46,7 @@ _STARTING = "weights_init", "means_init", "precisions_init"
 _EM_OPTIONS = "tol", "max_iter", "n_init", "init_params", *_STARTING, "warm_start"
 
 
-class GaussianMixture(DensityMixin, SketchEstimator):
+class GaussianMixture(DensityMixin, FieldEstimator):
     """A mixture of Gaussians, from one pass over the rows or from a sketch.
 
     From data, EM runs on a weighted sample that the pass draws, and the model keeps none of it.
@@ -76,6 +78,12 @@ class GaussianMixture(DensityMixin, SketchEstimator):
     categories : dict, optional
         The values of some text columns, as in `{"site": ["NA", "EU"]}`. Each value, and "other",
         becomes a feature, in which the means give its share.
+    feature_weights : "coslat", array, DataArray or dict, optional
+        What multiplies each column's squared differences, chiefly for "spherical". "coslat" is the
+        cosine of the latitude. A dict gives a weight, or any of these, by variable or column.
+    center_by : str, optional
+        A column or coordinate, such as "time.month", whose groups each lose their own mean. The
+        model is then of the anomalies, and refuses rows of a group that it has not seen.
     sample_dims : str or sequence of str, optional
         For xarray, the dimensions that index rows.
     privacy : Privacy, optional
@@ -99,6 +107,12 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         The mean log density of the sample or the cells; NaN for a Fourier sketch.
     residual_, expected_residual_ : float
         As for `KMeans`.
+    scale_ : ndarray of shape (d,)
+        With `feature_weights`, the unit of each column. A spherical variance is in those units.
+    feature_weights_ : ndarray of shape (d,)
+        The weight of each column. Only a model with `feature_weights` has it.
+    groups_, group_means_ : ndarray of shape (n_groups,) and (n_groups, d)
+        The sorted labels of the groups, and their means. Only a model with `center_by` has them.
     sketch_ : Sketch
         The sketch that was given, or a Fourier sketch from the same pass.
 
@@ -135,6 +149,8 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         warm_start: bool = False,
         verbose: int = 0,
         categories: Declared | None = None,
+        feature_weights: Any = None,
+        center_by: str | None = None,
         sample_dims: Dims = None,
         privacy: Privacy | None = None,
         random_state: Seed = None,
@@ -152,6 +168,8 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         self.warm_start = warm_start
         self.verbose = verbose
         self.categories = categories
+        self.feature_weights = feature_weights
+        self.center_by = center_by
         self.sample_dims = sample_dims
         self.privacy = privacy
         self.random_state = random_state
@@ -188,22 +206,34 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         k = check_count("n_components", self.n_components, high=limits.MAX_ORDER)
         settings, weights = self._settings(), one_weight(sample_weight, weights)
         X, rng = self._opened(X), generator(self.random_state)
+        self._check_center_by(X)
+        means = None
         if self._can_sample(X, person):
             # Likelihood weighs columns alike, whatever their units, unless they share a variance.
             options: dict[str, Any] = {"standardize": settings.dimensions > 1, "weights": weights}
             if settings.dimensions == 3:
                 options["size"] = lambda d: size_for_full(k, working_rank(d, k))
-            gathered = self._read(X, k, "n_components", Objective(), rng, **options)
+            gathered, means = self._read_fields(X, k, "n_components", Objective(), rng, **options)
             sketch, sample = gathered.sketch, gathered.sample
             fit = self._by_em(sketch, sample.points, None, settings, rng)
             checked = residuals(sketch, sample.points, rng)
         else:
+            if self.feature_weights is not None and not _holds_plain_cells(X):
+                raise ValueError(
+                    "A mixture that is decoded from a Fourier or a private sketch cannot take "
+                    "feature_weights. Fit the data or a scan without privacy, or multiply each "
+                    "column by the root of its weight first."
+                )
             sketch = self._get_sketch(X, k, "n_components", weights=weights, person=person)
             fit, checked = self._decoded(sketch, settings, rng)
         keeps_order = self.means_init is not None or self._starts_warm(sketch)
         model = fit.model
         order = slice(None) if keeps_order else np.argsort(-model.weights, kind="stable")
         self._keep(sketch)
+        self._keep_fields(means)
+        vars(self).pop("scale_", None)
+        if (roots := self._roots(sketch)) is not None:
+            self.scale_ = 1 / roots
         self.weights_, self.means_ = model.weights[order], model.means[order]
         self.means_ = as_shares(self.means_, sketch.features._category_blocks)
         self.covariances_ = model.covariances[0 if settings.tied else order]
@@ -250,13 +280,43 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         weights, means, precisions = given
         start = starting_values(weights, means, precisions, k, points.n_columns, settings)
         units = sketch.features.space.spread
-        fit = fit_mixture(points, variances, units, k, settings, start, rng, score)
+        if (roots := self._roots(sketch)) is None:
+            fit = fit_mixture(points, variances, units, k, settings, start, rng, score)
+        else:
+            self._warn_if_weights_cancel(sketch, settings)
+            points = Points(scaled(points.values, roots), points.weights)
+            variances = None if variances is None else variances * roots**2
+            if "means" in start:
+                start["means"] = start["means"] * roots
+            if "covariances" in start:
+                start["covariances"] = _rescaled(start["covariances"], roots)
+            volume = float(np.log(roots).sum())  # by which log densities differ between the units
+            # The starts are sought in standard units, where the weights must still count.
+            units = units * roots.max()
+            fit = fit_mixture(points, variances, units, k, settings, start, rng, score - volume)
+            found = fit.model
+            covariances = _rescaled(found.covariances, 1 / roots)
+            model = Likelihood(found.weights, found.means / roots, covariances)
+            fit = fit._replace(model=model, score=fit.score + volume)
         if fit.n_steps and not fit.converged and not self.warm_start:
             warn(
                 f"EM had not converged after {fit.n_steps} steps. Raise max_iter or tol, or ask "
                 "for fewer components."
             )
         return fit
+
+    def _roots(self, sketch: Sketch) -> np.ndarray | None:
+        """What each column is multiplied by, if there are `feature_weights`."""
+        return weighted_factors(None, self._weights_for(sketch), sketch.features.space.spread**2)
+
+    def _warn_if_weights_cancel(self, sketch: Sketch, settings: Settings) -> None:
+        weights = self._weights_for(sketch)
+        if weights is not None and settings.dimensions > 1 and np.ptp(weights[weights > 0]):
+            warn(
+                f"covariance_type={self.covariance_type!r} learns each column's variance, which "
+                "undoes any weight but zero, so feature_weights only guide the starts. For weights "
+                'that shape the clusters, use covariance_type="spherical", or KMeans.'
+            )
 
     def _decoded(self, sketch: Sketch, settings: Settings, rng: Any) -> tuple[Fit, Any]:
         if sketch.features._has_cells and sketch.privacy is not None:
@@ -290,13 +350,16 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         covariances = self.covariances_
         if self.covariance_type == "tied":
             covariances = np.broadcast_to(covariances, (len(self.means_), *covariances.shape))
+        elif self.covariance_type == "spherical" and hasattr(self, "scale_"):
+            covariances = np.outer(covariances, self.scale_**2)
         return Likelihood(self.weights_, self.means_, covariances)
 
     @property
     def precisions_cholesky_(self) -> np.ndarray:
         """The upper Cholesky factors of the precisions."""
         if _DIMENSIONS[self.covariance_type] < 3:
-            return self._likelihood.covariances**-0.5
+            check_is_fitted(self)
+            return self.covariances_**-0.5
         return self._likelihood.whiten[0 if self.covariance_type == "tied" else slice(None)]
 
     @property
@@ -485,7 +548,8 @@ class GaussianMixture(DensityMixin, SketchEstimator):
         Returns
         -------
         xarray.Dataset
-            `means`, `variances` (the diagonals) and `weights`, along `component`.
+            `means`, `variances` (the diagonals) and `weights`, along `component`; and any
+            `group_means`.
         """
         check_is_fitted(self)
         spread = self._likelihood.covariances
@@ -493,4 +557,15 @@ class GaussianMixture(DensityMixin, SketchEstimator):
             spread = np.diagonal(spread, axis1=1, axis2=2)
         variances = np.broadcast_to(spread.reshape(len(spread), -1), self.means_.shape).copy()
         maps = {"means": self.means_, "variances": variances}
-        return self._labelled(maps, {"weights": self.weights_}, "component")
+        return self._with_group_means(self._labelled(maps, {"weights": self.weights_}, "component"))
+
+
+def _holds_plain_cells(X: Any) -> bool:
+    return isinstance(X, Sketch) and X.features._has_cells and X.privacy is None
+
+
+def _rescaled(covariances: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The covariances of columns times `factors`. Spherical ones stay in weighted units."""
+    if covariances.ndim == 1:
+        return covariances
+    return covariances * (factors**2 if covariances.ndim == 2 else np.outer(factors, factors))

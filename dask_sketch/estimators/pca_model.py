@@ -10,11 +10,13 @@ import scipy.sparse
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch.engine.results import row_results
+from dask_sketch.errors import warn
 from dask_sketch.estimators.applying import apply_to_finite, weighted_sum
+from dask_sketch.estimators.pca_errors import north_errors
 from dask_sketch.estimators.pca_gaps import Conditional
 from dask_sketch.kernels import csr
 from dask_sketch.rows.blocks import Block
-from dask_sketch.solvers.pca.components import decode_pca, unbiasing
+from dask_sketch.solvers.pca.components import decode_pca, unbiasing, weighted_units
 from dask_sketch.solvers.pca.covariance import DWARFED, has_dwarfed_column
 
 _LEAST_VARIANCE = np.finfo(np.float64).eps  # of the largest: an eigenvalue is no more precise
@@ -123,6 +125,16 @@ def _of_block(function: Callable[[Any], np.ndarray], width: int | None, block: B
     return result
 
 
+def _times(task: Callable[[Block], np.ndarray], matrix: np.ndarray, block: Block) -> np.ndarray:
+    return task(block) @ matrix
+
+
+def _of_product(
+    function: Callable[[np.ndarray], np.ndarray], matrix: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    return function(scores @ matrix)
+
+
 class SubspaceMixin:
     """The methods and attributes of `PCA` that follow from its components and its sketch."""
 
@@ -146,6 +158,20 @@ class SubspaceMixin:
         return np.sqrt(self.explained_variance_ * weight / unbiasing(totals.effective_rows))
 
     @property
+    def explained_variance_error_(self: Any) -> np.ndarray:
+        """North's standard error of each variance, allowing for `autocorrelation_`."""
+        variances, correlation = self.explained_variance_, getattr(self, "autocorrelation_", None)
+        if correlation is None:
+            noise = "" if self.sketch_.privacy is None else " They leave out the privacy noise too."
+            warn(
+                "This model has not seen consecutive rows, so these errors take the rows as "
+                "independent, and are too small for a time series. To allow for that, fit the data "
+                f"itself.{noise}"
+            )
+        n_rows = self.sketch_._totals.effective_rows
+        return north_errors(variances, n_rows, 0.0 if correlation is None else correlation)
+
+    @property
     def noise_variance_(self: Any) -> float:
         """The mean variance along the directions that the components leave out."""
         k, rank = self.components_.shape
@@ -163,32 +189,59 @@ class SubspaceMixin:
         ):
             # The difference has no digits left, so the other components are summed.
             standardize, rng = self.scale_ is not None, np.random.default_rng(0)
-            found = decode_pca(self.sketch_, rank, standardize=standardize, rng=rng)
+            weights = getattr(self, "feature_weights_", None)
+            found = decode_pca(
+                self.sketch_, rank, standardize=standardize, weights=weights, rng=rng
+            )
             rest = found.variances[k:].sum()
         return float(rest / (rank - k))
 
     @property
     def _variances(self: Any) -> np.ndarray:
         """Each column's variance, in the units of the components."""
+        weights = getattr(self, "feature_weights_", 1.0)
         if self.scale_ is None:
-            return self.var_
-        return np.rint(self.var_ / self.scale_**2)  # one, or zero if it is constant
+            return self.var_ * weights
+        return np.rint(self.var_ / self.scale_**2) * weights  # zero if it is constant
+
+    @property
+    def _units(self: Any) -> np.ndarray:
+        """What each centred column is divided by."""
+        return weighted_units(self.scale_, getattr(self, "feature_weights_", None), self.var_)
 
     @property
     def _subspace(self: Any) -> Subspace:
+        """The model before any rotation. A rotation applies to whitened scores."""
         check_is_fitted(self)
-        units = np.ones(self.mean_.size) if self.scale_ is None else self.scale_
-        spectrum = self.components_, self.explained_variance_, self.noise_variance_
+        spectrum, whiten = (self.components_, self.explained_variance_), bool(self.whiten)
+        if hasattr(self, "rotation_matrix_"):
+            spectrum, whiten = (self.unrotated_components_, self.unrotated_variance_), True
         smallest = float(self._variances.min(where=self._variances > 0, initial=np.inf))
-        return Subspace(self.mean_, units, *spectrum, bool(self.whiten), smallest)
+        return Subspace(self.mean_, self._units, *spectrum, self.noise_variance_, whiten, smallest)
+
+    @property
+    def _rotated_units(self: Any) -> np.ndarray | float:
+        """What multiplies the whitened, rotated scores."""
+        return 1.0 if self.whiten else np.sqrt(self.explained_variance_)
+
+    @property
+    def _expand(self: Any) -> Callable[[np.ndarray], np.ndarray]:
+        """From scores to the rows, or the anomalies, that they stand for."""
+        expand = self._subspace.expand
+        if not hasattr(self, "rotation_matrix_"):
+            return expand
+        units = np.where(self._rotated_units > 0, self._rotated_units, np.inf)
+        return partial(_of_product, expand, (self.rotation_matrix_ / units).T)
 
     def _task(self: Any, method: str, width: int | None = None) -> Callable[[Block], np.ndarray]:
         """What a worker does with each chunk: the `Subspace` method of this name."""
         model = self._subspace
         task = partial(_of_block, getattr(model, method), width)
         if self.missing == "available" or self.sketch_.features._takes_gaps:
-            return partial(_with_gaps, task, getattr(Conditional(model), method))
-        return task
+            task = partial(_with_gaps, task, getattr(Conditional(model), method))
+        if method == "project" and hasattr(self, "rotation_matrix_"):
+            task = partial(_times, task, self.rotation_matrix_ * self._rotated_units)
+        return self._prepared(task)
 
     def _apply(self: Any, X: Any, method: str, name: str, columns: Any = None) -> Any:
         rows, width = self._rows(X), None if columns is None else len(columns)

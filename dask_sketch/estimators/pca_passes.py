@@ -19,6 +19,8 @@ from dask_sketch.features.covariance import (
 )
 from dask_sketch.features.nystrom import Probes
 from dask_sketch.rows.blocks import Rows
+from dask_sketch.sketching.options import Options
+from dask_sketch.sketching.plain import sketch_plainly
 from dask_sketch.solvers.pca.components import Components, Order, check_components
 
 _log = logging.getLogger("dask_sketch")
@@ -31,6 +33,13 @@ _SPARE_PROBES = 8  # the usual oversampling of a randomised range finder
 _EXTRA_AIMED = 54  # so that up to ten components keep all the 64 probes that they start with
 _FINEST_SPREAD = 2.0**-9  # of the first batch's: rounding then costs a millionth of the variance
 _PROBES_FOR_A_SHARE = 1024  # past this, decoding costs more than the pass
+
+
+def needs_gram(order: Order, method: str, d: int, n_rows: int) -> bool:
+    """Whether no sketch within the limits could give what is asked."""
+    if method == "exact" or not isinstance(order, int):
+        return min(whole_size(d), (n_rows + _SPARE_PROBES) * d) > limits.MAX_SIZE
+    return min(whole_size(d), 2 * order * d) > limits.MAX_SIZE
 
 
 def sketch_size(
@@ -84,6 +93,14 @@ def check_scale(result: Sketch) -> None:
         )
 
 
+def sketch_again(rows: Rows, options: Options) -> Sketch:
+    """A new sketch of the anomalies of rows that have been read, in the same columns."""
+    _log.info("PCA is reading the rows again, to sketch their anomalies.")
+    with warnings.catch_warnings():  # the first pass gave them
+        warnings.simplefilter("ignore", SketchWarning)
+        return sketch_plainly(replace(rows, tall=options.maker._wants_tall_blocks), options)
+
+
 def iterate(
     result: Sketch,
     found: Components,
@@ -121,6 +138,6 @@ def _aimed(
     if isinstance(order, int):  # aimed probes are worth more than a first sketch's, so fewer do
         count = min(count, max(2 * order, order + _EXTRA_AIMED))
     span, spread = decode(result, count), features.space.spread
-    units = span.scale if span.scale is not None else spread.max()
-    deviations = np.sqrt(span.variances) / (units if span.scale is None else 1.0)
+    common = (spread / span.units).max() if span.scale is None else 1.0
+    units, deviations = span.units * common, np.sqrt(span.variances) / common
     return replace(features, probes=Probes.along(span.directions, spread / units, deviations))

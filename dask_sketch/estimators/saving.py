@@ -70,9 +70,12 @@ def to_record(model: Any) -> Record:
     fitted = fitted_values(model)
     # Floats are arrays too, because JSON has no NaN or infinity.
     arrays = {k: np.asarray(v) for k, v in fitted.items() if isinstance(v, np.ndarray | float)}
+    parameters = model.get_params(deep=False)
+    if not isinstance(parameters.get("feature_weights", ""), str):
+        parameters["feature_weights"] = None  # the fitted weights stand for them
     attrs = {
         "estimator": kind,
-        "parameters": {name: _plain(value) for name, value in model.get_params(deep=False).items()},
+        "parameters": {name: _plain(value) for name, value in parameters.items()},
         "fitted": {name: _plain(value) for name, value in fitted.items() if name not in arrays},
     }
     return Record("model", attrs, arrays).with_part("sketch", model.sketch_._to_record())

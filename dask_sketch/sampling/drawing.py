@@ -15,10 +15,12 @@ from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import d2_seeds
 from dask_sketch.engine.reducers import Pass, Reducer, SharedBlock
 from dask_sketch.features.space import Pilot, Space
+from dask_sketch.features.weights import weighted_factors
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.coreset import Coreset, Plan
 
+GROUP = "group"  # the name of the sampled rows' group labels, and of a dimension of groups
 _MOST_ANCHORS = 256  # enough to tell far rows from near ones, and cheap beside a read
 _MOST_SECOND_ANCHORS = 2048  # searching these costs about as much as a read
 
@@ -102,7 +104,8 @@ class SampleReducer(Reducer):
         rows = self.anchors.prepared(block.values)
         labels, squares = self.anchors.nearest(rows)
         losses = self.anchors.objective.losses(squares)
-        return Coreset.of(self.plan, rows, block.weights, labels, losses, block.positions())
+        groups = None if block.groups is None else {GROUP: block.groups}
+        return Coreset.of(self.plan, rows, block.weights, labels, losses, block.positions(), groups)
 
 
 def place_anchors(
@@ -138,12 +141,21 @@ class SampleRequest:
     takes_gaps: bool
     seed: int  # of each row's draw
     rng: np.random.Generator  # places the anchors
+    column_weights: np.ndarray | None = None
+
+    def masked(self, keep: np.ndarray | None) -> SampleRequest:
+        """For only the columns in `keep`."""
+        if keep is None or self.column_weights is None:
+            return self
+        weights = self.column_weights[keep]
+        return replace(self, column_weights=weights if weights.any() else None)
 
     def reducer(
         self, pilot: Pilot, space: Space, n_rows: int | None, weight: float
     ) -> SampleReducer:
         """For rows like `pilot`, of about this total `weight`. `n_rows` is None if unknown."""
         factors = 1 / space.scale if space.standardized else None
+        factors = weighted_factors(factors, self.column_weights, pilot.variance)
         kind = AvailableCenters if self.takes_gaps else Centers
         anchors = kind(space.center[None], factors, self.objective)
         width = max(pilot.rows.size / pilot.rows.shape[0], 1)

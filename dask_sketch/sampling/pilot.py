@@ -12,7 +12,7 @@ import scipy.sparse
 
 from dask_sketch.engine import graph, run
 from dask_sketch.engine.nodes import tree
-from dask_sketch.engine.tiling import tile
+from dask_sketch.engine.tiling import NARROW, tile
 from dask_sketch.kernels import csr
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.rows.spot_checks import FEWEST_CHUNKS, count_looks, spread
@@ -21,6 +21,7 @@ _VALUES = 2**19  # in a sample, unless that leaves fewer rows than the next line
 # Enough to tell a scale, and few enough to cost little beside the pass.
 _FEWEST_ROWS, _MOST_ROWS = 2048, 16_384
 _MOST_VALUES = 2**24  # 128 MB of float64, however wide the rows
+_FEWEST_WIDE_ROWS, _MOST_WIDE_SHARE = 256, 1 / 8  # that the chunks of a pilot hold, if they can
 _NARROW = 64  # sparse rows with no more columns than this are as cheap when dense
 _FILLED = 1 / 4  # and so are those that store more than this share of their values
 
@@ -110,6 +111,9 @@ def look(rows: Rows, *, keep_blocks: bool, size: int = 0, among: list[int] | Non
     With `among`, the chunks are some of those, and only a few rows are taken.
     """
     wanted, fraction = max(size, sample_size(rows.n_columns)), size / (rows.n_rows or math.inf)
+    if rows.n_rows and rows.n_columns > NARROW:
+        # A chunk of wide rows may be one time step, and a few such would mislead any feature map.
+        fraction = max(fraction, min(_FEWEST_WIDE_ROWS / rows.n_rows, _MOST_WIDE_SHARE))
     if rows.in_memory and among is None:
         share = wanted / (rows.n_rows or 1)
         parts = graph.per_chunk(rows, partial(sample_share, share=share), name="pilot")

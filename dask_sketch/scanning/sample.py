@@ -14,10 +14,9 @@ from dask_sketch.features.space import Pilot, varies
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.coreset import Coreset, Plan
-from dask_sketch.sampling.drawing import sample_size
+from dask_sketch.sampling.drawing import GROUP, sample_size
 from dask_sketch.sources.frames import LABEL
 
-GROUP = "group"  # the name of the dimension, and of the sampled rows' labels, under `by`
 _MOST_VALUES = 2**25  # in the sample, for up to 64 clusters
 # A row whose squared distance from its anchor is this many times the usual one goes to a cell for
 # rows that far out. Each such cell has its own share of the sample, so a few wild values, which

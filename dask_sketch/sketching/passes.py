@@ -220,7 +220,7 @@ def warn_undeclared(layout: Layout | None, means: np.ndarray, n_rows: int) -> No
             )
 
 
-def report_skipped(skipped: int, used: int, features: FeatureMap) -> None:
+def report_skipped(skipped: int, used: int, features: FeatureMap | None = None) -> None:
     """Warn of skipped rows, or refuse if there are no others."""
     if not used and skipped:
         raise ValueError(
@@ -252,9 +252,9 @@ def warn_unmasked(result: Tally) -> None:
         )
 
 
-def warn_skipped(skipped: int, used: int, features: FeatureMap) -> None:
+def warn_skipped(skipped: int, used: int, features: FeatureMap | None) -> None:
     """The one warning about missing values."""
-    if skipped and features._takes_gaps:
+    if skipped and features is not None and features._takes_gaps:
         warn(f"Skipped {skipped} of {used + skipped} rows, which have no value at all.")
     elif skipped:
         advice = f" {GAPS_ADVICE}" if skipped > used / 20 else ""

@@ -163,7 +163,8 @@ class _Plan:
         others: dict[str, Reducer] = {}
         if self.sample is not None and self.pilot is not None:
             weight, space = self.weight or self.n_rows, self.features.space
-            others["sample"] = self.sample.reducer(self.pilot, space, self.rows.n_rows, weight)
+            request = self.sample.masked(self.rows.keep)
+            others["sample"] = request.reducer(self.pilot, space, self.rows.n_rows, weight)
         return passes.sketching_pass(self.rows, sketching, **others)
 
     def counted(self, result: Tally) -> Self:
@@ -252,13 +253,15 @@ def _exact_factors(sketch: Sketch, moments: Moments) -> np.ndarray | None:
     return 1 / np.where(varying & (deviation > 1e-4 * space.scale), deviation, space.scale)
 
 
-def sketch_and_sample(rows: Rows, options: Options, request: SampleRequest) -> Gathered:
+def sketch_and_sample(
+    rows: Rows, options: Options, request: SampleRequest, run: Runner = run_pass
+) -> Gathered:
     """The sketch of `rows`, and a weighted sample from the same pass.
 
     There is a second pass only for a wrong mask, wrong units of standardized columns, or a feature
     map that is far off.
     """
-    sketch, found, masked = _checked_pass(_Plan.of(rows, options, request), run_pass)
+    sketch, found, masked = _checked_pass(_Plan.of(rows, options, request), run)
     sample, totals, moments = WeightedSample.of(found["sample"]), sketch._totals, sketch._moments
     if request.objective.cosine:
         passes.warn_of_zeros(1 - sample.weight / totals.weight.to_floats()[0])

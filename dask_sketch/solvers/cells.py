@@ -38,16 +38,23 @@ def cells_of(sketch: Sketched) -> Cells:
 
 
 def cluster_cells(
-    sketch: Sketched, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
+    sketch: Sketched,
+    k: int,
+    objective: Objective,
+    rng: np.random.Generator,
+    effort: Effort,
+    factors: np.ndarray | None = None,
 ) -> Solution:
     """The best `k` centres for the cells, in the data's units, with the mean loss of a row.
 
-    Each cell goes to one centre whole, so the rows' own loss is at most that.
+    Each cell goes to one centre whole, so the rows' own loss is at most that. `factors`
+    multiply the columns, in place of the sketch's own.
     """
     features, space = sketch.features, sketch.features.space
     plain = isinstance(features, CellFeatures)
     cells = cells_of(sketch) if plain else believed_cells(sketch, k, rng)
-    factors = 1 / space.scale if space.standardized else np.ones(features.n_columns)
+    if factors is None:
+        factors = 1 / space.scale if space.standardized else np.ones(features.n_columns)
     means, spreads = cells.means * factors, cells.variances @ factors**2
     if objective.cosine:
         squares = np.maximum(np.square(means).sum(axis=1) + spreads, 1e-300)

@@ -44,6 +44,21 @@ def _numbered(labels: Any) -> Any:
     return np.argsort(numbers, kind="stable")
 
 
+def in_score_order(scores: Any) -> Any:
+    """Labelled `scores` with the components last, in order. A frame's other columns follow them."""
+    if is_frame(scores) and scores.ndim == 2:
+        names = np.array([name for name in scores.columns if re.fullmatch(r"pca\d+", str(name))])
+        ordered = names[_numbered(names)].tolist()
+        return scores[ordered + [name for name in scores.columns if name not in ordered]]
+    if not isinstance(scores, xr.DataArray):
+        return scores
+    named = [dim for dim in ("component_", "component") if dim in scores.dims]
+    scores = scores.transpose(..., *named[:1])
+    if scores.ndim and scores.dims[-1] in scores.coords:
+        scores = scores[..., _numbered(scores[scores.dims[-1]].values)]
+    return scores
+
+
 def _check_shape(found: tuple[Any, ...], width: int) -> None:
     if len(found) < 2 or found[-1] != width:
         got = f"{found[-1]} columns" if len(found) > 1 else "fewer than two dimensions"
@@ -90,10 +105,7 @@ def _table(
 def _cube(
     scores: xr.DataArray, expand: Expand, shape: tuple[int, int], layout: Layout | None
 ) -> xr.DataArray | xr.Dataset:
-    named = [dim for dim in ("component_", "component") if dim in scores.dims]
-    scores = scores.transpose(..., *named[:1])
-    if scores.ndim and scores.dims[-1] in scores.coords:
-        scores = scores[..., _numbered(scores[scores.dims[-1]].values)]
+    scores = in_score_order(scores)
     single = scores.ndim == 1
     values = _array(scores.data[None] if single else scores.data, expand, shape)
     dims = tuple(map(str, scores.dims[:-1]))

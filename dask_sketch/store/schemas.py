@@ -254,6 +254,11 @@ _PER_COMPONENT = Array(_FLOATS, ("k",))
 _PER_COLUMN = Array(_FLOATS, ("d",))
 _ROWS = Array(_FLOATS, ("k", "d"))
 _SCALE = Array(_FLOATS, ("d",), optional=True)
+_FIELDS: Schema = {
+    "feature_weights_": Array(_FLOATS, ("d",), within=(0, _FINITE[1]), optional=True),
+    "groups_": Array("", ("groups",), optional=True),
+    "group_means_": Array(_FLOATS, ("groups", "d"), optional=True),
+}
 _OUTPUTS: Schema = {"fitted._n_features_out": Number(0, limits.MAX_COLUMNS, optional=True)}
 _COVARIANCES = Array(_FLOATS, [("k",), ("k", "d"), ("d", "d"), ("k", "d", "d")])
 
@@ -341,6 +346,7 @@ SCHEMAS: dict[str, Schema] = {
     "summary:moment": {**_SUMMARY, "table": Array("i8", ("*", "*"))},
     "model:KMeans": {
         **_MODEL,
+        **_FIELDS,
         "cluster_centers_": Array("f4 f8 i4 i8", ("k", "d")),  # NaN in a column that no row has
         "weights_": _PER_COMPONENT,
         "scale_": _SCALE,
@@ -348,12 +354,19 @@ SCHEMAS: dict[str, Schema] = {
     },
     "model:GaussianMixture": {
         **_MODEL,
+        **_FIELDS,
+        "scale_": _SCALE,
         "weights_": _PER_COMPONENT,
         "means_": _ROWS,
         "covariances_": _COVARIANCES,
     },
     "model:PCA": {
         **_MODEL,
+        **_FIELDS,
+        "autocorrelation_": Array(_FLOATS, ("k",), optional=True),
+        "rotation_matrix_": Array(_FLOATS, ("k", "k"), optional=True),
+        "unrotated_components_": Array(_FLOATS, ("k", "d"), optional=True),
+        "unrotated_variance_": Array(_FLOATS, ("k",), optional=True),
         "components_": Array(_FLOATS, ("k", "d"), may_be_empty=True),
         "explained_variance_": Array(_FLOATS, ("k",), may_be_empty=True),
         "explained_variance_ratio_": Array(_FLOATS, ("k",), may_be_empty=True),

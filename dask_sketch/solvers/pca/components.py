@@ -17,6 +17,7 @@ from dask_sketch.features.covariance import GRID_BITS, CovarianceFeatures, whole
 from dask_sketch.features.pairwise import PairwiseFeatures
 from dask_sketch.features.quadratic import QuadraticFeatures
 from dask_sketch.features.space import standard_units
+from dask_sketch.features.weights import weight_roots
 from dask_sketch.solvers.pca.covariance import (
     DWARFED,
     decode_nystrom,
@@ -38,7 +39,7 @@ _NEGLIGIBLE = 1e-11  # of the largest variance: about what rounding the rows to 
 
 @dataclass(frozen=True)
 class Components:
-    """The principal components of (x − mean) / scale. `scale` is None unless standardized."""
+    """The principal components of (x − mean) / units. `scale` is None unless standardized."""
 
     directions: np.ndarray  # (k, d)
     variances: np.ndarray  # (k,)
@@ -50,6 +51,7 @@ class Components:
     expected_residual: float
     in_doubt: float  # the share of `variances` that a larger sketch might turn out of `directions`
     warning: str | None  # what is wrong, if the sketch is unfit
+    units: np.ndarray  # what the centred columns were divided by: `scale`, and any weights' roots
 
 
 def method_of(sketch: Sketched, asked: str = "auto") -> str:
@@ -76,17 +78,26 @@ def method_of(sketch: Sketched, asked: str = "auto") -> str:
 
 
 def decode_pca(
-    sketch: Sketched, order: Order, *, standardize: bool = False, rng: np.random.Generator
+    sketch: Sketched,
+    order: Order,
+    *,
+    standardize: bool = False,
+    weights: np.ndarray | None = None,
+    rng: np.random.Generator,
 ) -> Components:
-    """The components that `order` asks for, each with its largest entry positive."""
+    """The components that `order` asks for, each with its largest entry positive.
+
+    `weights` multiply the columns' squared differences, after any standardizing.
+    """
     features, moments, method = sketch.features, sketch._moments, method_of(sketch)
     if moments is None:
         raise ValueError(NO_ROWS)
     k = _most_components(sketch, order)
     scale = _deviations(sketch) if standardize or features.space.standardized else None
+    own_units = weighted_units(scale, weights, moments.variance)
     # Without standardizing, one common unit keeps the squares of any data within range.
-    unit = 1.0 if scale is not None else float(np.sqrt(moments.variance.max())) or 1.0
-    units = np.full(features.n_columns, unit) if scale is None else scale
+    unit = 1.0 if scale is not None else float((np.sqrt(moments.variance) / own_units).max()) or 1.0
+    units = own_units * unit
     noise = sketch._noise
     seen = Observed(
         sketch.values,
@@ -104,7 +115,7 @@ def decode_pca(
             found = _spectrum(sketch, seen, chosen, rng)
     factor = unit**2 * unbiasing(rows)
     return Components(
-        _signed(found.directions),
+        found.directions * signs_of(found.directions)[:, None],
         found.variances * factor,
         max(found.trace or seen.trace, float(found.variances.sum())) * factor,
         np.where(sketch._totals.coverage(features.n_columns) > 0, moments.mean, np.nan),
@@ -114,7 +125,16 @@ def decode_pca(
         found.expected_residual,
         _lost(found.variances, found.size_floor),
         shortfall or found.caveat or _complaint(sketch, method, found),
+        own_units,
     )
+
+
+def weighted_units(
+    scale: np.ndarray | None, weights: np.ndarray | None, variances: np.ndarray
+) -> np.ndarray:
+    """What each column is divided by: any `scale`, over the root of any weight."""
+    units = np.ones(len(variances)) if scale is None else scale
+    return units if weights is None else units / weight_roots(weights, variances / units**2)
 
 
 def unbiasing(n_rows: float) -> float:
@@ -178,11 +198,11 @@ def _deviations(sketch: Sketched) -> np.ndarray:
     return np.where(deviations > spread * 2.0 ** (1 - GRID_BITS), units, spread)
 
 
-def _signed(directions: np.ndarray) -> np.ndarray:
-    """Make each row's largest entry positive; of several that nearly tie, the first."""
+def signs_of(directions: np.ndarray) -> np.ndarray:
+    """The sign of each row's largest entry; of several that nearly tie, the first."""
     sizes = np.abs(directions)
     first = np.argmax(sizes >= (1 - 1e-6) * sizes.max(axis=1, keepdims=True), axis=1)
-    return directions * np.sign(directions[np.arange(len(first)), first])[:, None]
+    return np.sign(directions[np.arange(len(first)), first])
 
 
 def _lost(variances: np.ndarray, floor: float) -> float:
