@@ -395,8 +395,9 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
             return self._fit_wide(rows, scratch, order)
 
         wanted = self._sketching(rows, order, method, final=True)
+        asked = request(k=k, operator="auto", radii="auto", **wanted)
         options = Options(
-            request(k=k, operator="auto", radii="auto", **wanted),
+            replace(asked, column_weights=self._weights_before_masking(rows)),
             None,
             "auto",
             "block",

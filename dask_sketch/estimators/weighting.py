@@ -59,8 +59,8 @@ def _checked(weights: np.ndarray) -> np.ndarray:
 def _of_every_column(given: Any, layout: Layout | None, n_columns: int) -> np.ndarray:
     """A weight for each column, masked ones included."""
     if isinstance(given, pd.Series):
-        names = layout and layout.column_names
-        given = given.to_dict() if names and given.index.dtype.kind != "i" else given.to_numpy()
+        is_named = layout is not None and given.index.dtype.kind != "i"
+        given = given.to_dict() if is_named else given.to_numpy()
     if layout is None:
         if isinstance(given, str | Mapping):
             raise ValueError(

@@ -55,6 +55,7 @@ class Request:
     radii: str = "auto"
     standardize: bool = False
     gamma: float | None = None
+    column_weights: np.ndarray | None = None  # by which a Nyström sketch aims its probes
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -18,6 +18,7 @@ from dask_sketch.features.projected import weight_classes
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot, Space, varies
 from dask_sketch.features.totals import Totals
+from dask_sketch.features.weights import weight_roots
 from dask_sketch.kernels import csr, int16, narrow, products, sparse
 from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.exact import Exact
@@ -110,7 +111,11 @@ class CovarianceFeatures(FeatureMap):
     ) -> CovarianceFeatures:
         count = _count_probes(request, pilot.mean.size)
         space = _gridded(Space.of(pilot, standardize=request.standardize), pilot)
-        probes = None if count is None else Probes.draw(count, space, pilot, rng)
+        metric = space
+        if request.column_weights is not None:
+            roots = weight_roots(request.column_weights, pilot.variance / space.scale**2)
+            metric = replace(space, scale=space.scale * (roots.max() / roots))
+        probes = None if count is None else Probes.draw(count, metric, pilot, rng)
         return cls(space, None, request.k, probes)
 
     @property

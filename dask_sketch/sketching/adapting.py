@@ -138,6 +138,9 @@ def warn_blurred_columns(features: FeatureMap, result: Tally) -> None:
 
 def design(request: Request, rows: Rows, found: Pilot, rng: np.random.Generator) -> FeatureMap:
     """A feature map for data like `found`, with the labels of `rows`."""
+    if request.column_weights is not None and rows.keep is not None:
+        weights = request.column_weights[rows.keep]
+        request = replace(request, column_weights=weights if weights.any() else None)
     with one_blas_thread():
         features = class_of(request.kind)._design(request, found, rng)
     return replace(features, layout=rows.layout)

@@ -29,8 +29,8 @@ def _broadcast(values: xr.DataArray, template: xr.DataArray, name: str) -> Any:
     if extra:
         raise ValueError(
             f"{name} varies along {listed(extra)}, but there is one for each row, and rows run "
-            f"along {listed(template.dims)}. To weigh features, multiply the data by the square "
-            "root of their weights."
+            f"along {listed(template.dims)}. To weigh features, pass feature_weights= to the "
+            "model, or multiply the data by the square root of their weights."
         )
     try:
         values = xr.align(values, template, join="exact", copy=False)[0]
