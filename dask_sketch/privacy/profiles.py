@@ -103,14 +103,15 @@ class Profile:
         filled = np.flatnonzero(counts > sigmas(_FALSE_BIN / len(counts), gaussian) * noise)
         if not len(filled):
             return self
-        first = filled[0] - _tail(counts[: filled[0]][::-1], noise)
-        stop = filled[-1] + 1 + _tail(counts[filled[-1] + 1 :], noise)
+        # The wide bins outside the known values must be filled to count, and are no one's tail.
+        known = np.minimum(np.searchsorted(edges, self.edges[[0, -1]]), len(counts))
+        first = filled[0] - _tail(counts[known[0] : filled[0]][::-1], noise)
+        stop = filled[-1] + 1 + _tail(counts[filled[-1] + 1 : known[1]], noise)
         if counts[first:stop].sum() < _FEWEST_SEEN * total:
             return self
         # Small cuts, round after round, would wear away a thin tail.
         if edges[stop] - edges[first] > np.ptp(self.edges) / 2:
-            known = np.searchsorted(edges, self.edges[[0, -1]])
-            first, stop = min(first, known[0]), max(stop, min(known[1], len(counts)))
+            first, stop = min(first, known[0]), max(stop, known[1])
         levels = np.r_[0, np.cumsum(np.maximum(counts[first:stop], 1e-3 * noise))]
         found = replace(self, edges=edges[first : stop + 1], levels=levels / levels[-1])
         return replace(found, median=float(found.quantile(0.5)))
