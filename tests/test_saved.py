@@ -64,6 +64,13 @@ def test_a_scan():
     np.testing.assert_allclose(dsk.PCA(1).fit(scan).mean_, rows.mean(axis=0), atol=1e-5)
 
 
+def test_a_private_scan():
+    scan = dsk.load(SAVED / "private-scan.zarr")
+    assert scan.privacy.epsilon == 1e6
+    np.testing.assert_allclose(scan.describe()["mean"][0], ROWS[:, 0].mean(), atol=0.1)
+    assert scan.counts("site").to_dict() == {"north": 20, "other": 20}
+
+
 def test_a_ledger(tmp_path):
     ledger = dsk.Ledger(shutil.copy(SAVED / "ledger.json", tmp_path))
     assert ledger.spent == pytest.approx((0.75, 0.0))

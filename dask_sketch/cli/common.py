@@ -275,18 +275,30 @@ class Source:
         var, columns = (chosen and list(dict.fromkeys(chosen + extra)) for chosen in (var, columns))
         return open_path(self.path, replace(options, var=var, columns=columns), storage_options())
 
-    def open_for_scan(self, weights: str | None, by: str | None, like: Any = None) -> Any:
-        """The data, with its ids and its text columns, as the earlier scan `like` had them."""
-        source = self.with_ids(None) if like is None else self
+    def open_for_scan(
+        self,
+        weights: str | None,
+        by: str | None,
+        like: Any = None,
+        private: Any = None,
+        categories: Any = None,
+    ) -> Any:
+        """The data, with its ids and its text columns, as the earlier scan `like` had them.
+
+        `private` is the command's `PrivacyFlags`.
+        """
+        source = self.with_ids(None) if like is None and not private else self
         layout = None if like is None else like.sketch.features.layout
         if layout is not None and layout.container == "table" and not self.columns:
-            return source.open()
+            return source.open(categories={one.name: one.declared for one in layout.categories})
+        also = weights, private.person if private else None
+        options = {"like": layout, "private": bool(private), "categories": categories}
         try:
-            return source.open(weights, by, like=layout)
+            return source.open(*also, by, **options)
         except ValueError:
             if by is None or "." not in by:
                 raise
-            return source.open(weights, by.rpartition(".")[0], like=layout)  # as in "time.month"
+            return source.open(*also, by.rpartition(".")[0], **options)  # as in "time.month"
 
 
 def source_options(command: Command, *, several: bool = True) -> Command:

@@ -85,6 +85,18 @@ def scan_facts(scan: Any) -> dict[str, Any]:
     """The summary and the notes of a scan, and the statistics of its first columns."""
     from dask_sketch.scanning.overview import Overview
 
+    if scan.privacy is not None:
+        return {
+            "summary": repr(scan).strip("<>"),
+            "n_samples": scan.n_samples,
+            "n_columns": scan.sketch.features.n_columns,
+            "k": scan.k,
+            "columns": scan._lines(),
+            "texts": {},
+            "groups": {},
+            "notes": scan.notes,
+            "privacy": scan.privacy._describe(),
+        }
     view = Overview(scan)
     shown = range(0 if view.is_grid else min(view.n_columns, _MOST_SCANNED))
     return {

@@ -6,15 +6,19 @@ import click
 
 from dask_sketch.cli import common
 from dask_sketch.cli.facts import scan_facts, show_scan
+from dask_sketch.cli.privacy import PrivacyFlags, privacy_options
+from dask_sketch.cli.sketch import groups_option, typed_groups
 
 
 @click.command("scan")
-@common.output_option("Save the scan, which holds real rows, for `fit`.", required=False)
+@common.output_option("Save the scan for `fit`. Unless private, it holds rows.", required=False)
 @click.option("--report", metavar="PATH", help="Write the report as one HTML file.")
 @click.option(
     "-k", type=int, default=64, help="The most clusters or components to be learned (64)."
 )
 @common.by_option
+@groups_option
+@common.categories_option
 @common.weights_option
 @click.option(
     "--fraction",
@@ -25,6 +29,7 @@ from dask_sketch.cli.facts import scan_facts, show_scan
 )
 @click.option("--like", metavar="PATH", help="A saved scan that this one is to be merged with.")
 @common.source_options
+@privacy_options
 @common.seed_option
 @common.scheduler_option
 @common.json_option
@@ -34,6 +39,8 @@ def command(
     overwrite: bool,
     report: str | None,
     like: str | None,
+    groups: list[str] | None,
+    private: PrivacyFlags,
     seed: int | None,
     scheduler: str | None,
     as_json: bool,
@@ -46,10 +53,15 @@ def command(
     import dask_sketch as dsk
     from dask_sketch.errors import warn_unused
 
+    by = options["by"]
+    if groups and not (by and private):
+        raise click.UsageError("--groups goes with --by and --epsilon.")
+    if private and source.is_saved:
+        raise click.UsageError("--epsilon applies while data is read. Pass the data as SOURCE.")
     if output:
-        common.check_save_path(output, overwrite, source.path, like, report)
+        common.check_save_path(output, overwrite, source.path, like, report, private.ledger)
     if report:
-        _check_report_path(report, overwrite, source.path, like, output)
+        _check_report_path(report, overwrite, source.path, like, output, private.ledger)
     if source.is_saved:
         scan = common.load(source.path, dsk.Scan, "data or a scan")
         context = click.get_current_context()
@@ -60,7 +72,14 @@ def command(
     else:
         earlier = common.load(like, dsk.Scan, "a scan") if like else None
         with common.scheduling(scheduler):
-            data = source.open_for_scan(options["weights"], options["by"], like=earlier)
+            private.check_budget()
+            data = source.open_for_scan(
+                options["weights"], by, earlier, private, options["categories"]
+            )
+            options |= {
+                "privacy": private.terms(typed_groups(groups, data, by)),
+                "person": private.person,
+            }
             scan = dsk.scan(
                 data, sample_dims=source.sample_dims, like=earlier, random_state=seed, **options
             )

@@ -47,6 +47,13 @@ gamma_option = click.option(
     callback=lambda ctx, param, value: "auto" if value is None else value,
     help="For kernel PCA, the kernel is exp(-gamma |x - y|^2). The default is 1 / total variance.",
 )
+groups_option = click.option(
+    "--groups",
+    multiple=True,
+    callback=common.names,
+    metavar="LABELS",
+    help="With --by and --epsilon, the public list of groups.",
+)
 standardize_option = click.option(
     "--standardize", is_flag=True, help="Give each column unit variance, whatever its units."
 )
@@ -141,13 +148,7 @@ def _save_groups(sketches: dict[Any, Any], output: str, overwrite: bool) -> dict
 @click.option("--save-features", metavar="PATH", help="Also save the feature map alone.")
 @common.weights_option
 @common.by_option
-@click.option(
-    "--groups",
-    multiple=True,
-    callback=common.names,
-    metavar="LABELS",
-    help="With --by and --epsilon, the public list of groups.",
-)
+@groups_option
 @common.categories_option
 @common.missing_option
 @click.option("--checkpoint", metavar="PATH", help="Save progress here. Run again to resume.")

@@ -169,7 +169,11 @@ class Receipt:
         parts = [[guarantee(*part._without_map), part.mechanism] for part in self.parts]
         return (
             html.facts(facts)
-            + html.grid(["Statistic", "Budget", "Sensitivity", "Noise scale"], steps)
+            + (
+                html.table(["Statistic", "Budget", "Sensitivity", "Noise scale"], steps)
+                if steps
+                else ""
+            )
             + html.grid(["Merged release", "Noise"], parts)
         )
 

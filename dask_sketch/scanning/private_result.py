@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_sketch.core import html
 from dask_sketch.core.receipt import Receipt, guarantee
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import warn
@@ -23,6 +24,7 @@ from dask_sketch.store import Record
 
 _KINDS = "cells", "covariance", "fourier"
 _COUNTS = "count", "missing", "nonzero"
+_MOST_SHOWN = 40  # columns, and groups, in a report
 _FEWEST_WHOLE = 0.8  # the share of the rows that a model may be of, without a warning
 
 
@@ -126,13 +128,53 @@ class PrivateScan(Scan):
             units = not name.startswith(_COUNTS)
             values = values.astype(np.int64) if name in _COUNTS else values
             variables |= coordinates.variables_of(values, self._layout, (GROUP,), name, units=units)
-        if clipped := self._columns.clipped_places():
-            names = labelling.column_names(self._layout, self._columns.n_columns)[clipped]
-            warn(
-                f"Some values of {listed(names)} lie far from the rest, and were clipped for the "
-                "mean, whose error does not show that. Scan with bounds that fit these columns."
-            )
+        for note in self.notes:
+            warn(note)
         return self._finished(xr.Dataset(variables))
+
+    @property
+    def notes(self) -> list[str]:
+        """A sentence on any columns that plainly have values past the range of their mean."""
+        if not (clipped := self._columns.clipped_places()):
+            return []
+        names = labelling.column_names(self._layout, self._columns.n_columns)[clipped]
+        return [
+            f"Some values of {listed(names)} lie far from the rest, and were clipped for the "
+            "mean, whose error does not show that. Scan with bounds that fit these columns."
+        ]
+
+    def _lines(self) -> list[dict[str, Any]]:
+        """The main estimates and their errors, for each of the first columns in each group."""
+        columns, found, lines = self._columns, self._columns.describe(), []
+        names = labelling.column_names(self._layout, columns.n_columns)[:_MOST_SHOWN]
+        medians = [columns.distribution(at).quantiles(np.array([0.5])) for at in range(len(names))]
+        for group in self._sorted_places[:_MOST_SHOWN] or [0]:
+            for at, name in enumerate(names):
+                line: dict[str, Any] = {"name": str(name)}
+                if self._groups is not None:
+                    line["group"] = str(self._groups[group])
+                for key in ("count", "mean", "std"):
+                    line |= {k: found[k][group, at].item() for k in (key, f"{key}_error")}
+                line["count"] = int(line["count"])
+                line["median"], line["median_error"] = (a[0, group].item() for a in medians[at])
+                lines.append(line)
+        return lines
+
+    def _repr_html_(self) -> str:
+        lines, keys = self._lines(), ["count", "mean", "std", "median"]
+        labels = [key for key in ("group", "name") if key in lines[0]]
+        cells = [
+            [line[key] for key in labels]
+            + [f"{line[key]:,.6g} ± {2 * line[f'{key}_error']:,.3g}" for key in keys]
+            for line in lines
+        ]
+        return html.card(
+            "Scan",
+            repr(self).removeprefix("<Scan of ").removesuffix(">"),
+            html.section("Columns", html.table(labels + keys, cells), "± two standard errors"),
+            *(html.section("Note", "", note) for note in self.notes),
+            html.section("Receipt", self._receipt._html_details()),
+        )
 
     def quantile(self, q: float | Sequence[float]) -> xr.DataArray | xr.Dataset:
         """Estimate quantiles of each column, leaving out the gaps.

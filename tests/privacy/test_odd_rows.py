@@ -189,7 +189,7 @@ def release(monkeypatch, tmp_path_factory):
     """Gives what a user sees of a release, and the sums and scales that went to the sampler."""
     monkeypatch.setattr(statistics, "secret_integers", lambda n: np.zeros(n, np.uint64))
 
-    def run(make, rows, persons, outputs=None):
+    def run(make, rows, persons, outputs=None, scanned=None):
         sums = []
 
         def perturb(integers, scale, gaussian):
@@ -206,9 +206,11 @@ def release(monkeypatch, tmp_path_factory):
             data, labels = make(rows, folder)
             labels = {"by": "site", "person": "who"} | labels
             labels["person"] = labels["person"] if persons else None
-            found = dsk.sketch(
-                data, 1, kind="covariance", privacy=privacy, random_state=0, **labels
-            )
+            options = {"privacy": privacy, "random_state": 0, **labels}
+            if scanned is None:
+                found = dsk.sketch(data, 1, kind="covariance", **options)
+            else:
+                found = {"scan": dsk.scan(data, 1, **scanned, **options)}
         saved = pickle.dumps(found)
         for sketch in found.values():
             saved = saved.replace(sketch.privacy.release.encode(), b"")
@@ -236,6 +238,21 @@ def test_one_odd_row_shows_no_more_than_the_noise_hides(kind, release, monkeypat
             loss = sum(np.abs(a - b).sum() / scale for (a, scale), (b, _) in pairs)
             # One row is half of what a person may have.
             assert loss <= EPSILON / (2 if persons else 1) * (1 + 1e-3), odd
+
+
+@pytest.mark.parametrize("kind", ["csv", "json", "large parquet", "pandas", "dask", "xarray"])
+def test_one_odd_row_shows_no_more_in_a_scan(kind, release, monkeypatch):
+    make, odd_rows = INPUTS[kind]
+    if kind.startswith("large"):
+        monkeypatch.setattr(tables, "LOADED_BYTES", 2500)
+    scanned = {} if kind == "xarray" else {"categories": {"site": ["NA", "7"], "sick": [True]}}
+    _, seen, sums = release(make, ROWS, True, scanned=scanned)
+    for odd in odd_rows[:10]:
+        _, seen_too, sums_too = release(make, [*ROWS[:7], odd, *ROWS[7:]], True, sums, scanned)
+        assert seen_too == seen, odd
+        pairs = zip(sums, sums_too, strict=True)
+        loss = sum(np.abs(a - b).sum() / scale for (a, scale), (b, _) in pairs)
+        assert loss <= EPSILON / 2 * (1 + 1e-3), odd
 
 
 def test_the_loss_shows_a_row_that_changes_the_others(release):

@@ -10,7 +10,7 @@ import dask_sketch as dsk
 from dask_sketch.features.base import Request
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.kernels.exact import Exact
-from dask_sketch.privacy import statistics
+from dask_sketch.privacy import columns, statistics
 from dask_sketch.privacy.design import public_map
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.noise import Budget, on_grid
@@ -172,6 +172,35 @@ def test_bernoulli_noise_meets_epsilon_over_all_masks(epsilon, replaced):
     odds = np.array([math.comb(size, r) for r in drawn]) * chance**drawn * 0.8 ** (size - drawn)
     up, down = (np.log(odds @ np.exp(sign * drawn * np.sqrt(2) / scale)) for sign in (1, -1))
     assert 0.999 * epsilon < up - replaced * down <= epsilon
+
+
+def test_the_columns_of_a_scan_are_bounded_and_sharp(rng):
+    domain, places = Domain.of(dsk.Privacy(1.0, bounds=(-3, 5)), 4), np.arange(4)
+    ranges, ones = np.array([[-3.0, 5.0]] * 4), np.ones(4)
+    rows = np.vstack([hostile_rows(4, rng), ones, ones / 2, [0, 1, 0, 1], [np.nan, 9, 1, 0]])
+    for statistic in (
+        columns.Presence(places),
+        columns.Wholeness(places),
+        columns.Histograms("", places, [np.array([-3.0, 0, 1, 5])] * 4),
+        columns.CategoryCounts([slice(0, 2), slice(2, 4)]),
+        columns.Sides("", places, ones),
+        columns.Moments("", places, ranges, False),
+        columns.Moments("", places, ranges, True),
+    ):
+        shares = shares_of_bound(statistic, terms(domain, statistic, rows))
+        assert shares.min() > 0.99 and shares.max() <= 1
+        assert shares_of_bound(statistic, terms(domain, statistic, rows, 0.07)).max() <= 0.0701
+
+
+def test_one_hot_columns_need_a_smaller_ball_than_their_box(rng):
+    box = Domain.of(dsk.Privacy(1.0, bounds=(0, 1)), 40)
+    domain = Domain.of(dsk.Privacy(1.0, bounds=(0, 1)), 40, blocks=(slice(0, 40),))
+    assert domain.radius < 1 < 3 < box.radius
+    moved = domain.about(rng.random(40), rng.uniform(0.5, 2, 40))
+    distances = np.linalg.norm((np.eye(40) - moved.center) / moved.unit, axis=1)
+    assert moved.radius == pytest.approx(distances.max())
+    sums, rows = Offsets("", domain), np.vstack([np.eye(3, 40), hostile_rows(40, rng)])
+    assert 0.99 < shares_of_bound(sums, terms(domain, sums, rows))[1] <= 1
 
 
 def test_a_row_that_changes_group_moves_two_counts():
