@@ -1,7 +1,9 @@
 """The writing half of GeoTIFF: tiled and compressed, a window at a time."""
 
+import colorsys
 import itertools
 import warnings
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -19,6 +21,16 @@ _TILE = 256
 _WINDOW_BYTES = 2**24
 _CACHE_BYTES = 2**24  # GDAL would keep written tiles in a twentieth of the machine's memory
 _MOST_BANDS = 2**16 - 1
+_STORAGE = {
+    "tiled": True,
+    "blockxsize": _TILE,
+    "blockysize": _TILE,
+    "interleave": "band",
+    "compress": "deflate",
+    "zlevel": 1,
+    "bigtiff": "if_safer",
+}
+_GOLDEN = (5**0.5 - 1) / 2  # hues this far apart never repeat, and neighbours differ the most
 
 
 def rasterio_module() -> Any:
@@ -77,6 +89,43 @@ def _nodata(images: dict[str, xr.DataArray], dtype: np.dtype) -> float | None:
     return -1 if declared is None and image.name == "label" and dtype.kind == "i" else declared
 
 
+def _label_type(parts_of_labels: Iterable[np.ndarray]) -> np.dtype:
+    """The smallest signed type that holds these labels, and the −1 of a row that was skipped."""
+    low = high = 0
+    for labels in parts_of_labels:
+        low, high = min(low, int(labels.min())), max(high, int(labels.max()))
+    return np.min_scalar_type(min(low, -high - 1))
+
+
+def _colour(label: int) -> str:
+    """An entry of a VRT's colour table. A label has the same colour in every image."""
+    hue, saturation, value = (0.58 + label * _GOLDEN) % 1, 0.7, (0.9, 0.65, 0.8)[label % 3]
+    red, green, blue = (round(255 * part) for part in colorsys.hsv_to_rgb(hue, saturation, value))
+    return f'<Entry c1="{red}" c2="{green}" c3="{blue}" c4="255"/>'
+
+
+def _with_colour_table(path: str, profile: dict[str, Any]) -> Any:
+    """A new image of one int8 band with a colour table, open for writing.
+
+    GDAL puts a colour table in a TIFF only for unsigned values, which have no −1. It does so for
+    signed bytes too when it copies unsigned ones, so this starts as a copy of an empty image.
+    """
+    import rasterio.shutil
+
+    empty = (
+        f'<VRTDataset rasterXSize="{profile["width"]}" rasterYSize="{profile["height"]}">'
+        '<VRTRasterBand dataType="Byte" band="1"><NoDataValue>-1</NoDataValue>'
+        f"<ColorInterp>Palette</ColorInterp><ColorTable>{''.join(map(_colour, range(128)))}"
+        "</ColorTable></VRTRasterBand></VRTDataset>"
+    )
+    rasterio.shutil.copy(empty, path, "GTiff", pixeltype="signedbyte", sparse_ok=True, **_STORAGE)
+    file = rasterio.open(path, "r+")
+    file.transform = profile["transform"]
+    if profile["crs"]:
+        file.crs = profile["crs"]
+    return file
+
+
 def write_geotiff(result: Any, output: Output) -> None:
     """One file, with a band for each cluster, component or other step along a third dimension."""
     rasterio, stage = rasterio_module(), output.stage
@@ -90,20 +139,21 @@ def write_geotiff(result: Any, output: Output) -> None:
         raise ValueError(f"A GeoTIFF cannot hold {len(values):,} bands. Write .nc or .zarr.")
     encode = partial(parts.encode_rows, values.dtype)
     parts.save_parts(stage, values.to_delayed().ravel().tolist(), encode, output.local)
+    windows = da.core.slices_from_chunks(values.chunks)
+
+    def read(index: int) -> np.ndarray:
+        return np.frombuffer(parts.read_part(stage, index), values.dtype)
+
+    dtype, nodata = values.dtype, _nodata(images, values.dtype)
+    are_labels = first.name == "label" and len(images) == 1 and dtype.kind == "i" and nodata == -1
+    if are_labels:
+        dtype = _label_type(map(read, range(len(windows))))
     profile = {
         **dict(zip(("count", "height", "width"), values.shape, strict=True)),
-        "dtype": values.dtype,
+        "dtype": dtype,
         "crs": crs and rasterio.CRS.from_wkt(crs.to_wkt()),
         "transform": transform,
-        "nodata": _nodata(images, values.dtype),
-        "tiled": True,
-        "blockxsize": _TILE,
-        "blockysize": _TILE,
-        "interleave": "band",
-        "photometric": "minisblack",
-        "compress": "deflate",
-        "zlevel": 1,
-        "bigtiff": "if_safer",
+        "nodata": nodata,
     }
     with (
         local_file(stage) as path,
@@ -111,11 +161,17 @@ def write_geotiff(result: Any, output: Output) -> None:
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with rasterio.open(path, "w", "GTiff", **profile) as file:
+        if are_labels and dtype == np.int8 and len(values) == 1:
+            file = _with_colour_table(path, profile)
+        else:
+            file = rasterio.open(
+                path, "w", "GTiff", photometric="minisblack", **profile, **_STORAGE
+            )
+        with file:
             file.descriptions = [n for item in images.items() for n in _band_names(*item)]
-            for index, (_, rows, columns) in enumerate(da.core.slices_from_chunks(values.chunks)):
-                window = np.frombuffer(parts.read_part(stage, index), values.dtype)
+            for index, (_, rows, columns) in enumerate(windows):
                 shape = (len(values), rows.stop - rows.start, columns.stop - columns.start)
                 file.write(
-                    window.reshape(shape), window=rasterio.windows.Window.from_slices(rows, columns)
+                    read(index).reshape(shape).astype(dtype, copy=False),
+                    window=rasterio.windows.Window.from_slices(rows, columns),
                 )
