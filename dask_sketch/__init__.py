@@ -24,6 +24,9 @@ _PUBLIC = {
     "KMeans": "estimators.kmeans",
     "GaussianMixture": "estimators.mixture",
     "PCA": "estimators.pca",
+    "CCA": "estimators.cca",
+    "LogNormalizer": "estimators.counts",
+    "VariableFeatures": "estimators.counts",
     "ICA": "estimators.ica",
     "KernelPCA": "estimators.kernel_pca",
     "StableMixture": "estimators.stable",
@@ -68,7 +71,10 @@ if TYPE_CHECKING:
     from dask_sketch.embed.tensor import TensorSketch as TensorSketch
     from dask_sketch.embed.tokens import TokenHasher as TokenHasher
     from dask_sketch.errors import SketchWarning as SketchWarning
+    from dask_sketch.estimators.cca import CCA as CCA
     from dask_sketch.estimators.classifier import SketchClassifier as SketchClassifier
+    from dask_sketch.estimators.counts import LogNormalizer as LogNormalizer
+    from dask_sketch.estimators.counts import VariableFeatures as VariableFeatures
     from dask_sketch.estimators.ica import ICA as ICA
     from dask_sketch.estimators.kernel_pca import KernelPCA as KernelPCA
     from dask_sketch.estimators.kmeans import KMeans as KMeans

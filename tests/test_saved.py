@@ -109,3 +109,19 @@ def test_a_cell_sketch():
     model = dsk.KMeans(1).fit(sketch)
     np.testing.assert_allclose(model.cluster_centers_[0], rows.mean(axis=0))
     assert model.inertia_ == pytest.approx(40 * rows.var(axis=0).sum())
+
+
+def test_a_pipeline_of_counts_and_its_first_step_alone():
+    counts, steps = abs(ROWS[:, :6]), dsk.load(SAVED / "pipeline.zarr")
+    logged = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True))
+    np.testing.assert_allclose(dsk.load(SAVED / "log-normalize.zarr").transform(counts), logged)
+    chosen = logged[:, steps[1].support_]
+    scaled = np.clip((chosen - chosen.mean(axis=0)) / chosen.std(axis=0), -2, 2)
+    expected = (scaled - scaled.mean(axis=0)) @ steps[2].components_.T
+    np.testing.assert_allclose(steps.transform(counts), expected, atol=1e-5)
+
+
+def test_coupled_modes():
+    model = dsk.load(SAVED / "cca.zarr")
+    x, y = model.transform(ROWS[:, :2], ROWS[:, 2:4])
+    assert np.corrcoef(x.T, y.T)[0, 1] == pytest.approx(model.singular_values_[0])

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from dask_sketch.cli import common
+from dask_sketch.cli import common, counts, coupled
 from dask_sketch.cli.facts import model_facts, show_model
 from dask_sketch.cli.predict import write_rows
 from dask_sketch.cli.privacy import PrivacyFlags, privacy_options
@@ -90,6 +90,7 @@ def _fit(
     **parameters: Any,
 ) -> None:
     import dask_sketch
+    from dask_sketch.estimators.pipeline import SavedPipeline
 
     if rows and private:
         raise click.UsageError("Rows' labels are not private. Save the model, then run `predict`.")
@@ -107,6 +108,7 @@ def _fit(
     if rows:
         common.check_result_path(rows, overwrite, *inputs, output, maps)
 
+    steps = counts.first_steps(parameters, source, bool(private))
     private.check_budget()
     with common.scheduling(scheduler):
         saved = source.is_saved
@@ -123,6 +125,7 @@ def _fit(
                 categories=parameters.get("categories"),
             )
         )
+        data = counts.prepared(steps, data, weights, center_by)
         model = getattr(dask_sketch, estimator)(
             k,
             sample_dims=source.sample_dims,
@@ -138,7 +141,8 @@ def _fit(
             of_rows["y"] = target[0] if len(target) == 1 else target
         facts = model_facts(model.fit(data, weights=weights, **of_rows))
         if output:
-            facts["output"] = common.save(model, output, overwrite)
+            whole = SavedPipeline.of(*steps, model) if steps else model
+            facts["output"] = common.save(whole, output, overwrite)
         if maps:
             facts["maps"] = common.write_result(model.to_xarray(), maps, overwrite)
         if rows:
@@ -208,6 +212,10 @@ def gmm(**options: Any) -> None:
 )
 @click.option("--size", type=int, metavar="M", help="The number of values in the sketch.")
 @click.option("--rotation", type=click.Choice(["varimax"]), help="Rotate the components.")
+@click.option(
+    "--clip", type=float, metavar="SIZE", help="With --standardize, bound each value to ± this."
+)
+@counts.count_options
 @click.option("--whiten", is_flag=True, help="Give each score unit variance.")
 @click.option(
     "--iterated-power", type=int, metavar="N", help="The most further passes, for nystrom."
@@ -298,3 +306,6 @@ def subspaces(**options: Any) -> None:
 def stable(**options: Any) -> None:
     """A mixture of heavy-tailed stable laws of SOURCE, which is data or a robust sketch."""
     _fit("StableMixture", **options)
+
+
+command.add_command(_field_options(coupled.command))

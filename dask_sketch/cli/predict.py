@@ -15,7 +15,8 @@ _RESULTS = {
         "probability": "predict_proba",
         "log-density": "score_samples",
     },
-    "PCA": {"score": "transform"},
+    "PCA": {"score": "transform", "anomaly": "anomaly_score"},
+    "CCA": {"score": "transform"},
     "KernelPCA": {"score": "transform"},
     "ICA": {"source": "transform"},
     "SubspaceClustering": {"label": "predict"},
@@ -75,11 +76,15 @@ def command(
     A row with NaN or infinity gets the label -1, or scores of NaN, unless --missing is available.
     """
     from dask_sketch.estimators.base import SketchEstimator
+    from dask_sketch.estimators.cca import CCA
+    from dask_sketch.estimators.pipeline import SavedPipeline
 
     common.check_result_path(output, overwrite, model, source.path)
-    fitted = common.load(model, SketchEstimator, "a model. Make one with `dask-sketch fit ... -o`")
+    kinds = SketchEstimator | CCA | SavedPipeline
+    saved = common.load(model, kinds, "a model. Make one with `dask-sketch fit ... -o`")
+    *steps, fitted = saved if isinstance(saved, SavedPipeline) else [saved]
     name, _ = _result(fitted, what)
-    layout = fitted._layout
+    layout = (steps[0] if steps else fitted)._layout
     if source.sample_dims and layout and set(source.sample_dims) != set(layout.sample_dims):
         raise ValueError("The model's features fix the sample dimensions. Leave --sample-dims out.")
     fitted.set_params(sample_dims=source.sample_dims)
@@ -89,5 +94,7 @@ def command(
         fitted.set_params(missing=missing)
     with common.scheduling(scheduler):
         data = source.with_ids(id_column).open(getattr(fitted, "center_by", None), like=layout)
+        for step in steps:
+            data = step.transform(data)
         written = write_rows(fitted, data, what, output, overwrite)
     report({"model": type(fitted).__name__, "result": name, "output": written}, as_json)

@@ -19,10 +19,12 @@ from dask_sketch.estimators import pca_passes, wide
 from dask_sketch.estimators.anomalies import GroupedRunner, GroupMeans, moments_of_scan
 from dask_sketch.estimators.arguments import check_order as check_row_count
 from dask_sketch.estimators.arguments import one_weight
+from dask_sketch.estimators.clipping import Clipping, check_clipping
 from dask_sketch.estimators.fields import FieldEstimator
 from dask_sketch.estimators.pca_anomalies import restore_grouped, within_groups
 from dask_sketch.estimators.pca_errors import RunReducer, autocorrelation, joined
 from dask_sketch.estimators.pca_model import SubspaceMixin
+from dask_sketch.estimators.raw_counts import warn_if_raw
 from dask_sketch.estimators.weighting import column_weights
 from dask_sketch.estimators.wide_models import exact_components
 from dask_sketch.features.covariance import whole_size
@@ -128,6 +130,9 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         Each column's mean and variance, in the data's units.
     scale_ : ndarray of shape (n_features_in_,) or None
         What each centred column is divided by; None unless standardized.
+    clip_bounds_ : ndarray of shape (2, n_features_in_)
+        With `clip`, each column's lower and upper bound. `mean_` and `var_` are then those of the
+        clipped values, and `scale_` is from before the clipping.
     n_components_ : int
         The number of components kept.
     n_samples_, n_samples_seen_ : int
@@ -271,6 +276,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         if not hasattr(self, "sketch_"):
             return self._fit(X, of_rows, growing=True)
         order, method = self._checked()
+        self._check_clip(False, growing=True)
         X, features = self._moments_of(X, of_rows), self.sketch_.features
         if not isinstance(X, Sketch):
             pca_passes.check_width(self._peek(X, of_rows, like=self._layout), self.n_features_in_)
@@ -308,6 +314,10 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
             check_choice("rotation, unless None,", self.rotation, ("varimax",))
         return order, method
 
+    def _check_clip(self, is_summary: bool, growing: bool) -> None:
+        if self.clip is not None or (growing and hasattr(self, "clip_bounds_")):
+            check_clipping(self.get_params(), is_summary=is_summary, growing=growing)
+
     def _moments_of(self, X: Any, of_rows: dict[str, Any]) -> Any:
         """`X`, opened. A scan gives its sketch of second moments."""
         if isinstance(X := self._opened(X), Scan):
@@ -323,6 +333,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         order, method = self._checked()
         X, k = self._opened(X), order if isinstance(order, int) else 1
         self._check_center_by(X)
+        self._check_clip(isinstance(X, Scan | Sketch | dict), growing)
+        vars(self).pop("clip_bounds_", None)
         if isinstance(X, Scan):
             return self._fit_scan(X, of_rows, order, method)
         if isinstance(X, Sketch) or type(X) is dict:
@@ -394,11 +406,16 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         if (scratch := self._scratch_for(rows, order, method)) is not None:
             return self._fit_wide(rows, scratch, order)
 
-        wanted = self._sketching(rows, order, method, final=True)
+        wanted, features = self._sketching(rows, order, method, final=True), None
+        if self.clip is not None:
+            clipping = Clipping.of(rows, self.clip, self.missing)
+            rows, self.clip_bounds_, self.scale_ = clipping.rows, clipping.bounds, clipping.scale
+            features = clipping.exact_features(k, wanted["kind"], wanted["size"], self.missing)
+            wanted["size"] = wanted["size"] if features is None else None
         asked = request(k=k, operator="auto", radii="auto", **wanted)
         options = Options(
             replace(asked, column_weights=self._weights_before_masking(rows)),
-            None,
+            features,
             "auto",
             "block",
             self.missing,
@@ -439,7 +456,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
     def _scratch_for(self, rows: Rows, order: Order, method: str) -> Scratch | None:
         """Where the rows can wait, if their Gram matrix is the way to the components."""
         asks_for_a_sketch = self.size is not None or method not in ("auto", "exact")
-        if asks_for_a_sketch or order == "mle" or self.missing == "available":
+        if asks_for_a_sketch or order == "mle" or self.missing == "available" or self.clip:
             return None
         needed = pca_passes.needs_gram(order, method, rows.n_columns, rows.n_rows or 0)
         if self.iterated_power != "auto" and not needed:
@@ -469,7 +486,10 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         rng, weights = generator(self.random_state), self._weights_for(result)
         if weights is not None and method_of(result) == "quadratic":
             raise ValueError(_NO_QUADRATIC_WEIGHTS)
-        return decode_pca(result, order, standardize=self.standardize, weights=weights, rng=rng)
+        scale = self.scale_ if hasattr(self, "clip_bounds_") else None  # from before the clipping
+        return decode_pca(
+            result, order, standardize=self.standardize, scale=scale, weights=weights, rng=rng
+        )
 
     def _set(
         self,
@@ -483,6 +503,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
             warn(found.warning)
         self._keep(result)
         self._keep_fields(means)
+        if result.privacy is None and self.clip is None:
+            warn_if_raw(self._layout, found.mean, self.var_, result.n_samples)
         self.components_, self.explained_variance_ = found.directions, found.variances
         for name in "rotation_matrix_", "unrotated_components_", "unrotated_variance_":
             vars(self).pop(name, None)

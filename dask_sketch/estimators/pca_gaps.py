@@ -15,6 +15,21 @@ _LEAST_NOISE = 1e-9  # of the largest variance; it keeps each row's equations so
 _SLICE_VALUES = 2**21  # rows × columns × components
 
 
+def as_deviate(distances: np.ndarray, n_values: np.ndarray | int) -> np.ndarray:
+    """χ² variables as nearly standard normal ones, by Wilson and Hilferty's cube root."""
+    degrees = np.maximum(n_values, 1)
+    variance = 2 / (9 * degrees)
+    return (np.cbrt(distances / degrees) - 1 + variance) / np.sqrt(variance)
+
+
+def _distances(
+    offsets: np.ndarray, known: np.ndarray, loadings: np.ndarray, noise: float, latent: np.ndarray
+) -> np.ndarray:
+    """Squared Mahalanobis distances, in the columns that are known."""
+    left = np.square((offsets - latent @ loadings.T) * known).sum(axis=1)
+    return left / noise + np.square(latent).sum(axis=1)
+
+
 @dataclass(frozen=True)
 class Conditional:
     """Probabilistic PCA given some columns: y = W z + noise, with standard normal z.
@@ -51,9 +66,16 @@ class Conditional:
         """Of the values that each row has, in the data's units."""
         parts = []
         for offsets, known, loadings, noise, gram, latent in self._posteriors(rows):
-            left = np.square((offsets - latent @ loadings.T) * known).sum(axis=1)
-            distances = left / noise + np.square(latent).sum(axis=1)
+            distances = _distances(offsets, known, loadings, noise, latent)
             volume = np.linalg.slogdet(gram / noise)[1]
             volume += known @ (np.log(2 * np.pi * noise) + 2 * np.log(self.model.units))
             parts.append(-(distances + volume) / 2)
+        return np.concatenate(parts)
+
+    def anomaly(self, rows: np.ndarray) -> np.ndarray:
+        """How far out the values that each row has lie, as standard normal deviates."""
+        parts = [
+            as_deviate(_distances(offsets, known, loadings, noise, latent), known.sum(axis=1))
+            for offsets, known, loadings, noise, _, latent in self._posteriors(rows)
+        ]
         return np.concatenate(parts)

@@ -12,8 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch.engine.results import row_results
 from dask_sketch.errors import warn
 from dask_sketch.estimators.applying import apply_to_finite, weighted_sum
+from dask_sketch.estimators.clipping import after_clipping
 from dask_sketch.estimators.pca_errors import north_errors
-from dask_sketch.estimators.pca_gaps import Conditional
+from dask_sketch.estimators.pca_gaps import Conditional, as_deviate
 from dask_sketch.kernels import csr
 from dask_sketch.rows.blocks import Block
 from dask_sketch.solvers.pca.components import decode_pca, unbiasing, weighted_units
@@ -73,13 +74,20 @@ class Subspace:
     def log_density(self, rows: Any) -> np.ndarray:
         """Of dense or sparse `rows`, in the data's units."""
         (k, d), (variances, noise) = self.directions.shape, self._floored
-        variances = np.maximum(variances, noise)
-        scores = self.project(rows) * np.ravel(self.score_units)
-        distances = np.square(scores) @ (1 / variances)
-        if k < d:
-            distances += self._squares_outside(rows, scores) / noise
+        variances, distances = np.maximum(variances, noise), self._distances(rows)
         volume = np.log(variances).sum() + (d - k) * np.log(noise) + 2 * np.log(self.units).sum()
         return -(distances + volume + d * np.log(2 * np.pi)) / 2
+
+    def anomaly(self, rows: Any) -> np.ndarray:
+        """How far out dense or sparse `rows` lie, as standard normal deviates."""
+        return as_deviate(self._distances(rows), self.directions.shape[1])
+
+    def _distances(self, rows: Any) -> np.ndarray:
+        """Squared Mahalanobis distances from the mean."""
+        (k, d), (variances, noise) = self.directions.shape, self._floored
+        scores = self.project(rows) * np.ravel(self.score_units)
+        distances = np.square(scores) @ (1 / np.maximum(variances, noise))
+        return distances + self._squares_outside(rows, scores) / noise if k < d else distances
 
     def _squares_outside(self, rows: Any, scores: np.ndarray) -> np.ndarray:
         offsets, rest = self._offsets(rows)
@@ -241,6 +249,8 @@ class SubspaceMixin:
             task = partial(_with_gaps, task, getattr(Conditional(model), method))
         if method == "project" and hasattr(self, "rotation_matrix_"):
             task = partial(_times, task, self.rotation_matrix_ * self._rotated_units)
+        if hasattr(self, "clip_bounds_"):
+            task = partial(after_clipping, self.clip_bounds_, task)
         return self._prepared(task)
 
     def _apply(self: Any, X: Any, method: str, name: str, columns: Any = None) -> Any:
@@ -262,6 +272,26 @@ class SubspaceMixin:
             One value for each row, lazy if `X` is; NaN for a row with NaN or infinity.
         """
         return self._apply(X, "log_density", "log_density")
+
+    def anomaly_score(self, X: Any) -> Any:
+        """How unusual each row is, on a scale that does not depend on how many values it has.
+
+        This is the row's Mahalanobis distance under probabilistic PCA, as the standard normal
+        deviate that is about as rare. Rank rows with gaps by this, because `score_samples` has a
+        term for each value.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, xarray object, frame or path
+            Rows with the fitted columns.
+
+        Returns
+        -------
+        array, xarray object or series
+            One value for each row, lazy if `X` is: near 0 for a typical row, and large for an odd
+            one. A row with gaps gets NaN, unless `missing` is "available".
+        """
+        return self._apply(X, "anomaly", "anomaly")
 
     def score(self: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean of `score_samples` over the finite rows.

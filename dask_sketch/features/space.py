@@ -17,7 +17,7 @@ from dask_sketch.store import Record
 
 # A sparse column that is stored in fewer rows than this is not centred, which would fill it. Its
 # mean is then within 0.6 standard deviations of zero.
-_CENTRED_SHARE = 1 / 4
+CENTRED_SHARE = 1 / 4
 # scikit-learn allows a constant column one rounding error for each row. Among billions of rows that
 # would take Unix times for a constant, so the allowance stops growing here.
 _MOST_ROUNDINGS = 1024
@@ -125,7 +125,7 @@ class Space(Frozen):
         center, deviation = pilot.mean, np.sqrt(pilot.variance)
         if pilot.is_sparse:
             stored = _stored_sums(pilot.rows, pilot.weights)
-            center = np.where(stored > _CENTRED_SHARE, center, 0.0)
+            center = np.where(stored > CENTRED_SHARE, center, 0.0)
         if standardize:
             spread = standard_units(pilot.mean, pilot.variance, pilot.rows.shape[0])
             return cls(center, spread, spread, standardized=True)

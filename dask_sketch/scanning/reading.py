@@ -118,7 +118,9 @@ def _covariance_request(kind: str, k: int, n_columns: int, budget: int) -> Reque
     width = 2 * n_columns if kind == "pairwise" else n_columns
     if width <= WHOLE_UP_TO:
         return Request(kind, min(k, n_columns), whole_size(n_columns))
-    probes = int(np.clip(budget // width, 1, max(PROBES_PER_COMPONENT * k, 64)))
+    # Probes are most of a wide scan's work, and k = 1 is for those who want only the description.
+    wanted = PROBES_PER_COMPONENT if k == 1 else max(PROBES_PER_COMPONENT * k, 64)
+    probes = int(np.clip(budget // width, 1, wanted))
     return Request(kind, min(k, probes), probes * n_columns)
 
 

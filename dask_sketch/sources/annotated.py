@@ -48,17 +48,19 @@ class Names:
 
 
 def with_names(matrix: Any, names: Names) -> Any:
-    """`matrix`, a dask or SciPy array that nothing else refers to, with these names."""
-    setattr(matrix, _NAMES, names)
+    """`matrix`, a dask, SciPy or xarray array that nothing else refers to, with these names."""
+    if isinstance(matrix, xr.DataArray):
+        matrix.encoding[_NAMES] = names
+        matrix.attrs.update(names.attrs)
+    else:
+        setattr(matrix, _NAMES, names)
     return matrix
 
 
 def as_cube(matrix: Any, names: Names, name: str) -> xr.DataArray:
     """A dense matrix as a `DataArray` along `obs` and `var`."""
-    cube = xr.DataArray(matrix, names.coords(), (OBS, VAR), name, names.attrs)
-    cube = cube if names.var is None else cube.assign_coords({VAR: names.var})
-    cube.encoding[_NAMES] = names
-    return cube
+    cube = xr.DataArray(matrix, names.coords(), (OBS, VAR), name)
+    return with_names(cube if names.var is None else cube.assign_coords({VAR: names.var}), names)
 
 
 def names_on(data: Any) -> Names | None:

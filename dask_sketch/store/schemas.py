@@ -262,6 +262,20 @@ _FIELDS: Schema = {
 _OUTPUTS: Schema = {"fitted._n_features_out": Number(0, limits.MAX_COLUMNS, optional=True)}
 _COVARIANCES = Array(_FLOATS, [("k",), ("k", "d"), ("d", "d"), ("k", "d", "d")])
 
+_TRANSFORMER: Schema = {
+    "n_columns": Number(1, limits.MAX_COLUMNS),
+    "n_columns is not the arrays' length": Rule(
+        lambda r, sizes: sizes.setdefault("d", r.attrs["n_columns"]) == r.attrs["n_columns"]
+    ),
+    "layout": Part(_LAYOUT, ("d",), optional=True),
+}
+_FIELD: Schema = {  # of a CCA
+    "pca is no PCA": Rule(lambda r, _: kind_of(r.part("pca")) == "model:PCA"),
+    "pca": Part(schema_of, ("k",)),
+    "mean": _PER_COMPONENT,
+    **dict.fromkeys(["weights", "loadings"], Array("f8", ("k", "modes"))),
+}
+
 # Summaries. Each also holds its arrays to the shapes that its parameters give.
 
 _SUMMARY: Schema = {"n_columns": Number(1, optional=True), "layout": Part(_LAYOUT, optional=True)}
@@ -344,6 +358,22 @@ SCHEMAS: dict[str, Schema] = {
         ),
     },
     "summary:moment": {**_SUMMARY, "table": Array("i8", ("*", "*"))},
+    "transformer:log-normalize": _TRANSFORMER,
+    "transformer:variable-features": {
+        "support_": Array("?", ("d",)),
+        **dict.fromkeys(["means_", "dispersions_", "scores_"], _PER_COLUMN),
+        **_TRANSFORMER,
+    },
+    "pipeline": {
+        "n_steps": Number(1, 16),
+        **{f"step{number}": Part(schema_of, optional=True) for number in range(16)},
+    },
+    "cca": {
+        "singular_values_": Array("f8", ("modes",)),
+        "variance_kept_": Array("f8", (2,)),
+        "x": Part(_FIELD, ("modes",)),
+        "y": Part(_FIELD, ("modes",)),
+    },
     "model:KMeans": {
         **_MODEL,
         **_FIELDS,
@@ -372,6 +402,7 @@ SCHEMAS: dict[str, Schema] = {
         "explained_variance_ratio_": Array(_FLOATS, ("k",), may_be_empty=True),
         "mean_": _PER_COLUMN,
         "scale_": _SCALE,
+        "clip_bounds_": Array(_FLOATS, (2, "d"), optional=True),
         "fitted.n_components_": Number(0, limits.MAX_COLUMNS),
         **_OUTPUTS,
     },

@@ -141,3 +141,21 @@ def test_what_cannot_take_gaps_says_so(rng):
         dsk.PCA(missing="available", privacy=dsk.Privacy(1.0, bounds=(0, 200))).fit(rows)
     with pytest.raises(ValueError, match="missing values"):
         dsk.PCA(missing="raise").fit(rows)
+
+
+def test_anomaly_scores_do_not_depend_on_how_many_values_are_clear(rng):
+    rows = 300 * rng.normal(size=(4000, 3)) @ rng.normal(size=(3, 24))
+    rows += rng.normal(0, 50, rows.shape)
+    model = dsk.PCA(3).fit(rows).set_params(missing="available")
+    rows[0] += 400 * (-1) ** np.arange(24)
+    clear = rng.random(rows.shape) < rng.uniform(0.3, 1.1, (4000, 1))
+    cloudy, counts = np.where(clear, rows, np.nan), clear.sum(axis=1)
+    scores = model.anomaly_score(cloudy)
+    assert scores.argmax() == 0 and abs(np.corrcoef(scores, counts)[0, 1]) < 0.05
+    for some in counts < 12, counts == 24:
+        assert scores[1:][some[1:]].mean() == pytest.approx(0, abs=0.15)
+        assert scores[1:][some[1:]].std() == pytest.approx(1, abs=0.1)
+    offsets, covariance = (rows - model.mean_)[1, clear[1]], model.get_covariance()
+    distance = offsets @ np.linalg.solve(covariance[np.ix_(clear[1], clear[1])], offsets)
+    expected = scipy.stats.norm.isf(scipy.stats.chi2.sf(distance, counts[1]))
+    assert scores[1] == pytest.approx(expected, abs=0.03)

@@ -82,18 +82,21 @@ def decode_pca(
     order: Order,
     *,
     standardize: bool = False,
+    scale: np.ndarray | None = None,
     weights: np.ndarray | None = None,
     rng: np.random.Generator,
 ) -> Components:
     """The components that `order` asks for, each with its largest entry positive.
 
-    `weights` multiply the columns' squared differences, after any standardizing.
+    `weights` multiply the columns' squared differences, after any standardizing. That divides by
+    `scale` if one is given, and else by the sketch's own deviations.
     """
     features, moments, method = sketch.features, sketch._moments, method_of(sketch)
     if moments is None:
         raise ValueError(NO_ROWS)
     k = _most_components(sketch, order)
-    scale = _deviations(sketch) if standardize or features.space.standardized else None
+    if scale is None and (standardize or features.space.standardized):
+        scale = _deviations(sketch)
     own_units = weighted_units(scale, weights, moments.variance)
     # Without standardizing, one common unit keeps the squares of any data within range.
     unit = 1.0 if scale is not None else float((np.sqrt(moments.variance) / own_units).max()) or 1.0
