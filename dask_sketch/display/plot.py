@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_sketch.errors import check_count
+from dask_sketch.display.maps import AS_TYPED, components
 from dask_sketch.typing import Seed, Similarity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
     from dask_sketch.core.sketch import Sketch
     from dask_sketch.privacy.planning import Plan
 
-__all__ = ["components", "density", "loss_curve", "s_curve", "spectrum", "utility"]
+__all__ = ["components", "density", "loss_curve", "s_curve", "scree", "spectrum", "utility"]
 
-_AS_TYPED: dict[str, Any] = {
-    "parse_math": False
-}  # users' names are text, even with dollar signs in them
+_TAIL = 0.05  # the share of the rows, at each end of an axis, that may be outliers
+_MARGIN = 1.5  # how far past the others a plot may reach, in their ranges
 
 
 def _axes(ax: Any) -> Any:
@@ -79,6 +76,19 @@ def spectrum(sketch: Sketch, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _window(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's least and greatest value, or nearer limits if outliers would hide the rest."""
+    low, high = np.quantile(points, [_TAIL, 1 - _TAIL], axis=0)
+    margin = np.where(high > low, _MARGIN * (high - low), np.inf)
+    return np.maximum(points.min(axis=0), low - margin), np.minimum(
+        points.max(axis=0), high + margin
+    )
+
+
+def _within(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return ((points >= low) & (points <= high)).all(axis=1)
+
+
 def _plane(rows: np.ndarray, features: Any, columns: Any) -> tuple[np.ndarray, Any, list[str]]:
     """A d × 2 matrix to look through, the origin to subtract first, and the axes' names."""
     layout, d = features.layout, rows.shape[1]
@@ -86,8 +96,9 @@ def _plane(rows: np.ndarray, features: Any, columns: Any) -> tuple[np.ndarray, A
     if layout is not None and layout.container == "table":
         names = layout.kept_names
     if columns is None and d > 2:
+        rows = np.clip(rows[:2000], *_window(rows[:2000]))  # or the axes would point at outliers
         mean, scale = rows.mean(axis=0), features.space.scale / features.space.scale.mean()
-        directions = np.linalg.svd(((rows - mean) / scale)[:1000], full_matrices=False)[2][:2].T
+        directions = np.linalg.svd((rows - mean) / scale, full_matrices=False)[2][:2].T
         return directions / scale[:, None], mean, ["first principal axis", "second principal axis"]
     chosen = [0, 1] if columns is None else [names.index(c) if c in names else c for c in columns]
     if len(chosen) != 2 or not all(c in range(d) for c in chosen):
@@ -133,101 +144,69 @@ def density(
     d = sketch.features.n_columns
     rows = sketch.sample(int(np.clip(2**24 // d, 200, 100_000)), random_state=random_state)
     centers = getattr(model, "cluster_centers_", getattr(model, "means_", None))
+    matrix, origin, names = np.ones((1, 1)), 0.0, ["value", "density"]
+    if d > 1:
+        matrix, origin, names = _plane(rows, sketch.features, columns)
+    points = (rows - origin) @ matrix
+    low, high = _window(points)
+    shown = _within(points, low, high)
+    beyond = [] if shown.mean() > 0.9995 else [f"{1 - shown.mean():.1%} of the rows"]
     ax = _axes(ax)
     if d == 1:
-        ax.hist(rows[:, 0], bins=120, density=True)
-        ax.set(xlabel="value", ylabel="density")
-        points = None if centers is None else np.column_stack([centers, np.zeros(len(centers))])
+        ax.hist(points[shown, 0], bins=120, density=True)
     else:
-        matrix, origin, names = _plane(rows, sketch.features, columns)
-        ax.hexbin(*((rows - origin) @ matrix).T, gridsize=70, bins="log", cmap="Blues", mincnt=1)
-        ax.set_xlabel(names[0], **_AS_TYPED)
-        ax.set_ylabel(names[1], **_AS_TYPED)
-        points = None if centers is None else (centers - origin) @ matrix
-    if points is not None:
-        ax.scatter(*points.T, marker="X", s=70, c="C1", edgecolors="black", label="centres")
+        ax.hexbin(*points[shown].T, gridsize=70, bins="log", cmap="Blues", mincnt=1)
+    ax.set_xlabel(names[0], **AS_TYPED)
+    ax.set_ylabel(names[1], **AS_TYPED)
+    if centers is not None:
+        marks = (centers - origin) @ matrix
+        near = _within(marks, low, high)
+        beyond += [] if near.all() else [f"{np.count_nonzero(~near)} of the {len(near)} centres"]
+        x, y = marks[near, 0], marks[near, 1] if d > 1 else np.zeros(near.sum())
+        ax.scatter(x, y, marker="X", s=70, c="C1", edgecolors="black", label="centres")
         ax.legend()
+    if beyond:
+        ax.set_title(f"Beyond the axes: {' and '.join(beyond)}", fontsize="small")
     return ax
 
 
-def components(model: Any, *, variable: str | None = None, most: int = 6) -> Figure:
-    """The first components or centres: maps if features lie on a grid, and else lines.
+def scree(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Each component's share of the variance, with North's error where the fit measured it.
+
+    Components whose error bars overlap are mixtures that another sample would mix differently.
 
     Parameters
     ----------
-    model : fitted estimator
-        A model with components, centres or means.
-    variable : str, optional
-        Which of a `Dataset`'s variables to draw. The default is the first.
-    most : int, default 6
-        The most to draw.
+    model : PCA
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
 
     Returns
     -------
-    matplotlib.figure.Figure
-        A new figure.
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
     >>> import numpy as np, dask_sketch as dsk
     >>> rows = np.random.default_rng(0).normal(size=(500, 6))
-    >>> figure = dsk.plot.components(dsk.PCA(2).fit(rows))
+    >>> ax = dsk.plot.scree(dsk.PCA(4).fit(rows))
     """
-    import matplotlib.pyplot as plt
-
-    from dask_sketch.sources.coordinates import unflatten
-
-    layout = _sketch_of(model).features.layout
-    signed = hasattr(model, "components_")
-    names = ("components_", "cluster_centers_", "means_")
-    values = next((getattr(model, name) for name in names if hasattr(model, name)), None)
-    if values is None:
-        raise TypeError("components draws a fitted PCA, KMeans or GaussianMixture. Fit one first.")
-    values = values[: check_count("most", most)]
-    found: Any = unflatten(values, layout, ("_panel",), "value", units=not signed)
-    if hasattr(found, "data_vars"):
-        if variable is not None and variable not in found.data_vars:
-            raise ValueError(f"variable must be one of {list(found.data_vars)}, not {variable!r}.")
-        if all(array.ndim == 1 for array in found.data_vars.values()):
-            found = found.to_dataarray("variable").T
-        else:
-            found = found[variable or next(iter(found.data_vars))]
-    found = found.isel(dict.fromkeys(found.dims[1:-2], 0))  # the first level of a deeper cube
-    titles = [f"{'component' if signed else 'centre'} {index}" for index in range(len(values))]
-    shares = model.explained_variance_ratio_ if signed else model.weights_
-    titles = [f"{title} ({share:.1%})" for title, share in zip(titles, shares, strict=False)]
-    if found.ndim < 3:
-        ax = _axes(None)
-        ax.plot(_positions(found, -1), found.values.T, marker=".", label=titles)
-        ax.set_xlabel(str(found.dims[-1]), **_AS_TYPED)
-        ax.legend()
-        return ax.figure
-
-    across = min(len(values), 3)
-    down = math.ceil(len(values) / across)
-    size = (3.6 * across + 1, 2.6 * down)
-    figure, grid = plt.subplots(down, across, figsize=size, squeeze=False, layout="constrained")
-    low, high = float(found.min()), float(found.max())
-    if signed:
-        low, high = -max(-low, high), max(-low, high)
-    colours = plt.get_cmap("RdBu_r" if signed else "viridis").with_extremes(bad="0.75")
-    x, y = _positions(found, -1), _positions(found, -2)
-    for ax, image, title in zip(grid.flat, found.values, titles, strict=False):
-        mesh = ax.pcolormesh(x, y, image, cmap=colours, vmin=low, vmax=high, rasterized=True)
-        ax.set_title(title)
-        ax.set_xlabel(str(found.dims[-1]), **_AS_TYPED)
-        ax.set_ylabel(str(found.dims[-2]), **_AS_TYPED)
-    for ax in grid.flat[len(values) :]:
-        ax.set_axis_off()
-    figure.colorbar(mesh, ax=grid).set_label(found.attrs.get("units", ""), **_AS_TYPED)
-    return figure
-
-
-def _positions(array: Any, axis: int) -> np.ndarray:
-    labels = array[array.dims[axis]].values
-    if labels.dtype.kind == "U" and len(labels) <= 30:
-        return np.char.replace(labels, "$", r"\$")
-    return labels if labels.dtype.kind in "iufM" else np.arange(len(labels))
+    if not hasattr(model, "explained_variance_ratio_"):
+        raise TypeError("scree draws a fitted PCA. Fit one first.")
+    shares = 100 * model.explained_variance_ratio_
+    errors = model.to_xarray().get("explained_variance_error")
+    note = "no errors: the fit did not see the rows in order"
+    if errors is not None:
+        errors = errors.values * shares.sum() / (model.explained_variance_.sum() or 1.0)
+        note = "bars are one standard error"
+    ax = _axes(ax)
+    ax.errorbar(range(len(shares)), shares, errors, marker="o", markersize=4, capsize=3)
+    ax.set(xlabel="component", ylabel="share of the variance (%)", ylim=(0, None))
+    ax.set_title(f"{shares.sum():.1f}% in all; {note}", fontsize="small")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return ax
 
 
 def loss_curve(

@@ -60,6 +60,68 @@ def test_components_are_maps_with_the_mask(rng):
     np.testing.assert_allclose(image.filled(np.nan), model.to_xarray()["components"][1])
 
 
+def texts(figure):
+    return " ".join(text.get_text() for text in figure.findobj(plt.Text))
+
+
+def meshes(figure):
+    return [ax.collections[0] for ax in figure.axes if ax.get_title()]
+
+
+def test_every_variable_is_mapped_and_what_is_left_out_is_noted(rng):
+    values = rng.normal(size=(200, 2, 3, 4))
+    cube = xr.Dataset(
+        {"warm": (("t", "y", "x"), 280 + values[:, 0]), "deep": (("t", "level", "y", "x"), values)}
+    )
+    model = dsk.KMeans(7, random_state=0).fit(cube)
+    figure = dsk.plot.components(model)
+    assert "6 of 7 centres" in texts(figure) and "Only level = 0" in texts(figure)
+    warm, anomalies = meshes(figure)[0], meshes(figure)[6]
+    assert len(meshes(figure)) == 12
+    np.testing.assert_allclose(anomalies.get_array().ravel(), model.cluster_centers_[0, 12:24])
+    assert warm.norm.vmin > 270 and warm.cmap.name == "viridis"
+    assert anomalies.norm.vmin == -anomalies.norm.vmax and anomalies.cmap.name == "RdBu_r"
+    figure = dsk.plot.components(model, variable="warm", most=7)
+    assert len(meshes(figure)) == 7 and "drawn" not in texts(figure)
+
+
+def test_coupled_modes_are_drawn_for_both_fields(rng):
+    X, Y = (xr.DataArray(rng.normal(size=(90, 2, d)), dims=("t", "y", "x")) for d in (3, 4))
+    model = dsk.CCA(2, maximize="covariance").fit(X, Y)
+    drawn = meshes(dsk.plot.components(model))[3].get_array()
+    np.testing.assert_allclose(drawn.ravel(), model.y_loadings_[:, 1])
+
+
+def test_of_many_named_columns_the_strongest_are_named(rng):
+    frame = pd.DataFrame(rng.normal(size=(300, 40))).add_prefix("gene")
+    frame["gene17"] *= 9
+    figure = dsk.plot.components(dsk.PCA(1).fit(frame))
+    assert figure.axes[0].get_yticklabels()[-1].get_text() == "gene17"
+    assert "12 of 40 columns" in texts(figure)
+
+
+def test_scree_has_the_shares_and_their_errors(rng):
+    rows = rng.normal(size=(400, 3)) * [3, 2, 1]
+    model = dsk.PCA(2).fit(rows)
+    line, _, (bars,) = dsk.plot.scree(model).containers[0]
+    np.testing.assert_allclose(
+        line.get_ydata().astype(float), 100 * model.explained_variance_ratio_
+    )
+    halves = [(top - bottom) / 2 for (_, bottom), (_, top) in bars.get_segments()]
+    np.testing.assert_allclose(
+        halves, 100 * model.explained_variance_ratio_ * (2 / 400) ** 0.5, 0.2
+    )
+    assert "no errors" in dsk.plot.scree(dsk.PCA(2).fit(model.sketch_)).get_title()
+
+
+def test_outliers_do_not_blank_the_density(rng):
+    rows = rng.normal(size=(5000, 3)) + [8, 0, 0] * rng.integers(2, size=(5000, 1))
+    rows[:25] = rng.normal(0, 5000, (25, 3))
+    ax = dsk.plot.density(dsk.KMeans(6, random_state=0).fit(rows))
+    assert 8 < np.ptp(ax.get_xlim()) < 60 and np.ptp(ax.get_ylim()) < 30
+    assert "Beyond the axes" in ax.get_title() and "centres" in ax.get_title()
+
+
 SLOW = """
 import time, numpy as np, dask.array as da, dask_sketch as dsk
 rows = da.random.random((1000, 2), chunks=(50, 2))
