@@ -190,7 +190,7 @@ def million():
         ["reads for the markers", f"{for_markers:.2f}"],
         ["recall of the 15 neighbours", f"{recall:.3f}"],
     ]
-    publish("docs/single-cell.md", "cells-million", ["Measure", "Value"], lines)
+    print(*(f"{measure}: {value}" for measure, value in lines), sep="\n")
 
 
 def main():
