@@ -1,3 +1,5 @@
+import warnings
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -212,10 +214,10 @@ def test_bad_input_is_named():
         steps()[2].partial_fit(LOGGED)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("model", [dsk.LogNormalizer(), dsk.VariableFeatures(2)], ids=repr)
 def test_scikit_learn_checks(model):
     excused = {"check_positive_only_tag_during_fit": "fit reads no row, so transform refuses them"}
     excused["check_fit_non_negative"] = excused["check_positive_only_tag_during_fit"]
-    checks = check_estimator(model, expected_failed_checks=excused, on_fail=None)
+    with warnings.catch_warnings(action="ignore"):  # the checks' rows are not counts
+        checks = check_estimator(model, expected_failed_checks=excused, on_fail=None)
     assert [(c["check_name"], c["exception"]) for c in checks if c["status"] == "failed"] == []
