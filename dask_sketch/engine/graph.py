@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 
 from dask_sketch.engine import run
 from dask_sketch.engine.jobs import Function, Held, Job, on_part
-from dask_sketch.engine.nodes import Merge, as_they_come, many, shared, tree
+from dask_sketch.engine.nodes import Merge, as_they_come, many, sent_ahead, shared, tree
 from dask_sketch.engine.scheduled import Scheduled
 from dask_sketch.engine.streamed import Streamed
 from dask_sketch.engine.tiling import NARROW, Tiling, tile
@@ -101,7 +101,8 @@ class Reduction:
         total = None
         for number, wave in enumerate(waves, 1):
             title = label if len(waves) == 1 else f"{label} {number}/{len(waves)}"
-            part = self._computed(wave, title)
+            with sent_ahead(None if self._rows.in_memory else run.cluster_client()):
+                part = self._computed(wave, title)
             total = part if number == 1 else self._merge(total, part)
         return total
 

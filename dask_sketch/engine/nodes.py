@@ -1,8 +1,11 @@
 """Small pieces of graphs: a task, a shared value, and a tree of merges."""
 
 import operator
+import pickle
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -12,6 +15,8 @@ from dask.delayed import Delayed
 from dask_sketch.engine.dask_internals import layer
 
 _FAN_IN = 8  # a power of two, for the sake of `pairwise`
+_LARGE_BYTES = 2**23  # dask warns of a graph of 10 MB
+_receiver: ContextVar[Any] = ContextVar("receiver", default=None)
 
 Merge = Callable[[Any, Any], Any]
 
@@ -28,7 +33,38 @@ def then(function: Callable[..., Any], *inputs: Any, name: str) -> Delayed:
 
 def shared(value: Any, *, name: str) -> Delayed:
     """`value` as one node of the graph, however many tasks use it."""
+    client = _receiver.get()
+    if client is not None and _pickled_bytes(value) > _LARGE_BYTES and client.nthreads():
+        # Every worker gets a copy, so that none is lost with a worker.
+        (sent,) = client.scatter([value], broadcast=True, hash=False)
+        return then(_itself, sent, name=name)
     return dask.delayed(value, name=unique(name), traverse=False)
+
+
+@contextmanager
+def sent_ahead(client: Any) -> Iterator[None]:
+    """Within this, large `shared` values go straight to `client`'s workers, and not in the graph.
+
+    It is for graphs that run at once. A lazy result must not depend on a cluster's memory.
+    """
+    token = _receiver.set(client)
+    try:
+        yield
+    finally:
+        _receiver.reset(token)
+
+
+def _pickled_bytes(value: Any) -> int:
+    buffers: list[pickle.PickleBuffer] = []  # arrays, which are not copied
+    try:
+        rest = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return 0  # dask has other ways to send it
+    return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
+def _itself(value: Any) -> Any:
+    return value
 
 
 def many(tasks: Iterable[Sequence[Any]], *, name: str) -> list[Delayed]:

@@ -338,3 +338,24 @@ def test_wide_rows_are_exact_from_disk_and_in_single_precision(order, largest, m
     products = model.components_ @ model.components_.T
     np.testing.assert_allclose(products, np.eye(len(products)), atol=1e-9)
     assert model.method_ == "exact" and model.n_samples_ == 60
+
+
+def test_chunks_of_one_step_are_read_once():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(1000, 100)) / np.sqrt(np.arange(1, 101)) @ rng.normal(size=(100, 600))
+    lazy, seen = counted(xr.DataArray(rows[:, :, None]), 1)
+    dsk.PCA(20, method="nystrom", random_state=0).fit(lazy.data[:, :, 0])
+    assert sum(seen) < 1.2 * len(rows)
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_large_probes_are_not_sent_in_the_graph():
+    from distributed import Client
+
+    rows = da.random.default_rng(0).normal(size=(20, 40_000), chunks=(10, -1))
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with Client(processes=False, n_workers=1, **options):
+        model = dsk.PCA(2, method="nystrom").fit(rows)
+    assert model.sketch_.features.probes.entries.nbytes > 1e7
+    singular = np.linalg.svd((rows - rows.mean(axis=0)).compute(), compute_uv=False)
+    np.testing.assert_allclose(model.singular_values_, singular[:2], 1e-3)
