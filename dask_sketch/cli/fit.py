@@ -308,4 +308,5 @@ def stable(**options: Any) -> None:
     _fit("StableMixture", **options)
 
 
-command.add_command(_field_options(coupled.command))
+_field_options(coupled.command)  # adds them in place
+command.add_command(coupled.command)

@@ -48,11 +48,11 @@ def _drawing(model: Any) -> _Drawing:
     from dask_sketch.sources.coordinates import unflatten
 
     if hasattr(model, "x_loadings_"):
-        found = model.to_xarray()
+        modes = model.to_xarray()
         fields = {
             f"{side.upper()} {name}".strip(): array
             for side in "xy"
-            for name, array in _joined(_named(found, f"{side}_loadings")).items()
+            for name, array in _joined(_named(modes, f"{side}_loadings")).items()
         }
         titles = [
             f"mode {i} ({model.maximize} {s:.3g})" for i, s in enumerate(model.singular_values_)
@@ -67,7 +67,7 @@ def _drawing(model: Any) -> _Drawing:
     values, is_component = getattr(model, names[0]), names[0] == "components_"
     fields = _named(model.to_xarray(), "patterns")
     if not fields:
-        found = unflatten(values, model._layout, (_PANEL,), "value", units=not is_component)
+        found: Any = unflatten(values, model._layout, (_PANEL,), "value", units=not is_component)
         fields = dict(found.data_vars) if hasattr(found, "data_vars") else {"": found}
     noun = "component" if is_component else "centre"
     shares = getattr(model, "explained_variance_ratio_" if is_component else "weights_", None)

@@ -86,7 +86,7 @@ def _window(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _within(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    return ((points >= low) & (points <= high)).all(axis=1)
+    return np.asarray(((points >= low) & (points <= high)).all(axis=1))
 
 
 def _plane(rows: np.ndarray, features: Any, columns: Any) -> tuple[np.ndarray, Any, list[str]]:

@@ -68,7 +68,7 @@ def _relabelled(
     result: xr.DataArray, layout: Layout, places: np.ndarray, names: np.ndarray
 ) -> xr.DataArray:
     """`result` along the input's dimension of columns; along "feature" if it had several."""
-    result, last = result.drop_vars(result.dims[-1]), result.dims[-1]
+    result, last = result.drop_vars([result.dims[-1]]), result.dims[-1]
     variable, *others = layout.variables
     if others or len(variable.dims) != 1:
         return result.rename({last: COLUMN}).assign_coords({COLUMN: names})

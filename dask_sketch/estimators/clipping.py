@@ -79,7 +79,7 @@ class Clipping:
     def of(cls, rows: Rows, clip: float, missing: str) -> Clipping:
         """From the columns' moments, which cost a read unless `VariableFeatures` gave the rows."""
         stats = column_moments(rows)
-        has_values = stats.count.any(axis=0)
+        has_values = stats.count[0] > 0
         if not has_values.any():
             raise ValueError(
                 "The data holds no values to fit. Check the selection and any weights."

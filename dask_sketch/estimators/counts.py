@@ -131,7 +131,7 @@ class _ColumnTransformer(TransformerMixin, Saveable, FittedColumns):
             if name.endswith("_") and name not in ("n_features_in_", "feature_names_in_")
         }
         attrs = {"parameters": parameters, "n_columns": self.n_features_in_}
-        layout = self._layout and self._layout.to_record()
+        layout = None if self._layout is None else self._layout.to_record()
         return Record(self._kind, attrs, arrays).with_part("layout", layout)
 
     @classmethod
@@ -331,7 +331,7 @@ class VariableFeatures(_ColumnTransformer):
             This transformer, fitted.
         """
         wanted = check_count("n_features", self.n_features)
-        vars(self).pop("support_", None)
+        self.__dict__.pop("support_", None)
         rows = self._fit_rows(self._opened(X))
         moments = moments_reducer(rows.n_columns)
         reading = Pass({"logged": moments, "unlogged": _Unlogged(moments)})

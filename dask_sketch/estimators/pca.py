@@ -334,7 +334,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         X, k = self._opened(X), order if isinstance(order, int) else 1
         self._check_center_by(X)
         self._check_clip(isinstance(X, Scan | Sketch | dict), growing)
-        vars(self).pop("clip_bounds_", None)
+        self.__dict__.pop("clip_bounds_", None)
         if isinstance(X, Scan):
             return self._fit_scan(X, of_rows, order, method)
         if isinstance(X, Sketch) or type(X) is dict:
