@@ -71,6 +71,14 @@ def test_a_private_scan():
     assert scan.counts("site").to_dict() == {"north": 20, "other": 20}
 
 
+def test_an_index_of_neighbours():
+    search = dsk.load(SAVED / "neighbors.zarr")
+    distances = np.linalg.norm(ROWS[:, None] - ROWS, axis=2)
+    np.testing.assert_array_equal(search.kneighbors()[1], np.argsort(distances)[:, 1:3])
+    rows, router = search._index.table.whole, search._index.cells.router
+    np.testing.assert_array_equal(router.route(rows.values, rows.routes.shape[1]), rows.routes)
+
+
 def test_a_ledger(tmp_path):
     ledger = dsk.Ledger(shutil.copy(SAVED / "ledger.json", tmp_path))
     assert ledger.spent == pytest.approx((0.75, 0.0))

@@ -145,8 +145,8 @@ def _by_cell(piece: Piece, cells: range) -> tuple[np.ndarray, np.ndarray]:
 def _side(piece: Piece, cells: range, dtype: np.dtype) -> loops.Side:
     if piece.values.dtype != dtype:
         piece = Piece.of(piece.compact_values().astype(dtype), piece.ids, piece.routes)
-    arrays = map(read_only, (piece.values, piece.rows, piece.ids))
-    return loops.Side(*arrays, *_by_cell(piece, cells))
+    values, rows, ids = map(read_only, (piece.values, piece.rows, piece.ids))
+    return loops.Side(values, rows, ids, *_by_cell(piece, cells))
 
 
 def _work(d: int, dtype: np.dtype, k: int, n_queries: int) -> loops.Work:
