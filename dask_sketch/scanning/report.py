@@ -192,7 +192,7 @@ def _odd_section(view: Overview) -> str:
     if np.prod(drawn.rows.shape) > 2**22 and len(drawn.weights) > 2 * _SEARCHED_ROWS:
         farthest = np.argsort(-drawn.losses / drawn.weights)[: _SEARCHED_ROWS // 2]
         searched = np.union1d(farthest, picking.uniform(drawn.weights, _SEARCHED_ROWS, rng)[0])
-    chosen = picking.odd(view.scan._points(searched), _ODD_ROWS, rng)[0]
+    chosen = picking.odd(view.scan._points(searched, robust=True), _ODD_ROWS, rng)[0]
     odd = drawn.take(np.arange(len(drawn.weights))[searched][chosen])
     rows = odd.rows if isinstance(odd.rows, np.ndarray) else odd.rows.toarray()
     mean, std = (view.columns[name][view.in_use] for name in ("mean", "std"))

@@ -58,6 +58,8 @@ def bin_edges(bins: Any, low: float, high: float, is_whole: bool) -> np.ndarray:
         return np.arange(low, high + 2) - 0.5
     return np.histogram_bin_edges([low, high], bins)
 
+_WIDEST_UNIT = 4  # times the scale of a column's buckets, which comes from medians
+
 
 @dataclass(frozen=True)
 class Extent:
@@ -165,11 +167,17 @@ class Scan(Saveable):
         in_use = stats.selected(self._design.keep)
         return Distributions(in_use, drawn.rows, drawn.weights, groups, is_complete)
 
-    def _points(self, chosen: np.ndarray | slice = slice(None)) -> Points:
-        """Sampled rows with their gaps filled, in the units that tell far rows from near ones."""
-        drawn, design = self._drawn[0], self._design
+    def _points(self, chosen: np.ndarray | slice = slice(None), *, robust: bool = False) -> Points:
+        """Sampled rows with their gaps filled, in the units that tell far rows from near ones.
+
+        Wild values swell a column's deviation, and so hide themselves. `robust` units bound that.
+        """
+        drawn, design, factors = self._drawn[0], self._design, self._design.anchors.factors
+        if robust and factors is not None:
+            scales = design.buckets.scale[slice(None) if design.keep is None else design.keep]
+            factors = np.maximum(factors, 1 / (_WIDEST_UNIT * scales))
         rows = sample.filled(drawn.rows[chosen], design.means)
-        return Points(scaled(rows, design.anchors.factors), drawn.weights[chosen])
+        return Points(scaled(rows, factors), drawn.weights[chosen])
 
     @property
     def _group_dims(self) -> tuple[str, ...]:
@@ -350,9 +358,10 @@ class Scan(Saveable):
             raise ValueError(f"The scan holds {held:,} rows, not {n:,}. Ask for fewer{remedy}.")
         if how == "uniform":
             chosen, weights = picking.uniform(drawn.weights, n, rng)
+        elif how == "diverse":
+            chosen, weights = picking.diverse(self._points(), n, rng)
         else:
-            pick = picking.diverse if how == "diverse" else picking.odd
-            chosen, weights = pick(self._points(), n, rng)
+            chosen, weights = picking.odd(self._points(robust=True), n, rng)
         return labelling.rows_array(drawn.take(chosen), weights, self._design.layout)
 
     def compare(self, other: Scan | None = None) -> Drift:

@@ -78,6 +78,12 @@ def test_rows_are_real_and_rare_ones_are_among_them(rows):
         scan.rows(20_000)
 
 
+def test_fill_values_are_odder_than_a_heavy_tail(rng):
+    rows = np.c_[rng.lognormal(size=3000), rng.normal(size=3000)]
+    rows[::100, 1] = -9999
+    assert (dsk.scan(rows, 2).rows(30, "odd")[:, 1] == -9999).all()
+
+
 def test_rows_keep_their_labels(rng):
     times = xr.date_range("2000", periods=40, calendar="360_day", use_cftime=True)
     coords = {"time": times, "y": np.arange(5) * 30.0, "band": ["red", "nir"]}
