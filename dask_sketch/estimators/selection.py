@@ -136,7 +136,7 @@ def _curve_of_sketch(model: KMeans, sketch: Sketch, ks: Iterable[int] | None) ->
 
 def stability(
     scan: Scan | Data,
-    ks: Iterable[int] = range(2, 11),
+    ks: Iterable[int] | None = None,
     *,
     metric: Literal["euclidean", "cosine"] = "euclidean",
     standardize: bool = False,
@@ -149,8 +149,8 @@ def stability(
     ----------
     scan : Scan or data
         A scan, or the data, which is read once.
-    ks : iterable of int, default 2 to 10
-        The numbers of clusters.
+    ks : iterable of int, optional
+        The numbers of clusters. The default is 2 to 10.
     metric : {"euclidean", "cosine"}, default "euclidean"
         As for `KMeans`.
     standardize : bool, default False
@@ -178,7 +178,7 @@ def stability(
     source = model.set_params(random_state=random_state)._opened(scan)
     if isinstance(source, Sketch):
         raise TypeError("stability needs rows, and a sketch has none. Pass a scan, or the data.")
-    orders = _orders(ks, limits.MAX_CLUSTERS)
+    orders = _orders(range(2, 11) if ks is None else ks, limits.MAX_CLUSTERS)
     task, found = _gathered(model, source, max(orders))
     points, scores = found.sample.points, np.zeros(len(orders))
     size = min(max(_HALF_ROWS, _HALF_PER_CLUSTER * max(orders)), len(points) // 2)

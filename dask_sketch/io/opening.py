@@ -117,7 +117,7 @@ def open_data(
     """
     text = TextOptions(encoding, separator, decimal, header)
     columns = [columns] if isinstance(columns, str) else columns
-    options = ReadOptions(var, columns, text, private, declared_types(schema), id_column)
+    options = ReadOptions(var, columns, text, private, declared_types(schema), id_column=id_column)
     return open_path(path, options, storage_options)
 
 

@@ -58,6 +58,7 @@ def bin_edges(bins: Any, low: float, high: float, is_whole: bool) -> np.ndarray:
         return np.arange(low, high + 2) - 0.5
     return np.histogram_bin_edges([low, high], bins)
 
+
 _WIDEST_UNIT = 4  # times the scale of a column's buckets, which comes from medians
 
 
