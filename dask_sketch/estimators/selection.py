@@ -44,7 +44,7 @@ def _orders(ks: Iterable[int], highest: int) -> list[int]:
 def _gathered(model: KMeans, source: Any, most: int) -> tuple[Task, Gathered]:
     """One sample for up to `most` clusters, from a scan or from one pass over the data."""
     task = model.set_params(n_clusters=most)._task()
-    found = model._sampled(source, task, None)
+    found, _ = model._sampled(source, task, None)
     return task, replace(found, rows=None)
 
 
