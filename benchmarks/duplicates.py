@@ -7,6 +7,7 @@ import gzip
 import json
 import re
 import sys
+import time
 from functools import cache, partial
 
 import dask
@@ -175,7 +176,8 @@ def cluster(n_partitions: int = 50) -> None:
         Client(n_workers=2, threads_per_worker=1, **options) as client,
     ):
         texts = dd.read_parquet(path)["text"]
-        seconds, keep = timed(lambda: dsk.deduplicate(texts, 0.8).compute())
+        keep = dsk.deduplicate(texts, 0.8).compute()
+        seconds = sum(client.run(time.process_time).values())
         peak = max(client.run(peak_bytes).values())
     wrong = (keep != (keep.index % 10 != 1)).sum()
     figures = (
@@ -185,7 +187,18 @@ def cluster(n_partitions: int = 50) -> None:
         f"{seconds:.0f} s",
         f"{peak / 1e6:.0f} MB",
     )
-    publish(PAGE, "cluster", ["Texts", "Dropped", "Wrong", "Time", "A worker's peak"], [figures])
+    publish(
+        PAGE,
+        "cluster",
+        ["Texts", "Dropped", "Wrong", "Workers' CPU time", "A worker's peak"],
+        [figures],
+    )
+
+
+def close_cosines(block: np.ndarray, threshold: float) -> np.ndarray:
+    """The cosines above the diagonal of `block` that reach `threshold`."""
+    block[np.tril_indices(len(block))] = 0
+    return block[block >= threshold]
 
 
 def embeddings() -> None:
@@ -195,20 +208,18 @@ def embeddings() -> None:
     shared = np.random.default_rng(0).normal(size=rows.shape[1])
     rows += 2 * shared / np.linalg.norm(shared)  # the mean cosine becomes 2² / (1 + 2²)
     rows = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
-    thresholds, true = (0.85, 0.9, 0.95, 0.99), np.zeros(4, int)
-    for start in range(0, len(rows), 1000):
-        cosines = np.triu(rows[start : start + 1000] @ rows[start:].T, 1)
-        close = cosines[cosines >= thresholds[0]]
-        true += [np.count_nonzero(close >= threshold) for threshold in thresholds]
-    dsk.near_duplicates(rows[:20_000], 0.95, metric="cosine")  # compiles
+    dsk.near_duplicates(rows[:15_000], 0.99, metric="cosine")  # compiles
     table = []
-    for threshold, count in zip(thresholds, true, strict=True):
-        options = {"metric": "cosine", "max_pairs": 10**8}
-        seconds, found = timed(partial(dsk.near_duplicates, rows, threshold, **options))
-        mask_seconds, _ = timed(partial(dsk.deduplicate, rows, threshold, metric="cosine"))
-        times = f"{seconds:.1f} s", f"{mask_seconds:.1f} s"
-        table.append([threshold, f"{count:,}", f"{len(found) / count:.4f}", *times])
-    header = ["Threshold", "True pairs", "Recall", "`near_duplicates`", "`deduplicate`"]
+    # At 0.85, one pair in twenty is a true one.
+    for some, thresholds in (rows[:10_000], [0.85]), (rows, [0.9, 0.95, 0.99]):
+        blocks = (some[at : at + 1000] @ some[at:].T for at in range(0, len(some), 1000))
+        true = np.concatenate([close_cosines(block, thresholds[0]) for block in blocks])
+        for threshold in thresholds:
+            seconds, found = timed(partial(dsk.near_duplicates, some, threshold, metric="cosine"))
+            count = np.count_nonzero(true >= threshold)
+            figures = f"{count:,}", f"{len(found) / count:.4f}", f"{seconds:.1f} s"
+            table.append([threshold, f"{len(some):,}", *figures])
+    header = ["Threshold", "Rows", "True pairs", "Recall", "Time"]
     publish(PAGE, "embeddings", header, table)
 
 

@@ -18,7 +18,7 @@ from dask.delayed import Delayed
 
 from dask_sketch.engine.dask_internals import layer_of_keys
 from dask_sketch.engine.nodes import shared, unique
-from dask_sketch.engine.spill import Parcel, Spool
+from dask_sketch.engine.spill import Parcel, Spool, return_free_memory
 
 _MOST_WAYS = 16  # that a bundle is split in one stage
 
@@ -56,6 +56,7 @@ def _packed(mail: Mail) -> Outbox:
 
 def _split(targets: range, step: int, *mail: Mail) -> tuple[Outbox, ...]:
     """The parcels of all `mail`, in a bundle for each run of `step` targets."""
+    return_free_memory()
     bundles = tuple(Outbox() for _ in targets[::step])
     for outbox in map(_packed, mail):
         for target, parcel in outbox.parcels:
@@ -64,6 +65,7 @@ def _split(targets: range, step: int, *mail: Mail) -> tuple[Outbox, ...]:
 
 
 def _deliver(target: int, receive: Receive, *bundles: Outbox) -> Any:
+    return_free_memory()
     return receive(target, (parcel.open() for bundle in bundles for _, parcel in bundle.parcels))
 
 

@@ -6,6 +6,7 @@ files. A cluster's workers spill by themselves, and only need to be told a value
 
 from __future__ import annotations
 
+import ctypes
 import os
 import pickle
 import sys
@@ -37,6 +38,17 @@ class _Meter:
 
 
 _in_memory = _Meter()
+
+
+def return_free_memory() -> None:
+    """On a worker, hand back to the system what freed parcels left in glibc's heap.
+
+    Large arrays do not reuse that space, and the worker is killed for its resident size.
+    """
+    if sys.platform == "linux" and on_a_worker():
+        trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+        if trim is not None:
+            trim(0)
 
 
 def _remove(path: str, owner: int) -> None:

@@ -22,6 +22,7 @@ from dask.delayed import Delayed
 from dask_sketch import engine
 from dask_sketch.engine.nodes import many
 from dask_sketch.engine.run import cluster_client, on_cluster
+from dask_sketch.engine.spill import return_free_memory
 from dask_sketch.errors import warn
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.similarity.metrics import Metric, Table, digests
@@ -161,6 +162,7 @@ def _listed(*values: Any) -> list[Any]:
 
 
 def _applied(function: Callable[..., Any], arguments: tuple[Any, ...], *inputs: Any) -> Any:
+    return_free_memory()
     return function(*inputs, *arguments)
 
 
