@@ -58,6 +58,8 @@ def command(
         raise click.UsageError("--groups goes with --by and --epsilon.")
     if private and source.is_saved:
         raise click.UsageError("--epsilon applies while data is read. Pass the data as SOURCE.")
+    if private and like:  # before the earlier scan's columns are opened, which is not private
+        raise click.UsageError("--like is for exact scans. With --epsilon, leave it out.")
     if output:
         common.check_save_path(output, overwrite, source.path, like, report, private.ledger)
     if report:

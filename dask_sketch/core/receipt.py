@@ -16,9 +16,11 @@ Side = float | tuple[float, ...]  # one side of a box: the same for every column
 
 NEIGHBORS = {"add-remove": "added or removed", "replace": "replaced"}
 FEATURE_SUMS = "feature sums"
+MEANS = "means and models"
 SURVEYED = "centre and scale estimated privately, within this budget"
 NOT_COVERED = "given, and NOT COVERED"
-_LATER_FIELDS = {"max_rows", "map_cost", "own"}  # which older files lack
+_LATER_FIELDS = {"max_rows", "map_cost", "own", "narrowed"}  # which older files lack
+_MOST_LISTED = 12  # narrowed ranges, in print
 
 
 class Unit(NamedTuple):
@@ -44,6 +46,19 @@ class Step:
     share: float
     sensitivity: float
     noise_scale: float
+
+
+@dataclass(frozen=True)
+class Narrowing:
+    """A range inside the public bounds, to which a scan clipped a column for one `purpose`."""
+
+    column: str
+    purpose: str  # `MEANS`, or "deviations"
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.column!r} to [{self.low:.6g}, {self.high:.6g}] for {self.purpose}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,6 +87,7 @@ class Receipt:
     max_rows: int | None = None  # of each person, where a person is the unit
     map_cost: tuple[float, float] | None = None  # the (ε, δ) of a feature map made elsewhere
     own: tuple[float, float] | None = None  # with `map_cost`, the (ε, δ) without it
+    narrowed: tuple[Narrowing, ...] = ()  # by a scan, from its noisy survey
 
     def __post_init__(self) -> None:
         if not (0 < self.epsilon < math.inf and self.delta >= 0 and self.neighbors in NEIGHBORS):
@@ -123,6 +139,12 @@ class Receipt:
     def _releases(self) -> tuple[Receipt, ...]:
         return self.parts or (self,)
 
+    @property
+    def _narrowed_in_words(self) -> str:
+        more = len(self.narrowed) - _MOST_LISTED
+        listed = "; ".join(map(str, self.narrowed[:_MOST_LISTED]))
+        return f"{listed}; and {more:,} more" if more > 0 else listed
+
     def _describe(self) -> dict[str, Any]:
         """Plain facts, for reprs, files and the command line."""
         return {
@@ -132,6 +154,7 @@ class Receipt:
             "sensitivity": self.sensitivity,
             "noise_scale": self.noise_scale,
             "steps": [asdict(step) for step in self.steps],
+            "narrowed": [asdict(one) for one in self.narrowed],
             "parts": [part._describe() for part in self.parts],
         }
 
@@ -142,6 +165,7 @@ class Receipt:
         own |= {name: tuple(own[name]) for name in ("map_cost", "own") if own[name]}
         own["bounds"] = own["bounds"] and tuple(map(as_side, own["bounds"]))
         own["steps"] = tuple(Step(**step) for step in own["steps"])
+        own["narrowed"] = tuple(Narrowing(**one) for one in own["narrowed"] or ())
         own["parts"] = tuple(map(cls._from_description, own["parts"]))
         return cls(**own)
 
@@ -161,6 +185,7 @@ class Receipt:
             "Centre and scale": self.feature_map,
             "Included for the map": self.map_cost and guarantee(*self.map_cost),
             "Composition": self.composition,
+            "Clipped inside the bounds": self._narrowed_in_words or None,
         }
         steps = [
             [step.name, f"{step.share:.1%}", f"{step.sensitivity:.4g}", f"{step.noise_scale:.4g}"]
@@ -187,6 +212,8 @@ class Receipt:
             lines.append(f"  rows used of each person: at most {self.max_rows}")
         if self.map_cost is not None:
             lines.append(f"  included for the feature map: {guarantee(*self.map_cost)}")
+        if self.narrowed:
+            lines.append(f"  clipped inside the bounds: {self._narrowed_in_words}")
         if self.parts:
             lines.append(f"  merged from {len(self.parts)} sketches ({self.composition}):")
             lines += [f"    {guarantee(*p._without_map)}, {p.mechanism}" for p in self.parts]

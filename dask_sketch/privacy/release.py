@@ -107,7 +107,7 @@ class Release:
         )
         self._n_groups = len(privacy.groups or [None])
         self._rows: float | None = None  # in each group, if that is public or paid for
-        self._finished = False
+        self._is_part, self._finished = part is not None, False
         self.statistics: dict[str, Statistic] = {}
 
     def _map_cost(self) -> MapCost:
@@ -219,9 +219,10 @@ class Release:
     @property
     def _count_is_public(self) -> bool:
         privacy = self.privacy  # a person may be replaced by one with fewer rows
-        return privacy._unit == Unit("replace") and privacy.groups is None
+        # A scan's sketch is of only the rows that have a listed group and no gap.
+        return privacy._unit == Unit("replace") and privacy.groups is None and not self._is_part
 
-    def finish(self, groups: Sequence[Sequence[Exact]], n_seen: int) -> list[Sketch]:
+    def finish(self, groups: Sequence[Sequence[Exact]], n_seen: int | None) -> list[Sketch]:
         """Charge the ledger, and only then add the noise. Gives a sketch for each group."""
         privacy, budget = self.privacy, self._budget
         if self._finished:

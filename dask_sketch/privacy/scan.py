@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_sketch import limits
-from dask_sketch.core.receipt import SURVEYED, Receipt
+from dask_sketch.core.receipt import MEANS, SURVEYED, Narrowing, Receipt
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.features.base import MapCost, Request
 from dask_sketch.features.layout import Layout
@@ -63,6 +63,7 @@ class ScanRelease:
         )
         self._shares: dict[str, float] = {}
         self._profiles: list[Profile] = []
+        self._narrowed: tuple[Narrowing, ...] = ()
         self.statistics: dict[str, Statistic] = {}  # of the columns, for each group
         self.parts: dict[str, Release] = {}  # the sketches, each of all the groups together
 
@@ -79,9 +80,7 @@ class ScanRelease:
         unit = self._budget.left * (1 - 1e-9) / sum(parts.values())
         self._shares = {name: part * unit for name, part in parts.items()}
 
-    def adapt(
-        self, source: Source, rng: np.random.Generator, *, weighted: bool, n_rows: int | None
-    ) -> None:
+    def adapt(self, source: Source, rng: np.random.Generator, *, weighted: bool) -> None:
         """Survey the rows, and choose the statistics of the last pass."""
         look, d = Survey(source, self._budget, self.domain, 2), self.domain.center.size
         look.choose_rows(anchors.rows_wanted(self._budget, self._k, d))
@@ -92,7 +91,7 @@ class ScanRelease:
             self.statistics["categories"] = CategoryCounts(self._blocks)
         self._plan_sketches(look, rng)
         for part in self.parts.values():
-            part.prepare("auto", "block", weighted=weighted, n_rows=n_rows)
+            part.prepare("auto", "block", weighted=weighted, n_rows=None)
 
     def _plan_numbers(self, look: Survey) -> None:
         budget, places, shares = self._budget, self._places, self._shares
@@ -110,6 +109,7 @@ class ScanRelease:
         medians = np.array([one.median for one in profiles])[:, None]
         about = medians + abs(spans - medians).max(axis=1, keepdims=True) * [-1, 1]
         self._profiles = profiles
+        self._narrowed = self._narrowings(MEANS, ranges) + self._narrowings("deviations", about)
         self.statistics = {
             "counts": counting,
             "histograms": Histograms("histograms", places, edges),
@@ -118,6 +118,15 @@ class ScanRelease:
         }
         if "medians" in shares:
             self.statistics["medians"] = Sides("medians", places, self._each("pivot"))
+
+    def _narrowings(self, purpose: str, ranges: np.ndarray) -> tuple[Narrowing, ...]:
+        """Those of the columns' `ranges` that can clip a value which the bounds allow."""
+        names = None if self._layout is None else self._layout.column_names
+        return tuple(
+            Narrowing(names[place] if names else str(place), purpose, float(low), float(high))
+            for place, own, (low, high) in zip(self._places, self._profiles, ranges, strict=True)
+            if low > own.low or high < own.high
+        )
 
     def _each(self, name: str) -> np.ndarray:
         return np.array([getattr(profile, name) for profile in self._profiles], np.float64)
@@ -157,7 +166,6 @@ class ScanRelease:
         self,
         groups: Sequence[Sequence[Exact]],
         pooled: Mapping[str, Sequence[Exact]],
-        n_seen: int,
         max_weight: float | None,
     ) -> tuple[NoisyColumns, dict[str, Sketch], Receipt]:
         """Charge the ledger, and only then add the noise, to each group's sums and each part's."""
@@ -168,7 +176,7 @@ class ScanRelease:
             exact = [group[at] for group in groups]
             noisy, noise = budget.release(statistic, exact, self._shares[name])
             sums[name], noises[name] = unit * noisy, unit * noise
-        sketches = {kind: p.finish([pooled[kind]], n_seen)[0] for kind, p in self.parts.items()}
+        sketches = {kind: p.finish([pooled[kind]], None)[0] for kind, p in self.parts.items()}
         receipt = Receipt(
             privacy.epsilon,
             privacy.delta,
@@ -181,6 +189,7 @@ class ScanRelease:
             max_weight=max_weight,
             release=self._charge.name,
             max_rows=privacy.max_rows,
+            narrowed=self._narrowed,
         )
         # Every map rests on the survey of the columns, so one that is reused costs the whole scan.
         cost = MapCost(privacy.epsilon, privacy.delta, *privacy._unit, self._charge.name)

@@ -231,12 +231,13 @@ def _is_sorted(array: da.Array) -> bool:
     return any(_SORTS.search(str(key)) for key in array.__dask_graph__())
 
 
-def _check_shuffles(arrays: Sequence[da.Array]) -> None:
+def _check_shuffles(arrays: Sequence[da.Array], strict: bool) -> None:
     """Refuse rows that a shuffle has moved beside values that have no index to follow them by."""
     shuffled = [_order_array(array) for array in arrays]
     if not any(shuffled) or all(shuffled):
         return
-    if all(_is_sorted(array) for array, moved in zip(arrays, shuffled, strict=True) if moved):
+    moved = [array for array, is_moved in zip(arrays, shuffled, strict=True) if is_moved]
+    if not strict and all(map(_is_sorted, moved)):
         warn(
             "Some of the data and its labels, weights or targets come from a sorted dask frame, "
             "and the others do not. They line up only if no two rows have the same sort key. To "
@@ -251,16 +252,17 @@ def _check_shuffles(arrays: Sequence[da.Array]) -> None:
         )
 
 
-def in_step(arrays: Sequence[da.Array]) -> list[da.Array]:
+def in_step(arrays: Sequence[da.Array], *, strict: bool = False) -> list[da.Array]:
     """The same arrays, with a row's entries in all of them taken from one computed partition.
 
-    The first is the data, and the others have something for each of its rows.
+    The first is the data, and the others have something for each of its rows. With `strict`,
+    arrays that line up only if a sort had no ties are refused.
     """
     if "dask.dataframe" not in sys.modules:
         return list(arrays)
     found = [_frame_layers(array) for array in arrays]
     if not all(found):
-        _check_shuffles(arrays)
+        _check_shuffles(arrays, strict)
     layers = {name: layer for some in found for name, layer in some.items()}
     if len({layer.plan for some in found for layer in some.values()}) <= 1:
         return list(arrays)

@@ -30,7 +30,7 @@ def scan_privately(
     rows = private.with_cap(rows, privacy, takes_gaps=True)
     pooled = Selection(max_weight or 1.0, privacy.groups, pooled=True)
     source = SurveyedRows(rows, pooled, private.read_guarded)
-    release.adapt(source, rng, weighted=max_weight is not None, n_rows=rows.n_rows)
+    release.adapt(source, rng, weighted=max_weight is not None)
 
     gathers = {
         kind: Gather(part.domain, list(part.statistics.values()), pooled)
@@ -45,7 +45,6 @@ def scan_privately(
     described, sketches, receipt = release.finish(
         [columns.of_group(found[_COLUMNS], place) for place in range(n_groups)],
         {kind: gather.of_group(found[kind], 0) for kind, gather in gathers.items()},
-        found[_COLUMNS].n_seen,
         max_weight,
     )
     name = None if privacy.groups is None else by or ""

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_sketch.core import html
-from dask_sketch.core.receipt import Receipt, guarantee
+from dask_sketch.core.receipt import MEANS, Receipt, guarantee
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
@@ -128,12 +128,23 @@ class PrivateScan(Scan):
             units = not name.startswith(_COUNTS)
             values = values.astype(np.int64) if name in _COUNTS else values
             variables |= coordinates.variables_of(values, self._layout, (GROUP,), name, units=units)
-        for note in self.notes:
+        for note in self._seen_clipping():
             warn(note)
         return self._finished(xr.Dataset(variables))
 
     @property
     def notes(self) -> list[str]:
+        """Sentences on the columns whose values were clipped inside the bounds, or may be."""
+        notes = self._seen_clipping()
+        if narrowed := [one.column for one in self._receipt.narrowed if one.purpose == MEANS]:
+            notes.append(
+                f"The bounds of {listed(narrowed)} were narrowed to the ranges on the receipt. "
+                "Remote values that are too few to show through the noise were clipped for the "
+                "means and models, and no error shows that."
+            )
+        return notes
+
+    def _seen_clipping(self) -> list[str]:
         """A sentence on any columns that plainly have values past the range of their mean."""
         if not (clipped := self._columns.clipped_places()):
             return []

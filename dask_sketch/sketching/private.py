@@ -21,6 +21,7 @@ from dask_sketch.io.inputs import matched_points
 from dask_sketch.privacy.release import Release
 from dask_sketch.privacy.terms import LabelledSide, NotSaved, Privacy
 from dask_sketch.rows.blocks import Rows
+from dask_sketch.rows.partitions import in_step
 from dask_sketch.sketching.gathering import Gather, Gathered, Selection
 from dask_sketch.sketching.options import Options
 from dask_sketch.sketching.persons import capped
@@ -129,6 +130,7 @@ def with_cap(rows: Rows, privacy: Privacy, *, takes_gaps: bool) -> Rows:
 
 
 def _check(rows: Rows, privacy: Privacy) -> None:
+    in_step(rows.arrays, strict=True)  # a row with another's label would escape its person's cap
     if rows.weights is not None and privacy.max_weight is None:
         raise ValueError(
             "Private weights need a public bound. Pass Privacy(..., max_weight=...), to which "

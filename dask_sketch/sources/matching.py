@@ -92,7 +92,8 @@ def in_row_order(values: Any, rows: Rows, name: str, private: bool = False) -> A
         return values if found is None else values[_places(found, index, name, private)]
     for dim in template.dims:
         if dim in values.indexes and (wanted := _labels(template, dim)) is not None:
-            values = _snapped(values, dim, wanted)
+            if not private:  # what counts as rounding depends on the other rows' labels
+                values = _snapped(values, dim, wanted)
             values = values.isel({dim: _places(values.indexes[dim], wanted, name, private)})
     return values
 

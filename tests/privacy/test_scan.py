@@ -225,3 +225,46 @@ def test_on_the_command_line(table, tmp_path):
     means = dsk.load(saved).describe()["mean"].sel(feature="age")
     np.testing.assert_allclose(means, [68.5, 38.5], atol=2)
     assert "two standard errors" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_the_receipt_tells_of_narrowed_bounds(rng, tmp_path):
+    rows = pd.DataFrame({"cost": rng.normal(size=20_000), "even": rng.uniform(-1e3, 1e3, 20_000)})
+    rows.loc[:2, "cost"] = 1e3  # too few to show through the noise
+    dsk.scan(rows, 1, privacy=dsk.Privacy(1.0, 1e-6, bounds=(-1e3, 1e3))).save(tmp_path / "s")
+    scan = dsk.load(tmp_path / "s")
+    (narrowed,) = (one for one in scan.privacy.narrowed if one.purpose != "deviations")
+    assert narrowed.column == "cost" and narrowed.high < 100
+    assert narrowed.high == pytest.approx(scan.describe().clip_high[0].item())
+    assert "'cost' to [" in str(scan.privacy) and "'cost' were narrowed" in scan.notes[-1]
+
+
+def test_models_count_only_the_listed_groups_when_rows_are_replaced(rng):
+    privacy = dsk.Privacy(20.0, 1e-6, bounds=(-5, 5), neighbors="replace", groups=[0])
+    scan = dsk.scan(rng.normal(size=(8000, 2)), 1, by=np.arange(8000) % 4, privacy=privacy)
+    assert scan.sketch.n_samples == pytest.approx(2000, rel=0.1)
+
+
+def test_labels_beside_a_sorted_frame_are_refused():
+    """Ties could give a row another person's label."""
+    frame = pd.DataFrame({"key": np.arange(400) % 40, "x": 1.0})
+    lazy = dd.from_pandas(frame, 4).set_index("key")
+    privacy = dsk.Privacy(1.0, bounds=(0, 4), max_rows=1)
+    with (
+        pytest.warns(dsk.SketchWarning, match="sort key"),
+        pytest.raises(ValueError, match="cannot be lined up"),
+    ):
+        dsk.scan(lazy.to_dask_array(lengths=True), person=np.arange(400), privacy=privacy)
+
+
+def test_labels_are_not_rounded_to_the_rows_coordinates():
+    """How far a label may be rounded depends on the other rows."""
+    depth = np.arange(1, 6) / 10
+    rows = xr.DataArray(np.ones((5, 2)), {"depth": depth}, ("depth", "band"))
+    by = xr.DataArray(np.zeros(5), {"depth": depth.astype(np.float32)})
+    with pytest.raises(ValueError, match="not on the data's coordinates"):
+        dsk.scan(rows, by=by, privacy=dsk.Privacy(1.0, bounds=(0, 1), groups=[0]))
+
+
+def test_like_is_refused_before_the_table_is_opened():
+    words = "scan absent.csv --like absent.zarr --epsilon 1 --bounds 0 1"
+    assert "--like is for exact scans" in CliRunner().invoke(main, words.split()).output
