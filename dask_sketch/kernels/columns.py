@@ -109,6 +109,7 @@ def add_dense(
 @kernel
 def add_sparse(
     entries: Entries,
+    order: np.ndarray,
     groups: np.ndarray,
     weights: np.ndarray,
     center: np.ndarray,
@@ -117,19 +118,24 @@ def add_sparse(
     sums: Sums,
     table: np.ndarray,
 ) -> None:
-    """As `add_dense`, for the stored values alone. Stored zeros are passed over, like the rest."""
+    """As `add_dense`, for the stored values alone. Stored zeros are passed over, like the rest.
+
+    Rows are taken in this `order`, which should keep each group's sums in the cache for a while.
+    """
     origin, offsets, squares, low, high = borrowed(sums)
     starts, columns, values = borrowed(entries)
     n_buckets = table.shape[2] - EXTRA_SLOTS
-    for i in range(len(starts) - 1):
-        group = groups[i] if groups.size else 0
+    half, farthest = np.float32(n_buckets / 2), np.float32(_FARTHEST)
+    for i in order:
+        group = groups[i]
         weight = weights[i] if weights.size else 1.0
         for at in range(starts[i], starts[i + 1]):
             j, value = columns[at], values[at]
             if not abs(value) < limit:
                 table[group, j, n_buckets + 1] += table.dtype.type(weight)
             elif value != 0:
-                bucket = simd.first(_buckets(splat((value - center[j]) * gain[j]), n_buckets))
+                u = max(min(np.float32((value - center[j]) * gain[j]), farthest), -farthest)
+                bucket = u / (np.float32(1) + abs(u)) * half + half
                 table[group, j, np.int32(bucket)] += table.dtype.type(weight)
                 offset = value - origin[group, j]
                 offsets[group, j] += weight * offset

@@ -20,6 +20,8 @@ from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 from dask_sketch.scanning.buckets import Buckets
 
 NONZERO, ZERO, MISSING = range(3)  # along the last axis of `ColumnStats.counts`
+# Sparse rows get this many times fewer counts, or clearing and adding tables would be all the work.
+_SPARSE_THRIFT = 8
 _SMALL_TABLE = 2**20  # counts. Larger tables are kept in 16 bits for as long as they fit
 
 
@@ -262,8 +264,10 @@ class ColumnReducer(Reducer):
         values, weights, n_columns = block.values, block.weights, block.values.shape[1]
         codes, labels = group_codes(block.groups, len(block))
         check_size(len(labels), n_columns)
-        n_buckets = self.buckets.count_for(len(labels))
-        sweep = _sweep_sparse if scipy.sparse.issparse(values) else _sweep_dense
+        if scipy.sparse.issparse(values):
+            sweep, n_buckets = _sweep_sparse, self.buckets.count_for(len(labels) * _SPARSE_THRIFT)
+        else:
+            sweep, n_buckets = _sweep_dense, self.buckets.count_for(len(labels))
         table, low, high, spread = sweep(
             values, codes, len(labels), weights, self.buckets, n_buckets
         )
@@ -384,6 +388,7 @@ def _sweep_sparse(
     sums, rows = _empty_sums(np.tile(buckets.center, (n_groups, 1))), csr.canonical(values)
     kernels.add_sparse(
         csr.Entries.of(rows),
+        np.argsort(codes, kind="stable"),
         read_only(codes.astype(np.int64)),
         read_only(np.empty(0) if weights is None else weights),
         read_only(buckets.center),
