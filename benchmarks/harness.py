@@ -51,12 +51,17 @@ def in_process(module: str, *arguments: object) -> tuple[str, int]:
     return output, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def publish(page: str, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """Print a table, and put it between `<!-- name -->` and `<!-- /name -->` in `page`."""
+def show(name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Print a table, and give its Markdown."""
     lines = [header, ["---"] * len(header), *rows]
     table = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
     print(f"\n{name}\n{table}", flush=True)
-    path = ROOT / page
+    return table
+
+
+def publish(page: str, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a table, and put it between `<!-- name -->` and `<!-- /name -->` in `page`."""
+    table, path = show(name, header, rows), ROOT / page
     pattern = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- /{re.escape(name)} -->)", re.S)
     text, count = pattern.subn(lambda found: found[1] + table + found[2], path.read_text())
     if count != 1:

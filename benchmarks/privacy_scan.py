@@ -11,7 +11,7 @@ import pandas as pd
 
 import dask_sketch as dsk
 from benchmarks.datasets import DATA
-from benchmarks.harness import publish
+from benchmarks.harness import show
 
 EPSILON, DELTA = 1.0, 1e-6
 RELEASES = {"close": 200, "ten times as wide": 30}
@@ -220,9 +220,9 @@ def main() -> None:
         for line in compare(table, bounds, RELEASES[name])
     ]
     header = ["Bounds", "Question", "Share", "Error", "OpenDP's error", "Covered"]
-    publish("docs/private-scans.md", "privacy-scan", header, lines)
+    show("privacy-scan", header, lines)
     header = ["Rows from", "Single columns", "Pairs"]
-    publish("docs/private-scans.md", "privacy-synthetic", header, synthetic(table.dropna()))
+    show("privacy-synthetic", header, synthetic(table.dropna()))
 
 
 if __name__ == "__main__":

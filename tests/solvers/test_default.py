@@ -211,8 +211,7 @@ def test_loss_curve_defaults_and_refusals(blobs, tmp_path):
     for ks, error in ([], ValueError), ([0], ValueError), (5, TypeError), ([1.5], TypeError):
         with pytest.raises(error, match="ks"):
             dsk.loss_curve(sketch, ks)
-    with pytest.raises(TypeError, match="needs a Sketch"):
-        dsk.loss_curve(blobs[0])
+    assert dsk.loss_curve(blobs[0], [4])[4] == pytest.approx(5, rel=0.05)
 
 
 @pytest.mark.usefixtures("seeded_noise")
