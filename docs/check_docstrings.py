@@ -34,7 +34,10 @@ def public() -> Iterator[tuple[str, set[str]]]:
         if inspect.ismodule(item):
             yield from ((f"{item.__name__}.{inner}", set()) for inner in item.__all__)
             continue
-        yield name, {"PR01"} if item is dsk.Sketch else set()  # users never call its constructor
+        yield (
+            name,
+            {"PR01"} if item in (dsk.Sketch, dsk.Scan) else set(),
+        )  # users never make one
         if inspect.isclass(item):
             yield from members(name, item)
 

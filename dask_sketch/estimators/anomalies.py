@@ -214,11 +214,11 @@ class GroupReducer(Reducer):
 class _LabelledPass(Pass):
     """A pass in which a row with no group counts as a row with a gap."""
 
-    def __call__(self, block: Block) -> Summaries:
+    def __call__(self, block: Block, chunk_of_row: np.ndarray | None = None) -> Summaries:
         if block.groups is not None and (unlabelled := pd.isna(block.groups)).any():
             weights = 1.0 if block.weights is None else block.weights
             block = replace(block, weights=np.where(unlabelled, np.nan, weights))
-        return super().__call__(block)
+        return super().__call__(block, chunk_of_row)
 
 
 @dataclass

@@ -83,7 +83,7 @@ class FieldEstimator(SketchEstimator):
     def _keep_fields(self, means: GroupMeans | None) -> None:
         """Set the weights and the groups' means, once `sketch_` is set."""
         for name in "feature_weights_", "groups_", "group_means_":
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if (weights := self._weights_for(self.sketch_)) is not None:
             self.feature_weights_ = weights
         if means is not None:
@@ -135,8 +135,9 @@ class FieldEstimator(SketchEstimator):
             found = _of_anomalies(found, moments, k, rng, missing)
         if self.feature_weights is None:
             return found, moments and moments.means
-        variance = found.sketch._moments.variance if moments is None else moments.variance
-        factors = weighted_factors(found.factors, self._weights_for(found.sketch), variance)
+        spread = found.sketch._moments if moments is None else moments
+        assert spread is not None
+        factors = weighted_factors(found.factors, self._weights_for(found.sketch), spread.variance)
         return replace(found, factors=factors), moments and moments.means
 
     @property

@@ -231,7 +231,7 @@ class GaussianMixture(DensityMixin, FieldEstimator):
         order = slice(None) if keeps_order else np.argsort(-model.weights, kind="stable")
         self._keep(sketch)
         self._keep_fields(means)
-        vars(self).pop("scale_", None)
+        self.__dict__.pop("scale_", None)
         if (roots := self._roots(sketch)) is not None:
             self.scale_ = 1 / roots
         self.weights_, self.means_ = model.weights[order], model.means[order]

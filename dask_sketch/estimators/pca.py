@@ -409,7 +409,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         wanted, features = self._sketching(rows, order, method, final=True), None
         if self.clip is not None:
             clipping = Clipping.of(rows, self.clip, self.missing)
-            rows, self.clip_bounds_, self.scale_ = clipping.rows, clipping.bounds, clipping.scale
+            rows, self.clip_bounds_ = clipping.rows, clipping.bounds
+            self.scale_: np.ndarray | None = clipping.scale
             features = clipping.exact_features(k, wanted["kind"], wanted["size"], self.missing)
             wanted["size"] = wanted["size"] if features is None else None
         asked = request(k=k, operator="auto", radii="auto", **wanted)
@@ -472,7 +473,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         self._set(result, found, "exact", 1, kept.group_means)
         if self.rotation is not None:
             scores = (scores / self._subspace.score_units.T) @ self.rotation_matrix_
-        self.autocorrelation_ = autocorrelation(scores, kept.positions)
+        self.autocorrelation_: np.ndarray | None = autocorrelation(scores, kept.positions)
         return self
 
     def _measure_persistence(self, runs: list[Block]) -> None:
@@ -480,7 +481,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         if runs:
             block = joined(runs)
             scores = self._task("project", self.n_components_)(block)
-            self.autocorrelation_ = autocorrelation(scores, block.positions())
+            self.autocorrelation_: np.ndarray | None = autocorrelation(scores, block.positions())
 
     def _decode(self, result: Sketch, order: Order) -> Components:
         rng, weights = generator(self.random_state), self._weights_for(result)
@@ -507,7 +508,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
             warn_if_raw(self._layout, found.mean, self.var_, result.n_samples)
         self.components_, self.explained_variance_ = found.directions, found.variances
         for name in "rotation_matrix_", "unrotated_components_", "unrotated_variance_":
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if self.rotation is not None:
             rotated = varimax(found.directions, found.variances)
             self.unrotated_components_, self.unrotated_variance_ = found.directions, found.variances
@@ -519,7 +520,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         self.method_ = "exact" if method == "exact" else found.method
         self.n_components_ = self._n_features_out = len(found.variances)
         self.n_passes_ = int(n_passes)
-        self.autocorrelation_: np.ndarray | None = None
+        self.autocorrelation_ = None
         return self
 
     def transform(self, X: Data) -> Any:

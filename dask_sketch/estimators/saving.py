@@ -1,7 +1,6 @@
 """A fitted model as a saved file: its parameters, its fitted arrays and its sketch."""
 
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,8 +25,6 @@ def _plain(value: Any) -> Any:
     """A parameter as JSON. A generator or a `Privacy` belongs to the run, and becomes None."""
     if isinstance(value, np.generic):
         return value.item()
-    if isinstance(value, Mapping):  # categories
-        return {one.name: list(one.declared) for one in declared(value)}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value if isinstance(value, numbers.Real | str) else None
@@ -73,9 +70,12 @@ def to_record(model: Any) -> Record:
     parameters = model.get_params(deep=False)
     if not isinstance(parameters.get("feature_weights", ""), str):
         parameters["feature_weights"] = None  # the fitted weights stand for them
+    plain = {name: _plain(value) for name, value in parameters.items()}
+    if categories := parameters.get("categories"):
+        plain["categories"] = {one.name: list(one.declared) for one in declared(categories)}
     attrs = {
         "estimator": kind,
-        "parameters": {name: _plain(value) for name, value in parameters.items()},
+        "parameters": plain,
         "fitted": {name: _plain(value) for name, value in fitted.items() if name not in arrays},
     }
     return Record("model", attrs, arrays).with_part("sketch", model.sketch_._to_record())

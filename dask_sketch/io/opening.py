@@ -131,7 +131,7 @@ def _with_id_column(options: ReadOptions) -> ReadOptions:
     return replace(options, columns=columns, text=replace(options.text, id_column=name))
 
 
-def _indexed(data: Any, options: ReadOptions, place: Location) -> Any:
+def _indexed(data: Any, options: ReadOptions, place: Location | str) -> Any:
     if options.id_column is None:
         return with_ids(data) if options.find_ids else data
     if tables.named([data.index.name or ""], options.id_column):
@@ -226,7 +226,8 @@ def open_path(path: Any, options: ReadOptions, storage_options: dict[str, Any] |
         raise ValueError("var or columns is empty. Name at least one, or leave it out.")
     options = replace(_with_id_column(options), storage_options=storage_options)
     if not is_paths(path):
-        return _read_object(path, options)
+        data = _read_object(path, options)
+        return _indexed(data, options, f"this {type(path).__name__}")
     places = expand(path, storage_options)
     data = _indexed(_read_all(places, options), options, places[0])
     if isinstance(data, pd.DataFrame):

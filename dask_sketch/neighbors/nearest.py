@@ -176,11 +176,11 @@ class NearestNeighbors(FittedColumns):
         """
         check_is_fitted(self)
         record, parts = saving.to_records(self._index)
-        is_number = isinstance(self.random_state, int | np.integer)
+        seed = self.random_state
         parameters = self.get_params() | {
             "n_neighbors": check_count("n_neighbors", self.n_neighbors),
             "recall": self._checked_recall(),
-            "random_state": int(self.random_state) if is_number else None,
+            "random_state": int(seed) if isinstance(seed, int | np.integer) else None,
         }
         attrs = {**record.attrs, "parameters": parameters, "n_columns": self.n_features_in_}
         layout = None if self._layout is None else self._layout.to_record()

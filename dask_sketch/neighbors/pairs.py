@@ -57,7 +57,7 @@ def close_pairs(
         # Rows that are all alike stay in one cell, where each soon has all that it wants.
         router = table.cells(rng, finest=square / 4)
         table, sizes = table.routed(router)
-        plan = _plan(table, router, sizes, threshold, recall, n_lookers, rng)
+        plan = _plan(table, router, sizes, threshold, recall, int(n_lookers), rng)
     if plan is None:
         found = Join(table, table, most).all_pairs(run)
     else:

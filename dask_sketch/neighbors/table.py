@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -50,7 +51,8 @@ class Part:
         held = {name: getattr(self, name) for name in ("rows", "routes", "labels")}
         held = {name: handle for name, handle in held.items() if handle is not None}
         handles = scratch.put(handle.load() for handle in held.values())
-        return replace(self, **dict(zip(held, handles, strict=True)))
+        moved: dict[str, Any] = dict(zip(held, handles, strict=True))
+        return replace(self, **moved)
 
 
 def size_of(values: Values) -> int:

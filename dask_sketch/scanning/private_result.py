@@ -122,7 +122,8 @@ class PrivateScan(Scan):
             `mean_error`. `min` and `max` are NaN. Values were clipped to `clip_low` and
             `clip_high` for the mean. With weights, every count is a total weight.
         """
-        found, variables = self._columns.describe(), {}
+        found = self._columns.describe()
+        variables: dict[Any, Any] = {}
         found["min"] = found["max"] = np.full(found["mean"].shape, np.nan)
         for name, values in found.items():
             units = not name.startswith(_COUNTS)

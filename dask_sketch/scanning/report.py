@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -22,7 +23,7 @@ _MOST_VARIABLES, _MOST_TEXTS, _MOST_GROUPS, _ODD_ROWS = 8, 30, 24, 5
 _SEARCHED_ROWS = 4096  # for the oddest
 
 
-def _row_of(figures: list[str]) -> str:
+def _row_of(figures: Iterable[str]) -> str:
     return f'<div style="display:flex;flex-wrap:wrap;gap:8px 14px">{"".join(figures)}</div>'
 
 
@@ -108,9 +109,8 @@ def _variable_section(view: Overview, layout: Layout, variable: Variable, start:
             continue
         if len(drawn) == 1:
             title = f"{name}: {number(known.min())} to {number(known.max())}"
-            figures.append(
-                _figure(title, pictures.line(values), *map(_label, axes[drawn[0]][[0, -1]]))
-            )
+            first, last = map(_label, axes[drawn[0]][[0, -1]])
+            figures.append(_figure(title, pictures.line(values), first, last))
             continue
         low, high = np.quantile(known, [0.01, 0.99], method="nearest")
         low, high = (low, high) if low < high else (known.min(), known.max())

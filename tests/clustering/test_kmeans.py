@@ -104,7 +104,8 @@ def test_a_coreset_has_the_loss_of_the_rows_however_they_are_cut(rng):
             Coreset.of(plan, rows[at], weights[at], labels[at], squares[at], at)
             for at in np.array_split(positions, n_parts)
         ]
-        return sum(parts[1:], parts[0]).points()[0]
+        found, _ = sum(parts[1:], parts[0]).drawn()
+        return Points(found.rows, found.weights)
 
     whole, cut = drawn(1), drawn(37)
     np.testing.assert_array_equal(whole.values, cut.values)

@@ -38,11 +38,13 @@ def test_ctrl_c_cancels_the_work_on_the_cluster(blobs, client):
         lambda chunk: time.sleep(0.2) or chunk, meta=np.empty((0, 0))
     )
 
-    def n_tasks():
-        return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+    def tasks():
+        return client.run_on_scheduler(lambda dask_scheduler: set(map(str, dask_scheduler.tasks)))
+
+    others = tasks()  # the cluster is shared with other tests
 
     def interrupt():
-        while not n_tasks():
+        while not tasks() - others:
             time.sleep(0.05)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
@@ -52,10 +54,10 @@ def test_ctrl_c_cancels_the_work_on_the_cluster(blobs, client):
         dsk.sketch(slow, features=features)
     signal.signal(signal.SIGINT, previous)
     deadline = time.monotonic() + 20
-    while n_tasks() and time.monotonic() < deadline:
+    while tasks() - others and time.monotonic() < deadline:
         time.sleep(0.05)
     assert traceback.tb is not None
-    assert n_tasks() == 0
+    assert tasks() - others == set()
 
 
 @pytest.mark.filterwarnings("error:Sending large graph")

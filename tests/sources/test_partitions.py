@@ -110,6 +110,8 @@ def test_each_shuffle_of_a_cluster(client, model, method):
         frame = joined().sort_values("site")
         assert_group_means(frame[FEATURES], visits(), weights=frame.w, by=frame.arm)
         assert_group_means(frame[FEATURES].values, visits(), weights=frame.w.values, by=frame.arm)
+        # On Python 3.11, dask deadlocks when a scheduler in this process meets `assign` on a sort.
+        frame = joined().shuffle("site")
         labelled = frame.assign(label=model.predict(frame))[["arm", "label"]].compute()
     assert len(labelled) == N and (labelled.arm == labelled.label).all()
 

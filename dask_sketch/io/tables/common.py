@@ -98,7 +98,7 @@ def loosely_among(name: str, known: Sequence[Any]) -> bool:
     return len(_called(known, name)) == 1
 
 
-def match_columns(known: Sequence[Any], asked: Sequence[str] | None, place: Location) -> dict:
+def match_columns(known: Sequence[Any], asked: Sequence[str] | None, place: Location | str) -> dict:
     """From each column to read to its name in the result. Case and spacing may differ."""
     if asked is None:
         return {name: name for name in known}
