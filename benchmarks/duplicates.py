@@ -19,7 +19,7 @@ from sklearn.feature_extraction.text import CountVectorizer
 
 import dask_sketch as dsk
 from benchmarks.datasets import DATA, real
-from benchmarks.harness import WORK, publish, race, timed
+from benchmarks.harness import WORK, publish, race, show, timed
 
 PAGE = "docs/duplicates.md"
 HASHES = 128
@@ -187,11 +187,8 @@ def cluster(n_partitions: int = 50) -> None:
         f"{seconds:.0f} s",
         f"{peak / 1e6:.0f} MB",
     )
-    publish(
-        PAGE,
-        "cluster",
-        ["Texts", "Dropped", "Wrong", "Workers' CPU time", "A worker's peak"],
-        [figures],
+    show(
+        "cluster", ["Texts", "Dropped", "Wrong", "Workers' CPU time", "A worker's peak"], [figures]
     )
 
 
