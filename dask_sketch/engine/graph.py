@@ -116,7 +116,8 @@ class Reduction:
         step = 2 ** int(math.log2(len(parts) / wanted))  # so merges pair up as in one tree
         groups = (parts[start : start + step] for start in range(0, len(parts), step))
         pieces = [self._tree(group) for group in groups]
-        with closing(run.on_cluster(pieces, label)) as arrivals:
+        in_order = self._streamed is not None and self._fuse
+        with closing(run.on_cluster(pieces, label, in_order=in_order)) as arrivals:
             return as_they_come(self._merge, len(pieces), arrivals)
 
 

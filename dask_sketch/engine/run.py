@@ -47,10 +47,13 @@ def _outside_the_thread_pool() -> AbstractContextManager:
     return distributed.worker_client() if dask_internals.on_a_worker() else nullcontext()
 
 
-def on_cluster(lazies: Sequence[Any], label: str) -> Generator[tuple[int, Any], None, None]:
+def on_cluster(
+    lazies: Sequence[Any], label: str, *, in_order: bool = False
+) -> Generator[tuple[int, Any], None, None]:
     """The number and the value of each, as it is ready. The cluster then forgets it.
 
-    Close the generator to cancel the rest.
+    Close the generator to cancel the rest. With `in_order`, each is a graph of its own that goes
+    before the later ones, so that few are half done at once. They should then share no work.
     """
     import distributed
 
@@ -60,7 +63,10 @@ def on_cluster(lazies: Sequence[Any], label: str) -> Generator[tuple[int, Any], 
     ready: queue.SimpleQueue[int] = queue.SimpleQueue()
     with progress.progress(label) as report, _outside_the_thread_pool():
         with distributed.span(f"dask-sketch {label}") as span:
-            pending = dict(enumerate(client.compute(list(lazies))))
+            if in_order:
+                pending = {at: client.compute(one, priority=-at) for at, one in enumerate(lazies)}
+            else:
+                pending = dict(enumerate(client.compute(list(lazies))))
         try:
             for number in pending:
                 pending[number].add_done_callback(lambda _, number=number: ready.put(number))
