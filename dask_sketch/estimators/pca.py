@@ -481,7 +481,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         if runs:
             block = joined(runs)
             scores = self._task("project", self.n_components_)(block)
-            self.autocorrelation_: np.ndarray | None = autocorrelation(scores, block.positions())
+            self.autocorrelation_ = autocorrelation(scores, block.positions())
 
     def _decode(self, result: Sketch, order: Order) -> Components:
         rng, weights = generator(self.random_state), self._weights_for(result)
