@@ -13,7 +13,7 @@ import pandas as pd
 from dask_sketch.errors import warn
 from dask_sketch.features.categories import Category
 from dask_sketch.features.layout import Layout
-from dask_sketch.rows.blocks import Rows
+from dask_sketch.rows.blocks import Rows, check_dask
 from dask_sketch.rows.partitions import (
     Convert,
     Match,
@@ -229,6 +229,7 @@ def open_frame(
 
     With `annotations`, its index and its text come along.
     """
+    check_dask()
     in_memory = isinstance(frame, pd.DataFrame | pd.Series)
     wrap = partial(_wrap, frame)
     if not numeric:
