@@ -67,3 +67,13 @@ def publish(page: str, name: str, header: Sequence[str], rows: Sequence[Sequence
     if count != 1:
         raise LookupError(f"{page} needs one pair of <!-- {name} --> markers.")
     path.write_text(text)
+
+
+def run_parts(parts: Sequence[Callable[[], None]], names: Sequence[str]) -> None:
+    """Run the parts that are named, or all if none is. One whose data is absent is skipped."""
+    for part in parts:
+        if not names or part.__name__ in names:
+            try:
+                part()
+            except FileNotFoundError as error:
+                print(f"Skipping {part.__name__}: {error}")

@@ -17,7 +17,7 @@ import zarr
 
 import dask_sketch as dsk
 from benchmarks import datasets
-from benchmarks.harness import WORK, publish, timed
+from benchmarks.harness import WORK, publish, run_parts, timed
 
 PAGE = "docs/neighbors.md"
 K = 15
@@ -310,12 +310,7 @@ def spectral() -> None:
 def main(*names: str) -> None:
     WORK.mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", module="sklearn|pynndescent|scanpy")
-    for part in descent, others, scale, leiden, spectral:
-        if not names or part.__name__ in names:
-            try:
-                part()
-            except FileNotFoundError as error:
-                print(f"Skipping {part.__name__}: {error}")
+    run_parts([descent, others, scale, leiden, spectral], names)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import dask_sketch as dsk
 from benchmarks import datasets
-from benchmarks.harness import WORK, in_process, publish, timed
+from benchmarks.harness import WORK, in_process, publish, run_parts, timed
 
 PAGE = "docs/pca.md"
 SEEDS = range(5)
@@ -183,12 +183,7 @@ def main(*names: str) -> None:
     WORK.mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", module="xeofs|dask")
     # A child's peak memory starts from its parent's, so `wide` goes first.
-    for part in wide, fashion, eofs:
-        if not names or part.__name__ in names:
-            try:
-                part()
-            except FileNotFoundError as error:
-                print(f"Skipping {part.__name__}: {error}")
+    run_parts([wide, fashion, eofs], names)
 
 
 if __name__ == "__main__":

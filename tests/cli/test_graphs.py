@@ -1,13 +1,10 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from click.testing import CliRunner
 from scipy.spatial.distance import cdist
 
-from dask_sketch.cli import main
+from tests.cli.running import facts, run
 
 BLOBS = np.arange(60) % 3
 ROWS = 20 * np.eye(3)[BLOBS] + np.random.default_rng(0).normal(size=(60, 3))
@@ -18,16 +15,6 @@ IDS = np.array([f"{i:03}" for i in range(60)])
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pd.DataFrame({"id": IDS, "embedding": list(ROWS)}).to_parquet("docs.parquet")
-
-
-def run(line):
-    return CliRunner().invoke(main, line.split())
-
-
-def facts(line):
-    result = run(f"{line} --json")
-    assert result.exit_code == 0, result.output
-    return json.loads(result.stdout)
 
 
 def test_the_graph_and_then_queries_of_its_saved_index():

@@ -1,16 +1,14 @@
 import gzip
-import json
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from click.testing import CliRunner
 
 import dask_sketch as dsk
-from dask_sketch.cli import main
 from dask_sketch.io.tables import common as tables
+from tests.cli.running import facts, run
 
 WORDS = [f"été{i}" for i in range(25)]
 TEXTS = [" ".join(WORDS[:24]), "something, quite else", " ".join(WORDS).upper(), "and a fourth"]
@@ -21,16 +19,6 @@ PAIR = {"left": 0, "right": 2, "similarity": 20 / 21}
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def run(line):
-    return CliRunner().invoke(main, line.split())
-
-
-def facts(line):
-    result = run(f"{line} --json")
-    assert result.exit_code == 0, result.output
-    return json.loads(result.stdout)
 
 
 def test_project_writes_what_the_library_gives(rng):
