@@ -19,7 +19,7 @@ from sklearn.feature_extraction.text import CountVectorizer
 
 import dask_sketch as dsk
 from benchmarks.datasets import DATA, real
-from benchmarks.harness import WORK, publish, race, show, timed
+from benchmarks.harness import WORK, publish, race, run_parts, show, timed, workers_peak
 
 PAGE = "docs/duplicates.md"
 HASHES = 128
@@ -159,11 +159,6 @@ def partition(number: int) -> pd.Series:
     return pd.Series(texts, range(first, first + PARTITION), "string[pyarrow]", "text")
 
 
-def peak_bytes(dask_worker) -> int:
-    """The most resident memory that the worker's own monitor has sampled."""
-    return max(dask_worker.monitor.quantities["memory"])
-
-
 def cluster(n_partitions: int = 50) -> None:
     from distributed import Client
 
@@ -178,7 +173,7 @@ def cluster(n_partitions: int = 50) -> None:
         texts = dd.read_parquet(path)["text"]
         keep = dsk.deduplicate(texts, 0.8).compute()
         seconds = sum(client.run(time.process_time).values())
-        peak = max(client.run(peak_bytes).values())
+        peak = workers_peak(client)
     wrong = (keep != (keep.index % 10 != 1)).sum()
     figures = (
         f"{len(keep):,}",
@@ -233,14 +228,8 @@ def containment() -> None:
     publish(PAGE, "containment", ["Items found", "Other pairs", "Time"], [figures])
 
 
-def main(*parts: str) -> None:
-    for part in variance, scaling, containment, embeddings, cluster, recall, speed:
-        if parts and part.__name__ not in parts:
-            continue
-        if part in (recall, speed) and not (DATA / "licences.jsonl.gz").exists():
-            print(f"Skipped {part.__name__}: licences.jsonl.gz is not in DASK_SKETCH_DATA.")
-        else:
-            part()
+def main(*names: str) -> None:
+    run_parts([variance, scaling, containment, embeddings, cluster, recall, speed], names)
 
 
 if __name__ == "__main__":

@@ -51,6 +51,17 @@ def in_process(module: str, *arguments: object) -> tuple[str, int]:
     return output, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
+def workers_peak(client: Any) -> int:
+    """The most resident memory that any living worker has held, in bytes. It needs Linux."""
+
+    # `getrusage` would include the peak of the process that started the worker.
+    def peak() -> int:
+        status = Path("/proc/self/status").read_text()
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+
+    return max(client.run(peak).values())
+
+
 def show(name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """Print a table, and give its Markdown."""
     lines = [header, ["---"] * len(header), *rows]

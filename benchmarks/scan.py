@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 
 import dask_sketch as dsk
 from benchmarks import datasets
-from benchmarks.harness import WORK, in_process, publish, race, timed
+from benchmarks.harness import WORK, in_process, publish, race, timed, workers_peak
 
 PAGE = "docs/scan-methods.md"
 LEVELS = [0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999]
@@ -152,18 +152,13 @@ def grid_archive(n_steps=10_000, n_cells=100_000, chunk=40):
     return path
 
 
-def _peak_bytes():
-    with open("/proc/self/status") as status:
-        return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-
-
 def grid():
     from distributed import Client
 
     path = grid_archive()
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", memory_limit=None) as client:
         seconds, found = timed(lambda: dsk.scan(path, random_state=0).quantile(0.9).values)
-        peak = max(client.run(_peak_bytes).values())
+        peak = workers_peak(client)
     by_cell, errors = np.ascontiguousarray(zarr.open_array(path)[:].T), []
     for start in range(0, len(by_cell), 1000):
         cells = by_cell[start : start + 1000]
