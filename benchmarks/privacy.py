@@ -10,18 +10,13 @@ from sklearn.cluster import KMeans
 import dask_sketch as dsk
 from benchmarks import datasets, privacy_peer
 from benchmarks.harness import ROOT, publish
+from tests.privacy.clustered import loose_bounds
 
 EPSILONS = (0.03, 0.1, 0.3, 1.0, 3.0)
 SEEDS = 5
 OURS = {"δ = 1e-6": 1e-6, "δ = 0": 0.0}
 FOURIER = "Fourier, δ = 1e-6"
 PEER = "diffprivlib (δ = 0)"
-
-
-def loose_bounds(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Twice the range of each column."""
-    low, high = rows.min(axis=0), rows.max(axis=0)
-    return low - (high - low) / 2, high + (high - low) / 2
 
 
 def plot(panels: dict[str, dict[str, np.ndarray]], epsilons: tuple[float, ...], name: str) -> None:
@@ -84,7 +79,7 @@ def main() -> None:
         for name, curves in panels.items()
         for at, epsilon in enumerate(EPSILONS)
     ]
-    publish("docs/privacy.md", "privacy-kmeans", ["Data", "ε", *OURS, FOURIER, PEER], lines)
+    publish("docs/privacy-results.md", "privacy-kmeans", ["Data", "ε", *OURS, FOURIER, PEER], lines)
     plot(panels, EPSILONS, "privacy-kmeans.png")
 
 

@@ -50,7 +50,7 @@ def main() -> None:
         [epsilon, *(f"{v[at]:.3f}" if at < len(v) else late for v in curves.values())]
         for at, epsilon in enumerate(EPSILONS)
     ]
-    publish("docs/privacy.md", "privacy-pca", ["ε", *curves], lines)
+    publish("docs/privacy-results.md", "privacy-pca", ["ε", *curves], lines)
     plot({"PCA of Fashion-MNIST": curves}, EPSILONS, "privacy-pca.png")
 
 

@@ -6,7 +6,7 @@ import zarr
 import dask_sketch as dsk
 from benchmarks import datasets
 from benchmarks.harness import publish, race
-from benchmarks.privacy import loose_bounds
+from tests.privacy.clustered import loose_bounds
 
 K = 16
 READ = "`x.sum().compute()`"
@@ -35,7 +35,9 @@ def main() -> None:
         [name, f"{time:.2f}", f"{time / seconds[READ]:.2f}", losses.get(name, "")]
         for name, time in seconds.items()
     ]
-    publish("docs/privacy.md", "privacy-speed", ["", "Seconds", "Reads", "Relative loss"], lines)
+    publish(
+        "docs/privacy-results.md", "privacy-speed", ["", "Seconds", "Reads", "Relative loss"], lines
+    )
 
 
 if __name__ == "__main__":

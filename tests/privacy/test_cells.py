@@ -10,14 +10,13 @@ from matplotlib.figure import Figure
 from sklearn.cluster import KMeans
 
 import dask_sketch as dsk
-from benchmarks.datasets import gaussians, kmeans_loss
-from benchmarks.privacy import loose_bounds
-from benchmarks.privacy_checks import audit
 from dask_sketch.privacy import noise
 from dask_sketch.privacy.cells import Anchors, CellSums
 from dask_sketch.privacy.design import public_space
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.sketching.gathering import Gather
+from tests.privacy.checks import audit
+from tests.privacy.clustered import gaussians, kmeans_loss, loose_bounds
 
 WILD = [np.nan, np.inf, -np.inf, 1e308, -1e308, 1e149, 1e38, -1e20, 1e7, 5e-324, 0.0]
 

@@ -17,8 +17,8 @@ from scipy.special import expit
 from sklearn.base import clone
 
 import dask_sketch as dsk
-from benchmarks.privacy_checks import adaptive_delta, gaussian_delta, mixed_releases, true_epsilon
 from dask_sketch.core.receipt import Unit
+from tests.privacy.checks import adaptive_delta, gaussian_delta, mixed_releases, true_epsilon
 
 FEATURES = dsk.plan(100, 2, 1, 1.0, size=16).features(norm=5, random_state=0)
 ROWS = np.random.default_rng(0).normal(size=(100, 2))

@@ -9,9 +9,9 @@ from opendp import mod
 from scipy import stats
 
 import dask_sketch as dsk
-from benchmarks.privacy_checks import audit, noise_to_signal
 from dask_sketch.privacy import noise
 from dask_sketch.privacy.accounting import before_sampling, gaussian_mu
+from tests.privacy.checks import audit, noise_to_signal
 
 TRIALS = 2000
 

@@ -14,13 +14,13 @@ import xarray as xr
 from click.testing import CliRunner
 
 import dask_sketch as dsk
-from benchmarks.privacy_checks import STEPS, audit, routed
 from dask_sketch.cli import main
 from dask_sketch.estimators.clusters import of_unit_length
 from dask_sketch.io.inputs import open_rows
 from dask_sketch.privacy import noise
 from dask_sketch.sketching import private
 from dask_sketch.sketching.persons import capped
+from tests.privacy.checks import STEPS, audit, routed
 
 FEATURES = dsk.plan(100, 2, 1, 1.0, size=16).features(norm=5, random_state=0)
 FAINT = 1e9

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dask_sketch as dsk
-from benchmarks.datasets import gaussians
+from tests.privacy.clustered import gaussians
 
 
 @pytest.mark.parametrize(("epsilon", "delta"), [(0.3, 1e-6), (1.0, 0.0)])

@@ -15,8 +15,8 @@ import scipy.sparse
 import xarray as xr
 
 import dask_sketch as dsk
-from benchmarks.datasets import gaussians, kmeans_loss
 from dask_sketch.privacy import noise
+from tests.privacy.clustered import gaussians, kmeans_loss
 
 KINDS = ["fourier", "quantized", "quadratic", "covariance"]
 FAINT = 1e9  # an ε at which the noise is too small to see

@@ -8,13 +8,13 @@ import pytest
 import scipy.sparse
 
 import dask_sketch as dsk
-from benchmarks.datasets import gaussians
 from dask_sketch.io.inputs import open_rows
 from dask_sketch.privacy import survey
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.statistics import Count
 from dask_sketch.sketching.gathering import Selection
 from dask_sketch.sketching.surveying import SurveyedRows
+from tests.privacy.clustered import gaussians
 
 pytestmark = pytest.mark.usefixtures("seeded_noise")
 
