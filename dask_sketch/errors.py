@@ -4,8 +4,13 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+# The lists that `warn` adds its messages to: one for each `recorded_warnings` that is open.
+_RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 class SketchWarning(UserWarning):
@@ -37,7 +42,31 @@ def warn(message: str) -> None:
     level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
+    for messages in _RECORDS.get():
+        messages.append(message)
     warnings.warn(message, SketchWarning, stacklevel=level)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """A list of the messages that `warn` gets meanwhile. They are issued as usual too."""
+    messages: list[str] = []
+    token = _RECORDS.set((*_RECORDS.get(), messages))
+    try:
+        yield messages
+    finally:
+        _RECORDS.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Neither issue nor record a `SketchWarning`: for trials, and for work that is repeated."""
+    token = _RECORDS.set(())
+    try:
+        with warnings.catch_warnings(action="ignore", category=SketchWarning):
+            yield
+    finally:
+        _RECORDS.reset(token)
 
 
 def warn_unused(names: Collection[str], reason: str) -> None:

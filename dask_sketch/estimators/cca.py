@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, Self
@@ -13,8 +12,9 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import engine, limits
+from dask_sketch.core.findings import ShowsFindings
 from dask_sketch.engine.results import row_results
-from dask_sketch.errors import SketchWarning, check_choice, check_count, warn
+from dask_sketch.errors import check_choice, check_count, silenced, warn
 from dask_sketch.estimators.arguments import holds_sketches
 from dask_sketch.estimators.pca import PCA
 from dask_sketch.features.covariance import WHOLE_UP_TO
@@ -106,7 +106,9 @@ def _products(block: Block) -> np.ndarray:
     return values.T @ values
 
 
-class CCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable, BaseEstimator):
+class CCA(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable, ShowsFindings, BaseEstimator
+):
     """Pairs of patterns, one in each of two fields, whose scores vary together the most.
 
     Each field is read twice: for its principal components, and for the covariance of the two
@@ -266,8 +268,7 @@ class CCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable, BaseEstim
         elif isinstance(order, int):
             order = min(order, peek(data, sample_dims=self.sample_dims).n_columns)
         pca.set_params(n_components=order).fit(data)
-        with warnings.catch_warnings():  # the fit gave them
-            warnings.simplefilter("ignore", SketchWarning)
+        with silenced():  # the fit gave them
             return pca, pca.transform(data)
 
     def _used(self, pca: PCA, variances: np.ndarray) -> np.ndarray:

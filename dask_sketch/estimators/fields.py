@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine import dask_internals
-from dask_sketch.errors import SketchWarning
+from dask_sketch.errors import silenced
 from dask_sketch.estimators.anomalies import (
     GroupedRunner,
     GroupMeans,
@@ -194,7 +193,6 @@ def _of_anomalies(
 
 def light_sketch(rows: Rows, options: Options, layout: Layout | None) -> Sketch:
     """A sketch of plain `rows`, which are the columns in use of `layout`."""
-    with warnings.catch_warnings():  # the pass over the data gave them
-        warnings.simplefilter("ignore", SketchWarning)
+    with silenced():  # the pass over the data gave them
         result = sketch_plainly(rows, options)
     return Sketch(replace(result.features, layout=layout), result._totals)

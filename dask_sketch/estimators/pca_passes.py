@@ -1,7 +1,6 @@
 """What PCA reads: the size of its sketch, and further passes along the directions found so far."""
 
 import logging
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.errors import SketchWarning, warn
+from dask_sketch.errors import silenced, warn
 from dask_sketch.features.covariance import (
     PROBES_PER_COMPONENT,
     WHOLE_UP_TO,
@@ -96,8 +95,7 @@ def check_scale(result: Sketch) -> None:
 def sketch_again(rows: Rows, options: Options) -> Sketch:
     """A new sketch of the anomalies of rows that have been read, in the same columns."""
     _log.info("PCA is reading the rows again, to sketch their anomalies.")
-    with warnings.catch_warnings():  # the first pass gave them
-        warnings.simplefilter("ignore", SketchWarning)
+    with silenced():  # the first pass gave them
         return sketch_plainly(replace(rows, tall=options.maker._wants_tall_blocks), options)
 
 
@@ -116,8 +114,7 @@ def iterate(
     """
     for count in range(1, most + 1):
         _log.info("PCA is reading the rows again, to sharpen its components: pass %d.", count + 1)
-        with warnings.catch_warnings():  # the first pass gave them
-            warnings.simplefilter("ignore", SketchWarning)
+        with silenced():  # the first pass gave them
             result = read(features=_aimed(result, order, decode))
         before, found = found, decode(result, order)
         shared = min(len(before.variances), len(found.variances))

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from dask_sketch.core.findings import ShowsFindings
 from dask_sketch.features.layout import Layout
 from dask_sketch.io.inputs import open_rows
 from dask_sketch.rows.blocks import Rows
@@ -18,7 +19,7 @@ class HoldsRows(Protocol):
     def _rows_to_map(self, like: Layout | None) -> Rows: ...
 
 
-class FittedColumns(BaseEstimator):
+class FittedColumns(ShowsFindings, BaseEstimator):
     """The base of every estimator and transformer. Subclasses give `_layout`."""
 
     sample_dims: Any

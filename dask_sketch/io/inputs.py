@@ -4,7 +4,6 @@
 """
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ import xarray as xr
 import zarr
 
 from dask_sketch.core.loading import load
-from dask_sketch.errors import SketchWarning
+from dask_sketch.errors import silenced
 from dask_sketch.features.categories import Category, Declared, declared
 from dask_sketch.features.layout import Layout, are_places, names_of
 from dask_sketch.io.files.base import ReadOptions
@@ -212,8 +211,7 @@ def open_rows(
 
 def peek(data: Any, **options: Any) -> Rows:
     """`open_rows` without its warnings, which `sketch` is about to give."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SketchWarning)
+    with silenced():
         return open_rows(data, **options)
 
 

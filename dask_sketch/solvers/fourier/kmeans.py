@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_sketch.errors import SketchWarning, check_choice, check_count
+from dask_sketch.errors import check_choice, check_count, silenced
 from dask_sketch.features.base import Sketched
 from dask_sketch.solvers.fourier import diagnostics
 from dask_sketch.solvers.fourier.amp import amp
@@ -128,7 +127,7 @@ def _choose(measurements: Measurements, k: int, rng: np.random.Generator) -> tup
     noise = np.sqrt(2 * np.mean(measurements.noise - measurements.overtones))
     if k > 1 and left > noise and measurements.size < 4 * k * measurements.rank:
         # If it diverges the mixture stands, and the user need not hear of it.
-        with suppress(ValueError), warnings.catch_warnings(action="ignore", category=SketchWarning):
+        with suppress(ValueError), silenced():
             other = _DECODERS["amp"](measurements, k, rng)
             # Where both fit poorly, the mixture is the one that finds far rows.
             if diagnostics.root_mean_square(other.residual) < max(noise, left / 2):
