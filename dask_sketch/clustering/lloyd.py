@@ -29,6 +29,11 @@ class Objective:
     medians: bool = False
     cosine: bool = False
 
+    @property
+    def name(self) -> str:
+        """As the parameter `objective` has it."""
+        return "medians" if self.medians else "means"
+
     def losses(self, squares: np.ndarray, spreads: np.ndarray | None = None) -> np.ndarray:
         squares = squares if spreads is None else squares + spreads
         return np.sqrt(squares) if self.medians else squares

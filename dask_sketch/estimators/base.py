@@ -171,37 +171,16 @@ class SketchEstimator(Saveable, FittedColumns):
         rng: np.random.Generator,
         *,
         weights: Any,
-        standardize: bool,
-        size: Callable[[int], int] | None = None,
-        features: FeatureMap | None = None,
-        missing: Missing = "skip",
-        column_weights: np.ndarray | None = None,
-        run: Runner = run_pass,
+        **options: Any,
     ) -> Gathered:
-        """One pass, or none for a scan. `name` gave `k`.
-
-        `size` gives the size of the sketch from the number of columns.
-        """
+        """`gather`, with this model's parameters and checks."""
         if isinstance(X, Scan):
             self._check_scan(weights, None)
-            self._check_width(k, X.sketch.features.n_columns)
-            found = fitting.gathered(X, objective, standardize, missing)
-            check_order(k, name, X.n_samples)
-            fitting.check_sample(X, found, k)
-            return found
-        rows = open_rows(
-            X, sample_dims=self.sample_dims, weights=weights, categories=self.categories
-        )
-        if features is None:
-            check_order(k, name, rows.n_rows)
-        self._check_width(k, rows.n_columns)
-        options = light_options(rows, k, rng, standardize, missing, size, features)
-        takes_gaps, seed = options.missing == "available", int(rng.integers(2**63))
-        sample = SampleRequest(k, objective, takes_gaps, seed, rng.spawn(1)[0], column_weights)
-        result = sketch_and_sample(rows, options, sample, run)
-        if features is None:
-            check_order(k, name, result.sketch.n_samples)
-        return result
+        else:
+            X = open_rows(
+                X, sample_dims=self.sample_dims, weights=weights, categories=self.categories
+            )
+        return gather(X, k, name, objective, rng, self._check_width, **options)
 
     def _check_width(self, k: int, n_columns: int) -> None:
         """Refuse a model that would not fit in memory, before any row is read."""
@@ -330,6 +309,44 @@ class SketchEstimator(Saveable, FittedColumns):
             if dim in dataset.dims
             else dataset
         )
+
+
+def gather(
+    source: Scan | Rows,
+    k: int,
+    name: str,
+    objective: Objective,
+    rng: np.random.Generator,
+    check_width: Callable[[int, int], None],
+    *,
+    standardize: bool,
+    size: Callable[[int], int] | None = None,
+    features: FeatureMap | None = None,
+    missing: Missing = "skip",
+    column_weights: np.ndarray | None = None,
+    run: Runner = run_pass,
+) -> Gathered:
+    """A weighted sample for `k` clusters, and a sketch: from one pass, or from a scan.
+
+    `name` is the parameter that gave `k`. `check_width` may refuse `k` and the number of columns
+    before any row is read. `size` gives the size of the sketch from the number of columns.
+    """
+    if isinstance(source, Scan):
+        check_width(k, source.sketch.features.n_columns)
+        found = fitting.gathered(source, objective, standardize, missing)
+        check_order(k, name, source.n_samples)
+        fitting.check_sample(source, found, k)
+        return found
+    if features is None:
+        check_order(k, name, source.n_rows)
+    check_width(k, source.n_columns)
+    options = light_options(source, k, rng, standardize, missing, size, features)
+    takes_gaps, seed = options.missing == "available", int(rng.integers(2**63))
+    sample = SampleRequest(k, objective, takes_gaps, seed, rng.spawn(1)[0], column_weights)
+    result = sketch_and_sample(source, options, sample, run)
+    if features is None:
+        check_order(k, name, result.sketch.n_samples)
+    return result
 
 
 def light_options(

@@ -13,23 +13,26 @@ from scipy.optimize import linear_sum_assignment
 
 from dask_sketch import engine, limits
 from dask_sketch.clustering.centers import Centers, LloydSums
+from dask_sketch.clustering.gaps import AvailableCenters, descend, kmeans_with_gaps
 from dask_sketch.clustering.kmeans import Effort, kmeans
 from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.search import scaled
 from dask_sketch.clustering.seeding import draw
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.errors import check_count, warn
+from dask_sketch.errors import check_choice, check_count, warn
 from dask_sketch.features.space import Space
 from dask_sketch.features.weights import weighted_factors
 from dask_sketch.io.inputs import matched_points
 from dask_sketch.kernels.clip import normalize
+from dask_sketch.kernels.csr import dense
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.drawing import WeightedSample, resample, sample_size, without_far_rows
+from dask_sketch.sketching.options import MISSING
 from dask_sketch.sketching.plain import Gathered
 from dask_sketch.solvers.cells import cluster_cells
 from dask_sketch.solvers.fourier.diagnostics import residuals
-from dask_sketch.solvers.fourier.kmeans import decode_kmeans
+from dask_sketch.solvers.fourier.kmeans import OBJECTIVES, decode_kmeans
 from dask_sketch.threads import one_blas_thread
 
 _log = logging.getLogger("dask_sketch")
@@ -37,6 +40,7 @@ _log = logging.getLogger("dask_sketch")
 _WORTH_RELABELLING = 0.99  # of the loss; a smaller gain is not worth moving every label
 _TOO_FINE = 1e-4  # a mean squared distance between directions, of which float32 keeps few digits
 _CHEAP_CYCLES = 3e7  # a hundredth of a second
+_UNCHECKED = np.nan, np.nan  # the residuals, where the sketch cannot judge the centres
 _MOST_MATCHED = 4096  # past this, matching centres one to one takes longer than finding them
 
 
@@ -88,7 +92,7 @@ class Task:
         if self.k == 1 and self.objective == Objective() and not sample.is_complete:
             found = replace(found, centers=replace(found.centers, points=gathered.mean[None]))
         if self.objective.cosine:
-            return replace(found, residuals=(np.nan, np.nan))  # the sketch is of unscaled rows
+            return replace(found, residuals=_UNCHECKED)  # the sketch is of unscaled rows
         return replace(found, residuals=residuals(sketch, sample.points, self.rng))
 
     def _outruns_float32(self, sample: WeightedSample, loss: float) -> bool:
@@ -175,7 +179,7 @@ class Task:
         centers = replace(
             before, points=found.centers / (1.0 if before.factors is None else before.factors)
         )
-        checked = (np.nan, np.nan) if self.objective.cosine else residuals(sketch, new, self.rng)
+        checked = _UNCHECKED if self.objective.cosine else residuals(sketch, new, self.rng)
         return Clusters(centers, found.mass, loss + found.loss, found.n_steps, residuals=checked)
 
     def from_cells(self, sketch: Sketch, column_weights: np.ndarray | None = None) -> Clusters:
@@ -192,7 +196,7 @@ class Task:
 
     def from_fourier(self, sketch: Sketch, decoder: str) -> Clusters:
         check_count("n_clusters, for a Fourier sketch,", self.k, high=limits.MAX_ORDER)
-        objective, weight = "medians" if self.objective.medians else "means", _total_weight(sketch)
+        objective, weight = self.objective.name, _total_weight(sketch)
         with one_blas_thread():
             found = decode_kmeans(
                 sketch, self.k, decoder=decoder, objective=objective, rng=self.rng
@@ -221,6 +225,80 @@ class Task:
                 mass, steps = sums.mass, found.n_steps + 1
             found = replace(found, centers=centers, mass=mass, loss=loss, n_steps=steps)
         return found
+
+
+@dataclass(frozen=True)
+class GappedTask(Task):
+    """The routes under `missing="available"`, where a row counts by the values that it has."""
+
+    def from_sample(self, gathered: Gathered) -> Clusters:
+        sample, rows = gathered.sample, gathered.rows
+        mean = AvailableCenters(gathered.mean[None], gathered.factors, self.objective)
+        found = self._around(sample, mean)
+        if rows is not None and sample.could_miss(found.loss):
+            sample = resample(rows, found.centers, found.mass, sample.plan.size, self.rng)
+            found = self._around(sample, mean)
+        return found
+
+    def _around(self, sample: WeightedSample, mean: AvailableCenters) -> Clusters:
+        points, effort = sample.points, self._effort(mean.factors)
+        with one_blas_thread():
+            found = kmeans_with_gaps(points.values, points.weights, mean, self.k, self.rng, effort)
+        return Clusters(found.centers, found.mass, found.loss, found.n_steps, residuals=_UNCHECKED)
+
+    def extended(
+        self, before: Centers, mass: np.ndarray, loss: float, sketch: Sketch, sample: WeightedSample
+    ) -> Clusters:
+        rows = np.vstack([before.points, dense(sample.points.values)])
+        with one_blas_thread():
+            found = descend(
+                rows, np.r_[mass, sample.points.weights], _available(before), self.effort
+            )
+        total = loss + found.loss
+        return Clusters(found.centers, found.mass, total, found.n_steps, residuals=_UNCHECKED)
+
+    def refined(self, found: Clusters, rows: Rows, space: Space | None, passes: int) -> Clusters:
+        # A space would have every row with a gap left out.
+        return super().refined(
+            replace(found, centers=_available(found.centers)), rows, None, passes
+        )
+
+
+def _available(centers: Centers) -> AvailableCenters:
+    return AvailableCenters(centers.points, centers.factors, centers.objective)
+
+
+def checked_objective(objective: str, metric: str, standardize: bool = False) -> Objective:
+    """The loss that these parameters ask for."""
+    medians = check_choice("objective", objective, OBJECTIVES) == "medians"
+    cosine = check_choice("metric", metric, ("euclidean", "cosine")) == "cosine"
+    if cosine and standardize:
+        raise ValueError(
+            'metric="cosine" compares directions, which standardize bends. Use one of them.'
+        )
+    return Objective(medians, cosine)
+
+
+def takes_gaps(missing: str, objective: Objective) -> bool:
+    """Whether the parameter `missing` asks for rows with gaps to be used."""
+    available = check_choice("missing", missing, MISSING) == "available"
+    if available and objective.cosine:
+        raise ValueError(
+            'A cosine needs the length of the whole row, so missing="available" cannot be '
+            'used. Fill the gaps, or use metric="euclidean".'
+        )
+    return available
+
+
+def private_kind(standardize: bool) -> str:
+    """Which of a private scan's sketches to cluster. Only its Fourier sketch is standardized."""
+    return "fourier" if standardize else "cells"
+
+
+def check_width(k: int, n_columns: int) -> None:
+    """Refuse centres that would not fit in memory."""
+    remedy = "Ask for fewer, or reduce the columns first."
+    limits.check_product(limits.MAX_CENTER_VALUES, remedy, centres=k, columns=n_columns)
 
 
 def _lloyd_sums(centers: Centers, space: Space | None, block: Block) -> LloydSums:

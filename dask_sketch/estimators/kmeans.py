@@ -1,4 +1,7 @@
-"""k-means from one pass over the rows, or from a sketch."""
+"""Fitting k-means: the parameters of `KMeans`, and which route a fit takes for its input.
+
+The routes themselves are in clusters.py, and what a fitted model does is in kmeans_model.py.
+"""
 
 from __future__ import annotations
 
@@ -6,45 +9,41 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
-import xarray as xr
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
-from dask_sketch.clustering.centers import Centers
-from dask_sketch.clustering.gaps import AvailableCenters
 from dask_sketch.clustering.kmeans import Effort
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators import clusters, wide
 from dask_sketch.estimators.anomalies import GroupMeans
-from dask_sketch.estimators.applying import split_columns
 from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.base import light_options
-from dask_sketch.estimators.clusters import Clusters
-from dask_sketch.estimators.clusters_gaps import GappedTask
-from dask_sketch.estimators.fields import FieldEstimator, light_sketch
+from dask_sketch.estimators.clusters import Clusters, GappedTask, Task
+from dask_sketch.estimators.fields import light_sketch
+from dask_sketch.estimators.kmeans_model import KMeansModel
 from dask_sketch.estimators.weighting import column_weights
 from dask_sketch.estimators.wide_models import exact_clusters
+from dask_sketch.features.base import FeatureMap
 from dask_sketch.features.categories import Declared, as_shares
 from dask_sketch.io.inputs import open_rows, peek
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.scanning.result import Scan
-from dask_sketch.sketching.options import MISSING, Missing, generator
+from dask_sketch.sketching.options import Missing, generator
 from dask_sketch.sketching.plain import Gathered
 from dask_sketch.solvers.cells import as_fourier
-from dask_sketch.solvers.fourier.kmeans import DECODERS, OBJECTIVES
+from dask_sketch.solvers.fourier.kmeans import DECODERS
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
 _SEARCH_OPTIONS = "init", "n_init", "max_iter", "tol"
+_RANDOM_STARTS = 10  # as in scikit-learn
 _SAMPLED_WHOLE = 2**25  # values; a sample has room for all the rows of smaller data
 
 
-class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FieldEstimator):
+class KMeans(KMeansModel):
     """Clustering by k-means, from one pass over the rows or from a sketch.
 
     From data, the pass draws a weighted sample that favours far rows, and Lloyd's algorithm
@@ -123,7 +122,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
     groups_, group_means_ : ndarray of shape (n_groups,) and (n_groups, d)
         The sorted labels of the groups, and their means. Only a model with `center_by` has them.
     sketch_ : Sketch
-        The sketch that was given, or a Fourier sketch from the same pass.
+        The sketch that was given, or one from the same pass. That is of cells for most private
+        fits, pairwise for missing="available", and otherwise a Fourier sketch.
 
     References
     ----------
@@ -137,11 +137,6 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
     >>> dsk.KMeans(2).fit(rows).cluster_centers_.tolist()
     [[0.0, 2.0], [9.0, 1.0]]
     """
-
-    cluster_centers_: np.ndarray
-    weights_: np.ndarray
-    inertia_: float
-    n_iter_: int
 
     def __init__(
         self,
@@ -220,21 +215,20 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
         self._check_center_by(X)
         if self.refine:
             self._check_refinable(X)
-        means = None
+        group_means = None
         if self._can_sample(X, person) and self.decoder in ("auto", "lloyd"):
-            found, sketch, means = self._from_rows(X, task, weights)
+            found, sketch, group_means = self._from_rows(X, task, weights)
         else:
             sketch = self._sketched(X, task, weights, person)
             found = self._decoded(sketch, task)
         self._keep(sketch)
-        self._keep_fields(means)
+        self._keep_fields(group_means)
         if self.refine:
             rows = self._rows(X, weights)
-            rows = rows if means is None else means.removed(rows)
+            if group_means is not None:
+                rows = group_means.removed(rows)
             found = task.refined(found, rows, sketch.features.space, self.refine)
-        return self._store(
-            found, X, in_order=self._changed("init") == [] or isinstance(self.init, str)
-        )
+        return self._store(found, X, heaviest_first=isinstance(self.init, str))
 
     def partial_fit(
         self,
@@ -278,230 +272,14 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
         before, features = self._centers, self.sketch_.features
         if self._can_sample(X, person) and self.decoder_ == "lloyd" and not features._has_cells:
             mass = self.weights_ * self.sketch_._totals.weight.to_floats()[0]
-            new = self._sampled(self._rows(X, weights), task, None, features)[0]
+            new, _ = self._sampled(self._rows(X, weights), task, features=features)
             sketch = self.sketch_ + new.sketch
             found = task.extended(before, mass, self.inertia_, new.sketch, new.sample)
         else:
             sketch = self.sketch_ + self._sketched(X, task, weights, person, features)
             found = self._decoded(sketch, task)
         self._keep(sketch)
-        return self._store(found.matched(before), X, in_order=False)
-
-    def _task(self) -> clusters.Task:
-        """The parameters, checked."""
-        k = check_count("n_clusters", self.n_clusters, high=limits.MAX_CLUSTERS)
-        check_choice("decoder", self.decoder, ("auto", "lloyd", *DECODERS))
-        check_choice("algorithm", self.algorithm, ("lloyd", "elkan"))
-        check_count("refine", self.refine, low=0)
-        if self._objective.cosine and self.standardize:
-            raise ValueError(
-                'metric="cosine" compares directions, which standardize bends. Use one of them.'
-            )
-        if self._objective.cosine and self.categories:
-            raise ValueError('metric="cosine" would rescale the categories. Use one of them.')
-        if self._objective.cosine and (self.feature_weights is not None or self.center_by):
-            raise ValueError(
-                'metric="cosine" compares the directions of the rows as they are, so it takes no '
-                'feature_weights or center_by. Use metric="euclidean".'
-            )
-        if isinstance(self.init, str):
-            check_choice("init, unless an array or a function,", self.init, ("k-means++", "random"))
-        starts = 10 if isinstance(self.init, str) and self.init == "random" else 1
-        if self.n_init != "auto":
-            starts = check_count('n_init, unless "auto",', self.n_init)
-        steps = check_count("max_iter", self.max_iter)
-        effort = Effort(starts, steps, check_number("tol", self.tol, 0, np.inf, "[)"))
-        task = GappedTask if self._takes_gaps else clusters.Task
-        return task(k, self._objective, effort, self.init, generator(self.random_state))
-
-    def _check_width(self, k: int, n_columns: int) -> None:
-        remedy = "Ask for fewer, or reduce the columns first."
-        limits.check_product(limits.MAX_CENTER_VALUES, remedy, centres=k, columns=n_columns)
-
-    def _from_rows(
-        self, X: Any, task: clusters.Task, weights: Any
-    ) -> tuple[Clusters, Sketch, GroupMeans | None]:
-        """From a sample of the rows, or from all of them if they are few and very wide."""
-        if not isinstance(X, Scan):
-            X, weights = self._open_grouped(X, weights), None
-        plain = task.objective == Objective() and isinstance(self.init, str)
-        is_large = isinstance(X, Rows) and (X.n_rows or 0) * X.n_columns > _SAMPLED_WHOLE
-        scratch = None
-        if plain and is_large and not self._takes_gaps:
-            scratch = wide.scratch_for(X, needed=False)
-        if scratch is None:
-            gathered, means = self._sampled(X, task, weights)
-            found = task.for_columns_of(gathered.sketch).from_sample(gathered)
-            return found, gathered.sketch, means
-
-        self._check_width(task.k, X.n_columns)
-        self._weights_before_masking(X)
-        kept = wide.Wide.read(X, scratch, self.missing)
-        of_columns = column_weights(self.feature_weights, kept.layout, kept.shape[1])
-        found = exact_clusters(kept, task, of_columns, self.standardize)
-        rows = kept.as_rows()
-        options = light_options(rows, task.k, task.rng, self.standardize, "skip")
-        return found, light_sketch(rows, options, kept.layout), kept.group_means
-
-    def _sampled(
-        self, X: Any, task: clusters.Task, weights: Any, features: Any = None
-    ) -> tuple[Gathered, GroupMeans | None]:
-        options = {"weights": weights, "standardize": self.standardize, "features": features}
-        return self._read_fields(
-            X, task.k, "n_clusters", task.objective, task.rng, missing=self.missing, **options
-        )
-
-    def _check_decodable(self, X: Any, of_cells: bool, options: dict[str, Any]) -> None:
-        """Refuse `center_by`, and `feature_weights` but for cells, before any budget is spent."""
-        if self.center_by is not None:
-            raise ValueError('center_by needs a sample of the rows. Use decoder="auto".')
-        if self.feature_weights is None:
-            return
-        if not of_cells or self.decoder in DECODERS:
-            raise ValueError(
-                "A Fourier sketch has fixed its distances, so it cannot take feature_weights. Fit "
-                'the data, a scan or a sketch of cells, with decoder="auto" and objective="means".'
-            )
-        if not isinstance(X, Sketch | Scan):
-            of_rows = {name: options.get(name) for name in ("weights", "person")}
-            private = self.privacy is not None
-            rows = peek(
-                X,
-                sample_dims=self.sample_dims,
-                private=private,
-                categories=self.categories,
-                **of_rows,
-            )
-            self._weights_before_masking(rows)
-
-    def _sketched(
-        self, X: Any, task: clusters.Task, weights: Any, person: Any, features: Any = None
-    ) -> Sketch:
-        options: dict[str, Any] = {"weights": weights, "person": person}
-        if isinstance(X, Sketch):
-            clashes = ["standardize"] * (self.standardize and not X.features.space.standardized)
-            warn_unused(clashes, "on a sketch that was made without it")
-            clusters.check_unit_rows(X, task.objective)
-        elif task.objective.cosine and (self.privacy is not None or person is None):
-            if isinstance(X, Scan):
-                raise ValueError('A cosine of a scan needs decoder="auto", and no privacy.')
-            private = self.privacy is not None
-            like = features and features.layout
-            rows = open_rows(X, sample_dims=self.sample_dims, like=like, private=private, **options)
-            X, options = clusters.of_unit_length(rows), {}
-        if not isinstance(X, Sketch):
-            options |= (
-                {"standardize": self.standardize} if features is None else {"features": features}
-            )
-            # For the same budget, cells give the better means. They hold no medians.
-            suited = self.decoder == "auto" and self.privacy and not task.objective.medians
-            if (self.decoder == "lloyd" or suited) and features is None:
-                options["kind"] = "cells"
-        known = X.features if isinstance(X, Sketch) else features
-        self._check_decodable(X, known._has_cells if known else "kind" in options, options)
-        return self._get_sketch(
-            X, task.k if features is None else 1, "n_clusters", missing=self.missing, **options
-        )
-
-    def _decoded(self, sketch: Sketch, task: clusters.Task) -> Clusters:
-        if self.decoder in DECODERS:
-            sketch = as_fourier(sketch, task.rng)
-        cells = sketch.features._has_cells
-        if self.decoder != "auto" and cells != (self.decoder == "lloyd"):
-            raise ValueError(
-                f"decoder={self.decoder!r} does not read a {sketch.features.kind} sketch. Use "
-                'decoder="auto".'
-            )
-        if cells:
-            return task.for_columns_of(sketch).from_cells(sketch, self._weights_for(sketch))
-        warn_unused(self._changed(*_SEARCH_OPTIONS), "when a Fourier sketch is decoded")
-        return task.from_fourier(sketch, self.decoder)
-
-    def _store(self, found: Clusters, X: Any, *, in_order: bool) -> Self:
-        order = np.argsort(-found.mass, kind="stable") if in_order else slice(None)
-        self.cluster_centers_ = as_shares(
-            found.centers.points[order], self.sketch_.features._category_blocks
-        )
-        self.weights_ = found.mass[order] / found.mass.sum()
-        self.inertia_, self.n_iter_, self.decoder_ = found.loss, found.n_steps, found.decoder
-        self.residual_, self.expected_residual_ = found.residuals
-        self._n_features_out = len(found.mass)
-        for name in "labels_", "scale_":
-            self.__dict__.pop(name, None)
-        if found.centers.factors is not None:
-            self.scale_ = 1 / found.centers.factors
-        if found.decoder == "lloyd" and self.sketch_.privacy is None and not found.mass.all():
-            warn(
-                f"Only {np.count_nonzero(found.mass):,} of the {len(found.mass):,} clusters have "
-                "rows, because there are too few distinct rows or cells. Ask for fewer."
-            )
-        # Labels are exact facts about rows, which a private model must not hold.
-        if not isinstance(X, Sketch | Scan) and self.sketch_.privacy is None:
-            self.labels_ = self.predict(X)
-        if self.verbose:
-            print(f"{self.decoder_}: inertia {self.inertia_:.6g} after {self.n_iter_} steps")
-        return self
-
-    def _check_refinable(self, X: Any) -> None:
-        if self.privacy is not None:
-            raise ValueError(
-                "refine reads the rows again without noise, which privacy forbids. Use refine=0."
-            )
-        if isinstance(X, Sketch | Scan):
-            raise ValueError("refine reads the rows again. Pass the data to fit, or use refine=0.")
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Lazy labels hold the source, with any credentials, and a saved model should not.
-        state = dict(super().__getstate__())
-        if getattr(state.get("labels_"), "__dask_graph__", lambda: None)() is not None:
-            del state["labels_"]
-        return state
-
-    @property
-    def _private_kind(self) -> str:
-        """A private scan's cells are in the data's units; its Fourier sketch is standardized."""
-        return "fourier" if self.standardize else "cells"
-
-    @property
-    def _objective(self) -> Objective:
-        medians = check_choice("objective", self.objective, OBJECTIVES) == "medians"
-        cosine = check_choice("metric", self.metric, ("euclidean", "cosine")) == "cosine"
-        return Objective(medians, cosine)
-
-    @property
-    def _takes_gaps(self) -> bool:
-        available = check_choice("missing", self.missing, MISSING) == "available"
-        if available and self._objective.cosine:
-            raise ValueError(
-                'A cosine needs the length of the whole row, so missing="available" cannot be '
-                'used. Fill the gaps, or use metric="euclidean".'
-            )
-        return available
-
-    @property
-    def _centers(self) -> Centers:
-        check_is_fitted(self)
-        factors = 1 / self.scale_ if hasattr(self, "scale_") else clusters.factors_of(self.sketch_)
-        gaps = self._takes_gaps or self.sketch_.features._takes_gaps
-        return (AvailableCenters if gaps else Centers)(
-            self.cluster_centers_, factors, self._objective
-        )
-
-    def predict(self, X: Data) -> Any:
-        """Label each row with its nearest centre.
-
-        Parameters
-        ----------
-        X : data
-            Rows with the fitted columns.
-
-        Returns
-        -------
-        array
-            In the container of `X`, and lazy if that is. A row with NaN or infinity gets -1, as
-            does a row of zeros for a cosine. With missing="available", only one with no value does.
-        """
-        return self._map(X, self._centers.labels, "label", dtype=np.int32, as_stored=True)
+        return self._store(found.matched(before), X, heaviest_first=False)
 
     def fit_predict(
         self,
@@ -535,80 +313,183 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
         self.fit(X, sample_weight=sample_weight, weights=weights, person=person)
         return self.labels_ if hasattr(self, "labels_") else self.predict(X)
 
-    def transform(self, X: Data) -> Any:
-        """Measure the distance from each row to each centre.
+    def _task(self) -> Task:
+        """The parameters, checked."""
+        k = check_count("n_clusters", self.n_clusters, high=limits.MAX_CLUSTERS)
+        check_choice("decoder", self.decoder, ("auto", "lloyd", *DECODERS))
+        check_choice("algorithm", self.algorithm, ("lloyd", "elkan"))
+        check_count("refine", self.refine, low=0)
+        objective = clusters.checked_objective(self.objective, self.metric, self.standardize)
+        if objective.cosine and self.categories:
+            raise ValueError('metric="cosine" would rescale the categories. Use one of them.')
+        if objective.cosine and (self.feature_weights is not None or self.center_by):
+            raise ValueError(
+                'metric="cosine" compares the directions of the rows as they are, so it takes no '
+                'feature_weights or center_by. Use metric="euclidean".'
+            )
+        kind = GappedTask if clusters.takes_gaps(self.missing, objective) else Task
+        return kind(k, objective, self._effort(), self.init, generator(self.random_state))
 
-        Parameters
-        ----------
-        X : data
-            Rows with the fitted columns.
+    def _effort(self) -> Effort:
+        """The parameters of the search, checked."""
+        starts = 1
+        if isinstance(self.init, str):
+            check_choice("init, unless an array or a function,", self.init, ("k-means++", "random"))
+            if self.init == "random":
+                starts = _RANDOM_STARTS
+        if self.n_init != "auto":
+            starts = check_count('n_init, unless "auto",', self.n_init)
+        steps = check_count("max_iter", self.max_iter)
+        return Effort(starts, steps, check_number("tol", self.tol, 0, np.inf, "[)"))
 
-        Returns
-        -------
-        array of shape (n, n_clusters)
-            Euclidean distances; for a cosine, between vectors of unit length.
-        """
-        distances = self._centers.distances
-        return self._map(
-            X, distances, "distance", columns=self.get_feature_names_out(), as_stored=True
+    def _check_width(self, k: int, n_columns: int) -> None:
+        clusters.check_width(k, n_columns)
+
+    def _from_rows(
+        self, X: Data | Scan, task: Task, weights: Any
+    ) -> tuple[Clusters, Sketch, GroupMeans | None]:
+        """From a sample of the rows, or from all of them if they are few and very wide."""
+        if not isinstance(X, Scan):
+            X, weights = self._open_grouped(X, weights), None
+            is_large = (X.n_rows or 0) * X.n_columns > _SAMPLED_WHOLE
+            is_plain = task.objective == Objective() and isinstance(self.init, str)
+            if is_large and is_plain and not isinstance(task, GappedTask):
+                scratch = wide.scratch_for(X, needed=False)
+                if scratch is not None:
+                    return self._from_wide_rows(X, task, scratch)
+        gathered, group_means = self._sampled(X, task, weights)
+        found = task.for_columns_of(gathered.sketch).from_sample(gathered)
+        return found, gathered.sketch, group_means
+
+    def _from_wide_rows(
+        self, rows: Rows, task: Task, scratch: wide.Scratch
+    ) -> tuple[Clusters, Sketch, GroupMeans | None]:
+        """From every row, by way of their Gram matrix. `scratch` is where the rows are kept."""
+        self._check_width(task.k, rows.n_columns)
+        self._weights_before_masking(rows)  # refuses bad feature_weights before the rows are read
+        kept = wide.Wide.read(rows, scratch, self.missing)
+        of_columns = column_weights(self.feature_weights, kept.layout, kept.shape[1])
+        found = exact_clusters(kept, task, of_columns, self.standardize)
+        rows = kept.as_rows()
+        options = light_options(rows, task.k, task.rng, self.standardize, "skip")
+        return found, light_sketch(rows, options, kept.layout), kept.group_means
+
+    def _sampled(
+        self, X: Rows | Scan, task: Task, weights: Any = None, features: FeatureMap | None = None
+    ) -> tuple[Gathered, GroupMeans | None]:
+        """A weighted sample of the rows, with a sketch from the same read."""
+        options = {"weights": weights, "standardize": self.standardize, "features": features}
+        return self._read_fields(
+            X, task.k, "n_clusters", task.objective, task.rng, missing=self.missing, **options
         )
 
-    def nearest(self, X: Data) -> tuple[Any, Any]:
-        """Find each row's nearest centre, and its distance from that one alone.
+    def _check_decodable(self, X: Any, of_cells: bool, options: dict[str, Any]) -> None:
+        """Refuse `center_by`, and `feature_weights` but for cells, before any budget is spent."""
+        if self.center_by is not None:
+            raise ValueError('center_by needs a sample of the rows. Use decoder="auto".')
+        if self.feature_weights is None:
+            return
+        if not of_cells or self.decoder in DECODERS:
+            raise ValueError(
+                "A Fourier sketch has fixed its distances, so it cannot take feature_weights. Fit "
+                'the data, a scan or a sketch of cells, with decoder="auto" and objective="means".'
+            )
+        if not isinstance(X, Sketch | Scan):
+            of_rows = {name: options.get(name) for name in ("weights", "person")}
+            private = self.privacy is not None
+            rows = peek(
+                X,
+                sample_dims=self.sample_dims,
+                private=private,
+                categories=self.categories,
+                **of_rows,
+            )
+            self._weights_before_masking(rows)
 
-        Parameters
-        ----------
-        X : data
-            Rows with the fitted columns.
+    def _sketched(
+        self, X: Any, task: Task, weights: Any, person: Any, features: FeatureMap | None = None
+    ) -> Sketch:
+        """`X` if it is a sketch, and else a new sketch of it, with `features` if they are given."""
+        options: dict[str, Any] = {"weights": weights, "person": person}
+        if isinstance(X, Sketch):
+            if self.standardize and not X.features.space.standardized:
+                warn_unused(["standardize"], "on a sketch that was made without it")
+            clusters.check_unit_rows(X, task.objective)
+            of_cells = X.features._has_cells
+        else:
+            # Sketching refuses `person` without privacy, so in that case it is left for it to see.
+            if task.objective.cosine and (self.privacy is not None or person is None):
+                X, options = self._unit_rows(X, features, options), {}
+            if features is None:
+                # For the same budget, cells give the better means. They hold no medians.
+                private_means = self.privacy is not None and not task.objective.medians
+                of_cells = self.decoder == "lloyd" or (self.decoder == "auto" and private_means)
+                options["standardize"] = self.standardize
+                if of_cells:
+                    options["kind"] = "cells"
+            else:
+                options["features"], of_cells = features, features._has_cells
+        self._check_decodable(X, of_cells, options)
+        fewest_rows = task.k if features is None else 1  # a later batch may be of any size
+        return self._get_sketch(X, fewest_rows, "n_clusters", missing=self.missing, **options)
 
-        Returns
-        -------
-        labels : array
-            As from `predict`.
-        distances : array
-            The least of each row's distances in `transform`. If the two are lazy, compute them
-            together, as in `dask.compute(labels, distances)`, and the rows are read once.
-        """
-        names = ["label", "distance"]
-        found = self._map(X, self._centers.assigned, "nearest", columns=names, as_stored=True)
-        labels, distances = split_columns(found, names)
-        return labels.astype(np.int32), distances
+    def _unit_rows(self, X: Any, features: FeatureMap | None, options: dict[str, Any]) -> Rows:
+        """The rows at unit length, for a sketch that is to be clustered by cosine."""
+        if isinstance(X, Scan):
+            raise ValueError('A cosine of a scan needs decoder="auto", and no privacy.')
+        like, private = None if features is None else features.layout, self.privacy is not None
+        rows = open_rows(X, sample_dims=self.sample_dims, like=like, private=private, **options)
+        return clusters.of_unit_length(rows)
 
-    def score(
-        self, X: Data, y: Any = None, sample_weight: Any = None, *, weights: Any = None
-    ) -> float:
-        """Sum the loss of some rows.
+    def _decoded(self, sketch: Sketch, task: Task) -> Clusters:
+        """The centres that a sketch gives, be it of cells or of Fourier features."""
+        if self.decoder in DECODERS:
+            sketch = as_fourier(sketch, task.rng)
+        cells = sketch.features._has_cells
+        if self.decoder != "auto" and cells != (self.decoder == "lloyd"):
+            raise ValueError(
+                f"decoder={self.decoder!r} does not read a {sketch.features.kind} sketch. Use "
+                'decoder="auto".'
+            )
+        if cells:
+            return task.for_columns_of(sketch).from_cells(sketch, self._weights_for(sketch))
+        warn_unused(self._changed(*_SEARCH_OPTIONS), "when a Fourier sketch is decoded")
+        return task.from_fourier(sketch, self.decoder)
 
-        Parameters
-        ----------
-        X : data
-            The rows.
-        y : None
-            Ignored.
-        sample_weight : array or str, optional
-            A weight for each row, or the name of the column that has them.
-        weights : array or str, optional
-            Another name for `sample_weight`.
-
-        Returns
-        -------
-        float
-            Minus the summed loss, as in scikit-learn.
-        """
-        return -self._sum(
-            X, self._centers.losses, one_weight(sample_weight, weights), as_stored=True
-        )[0]
-
-    def to_xarray(self) -> xr.Dataset:
-        """Put the centres on the data's coordinates.
-
-        Returns
-        -------
-        xarray.Dataset
-            `cluster_centers` and `weights`, along `cluster`; and any `group_means`.
-        """
-        check_is_fitted(self)
-        centers = {"cluster_centers": self.cluster_centers_}
-        return self._with_group_means(
-            self._labelled(centers, {"weights": self.weights_}, "cluster")
+    def _store(self, found: Clusters, X: Any, *, heaviest_first: bool) -> Self:
+        """Set the fitted attributes. `sketch_` is set already."""
+        order = np.argsort(-found.mass, kind="stable") if heaviest_first else slice(None)
+        self.cluster_centers_ = as_shares(
+            found.centers.points[order], self.sketch_.features._category_blocks
         )
+        self.weights_ = found.mass[order] / found.mass.sum()
+        self.inertia_, self.n_iter_, self.decoder_ = found.loss, found.n_steps, found.decoder
+        self.residual_, self.expected_residual_ = found.residuals
+        self._n_features_out = len(found.mass)
+        for name in "labels_", "scale_":
+            self.__dict__.pop(name, None)
+        if found.centers.factors is not None:
+            self.scale_ = 1 / found.centers.factors
+        if found.decoder == "lloyd" and self.sketch_.privacy is None and not found.mass.all():
+            warn(
+                f"Only {np.count_nonzero(found.mass):,} of the {len(found.mass):,} clusters have "
+                "rows, because there are too few distinct rows or cells. Ask for fewer."
+            )
+        # Labels are exact facts about rows, which a private model must not hold.
+        if not isinstance(X, Sketch | Scan) and self.sketch_.privacy is None:
+            self.labels_ = self.predict(X)
+        if self.verbose:
+            print(f"{self.decoder_}: inertia {self.inertia_:.6g} after {self.n_iter_} steps")
+        return self
+
+    def _check_refinable(self, X: Any) -> None:
+        if self.privacy is not None:
+            raise ValueError(
+                "refine reads the rows again without noise, which privacy forbids. Use refine=0."
+            )
+        if isinstance(X, Sketch | Scan):
+            raise ValueError("refine reads the rows again. Pass the data to fit, or use refine=0.")
+
+    @property
+    def _private_kind(self) -> str:
+        return clusters.private_kind(self.standardize)

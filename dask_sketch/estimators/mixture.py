@@ -1,15 +1,10 @@
-"""Gaussian mixtures from one pass over the rows, or from a sketch."""
+"""Fitting a Gaussian mixture. What a fitted one does is in mixture_model.py."""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
-import xarray as xr
-from scipy.sparse import issparse
-from sklearn.base import DensityMixin
-from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch import limits
 from dask_sketch.clustering.lloyd import Objective
@@ -18,7 +13,7 @@ from dask_sketch.clustering.search import scaled
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
 from dask_sketch.estimators.arguments import one_weight
-from dask_sketch.estimators.fields import FieldEstimator
+from dask_sketch.estimators.mixture_model import DIMENSIONS, MixtureModel
 from dask_sketch.features.categories import Declared, as_shares
 from dask_sketch.features.design import working_rank
 from dask_sketch.features.weights import weighted_factors
@@ -28,8 +23,6 @@ from dask_sketch.sketching.options import generator
 from dask_sketch.solvers.cells import as_fourier, cells_of
 from dask_sketch.solvers.fourier.diagnostics import residuals
 from dask_sketch.solvers.fourier.mixture import (
-    COVARIANCE_TYPES,
-    count_unknowns,
     decode_mixture,
     size_for_full,
 )
@@ -40,13 +33,12 @@ from dask_sketch.typing import Data, Dims, Seed
 if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
-_DIMENSIONS = COVARIANCE_TYPES | {"tied": 3}
 _SEEDINGS = "kmeans", "k-means++", "random", "random_from_data"
 _STARTING = "weights_init", "means_init", "precisions_init"
 _EM_OPTIONS = "tol", "max_iter", "n_init", "init_params", *_STARTING, "warm_start"
 
 
-class GaussianMixture(DensityMixin, FieldEstimator):
+class GaussianMixture(MixtureModel):
     """A mixture of Gaussians, from one pass over the rows or from a sketch.
 
     From data, EM runs on a weighted sample that the pass draws, and the model keeps none of it.
@@ -128,10 +120,6 @@ class GaussianMixture(DensityMixin, FieldEstimator):
     >>> dsk.GaussianMixture(2).fit(rows).weights_.round(2).tolist()
     [0.9, 0.1]
     """
-
-    weights_: np.ndarray
-    means_: np.ndarray
-    covariances_: np.ndarray
 
     def __init__(
         self,
@@ -243,14 +231,45 @@ class GaussianMixture(DensityMixin, FieldEstimator):
             print(f"mean log density {fit.score:.6g} after {fit.n_steps} steps")
         return self
 
+    def fit_predict(
+        self,
+        X: Data,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        weights: Any = None,
+        person: Any = None,
+    ) -> Any:
+        """Learn the mixture, and label each row.
+
+        Parameters
+        ----------
+        X : data
+            The rows.
+        y : None
+            Ignored.
+        sample_weight : array or str, optional
+            A weight for each row, or the name of the column that has them.
+        weights : array or str, optional
+            Another name for `sample_weight`.
+        person : array or str, optional
+            Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
+
+        Returns
+        -------
+        array
+            As from `predict`.
+        """
+        return self.fit(X, sample_weight=sample_weight, weights=weights, person=person).predict(X)
+
     def _settings(self) -> Settings:
-        kind = check_choice("covariance_type", self.covariance_type, _DIMENSIONS)
+        kind = check_choice("covariance_type", self.covariance_type, DIMENSIONS)
         try:
             reg_covar = check_number("reg_covar", self.reg_covar, 0, np.inf, "[)")
         except TypeError as error:
             raise ValueError(str(error)) from None
         return Settings(
-            _DIMENSIONS[kind],
+            DIMENSIONS[kind],
             kind == "tied",
             reg_covar,
             check_count("n_init", self.n_init),
@@ -260,7 +279,7 @@ class GaussianMixture(DensityMixin, FieldEstimator):
         )
 
     def _check_width(self, k: int, n_columns: int) -> None:
-        each = n_columns ** (2 if _DIMENSIONS[self.covariance_type] == 3 else 1)
+        each = n_columns ** (2 if DIMENSIONS[self.covariance_type] == 3 else 1)
         remedy = 'Use covariance_type="diag", or fewer columns.'
         limits.check_product(limits.MAX_CENTER_VALUES, remedy, components=k, values_each=each)
 
@@ -270,14 +289,20 @@ class GaussianMixture(DensityMixin, FieldEstimator):
         return bool(fitted and (sketch.privacy is None or self.sketch_ == sketch))
 
     def _by_em(
-        self, sketch: Sketch, points: Points, variances: Any, settings: Settings, rng: Any
+        self,
+        sketch: Sketch,
+        points: Points,
+        variances: np.ndarray | None,
+        settings: Settings,
+        rng: np.random.Generator,
     ) -> Fit:
-        k, given = self.n_components, [getattr(self, name) for name in _STARTING]
-        given[1] = matched_points(self.means_init, sketch.features.layout, "means_init")
-        score = -np.inf
+        """EM on weighted points. If they are the means of cells, `variances` are the cells' own."""
+        k, score = self.n_components, -np.inf
+        weights, precisions = self.weights_init, self.precisions_init
+        means = matched_points(self.means_init, sketch.features.layout, "means_init")
         if self._starts_warm(sketch):
-            given, score = [self.weights_, self.means_, self.precisions_], self.lower_bound_
-        weights, means, precisions = given
+            weights, means, precisions = self.weights_, self.means_, self.precisions_
+            score = self.lower_bound_
         start = starting_values(weights, means, precisions, k, points.n_columns, settings)
         units = sketch.features.space.spread
         if (roots := self._roots(sketch)) is None:
@@ -318,7 +343,10 @@ class GaussianMixture(DensityMixin, FieldEstimator):
                 'that shape the clusters, use covariance_type="spherical", or KMeans.'
             )
 
-    def _decoded(self, sketch: Sketch, settings: Settings, rng: Any) -> tuple[Fit, Any]:
+    def _decoded(
+        self, sketch: Sketch, settings: Settings, rng: np.random.Generator
+    ) -> tuple[Fit, tuple[float, float]]:
+        """The mixture that a sketch gives, with its residual and the expected residual."""
         if sketch.features._has_cells and sketch.privacy is not None:
             warn(
                 "Private cells hold one rough variance each, so these covariances are rough too. "
@@ -343,221 +371,6 @@ class GaussianMixture(DensityMixin, FieldEstimator):
         model = Likelihood(found.weights, found.means, covariances)
         fit = Fit(model, np.nan, found.n_steps, found.converged)
         return fit, (found.residual, found.expected_residual)
-
-    @property
-    def _likelihood(self) -> Likelihood:
-        check_is_fitted(self)
-        covariances = self.covariances_
-        if self.covariance_type == "tied":
-            covariances = np.broadcast_to(covariances, (len(self.means_), *covariances.shape))
-        elif self.covariance_type == "spherical" and hasattr(self, "scale_"):
-            covariances = np.outer(covariances, self.scale_**2)
-        return Likelihood(self.weights_, self.means_, covariances)
-
-    @property
-    def precisions_cholesky_(self) -> np.ndarray:
-        """The upper Cholesky factors of the precisions."""
-        if _DIMENSIONS[self.covariance_type] < 3:
-            check_is_fitted(self)
-            return self.covariances_**-0.5
-        return self._likelihood.whiten[0 if self.covariance_type == "tied" else slice(None)]
-
-    @property
-    def precisions_(self) -> np.ndarray:
-        """The inverses of the covariances."""
-        factors = self.precisions_cholesky_
-        return factors @ factors.mT if _DIMENSIONS[self.covariance_type] == 3 else factors**2
-
-    def predict(self, X: Data) -> Any:
-        """Label each row with its most probable component.
-
-        Parameters
-        ----------
-        X : data
-            Rows with the fitted columns.
-
-        Returns
-        -------
-        array
-            In the container of `X`, and lazy if that is. A row with NaN or infinity gets -1.
-        """
-        labels = partial(self._likelihood.of_any_rows, "labels")
-        return self._map(X, labels, "label", dtype=np.int32, as_stored=True)
-
-    def fit_predict(
-        self,
-        X: Data,
-        y: Any = None,
-        sample_weight: Any = None,
-        *,
-        weights: Any = None,
-        person: Any = None,
-    ) -> Any:
-        """Learn the mixture, and label each row.
-
-        Parameters
-        ----------
-        X : data
-            The rows.
-        y : None
-            Ignored.
-        sample_weight : array or str, optional
-            A weight for each row, or the name of the column that has them.
-        weights : array or str, optional
-            Another name for `sample_weight`.
-        person : array or str, optional
-            Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
-
-        Returns
-        -------
-        array
-            As from `predict`.
-        """
-        return self.fit(X, sample_weight=sample_weight, weights=weights, person=person).predict(X)
-
-    def predict_proba(self, X: Data) -> Any:
-        """The probability of each component for each row.
-
-        Parameters
-        ----------
-        X : data
-            Rows with the fitted columns.
-
-        Returns
-        -------
-        array of shape (n, n_components)
-            In the container of `X`, and lazy if that is.
-        """
-        if issparse(X):
-            # To scikit-learn's checks, only a classifier may give probabilities of sparse rows.
-            raise TypeError(
-                "predict_proba does not take a SciPy sparse matrix. Pass X.toarray(), or "
-                "dask.array.from_array(X), which stays sparse."
-            )
-        probabilities = partial(self._likelihood.of_any_rows, "probabilities")
-        return self._map(
-            X, probabilities, "probability", columns=range(len(self.weights_)), as_stored=True
-        )
-
-    def score_samples(self, X: Data) -> Any:
-        """The log density of each row.
-
-        Parameters
-        ----------
-        X : data
-            Rows with the fitted columns.
-
-        Returns
-        -------
-        array of shape (n,)
-            In the container of `X`, and lazy if that is.
-        """
-        densities = partial(self._likelihood.of_any_rows, "log_densities")
-        return self._map(X, densities, "log_density", as_stored=True)
-
-    def score(
-        self, X: Data, y: Any = None, sample_weight: Any = None, *, weights: Any = None
-    ) -> float:
-        """The mean log density of the rows.
-
-        Parameters
-        ----------
-        X : data
-            Rows with the fitted columns.
-        y : None
-            Ignored.
-        sample_weight : array or str, optional
-            A weight for each row, or the name of the column that has them.
-        weights : array or str, optional
-            Another name for `sample_weight`.
-
-        Returns
-        -------
-        float
-            Higher is better.
-        """
-        total, count = self._total(X, one_weight(sample_weight, weights))
-        return total / count
-
-    def bic(self, X: Data) -> float:
-        """The Bayesian information criterion on these rows.
-
-        Parameters
-        ----------
-        X : data
-            Rows with the fitted columns.
-
-        Returns
-        -------
-        float
-            Lower is better.
-        """
-        total, count = self._total(X)
-        return -2 * total + self._n_parameters * float(np.log(count))
-
-    def aic(self, X: Data) -> float:
-        """Akaike's information criterion on these rows.
-
-        Parameters
-        ----------
-        X : data
-            Rows with the fitted columns.
-
-        Returns
-        -------
-        float
-            Lower is better.
-        """
-        return -2 * self._total(X)[0] + 2 * self._n_parameters
-
-    def _total(self, X: Any, weights: Any = None) -> tuple[float, float]:
-        densities = partial(self._likelihood.of_any_rows, "log_densities")
-        total, count = self._sum(X, densities, weights, as_stored=True)
-        if not count > 0:
-            raise ValueError("There are no finite rows to score. Check the selection.")
-        return total, count
-
-    @property
-    def _n_parameters(self) -> int:
-        k, d = self.means_.shape
-        if self.covariance_type == "tied":
-            return count_unknowns(1, d, "full") + (k - 1) * (1 + d) - 1
-        return count_unknowns(k, d, self.covariance_type) - 1
-
-    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Draw rows from the mixture.
-
-        Parameters
-        ----------
-        n_samples : int, default 1
-            The number of rows.
-
-        Returns
-        -------
-        rows : ndarray of shape (n_samples, d)
-            In the data's units.
-        labels : ndarray of shape (n_samples,)
-            The component of each.
-        """
-        count = check_count("n_samples", n_samples)
-        return self._likelihood.sample(count, generator(self.random_state))
-
-    def to_xarray(self) -> xr.Dataset:
-        """Put the components on the data's coordinates.
-
-        Returns
-        -------
-        xarray.Dataset
-            `means`, `variances` (the diagonals) and `weights`, along `component`; and any
-            `group_means`.
-        """
-        check_is_fitted(self)
-        spread = self._likelihood.covariances
-        if spread.ndim == 3:
-            spread = np.diagonal(spread, axis1=1, axis2=2)
-        variances = np.broadcast_to(spread.reshape(len(spread), -1), self.means_.shape).copy()
-        maps = {"means": self.means_, "variances": variances}
-        return self._with_group_means(self._labelled(maps, {"weights": self.weights_}, "component"))
 
 
 def _holds_plain_cells(X: Any) -> bool:

@@ -12,15 +12,19 @@ from sklearn.metrics import adjusted_rand_score
 
 from dask_sketch import limits
 from dask_sketch.clustering.kmeans import Effort
+from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.clustering.points import Points
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import check_count, warn_unused
-from dask_sketch.estimators.clusters import Clusters, Task, check_unit_rows
-from dask_sketch.estimators.kmeans import KMeans
+from dask_sketch.estimators import clusters
+from dask_sketch.estimators.base import gather
+from dask_sketch.estimators.clusters import Clusters, GappedTask, Task, check_unit_rows
+from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.progress import progress
 from dask_sketch.scanning import picking
+from dask_sketch.scanning.private_result import PrivateScan
 from dask_sketch.scanning.result import Scan
-from dask_sketch.sketching.options import Missing
+from dask_sketch.sketching.options import Missing, generator
 from dask_sketch.sketching.plain import Gathered
 from dask_sketch.solvers.cells import cell_losses
 from dask_sketch.solvers.fourier.kmeans import decode_losses
@@ -41,11 +45,36 @@ def _orders(ks: Iterable[int], highest: int) -> list[int]:
     return orders
 
 
-def _gathered(model: KMeans, source: Any, most: int) -> tuple[Task, Gathered]:
+def _opened(data: Any, standardize: bool) -> Scan | Sketch | Data:
+    """What a path holds, or `data` itself. A private scan stands for one of its sketches."""
+    source = opened(data, allow_saved=True)
+    if isinstance(source, PrivateScan):
+        return source._sketch_for_model(clusters.private_kind(standardize))
+    return source
+
+
+def _task(objective: Objective, missing: Missing, random_state: Seed) -> Task:
+    """What the fits have in common. Each is given its own `k` and `effort` later."""
+    kind = GappedTask if clusters.takes_gaps(missing, objective) else Task
+    return kind(1, objective, Effort(), "k-means++", generator(random_state))
+
+
+def _gathered(
+    source: Scan | Data, task: Task, most: int, standardize: bool, missing: Missing
+) -> Gathered:
     """One sample for up to `most` clusters, from a scan or from one pass over the data."""
-    task = model.set_params(n_clusters=most)._task()
-    found, _ = model._sampled(source, task, None)
-    return task, replace(found, rows=None)
+    rows = source if isinstance(source, Scan) else open_rows(source)
+    found = gather(
+        rows,
+        most,
+        "n_clusters",
+        task.objective,
+        task.rng,
+        clusters.check_width,
+        standardize=standardize,
+        missing=missing,
+    )
+    return replace(found, rows=None)  # so that no fit reads the data again
 
 
 def _fitted(task: Task, k: int, found: Gathered, n_fits: int) -> Clusters:
@@ -96,16 +125,14 @@ def loss_curve(
     >>> dsk.loss_curve(dsk.scan(rows, k=2)).round().tolist()
     [25.0, 0.0]
     """
-    model = KMeans(objective=objective, metric=metric, standardize=standardize, missing=missing)
-    source = model.set_params(random_state=random_state)._opened(sketch)
+    task = _task(clusters.checked_objective(objective, metric, standardize), missing, random_state)
+    source = _opened(sketch, standardize)
     if isinstance(source, Sketch):
-        return _curve_of_sketch(model, source, ks)
+        return _curve_of_sketch(source, ks, task, standardize, missing)
     if ks is None:
-        n_rows = source.n_samples if isinstance(source, Scan) else getattr(source, "shape", [0])[0]
-        most = source.k if isinstance(source, Scan) else _DEFAULT_MOST
-        ks = range(1, 1 + (min(most, n_rows) if isinstance(n_rows, int) and n_rows else most))
+        ks = range(1, 1 + _most_by_default(source))
     orders = _orders(ks, limits.MAX_CLUSTERS)
-    task, found = _gathered(model, source, max(orders))
+    found = _gathered(source, task, max(orders), standardize, missing)
     rising, losses = sorted(set(orders)), []
     with progress("clustering") as report:
         for k in rising:
@@ -116,21 +143,33 @@ def loss_curve(
     return pd.Series(curve, pd.Index(orders, name="k"), name="loss")
 
 
-def _curve_of_sketch(model: KMeans, sketch: Sketch, ks: Iterable[int] | None) -> pd.Series:
+def _most_by_default(source: Scan | Data) -> int:
+    """The largest k of a curve: a scan's own, and no more than the rows, if they are counted."""
+    if isinstance(source, Scan):
+        most, n_rows = source.k, source.n_samples
+    else:
+        most, n_rows = _DEFAULT_MOST, getattr(source, "shape", [0])[0]
+    return min(most, n_rows) if isinstance(n_rows, int) and n_rows else most
+
+
+def _curve_of_sketch(
+    sketch: Sketch, ks: Iterable[int] | None, task: Task, standardize: bool, missing: Missing
+) -> pd.Series:
     if ks is None:
         most = sketch.features.k
         ks = range(1, 1 + (most if sketch.privacy else max(1, min(most, sketch.n_samples))))
-    cells, task = sketch.features._has_cells, model._task()
-    orders = _orders(ks, sketch.features._max_k)
-    unused = model._changed("missing") + ([] if cells else model._changed("metric"))
-    if not sketch.features.space.standardized:
-        unused += model._changed("standardize")
-    warn_unused(unused, "on this sketch")
+    orders, cells = _orders(ks, sketch.features._max_k), sketch.features._has_cells
+    is_unused = {
+        "missing": missing != "skip",
+        "metric": task.objective.cosine and not cells,
+        "standardize": standardize and not sketch.features.space.standardized,
+    }
+    warn_unused([name for name, unused in is_unused.items() if unused], "on this sketch")
     if cells:
         check_unit_rows(sketch, task.objective)
         losses = cell_losses(sketch, orders, task.objective, task.rng)
     else:
-        losses = decode_losses(sketch, orders, objective=model.objective, rng=task.rng)
+        losses = decode_losses(sketch, orders, objective=task.objective.name, rng=task.rng)
     return pd.Series(losses, pd.Index(orders, name="k"), name="loss")
 
 
@@ -174,12 +213,12 @@ def stability(
     >>> int(dsk.stability(dsk.scan(rows), [2, 3, 4], random_state=0).idxmax())
     3
     """
-    model = KMeans(metric=metric, standardize=standardize, missing=missing)
-    source = model.set_params(random_state=random_state)._opened(scan)
+    task = _task(clusters.checked_objective("means", metric, standardize), missing, random_state)
+    source = _opened(scan, standardize)
     if isinstance(source, Sketch):
         raise TypeError("stability needs rows, and a sketch has none. Pass a scan, or the data.")
     orders = _orders(range(2, 11) if ks is None else ks, limits.MAX_CLUSTERS)
-    task, found = _gathered(model, source, max(orders))
+    found = _gathered(source, task, max(orders), standardize, missing)
     points, scores = found.sample.points, np.zeros(len(orders))
     size = min(max(_HALF_ROWS, _HALF_PER_CLUSTER * max(orders)), len(points) // 2)
     if size < max(orders):
