@@ -1,6 +1,7 @@
 """Timing, and writing results into the docs."""
 
 import os
+import platform
 import re
 import statistics
 import subprocess
@@ -10,8 +11,19 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 ROOT = Path(__file__).resolve().parent.parent
 WORK = Path(os.environ.get("DASK_SKETCH_BENCH_WORK", ROOT / "benchmarks" / ".work"))
+# Holds numba, OpenBLAS and NumPy alike to AVX2. NumPy's names for the features changed in 2.4.
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"
+    if np.lib.NumpyVersion(np.__version__) >= "2.4.0"
+    else "AVX512F AVX512CD AVX512_SKX AVX512_CLX AVX512_CNL AVX512_ICL AVX512_SPR",
+}
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -70,9 +82,23 @@ def show(name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> 
     return table
 
 
+def machine() -> str:
+    """The cores that this process runs on, and the widest vectors that our kernels use there."""
+    from dask_sketch.kernels.jit import has_feature
+
+    details = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", details.read_text()) if details.exists() else []
+    name = re.sub(r"\((R|TM)\)| Processor| CPU", "", names[0]) if names else platform.machine()
+    for feature, vectors in (("avx512f", "AVX-512"), ("avx2", "AVX2")):
+        if has_feature(feature):
+            return f"{os.cpu_count()} cores of {name}, using {vectors}"
+    return f"{os.cpu_count()} cores of {name}"
+
+
 def publish(page: str, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """Print a table, and put it between `<!-- name -->` and `<!-- /name -->` in `page`."""
-    table, path = show(name, header, rows), ROOT / page
+    table = f"{show(name, header, rows)}\n*Measured on {machine()}.*\n"
+    path = ROOT / page
     pattern = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- /{re.escape(name)} -->)", re.S)
     text, count = pattern.subn(lambda found: found[1] + table + found[2], path.read_text())
     if count != 1:

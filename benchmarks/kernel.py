@@ -9,7 +9,7 @@ import numpy as np
 from pycle.sketching import SimpleFeatureMap, computeSketch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import in_process, publish, race
+from benchmarks.harness import AVX2, in_process, publish, race
 from dask_sketch.features.base import Request
 from dask_sketch.features.covariance import CovarianceFeatures
 from dask_sketch.features.fourier import FourierFeatures
@@ -20,15 +20,6 @@ from dask_sketch.kernels.jit import has_feature
 
 SIZE = 4096
 BATCHES = (4, 16, 64, 256, 1024)
-# Holds numba, OpenBLAS and NumPy alike to AVX2. NumPy's names for the features changed in 2.4.
-AVX2 = {
-    "NUMBA_CPU_NAME": "haswell",
-    "NUMBA_CPU_FEATURES": "+avx2,+fma",
-    "OPENBLAS_CORETYPE": "Haswell",
-    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"
-    if np.lib.NumpyVersion(np.__version__) >= "2.4.0"
-    else "AVX512F AVX512CD AVX512_SKX AVX512_CLX AVX512_CNL AVX512_ICL AVX512_SPR",
-}
 
 
 def with_numpy(rows, frequencies, batch):
