@@ -12,7 +12,7 @@ import dask_sketch as dsk
 from benchmarks import datasets
 from benchmarks.harness import WORK, in_process, publish
 
-PAGE = "docs/pca.md"
+PAGE = "docs/pca-methods.md"
 FILES = {"ostia_monthly.nc": "surface_temperature", "A1B_north_america.nc": "air_temperature"}
 N_MODES, N_WIDE_MODES = 5, 50
 WIDE_SHAPE, STEPS_PER_CHUNK = (4000, 250, 400), 40

@@ -18,7 +18,7 @@ import dask_sketch as dsk
 from benchmarks import datasets
 from benchmarks.harness import WORK, in_process, publish, run_parts, timed
 
-PAGE = "docs/pca.md"
+PAGE = "docs/pca-methods.md"
 SEEDS = range(5)
 
 

@@ -74,7 +74,7 @@ def main():
         compare("`KMeans(20)`", rows, explained, kmeans(dsk), kmeans(sklearn.cluster)),
     ]
     header = ["", "Seconds", "scikit-learn, seconds", "Time against it", "Variance against it"]
-    publish("docs/performance.md", "sparse", header, table)
+    publish("docs/pca-methods.md", "sparse", header, table)
 
 
 if __name__ == "__main__":
