@@ -45,7 +45,7 @@ def main() -> None:
         "Quadratic discriminant",
         "Random forest",
     ]
-    publish("docs/classifier.md", "classifier", header, table)
+    publish("docs/models-methods.md", "classifier", header, table)
 
 
 if __name__ == "__main__":

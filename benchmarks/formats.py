@@ -266,7 +266,7 @@ def main() -> None:
         print(table[-1], flush=True)
     if len(names) == len(CASES):
         header = ["Input", "Rows", "Peak memory", "At 10× the rows", "Ratio", "Labels right"]
-        publish("docs/files.md", "formats", header, table)
+        publish("docs/reading-rules.md", "formats", header, table)
 
 
 if __name__ == "__main__":

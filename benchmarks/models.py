@@ -19,7 +19,7 @@ from benchmarks import datasets
 from benchmarks.harness import WORK, in_process, publish, race, timed
 from dask_sketch.solvers.mixture.experts import Experts
 
-PAGE, SEEDS = "docs/models.md", range(5)
+PAGE, SEEDS = "docs/models-methods.md", range(5)
 
 
 def medians(trial: Callable[[int], Sequence[float]], digits: int = 3) -> list[str]:

@@ -12,7 +12,7 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 import dask_sketch as dsk
 from benchmarks.harness import in_process, publish, race, timed
 
-PAGE = "docs/projections.md"
+PAGE = "docs/hashing-methods.md"
 METHODS = ("hadamard", "sparse", "gaussian", "sign", "orthogonal", "hashing")
 
 

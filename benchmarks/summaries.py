@@ -1,4 +1,4 @@
-"""The summaries' errors and speed, and `lstsq`, beside other libraries. See docs/summaries.md."""
+"""The summaries' errors and speed, and `lstsq`, beside other libraries."""
 
 import multiprocessing
 import sys
@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 import dask_sketch as dsk
 from benchmarks.harness import WORK, publish, race, timed
 
-PAGE = "docs/summaries.md"
+PAGE = "docs/hashing-methods.md"
 N = 10**6
 
 

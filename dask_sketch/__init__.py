@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dask_sketch._aliases import register_aliases as _register_aliases
 from dask_sketch._on_import import register_accessor as _register_accessor
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Each name is imported on first use, so that the command line and dask workers start quickly.
 _PUBLIC = {

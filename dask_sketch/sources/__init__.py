@@ -1,1 +1,1 @@
-"""Containers as chunked rows, with the labels to put back. Nothing here opens a path."""
+"""Containers as chunked rows, with the labels to put back; and the reader of zarr's chunks."""
