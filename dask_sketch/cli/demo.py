@@ -8,11 +8,19 @@ from typing import Any
 import click
 
 from dask_sketch.cli import common
+from dask_sketch.cli.facts import scan_facts, show_scan
 from dask_sketch.cli.terminal import report, say, say_table
 
 _FOLDER = "dask-sketch-demo"
 _CHUNK_ROWS = 2**15
 _WORKERS = 2
+_CHANNELS = ["red", "green", "blue"]
+_FILES = {
+    "report": "report.html",
+    "picture": "colours.png",
+    "scan": "scan.zarr",
+    "sketch": "sketch.zarr",
+}
 
 
 def _new_folder(wanted: str) -> Path:
@@ -46,10 +54,11 @@ def _kernel() -> str | None:
     )
 
 
-def _sketch_on_cluster(store: Path, k: int, seed: int) -> tuple[Any, str]:
+def _scan_on_cluster(store: Path, k: int, seed: int) -> tuple[Any, str]:
+    """The scan of `store`, and the kernel that the workers used."""
     from distributed import Client, LocalCluster
 
-    from dask_sketch.sketching.pipeline import sketch
+    from dask_sketch import scan
 
     cluster = LocalCluster(
         n_workers=_WORKERS,
@@ -59,7 +68,7 @@ def _sketch_on_cluster(store: Path, k: int, seed: int) -> tuple[Any, str]:
         silence_logs=logging.ERROR,
     )
     with cluster, Client(cluster) as client:
-        result = sketch(store, k, random_state=seed)
+        result = scan(store, k, random_state=seed)
         kernels = set(client.run(_kernel).values()) - {None}
     return result, ", ".join(sorted(kernels)) or "unknown"
 
@@ -99,39 +108,55 @@ def _draw(photographs: list[Any], palettes: dict[str, Any], path: Path) -> None:
 @common.seed_option
 @common.json_option
 def command(output: str, k: int, seed: int | None, as_json: bool) -> None:
-    """Cluster the pixels of two photographs on a local cluster, beside scikit-learn."""
+    """Scan the pixels of two photographs once, describe and cluster them, and find neighbours."""
     import numpy as np
     import sklearn.cluster
     import zarr
     from sklearn.datasets import load_sample_images
 
-    from dask_sketch import KMeans
+    from dask_sketch import KMeans, NearestNeighbors
+    from dask_sketch.scanning.report import page
 
     seed, folder = seed or 0, _new_folder(output)
+    paths = {name: folder / file for name, file in _FILES.items()}
     photographs = load_sample_images().images
     pixels = np.concatenate([photograph.reshape(-1, 3) for photograph in photographs])
-    store, picture = folder / "pixels.zarr", folder / "colours.png"
+    store = folder / "pixels.zarr"
     zarr.create_array(store, data=pixels, chunks=(_CHUNK_ROWS, 3))
     say(f"Wrote {len(pixels):,} pixels to {store}.", err=True)
 
-    say(f"Sketching on {_WORKERS} local workers. The first run also compiles.", err=True)
-    sketch, kernel = _sketch_on_cluster(store, k, seed)
-    sketch.save(folder / "sketch.zarr")
-    say(f"Decoding {k} colours from {sketch.features.size:,} numbers.", err=True)
-    model = KMeans(k, random_state=seed).fit(sketch)
+    say(f"1. Scanning them once, on {_WORKERS} local workers. A first run also compiles.", err=True)
+    scan, kernel = _scan_on_cluster(store, k, seed)
+    scan.save(paths["scan"])
+    scan.sketch.save(paths["sketch"])
 
+    say("2. Writing a report of what the scan saw.", err=True)
+    paths["report"].write_text(page(scan), "utf-8")
+
+    say(f"3. Fitting {k} colours to the scan, and scikit-learn's to every pixel.", err=True)
+    model = KMeans(k, random_state=seed).fit(scan)
     reference = sklearn.cluster.KMeans(k, random_state=seed).fit(pixels.astype(np.float64))
     loss, peer_loss = -model.score(pixels) / len(pixels), reference.inertia_ / len(pixels)
     palettes = {
-        f"{k} colours from the sketch: loss {loss:.0f}": model.cluster_centers_,
+        f"{k} colours from the scan: loss {loss:.0f}": model.cluster_centers_,
         f"scikit-learn, from every pixel: loss {peer_loss:.0f}": reference.cluster_centers_,
     }
-    _draw(photographs, palettes, picture)
+    _draw(photographs, palettes, paths["picture"])
 
-    facts = {"kernel": kernel, "picture": str(picture), "sketch": str(folder / "sketch.zarr")}
+    say("4. Finding the pixel that is nearest to each colour.", err=True)
+    nearest = NearestNeighbors(1).fit(store).kneighbors(model.cluster_centers_)[1][:, 0]
+
+    facts: dict[str, Any] = {"kernel": kernel} | {name: str(path) for name, path in paths.items()}
     if as_json:
-        facts |= {"n_samples": len(pixels), "loss": loss, "sklearn_loss": peer_loss}  # type: ignore[dict-item]
+        facts |= {"n_samples": len(pixels), "loss": loss, "sklearn_loss": peer_loss}
+        facts |= {"cluster_centers": model.cluster_centers_, "nearest_pixels": nearest}
     else:
-        rows = [["dask-sketch", loss, loss / peer_loss], ["scikit-learn", peer_loss, 1]]
-        say_table(["", "loss", "ratio"], rows)
+        show_scan(scan_facts(scan), as_json)
+        clusters = zip(model.cluster_centers_, model.weights_, nearest, strict=True)
+        lines = [[*centre.round(), f"{share:.1%}", pixel] for centre, share, pixel in clusters]
+        say_table([*_CHANNELS, "share", "nearest pixel"], lines)
+        say()
+        lines = [["dask-sketch", loss, loss / peer_loss], ["scikit-learn", peer_loss, 1]]
+        say_table(["", "loss", "ratio"], lines)
+        say()
     report(facts, as_json)

@@ -249,6 +249,11 @@ def test_the_demo_keeps_what_is_there():
     assert facts["loss"] < 1.1 * facts["sklearn_loss"] and facts["kernel"].startswith("tuned")
     assert Path(facts["picture"]).read_bytes().startswith(b"\x89PNG")
     assert Path("dask-sketch-demo/colours.png").read_text() == "mine"
+    assert "<svg" in Path(facts["report"]).read_text()
+    pixels = zarr.open_array(Path(facts["scan"]).with_name("pixels.zarr"))[...]
+    distances = cdist(facts["cluster_centers"], pixels)
+    np.testing.assert_allclose(distances[range(8), facts["nearest_pixels"]], distances.min(axis=1))
+    assert dsk.load(facts["sketch"]).n_samples == len(pixels)
 
 
 def test_rows_with_gaps_are_fitted_and_labelled_by_the_values_that_they_have(blobs, rng):
