@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs test-bounds test-oldest test-newest benchmarks
+.PHONY: demo test test-quick lint docs test-bounds test-oldest test-newest benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/dask-sketch demo
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-quick: $(VENV)/.with-test
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not slow"
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

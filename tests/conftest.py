@@ -11,6 +11,12 @@ settings.load_profile("quick")
 DATA = Path(os.environ.get("DASK_SKETCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+def pytest_itemcollected(item):
+    """A test that uses the shared cluster is slow, whether or not it is marked."""
+    if "cluster" in item.fixturenames:
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """Gives the path of a real data file, or skips the test."""

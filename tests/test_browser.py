@@ -18,6 +18,8 @@ from playwright.sync_api import sync_playwright
 import dask_sketch as dsk
 from dask_sketch.scanning import report
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SCREENSHOTS = os.environ.get("DASK_SKETCH_SCREENSHOTS")  # a folder, to look at them
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]

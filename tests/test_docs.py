@@ -1,6 +1,7 @@
 """The manual's code runs, and its links lead somewhere."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -47,6 +48,14 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_tables_are_filled(page):
     assert re.findall(r"<!-- ([\w-]+) -->\n(?!\|)", prose(page)) == []
+
+
+def test_the_layers_are_listed_as_the_import_contract_has_them():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    layers = settings["tool"]["importlinter"]["contracts"][0]["layers"]
+    first_section = (ROOT / "docs" / "architecture.md").read_text().partition("\n## ")[0]
+    places = re.findall(r"^\| (`.*?) \|", first_section, re.M)
+    assert [" | ".join(re.findall(r"`(\w+)", place)) for place in places] == layers
 
 
 def test_the_reference_and_the_site_leave_nothing_out():

@@ -50,6 +50,7 @@ follow_imports = silent
 """
 
 
+@pytest.mark.slow
 def test_mypy_finds_real_types_and_mistakes(tmp_path):
     script = SCRIPT + "".join(f"reveal_type(dsk.{name})\n" for name in dsk.__all__)
     (tmp_path / "user.py").write_text(script)

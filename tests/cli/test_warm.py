@@ -5,12 +5,14 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from click.testing import CliRunner
 
 from dask_sketch.cli import main
 from dask_sketch.kernels import jit
 
 
+@pytest.mark.slow
 def test_a_job_compiles_nothing_once_warmed(tmp_path, rng):
     def run(*arguments):
         command = [sys.executable, "-m", "dask_sketch", *arguments, "--json"]
