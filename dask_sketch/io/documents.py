@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from operator import length_hint
 from typing import Any
 
 import dask.array as da
@@ -43,14 +44,20 @@ def is_vector(item: Any, *, whole_numbers: bool) -> bool:
     return any(issubclass(kind, fractions) for kind in set(map(type, item)))
 
 
+def is_document_list(data: Any, *, whole_numbers: bool) -> bool:
+    """Whether `data` is a list of texts or collections of tokens, going by its first row."""
+    if not (isinstance(data, list) and data and isinstance(data[0], str | bytes | list | set)):
+        return False
+    return not is_vector(data[0], whole_numbers=whole_numbers)
+
+
 def _objects(items: Iterable[Any]) -> np.ndarray:
     return np.fromiter(items, object)
 
 
 def _in_chunks(items: np.ndarray) -> da.Array:
     some = items[:: max(1, len(items) // 1000)]
-    lengths = [len(item) for item in some if isinstance(item, Sized)]
-    each = 16 + sum(lengths) / max(len(lengths), 1)
+    each = 16 + sum(map(length_hint, some)) / max(len(some), 1)
     length = np.clip(each * len(items) / _CHUNKS, *_CHUNK_LENGTHS)
     return chunked(items, chunks=(math.ceil(length / each),))
 

@@ -28,8 +28,9 @@ def hash_span(buffer: np.ndarray, start: int, stop: int, key: np.uint64) -> np.u
     while at + eight <= end:
         state = mix(state ^ _word(buffer, at))
         at += eight
-    if at + eight <= np.uint64(len(buffer)):
-        tail = _word(buffer, at) & ((np.uint64(1) << (eight * (end - at))) - np.uint64(1))
+    if end >= eight:  # the word that ends with the span, less the bytes before `at`
+        # Two shifts, because one of all 64 bits is undefined.
+        tail = _word(buffer, end - eight) >> eight >> (np.uint64(56) - eight * (end - at))
     else:
         tail = np.uint64(0)
         for byte in range(np.int64(end - at)):

@@ -1,11 +1,17 @@
 """Sets of 64-bit members, stored end to end: set i is `members[starts[i]:starts[i + 1]]`."""
 
+from typing import Any
+
 import numpy as np
+from numba.extending import intrinsic
 
 from dask_sketch.kernels.draws import GOLDEN, mix
-from dask_sketch.kernels.hashing import _word, hash_span
+from dask_sketch.kernels.hashing import hash_span
 from dask_sketch.kernels.jit import inline, kernel
+from dask_sketch.kernels.simd import LANES, load, splat, store
 
+HASH_STEP = 2 * LANES  # permutations whose factors, shifts and minima fit AVX2's registers
+_MEMBER_STEP = 1024  # members that stay in the first-level cache while all permutations meet them
 LETTER, MARK = 1, 2  # a mark belongs to the word before it, if any. Any other role parts words
 
 
@@ -20,6 +26,36 @@ def _character(text: np.ndarray, at: int) -> tuple[int, int]:
     for i in range(1, length):
         code = (code << 6) | (text[at + i] & 0x3F)
     return code, length  # type: ignore[return-value]
+
+
+@inline
+def _find_words(
+    text: np.ndarray,
+    at: int,
+    stop: int,
+    roles: np.ndarray,
+    single: bool,
+    begins: np.ndarray,
+    ends: np.ndarray,
+) -> int:
+    """Write where each word of `text[at:stop]` begins and ends, and give their number.
+
+    Each character is written as a beginning and an end, and counts only if it is one. A branch
+    there would be mispredicted at every word.
+    """
+    n_begun, n_ended, inside = 0, 0, False
+    while at < stop:
+        code, length = _character(text, at)
+        role = roles[np.uint64(code)]
+        is_letter = role == LETTER
+        goes_on = inside & ((role == MARK) | (is_letter & (not single)))
+        begins[np.uint64(n_begun)] = ends[np.uint64(n_ended)] = at
+        n_begun += is_letter & (not goes_on)
+        n_ended += inside & (not goes_on)
+        inside = is_letter | goes_on
+        at += length
+    ends[n_ended] = stop
+    return n_begun
 
 
 @kernel
@@ -38,58 +74,32 @@ def shingle_texts(
     """
     starts = np.zeros(len(offsets), np.int64)
     out = np.empty((offsets[-1] - offsets[0] + len(offsets)) // (1 if single else 2) + 1, np.uint64)
+    longest = np.max(offsets[1:] - offsets[:-1]) if len(offsets) > 1 else 0
+    begins, ends = np.empty(longest + 1, np.int64), np.empty(longest + 1, np.int64)
     for row in range(len(offsets) - 1):
-        first = count = starts[row]
-        at, end, begin = offsets[row], offsets[row + 1], offsets[row]
-        while at < end:
-            code, length = _character(text, at)
-            role = roles[np.uint64(code)]
-            if role == MARK:
-                if begin == at:
-                    begin += length
-            elif role != LETTER or single:
-                if begin < at:
-                    out[count] = hash_span(text, begin, at, key)
-                    count += 1
-                begin = at if role == LETTER else at + length
-            at += length
-        if begin < end:
-            out[count] = hash_span(text, begin, end, key)
-            count += 1
-        span = max(1, min(size, count - first))
-        starts[row + 1] = count - span + 1
-        for i in range(first, starts[row + 1]):
-            state = out[i]
+        n_words = _find_words(text, offsets[row], offsets[row + 1], roles, single, begins, ends)
+        hashes = out[starts[row] :]
+        for i in range(n_words):
+            hashes[i] = hash_span(text, begins[i], ends[i], key)
+        span = max(1, min(size, n_words))
+        n_shingles = n_words - span + 1
+        starts[row + 1] = starts[row] + n_shingles
+        for i in range(n_shingles):
+            state = hashes[i]
             for j in range(1, span):
-                state = mix(state + GOLDEN) ^ out[np.uint64(i + j)]
-            out[i] = state
+                state = mix(state + GOLDEN) ^ hashes[np.uint64(i + j)]
+            hashes[i] = state
     return starts, out[: starts[-1]]
 
 
-@kernel
-def hash_ended(text: np.ndarray, key: np.uint64, out: np.ndarray) -> bool:
-    """`hash_span` of each token in `text`, where a NUL closes each, and seven spare bytes follow.
+@intrinsic
+def _lesser(_: Any, a: Any, b: Any) -> Any:
+    """The lesser of two unsigned numbers, in each lane."""
 
-    Tells whether there were just `len(out)` tokens. Finding a token's end while hashing it takes
-    half the time of doing one after the other.
-    """
-    one, eight, ones = np.uint64(1), np.uint64(8), np.uint64(0x0101010101010101)
-    at, stop = np.uint64(0), np.uint64(len(text) - 7)
-    for i in range(len(out)):
-        state, start, nuls = key, at, np.uint64(0)
-        while at < stop:
-            word = _word(text, at)
-            nuls = (word - ones) & ~word & (ones << np.uint64(7))  # the lowest marks the first NUL
-            if nuls:
-                break
-            state = mix(state ^ word)
-            at += eight
-        if not nuls:
-            return False
-        before = ((nuls - one) & ~nuls) >> np.uint64(7)  # the bits of the bytes before it
-        at += (((before & ones) * ones) >> np.uint64(56)) + one
-        out[i] = mix(mix(state ^ (word & before)) + (at - start) * GOLDEN)
-    return bool(at == stop)
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.icmp_unsigned("<", *args), *args)
+
+    return a(a, a), build
 
 
 @kernel
@@ -103,21 +113,28 @@ def min_hashes(
 ) -> None:
     """`out[i, j]` identifies the member of set i that comes first under permutation j.
 
-    A member is hashed to 32 bits once, and the permutations are x ↦ factor × x + shift.
+    A member is hashed to 32 bits once, and the permutations are x ↦ factor × x + shift. Their
+    number must be a multiple of `HASH_STEP`.
     """
+    hashed = np.empty(_MEMBER_STEP, np.uint32)
     for row in range(len(out)):
-        least, last = out[row], starts[row + 1] - 1
+        least = out[row]
         least[:] = 0xFFFFFFFF
-        for i in range(starts[row], last + 1, 4):  # four at a time, to load `least` less often
-            a = np.uint32(mix(members[i] ^ key))
-            b = np.uint32(mix(members[min(i + 1, last)] ^ key))
-            c = np.uint32(mix(members[min(i + 2, last)] ^ key))
-            d = np.uint32(mix(members[min(i + 3, last)] ^ key))
-            for j in range(len(least)):
-                factor, shift = factors[j], shifts[j]
-                ab = min(np.uint32(factor * a + shift), np.uint32(factor * b + shift))
-                cd = min(np.uint32(factor * c + shift), np.uint32(factor * d + shift))
-                least[j] = min(least[j], min(ab, cd))
+        for first in range(starts[row], starts[row + 1], _MEMBER_STEP):
+            count = min(starts[row + 1] - first, _MEMBER_STEP)
+            for i in range(count):
+                hashed[i] = mix(members[np.uint64(first + i)] ^ key)
+            for low in range(0, len(least), HASH_STEP):
+                high = low + LANES
+                low_factors, high_factors = load(factors, low), load(factors, high)
+                low_shifts, high_shifts = load(shifts, low), load(shifts, high)
+                low_least, high_least = load(least, low), load(least, high)
+                for i in range(count):
+                    member = splat(hashed[i])
+                    low_least = _lesser(low_least, low_factors * member + low_shifts)
+                    high_least = _lesser(high_least, high_factors * member + high_shifts)
+                store(least, low, low_least)
+                store(least, high, high_least)
         # A member's low bits agree across the permutations, and b-bit hashes need them not to.
         for j in range(len(least)):
             least[j] = mix(np.uint64(least[j]) + np.uint64(j + 1) * GOLDEN)

@@ -8,10 +8,11 @@ its digest.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
+from operator import length_hint
 from typing import Any, NamedTuple
 
 import dask
@@ -68,7 +69,8 @@ class Chunk(NamedTuple):
     def length(self) -> int:
         return len(self.values) if isinstance(self.values, Sets) else self.values.shape[0]
 
-    def _mean_row_length(self) -> float:
+    def mean_row_length(self) -> float:
+        """The characters, tokens or numbers in a row, estimated from a sample of the rows."""
         values = self.values
         if isinstance(values, Sets):
             return len(values.members) / self.length
@@ -77,14 +79,14 @@ class Chunk(NamedTuple):
         if values.dtype.kind in "biuf":
             return values.shape[1]
         some = values[:: math.ceil(self.length / _SAMPLED_ROWS), 0]
-        return sum(len(item) for item in some if isinstance(item, Sized)) / len(some)
+        return sum(map(length_hint, some)) / len(some)
 
     def batches(self, count: int | None = None) -> list[slice]:
         """Slices of all the rows, or of `count` of them, that are small enough to work on."""
         count = self.length if count is None else count
         if not count:
             return []
-        step = min(math.ceil(_BATCH_LENGTH / max(self._mean_row_length(), 1)), _BATCH_ROWS)
+        step = min(math.ceil(_BATCH_LENGTH / max(self.mean_row_length(), 1)), _BATCH_ROWS)
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def digests(self, metric: Metric) -> np.ndarray:

@@ -196,7 +196,7 @@ class Jaccard(Metric):
         return len(filled) > parsed.size / 4 and bool((filled != filled[0]).any())
 
     def hashes(self, table: Table, count: int) -> np.ndarray:
-        sets, width = as_sets(table), round_up(count, 64)  # whole turns of the vector loop
+        sets, width = as_sets(table), round_up(count, loops.HASH_STEP)
         words = random_words(self.seed, width + 1)
         factors = words[1:].astype(np.uint32) | np.uint32(1)
         shifts = (words[1:] >> np.uint64(32)).astype(np.uint32)

@@ -7,6 +7,7 @@ SimHash (1), and a digest of the seed and the shingles (22). The hashes follow, 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
@@ -17,14 +18,17 @@ from sklearn.utils.validation import check_is_fitted
 from dask_sketch.embed.base import RowTransformer
 from dask_sketch.embed.maps import draw_seed, random_words
 from dask_sketch.errors import check_count
-from dask_sketch.io.documents import holds_documents
+from dask_sketch.io.documents import holds_documents, is_document_list
 from dask_sketch.rows.blocks import Block
+from dask_sketch.similarity.corpus import Chunk
 from dask_sketch.similarity.metrics import Metric, metric_named
 from dask_sketch.sources.sets import UNSTATED_UNIT, Unit
+from dask_sketch.threads import in_parallel
 from dask_sketch.typing import Data
 
 MAX_HASHES = 2**16
 _COSINE = 1 << 9
+_CYCLES_PER_TOKEN = 100  # or per character, roughly
 
 
 def _header(metric: Metric, count: int, bits: int) -> int:
@@ -37,7 +41,7 @@ def _header(metric: Metric, count: int, bits: int) -> int:
 def _sign_block(metric: Metric, count: int, bits: int, block: Block) -> np.ndarray:
     table, per_word = metric.read(block.values), 32 // bits
     hashes, present = metric.hashes(table, count), metric.present(table)
-    out = np.zeros((len(table), 1 + -(-count // per_word)), np.uint32)
+    out = np.zeros((len(table), 1 + math.ceil(count / per_word)), np.uint32)
     for place in range(per_word):
         some = hashes[:, place::per_word]
         out[:, 1 : 1 + some.shape[1]] |= (some & (2**bits - 1)) << (place * bits)
@@ -104,7 +108,7 @@ class Signer(RowTransformer):
         rows = None if X is None or isinstance(X, Iterator) else self._metric.open(X)
         self._remember(None if rows is None or holds_documents(rows) else rows)
         self._task = partial(_sign_block, self._metric, count, bits)
-        self._n_features_out = 1 + -(-count * bits // 32)
+        self._n_features_out = 1 + math.ceil(count * bits / 32)
         return self
 
     def transform(self, X: Data) -> Any:
@@ -121,7 +125,23 @@ class Signer(RowTransformer):
             A series gives a frame, a list an array, and a bag a dask array. Lazy input stays lazy.
         """
         check_is_fitted(self)
+        if is_document_list(X, whole_numbers=self._metric.whole_numbers):
+            return self._sign_list(X)
         rows = self._metric.open(X, self._layout)
         if not holds_documents(rows):
             self._check_columns(rows)
         return self._map(rows, self._task, np.uint32)
+
+    def _sign_list(self, items: Any) -> np.ndarray:
+        """Sign a list on threads. A dask graph would take as long as hashing a million tokens."""
+        values = np.fromiter(items, object)[:, None]
+        out = np.empty((len(items), self._n_features_out), np.uint32)
+
+        def sign(start: int, stop: int) -> None:
+            for batch in Chunk(values[start:stop]).batches():
+                some = values[start:stop][batch]
+                out[start:stop][batch] = self._task(Block(some, (len(some),), (range(len(some)),)))
+
+        n_tokens = Chunk(values).mean_row_length() * len(items)
+        in_parallel(sign, len(items), _CYCLES_PER_TOKEN * n_tokens)
+        return out

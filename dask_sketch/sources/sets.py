@@ -19,9 +19,10 @@ import scipy.sparse
 from dask_sketch.errors import check_choice, warn
 from dask_sketch.kernels.hashing import hash_strings, seed_key
 from dask_sketch.kernels.jit import read_only
-from dask_sketch.kernels.sets import LETTER, MARK, hash_ended, shingle_texts
+from dask_sketch.kernels.sets import LETTER, MARK, shingle_texts
+from dask_sketch.kernels.tokens import hash_tokens
 
-_BATCH_TOKENS = 2**13  # their bytes stay in the cache from joining to hashing
+_BATCH_TOKENS = 2**16  # hashed in one call, which holds the GIL for a few milliseconds
 _MARKS_END = 0x20000  # past the first two planes, the only marks are variation selectors
 _JOINERS = [0x200C, 0x200D]  # they come within words of Persian and the Indic scripts
 _VARIATION_SELECTORS = slice(0xFE00, 0xFE10)  # marks that only choose a glyph
@@ -115,7 +116,8 @@ def _roles(with_marks: bool) -> np.ndarray:
 
 def _warn_if_unspaced(texts: Sequence[str]) -> None:
     some = [text[:1000] for text in texts[:: max(1, len(texts) // 16)]]
-    if 2 * sum(len(run) for text in some for run in _UNSPACED.findall(text)) > sum(map(len, some)):
+    runs = [run for text in some if not text.isascii() for run in _UNSPACED.findall(text)]
+    if 2 * sum(map(len, runs)) > sum(map(len, some)):
         warn(
             "Most of some texts is in a script without spaces, such as Chinese, Japanese or Thai, "
             "where a whole phrase counts as one word and similar texts are missed. Pass "
@@ -164,29 +166,13 @@ def _members_of(tokens: list[Any]) -> np.ndarray:
     return members
 
 
-def _hash_joined(items: Sequence[Collection[Any]], key: np.uint64, out: np.ndarray) -> bool:
-    """Hash the tokens, if they are all text or all bytes and hold no NUL, and tell if they were.
-
-    Joining is the fastest way to get at many small Python strings.
-    """
-    full: list[Any] = [item for item in items if len(item)]
-    try:
-        if full and isinstance(next(iter(full[0])), bytes):
-            parts = [b"\0".join(item) for item in full]
-        else:
-            parts = ["\0".join(item).encode(errors="surrogatepass") for item in full]
-    except TypeError:
-        return False
-    return hash_ended(np.frombuffer(b"\0".join([*parts, bytes(7)]), np.uint8), key, out)
-
-
 def _of_collections(items: Sequence[Collection[Any]]) -> Sets:
     starts, key = _starts(list(map(len, items))), seed_key(0)
     members = np.empty(starts[-1], np.uint64)
     cuts = np.searchsorted(starts, np.arange(0, starts[-1], _BATCH_TOKENS)).tolist()
     for first, last in itertools.pairwise([*cuts, len(items)]):
         some, out = items[first:last], members[starts[first] : starts[last]]
-        if not _hash_joined(some, key, out):
+        if not hash_tokens(some, starts[first : last + 1], key, out):
             out[:] = _members_of(list(itertools.chain.from_iterable(some)))
     return Sets(starts, members)
 

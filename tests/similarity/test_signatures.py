@@ -54,6 +54,20 @@ def test_sets_and_array_rows_agree(model, rng):
     assert model.similarity(expected, expected).tolist() == [1] * 4 + [0, 0] + [1] * 14
 
 
+@pytest.mark.parametrize("model", [dsk.MinHash(40, bits=4), dsk.SimHash(40)], ids=repr)
+def test_a_long_list_is_signed_as_a_bag_is(model, rng):
+    rows = [[f"w{i}" for i in rng.integers(9999, size=n)] for n in rng.integers(3000, size=40)]
+    rows += [None, "a text", []]
+    expected = model.fit_transform(db.from_sequence(rows, npartitions=3)).compute()
+    np.testing.assert_array_equal(model.transform(rows), expected)
+
+
+def test_a_signature_is_the_least_over_any_split_of_the_set():
+    model, members = dsk.MinHash(50).fit(), list(range(2500))
+    whole, low, high = model.transform([members, members[:1100], members[1100:]])
+    assert ((whole == low) != (whole == high))[1:].all()
+
+
 def test_containers_of_text():
     model = dsk.MinHash(16)
     expected = model.fit_transform(iter(TEXTS))

@@ -81,7 +81,12 @@ def test_shingles_overlap_as_tuples_of_words_do(texts, size):
 
 @given(st.lists(st.lists(st.binary(max_size=20) | st.just(b"\x01\x80" * 4), max_size=5)))
 def test_tokens_get_the_hash_of_their_bytes(items):
-    items = [[token.replace(b"\0", b"\1") for token in item] for item in items]
+    expected = hash_strings([token for item in items for token in item])
+    np.testing.assert_array_equal(of_items(items, 5).members, expected)
+
+
+@given(st.lists(st.frozensets(st.text(st.sampled_from("ab\0é猫\ud800")) | st.binary())))
+def test_text_tokens_get_the_hash_of_their_utf8(items):
     expected = hash_strings([token for item in items for token in item])
     np.testing.assert_array_equal(of_items(items, 5).members, expected)
 
