@@ -8,7 +8,7 @@ its digest.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -201,7 +201,7 @@ class Corpus:
         self,
         function: Callable[..., Any],
         plan: Any,
-        arguments: dict[int, tuple[Any, ...]],
+        arguments: Mapping[int, tuple[Any, ...]],
         *,
         name: str,
     ) -> list[Delayed]:

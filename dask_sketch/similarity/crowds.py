@@ -6,7 +6,8 @@ member among their first few (prefix filtering; Xiao et al., "Efficient similari
 duplicate detection", 2008). Where the bands' own buckets are less work, those are searched instead.
 
 A crowd may also be truly alike, so each row lists only its first few partners. The caller goes on
-from there, with the rows that are still in doubt.
+from there, with the rows that are still in doubt. If a bucket is too large for one task, the rows
+are searched in waves.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,16 +28,18 @@ from dask_sketch.engine.spill import Parcel
 from dask_sketch.kernels import buckets, linear
 from dask_sketch.kernels.buckets import MARK_BITS, ROW_BITS, ROW_MASK, RUN_BITS, RUN_LEVELS
 from dask_sketch.similarity.banding import Banding
-from dask_sketch.similarity.candidates import by_target
+from dask_sketch.similarity.candidates import Load, by_target
 from dask_sketch.similarity.corpus import Chunk, Corpus, Survey, Wanted, count_targets
 from dask_sketch.similarity.metrics import Metric, Table, as_sets
 from dask_sketch.similarity.pairs import BUFFER_PAIRS, pack, union, unpack
 from dask_sketch.sources.sets import Sets
 
 _MOST_SLOTS = 2**22  # in the table that counts members
-_MOST_COUNT = 2**16 - 1
+_MOST_COUNT = 2**32 - 1
+_COMMON = 2**16 - 1  # members with higher counts than this are all ordered as equally common
 _BITS_PER_SLOT = 16  # in the table that tells which keys can have partners
 _ENTRY_BYTES = 64
+WAVE_ROWS = 2**18  # that look for partners in one wave, and that are looked at
 
 # The costs of the two kinds of bucket, in comparisons of two marks.
 ENTRY_COST = 100  # to make an entry and to shuffle it
@@ -56,6 +60,14 @@ class Windows(NamedTuple):
         """For each row: its rank, its start and its stop."""
         return np.stack([self.ranks, self.starts, self.stops], axis=1, dtype=np.int32)
 
+    def wave(self, lookers: np.ndarray, low: int, high: int) -> Windows:
+        """The search by the rows at the places `lookers`, among the ranks from `low` to `high`."""
+        starts, stops = np.zeros_like(self.starts), np.zeros_like(self.stops)
+        starts[lookers] = np.maximum(self.starts[lookers], low)
+        stops[lookers] = np.minimum(self.stops[lookers], high)
+        in_play = (starts < stops) | ((low <= self.ranks) & (self.ranks < high))
+        return Windows(self.rows[in_play], self.ranks[in_play], starts[in_play], stops[in_play])
+
 
 class _Entries(NamedTuple):
     """The places of some rows in buckets, row by row. `needs` and `rooms` are as in `Bounds`."""
@@ -70,7 +82,10 @@ class _Entries(NamedTuple):
 
     @property
     def are_hosts(self) -> np.ndarray:
-        """Which have room for their own need. Of any two partners, at least one does."""
+        """Which entries are *hosts*: those with room for their own need.
+
+        Of any two partners at least one is a host, so a bucket with no host need not be made.
+        """
         return self.rooms >= self.needs
 
 
@@ -107,7 +122,7 @@ class _Plan:
         assert self.counts is not None
         sets = as_sets(self.metric.tidy(table))
         keys, owners = self.keys(sets), sets.owners
-        counts = self.counts[self.slots(keys)].astype(np.int64)
+        counts = np.minimum(self.counts[self.slots(keys)], _COMMON).astype(np.int64)
         # Members are sorted, so this orders them by count and then by value, alike in every row.
         order = np.sort(owners << 47 | counts << 31 | np.arange(len(keys))) & (2**31 - 1)
         weights = None if sets.weights is None else sets.weights[order]
@@ -137,7 +152,7 @@ def _count(plan: _Plan, chunk: Chunk, wanted: Wanted, against: bool) -> np.ndarr
     counts = np.zeros(plan.n_slots, np.int64)
     for _, table in wanted.read(plan.metric, chunk):
         np.add.at(counts, plan.slots(plan.keys(as_sets(table))), 1)
-    return np.minimum(counts, _MOST_COUNT, out=counts).astype(np.uint16)
+    return np.minimum(counts, _MOST_COUNT, out=counts).astype(np.uint32)
 
 
 def _add_counts(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -149,25 +164,27 @@ class _Hosts(NamedTuple):
 
     bits: np.ndarray
     n_entries: int
-    n_pairs: float
+    load: Load
 
     def merge(self, other: _Hosts) -> _Hosts:
-        n_entries, n_pairs = self.n_entries + other.n_entries, self.n_pairs + other.n_pairs
-        return _Hosts(self.bits | other.bits, n_entries, n_pairs)
+        n_entries = self.n_entries + other.n_entries
+        return _Hosts(self.bits | other.bits, n_entries, self.load.merge(other.load))
 
 
 def _find_hosts(plan: _Plan, chunk: Chunk, wanted: Wanted, against: bool) -> _Hosts:
     assert plan.counts is not None
     bits = np.zeros(plan.n_slots * _BITS_PER_SLOT // 8, np.uint8)
-    by_chance, n_entries, n_pairs = np.median(plan.counts[:4096]), 0, 0.0
+    by_chance = np.median(plan.counts[:4096])  # the count that other members give a slot
+    n_entries, load = 0, Load()
     for _, table in wanted.read(plan.metric, chunk):
         entries = plan.rarest(table, against)
         keys = entries.keys[entries.are_hosts]
         slots = plan.slots(keys, _BITS_PER_SLOT)
         np.bitwise_or.at(bits, slots >> 3, (1 << (slots & 7)).astype(np.uint8))
         n_entries += len(entries.keys)
-        n_pairs += np.maximum(plan.counts[plan.slots(keys)] - by_chance, 0).sum() / 2
-    return _Hosts(bits, n_entries, n_pairs)
+        sizes = np.maximum(plan.counts[plan.slots(keys)] - by_chance, 0)
+        load = load.merge(Load(sizes.sum() / 2, int(sizes.max(initial=0))))
+    return _Hosts(bits, n_entries, load)
 
 
 def _send(
@@ -219,11 +236,8 @@ def _partners(plausible: int, most: int, pieces: list[_Piece]) -> Iterator[np.nd
     starts = np.searchsorted(owners[places], np.arange(len(ranks) + 1, dtype=np.int32))
     entries, rows = (owners, needs, rooms, marks), (starts, places, lows[places], highs[places])
     runs = _runs(needs, np.minimum), _runs(rooms, np.maximum)
-    seen, out, row = (
-        np.zeros(len(ranks), np.int32),
-        np.empty(BUFFER_PAIRS + len(ranks), np.int64),
-        0,
-    )
+    seen, out = np.zeros(len(ranks), np.int32), np.empty(BUFFER_PAIRS + len(ranks), np.int64)
+    row = 0
     while row < len(ranks):
         count, row = buckets.first_partners(entries, runs, rows, plausible, most, row, seen, out)
         first, second = unpack(out[:count])
@@ -235,8 +249,17 @@ def _search(plausible: int, most: int, target: int, pieces: Iterator[_Piece]) ->
     return Parcel.of(union(_partners(plausible, most, held) if held else [], most))
 
 
+class _Choice(NamedTuple):
+    """One kind of bucket, and what a search of such buckets involves."""
+
+    plan: _Plan
+    entries_per_row: float
+    largest: int  # the rows of the fullest bucket
+    cost: float
+
+
 class Crowd:
-    """The search among crowded sets. `n_pairs` is how many pairs their bands' buckets hold."""
+    """The search among crowded sets. `load` is that of their bands' buckets."""
 
     def __init__(
         self,
@@ -245,75 +268,87 @@ class Crowd:
         metric: Metric,
         threshold: float,
         banding: Banding | None,
-        n_pairs: float,
+        load: Load,
     ) -> None:
-        self._corpus, self._survey, self._banding = corpus, survey, banding
-        self._by_bands = _Plan(metric, threshold, banding, n_slots=0)
-        self._by_rarity: _Plan | None = None
+        self._corpus, self._survey, self._banding, self._load = corpus, survey, banding, load
+        self._plan = _Plan(metric, threshold, banding, n_slots=0)
+        self._by_rarity: _Choice | None = None
         self._counted = np.zeros(0, np.int32)  # the rows that `_by_rarity` was made from
-        self._band_pairs = n_pairs
-        self._rarity_cost = self._entries_per_row = 0.0
+        self._n_false = 0
 
     def note_false(self, count: int) -> None:
         """Take into account that this many of the last pairs did not reach the threshold."""
-        self._band_pairs += FALSE_PAIR_COST * count
+        self._n_false += count
 
-    def _tasks(
-        self, function: Callable[..., Any], plan: _Plan, rows: np.ndarray, name: str
-    ) -> list[Delayed]:
-        return self._corpus.each(function, plan, dict(self._arguments(rows)), name=name)
-
-    def _arguments(self, rows: np.ndarray) -> Iterator[tuple[int, tuple[Wanted, bool]]]:
-        for chunk, part in self._survey.by_chunk(rows):
-            against = chunk >= self._corpus.n_data_chunks
-            yield chunk, (self._survey.wanted(chunk, rows[part]), against)
+    def _arguments(self, rows: np.ndarray) -> dict[int, tuple[Wanted, bool]]:
+        """For each chunk that has any of `rows`: those rows, and whether it is of `against`."""
+        return {
+            chunk: (self._survey.wanted(chunk, rows[part]), chunk >= self._corpus.n_data_chunks)
+            for chunk, part in self._survey.by_chunk(rows)
+        }
 
     def _merged(self, parts: list[Delayed], merge: Callable[[Any, Any], Any], label: str) -> Any:
         lazy = engine.tree(parts, name="rarity", merge=merge)
         return dict(self._corpus.results([lazy], label))[0]
 
-    def _rank_members(self, rows: np.ndarray, n_members: int) -> _Plan:
+    def _rank_members(self, rows: np.ndarray, n_members: int) -> _Choice:
         """Two passes over `rows`: count their members, and then find the keys that have hosts."""
         n_slots = min(2 ** math.ceil(math.log2(4 * n_members)), _MOST_SLOTS)
-        plan = replace(self._by_bands, n_slots=n_slots)
-        parts = self._tasks(_count, plan, rows, "count-members")
+        plan = replace(self._plan, n_slots=n_slots)
+        parts = self._corpus.each(_count, plan, self._arguments(rows), name="count-members")
         plan = replace(plan, counts=self._merged(parts, _add_counts, "counting shingles"))
         # Under containment, only the rows of `against` are hosts.
         hosting = rows if self._banding else rows[rows >= self._survey.n_data]
-        parts = self._tasks(_find_hosts, plan, hosting, "find-hosts")
-        hosts = self._merged(parts, _Hosts.merge, "choosing rare shingles")
-        self._entries_per_row = hosts.n_entries / len(hosting)
-        self._rarity_cost = ENTRY_COST * hosts.n_entries + hosts.n_pairs
-        return replace(plan, hosted=hosts.bits)
+        parts = self._corpus.each(_find_hosts, plan, self._arguments(hosting), name="find-hosts")
+        hosts: _Hosts = self._merged(parts, _Hosts.merge, "choosing rare shingles")
+        return _Choice(
+            replace(plan, hosted=hosts.bits),
+            entries_per_row=hosts.n_entries / len(hosting),
+            largest=hosts.load.largest,
+            cost=ENTRY_COST * hosts.n_entries + hosts.load.n_pairs,
+        )
 
-    def _choose(self, rows: np.ndarray) -> tuple[_Plan, float]:
-        """The cheaper kind of bucket, and about how many entries it gives each row."""
+    def _choose(self, rows: np.ndarray) -> _Choice:
+        """The cheaper kind of bucket for `rows`."""
         bands = self._banding.bands if self._banding else 0
-        bands_cost = self._band_pairs + ENTRY_COST * bands * len(rows)
+        cost = self._load.n_pairs + FALSE_PAIR_COST * self._n_false + ENTRY_COST * bands * len(rows)
+        by_bands = _Choice(self._plan, bands, self._load.largest, cost)
         if self._by_rarity is None or not np.isin(rows, self._counted).all():
             n_members = int(self._survey.sizes[rows].sum())
-            if bands_cost <= MEMBER_COST * n_members:
-                return self._by_bands, bands
+            if by_bands.cost <= MEMBER_COST * n_members:
+                return by_bands
             self._by_rarity, self._counted = self._rank_members(rows, n_members), rows
-        if bands_cost < self._rarity_cost:
-            return self._by_bands, bands
-        return self._by_rarity, self._entries_per_row
+        return by_bands if by_bands.cost < self._by_rarity.cost else self._by_rarity
 
     def partners(self, windows: Windows, most: int) -> np.ndarray:
         """Sorted pairs of ranks: each row, and the first `most` plausible partners it sees."""
-        plan, entries_per_row = self._choose(windows.rows)
-        n_targets = count_targets(_ENTRY_BYTES * entries_per_row * len(windows.rows))
-        table = windows.table
-        arguments = dict(self._arguments(windows.rows))
-        mail = self._corpus.each(
-            _send,
-            plan,
-            {
-                chunk: (*arguments[chunk], table[part], n_targets)
-                for chunk, part in self._survey.by_chunk(windows.rows)
-            },
-            name="send-keys",
-        )
+        choice = self._choose(windows.rows)
+        if choice.largest <= WAVE_ROWS:
+            return self._search_buckets(choice, windows, most)
+        # The rows are looked at a block of ranks at a time, by those that still lack partners.
+        # In a crowd of near copies, the first block gives every row all that it wants.
+        pairs, n_ranks = np.zeros(0, np.int64), int(windows.ranks.max()) + 1
+        for low, high in pairwise([*np.sort(windows.ranks)[::WAVE_ROWS].tolist(), n_ranks]):
+            n_found = np.bincount(unpack(pairs)[0], minlength=n_ranks)[windows.ranks]
+            sees_block = np.maximum(windows.starts, low) < np.minimum(windows.stops, high)
+            lookers = np.flatnonzero(sees_block & (n_found < most))
+            waves = (
+                windows.wave(lookers[first : first + WAVE_ROWS], low, high)
+                for first in range(0, len(lookers), WAVE_ROWS)
+            )
+            found = (self._search_buckets(choice, wave, most) for wave in waves)
+            pairs = union(chain([pairs], found), most)
+        return pairs
+
+    def _search_buckets(self, choice: _Choice, windows: Windows, most: int) -> np.ndarray:
+        """`partners`, from one shuffle of all the rows of `windows`."""
+        n_targets = count_targets(_ENTRY_BYTES * choice.entries_per_row * len(windows.rows))
+        table, own = windows.table, self._arguments(windows.rows)
+        arguments = {
+            chunk: (*own[chunk], table[part], n_targets)
+            for chunk, part in self._survey.by_chunk(windows.rows)
+        }
+        mail = self._corpus.each(_send, choice.plan, arguments, name="send-keys")
         search = partial(_search, self._banding.plausible if self._banding else MARK_BITS, most)
         targets = shuffle(mail, n_targets, name="search-crowds", receive=search)
         results = self._corpus.results(targets, "searching crowds")

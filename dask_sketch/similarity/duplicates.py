@@ -32,6 +32,7 @@ from dask_sketch.sources.matching import in_row_order
 from dask_sketch.sources.sets import Unit
 from dask_sketch.typing import Data, Measure, Seed
 
+_KEEP_RULES = ("first", "longest", "all")
 _RAISE = "the threshold, or max_pairs (--max-pairs) if there is memory for it."
 
 
@@ -53,10 +54,9 @@ def _read_as_indexed(metric: Metric, index: SimilarityIndex) -> Metric:
             f'The index is for {indexed.name} similarity. Pass metric="{indexed.name}" (--metric '
             f"{indexed.name}), or pass the rows themselves as `against`."
         )
-    if metric.shingle not in (Metric.shingle, indexed.shingle) or metric.unit not in (
-        "word",
-        indexed.unit,
-    ):
+    other_shingle = metric.shingle not in (Metric.shingle, indexed.shingle)
+    other_unit = metric.unit not in ("word", indexed.unit)
+    if other_shingle or other_unit:
         raise ValueError(
             f'The index has shingle={indexed.shingle} and shingle_unit="{indexed.unit}", and new '
             "rows are read by the same rule. Leave both out."
@@ -85,10 +85,11 @@ def _open(data: Data, against: Any, metric: Metric) -> tuple[Rows, Corpus, Metri
             f"The data has {rows.n_columns} columns, and `against` {old.n_columns}. Pass the same "
             "columns."
         )
-    return rows, Corpus(chunks_of(old), 0, old.n_rows, old.in_memory), metric
+    return rows, Corpus(chunks_of(old), 0, old.n_rows, local=old.in_memory), metric
 
 
 def _joined(rows: Rows, old: Corpus) -> Corpus:
+    """The corpus of the data's `rows`, followed by those of `against`."""
     chunks = chunks_of(rows)
     n_rows = None if rows.n_rows is None or old.n_rows is None else rows.n_rows + old.n_rows
     return Corpus(chunks + old.chunks, len(chunks), n_rows, rows.in_memory and old.local)
@@ -171,7 +172,8 @@ def near_duplicates(
         result = _groups(search.groups())
     else:
         left, right, similarities = search.pairs(allowance)
-        right -= 0 if against is None else search.survey.n_data
+        if against is not None:  # its rows are numbered after those of the data
+            right -= search.survey.n_data
         result = pd.DataFrame({"left": left, "right": right, "similarity": similarities})
     result.attrs = {
         "n_rows": search.survey.n_data,
@@ -184,7 +186,9 @@ def near_duplicates(
 
 
 def _groups(labels: np.ndarray) -> pd.DataFrame:
-    rows = np.flatnonzero((labels >= 0) & (np.bincount(labels + 1)[labels + 1] > 1))
+    """Each row that shares its label, and the first row that has it. Empty rows have -1."""
+    rows = np.flatnonzero(labels >= 0)
+    rows = rows[np.bincount(labels[rows])[labels[rows]] > 1]
     _, firsts, which = np.unique(labels[rows], return_index=True, return_inverse=True)
     return pd.DataFrame({"row": rows, "group": rows[firsts[which]]})
 
@@ -306,16 +310,15 @@ def choose_rows(
     """What `deduplicate` gives, and the same in memory, in the order of the first read."""
     threshold = check_number("threshold", threshold, 0, 1, "(]")
     recall = check_number("recall", recall, 0, 1)
-    rule = (
-        check_choice("keep", keep, ("first", "longest", "all")) if isinstance(keep, str) else None
-    )
+    rule = check_choice("keep", keep, _KEEP_RULES) if isinstance(keep, str) else None
     if rule == "all" and against is None:
         raise ValueError('keep="all" drops only the rows that match `against`. Pass those rows.')
     rows, old, measure = _open(pinned(data), against, measure)
     within = rule != "all" and not isinstance(measure, Containment)
     if not within and rule not in ("first", "all"):
         warn_unused(["keep"], "under containment, which drops every row that holds an item")
-    scores, scorer = None, _lengths if rule == "longest" else None
+    scorer = _lengths if rule == "longest" else None
+    scores = None
     if rule is None:
         rows, scores = _with_scores(rows, keep)
     search = Search(_joined(rows, old), measure, threshold, recall, within=within, scorer=scorer)
@@ -324,6 +327,8 @@ def choose_rows(
     order = np.arange(survey.n_data)
     if scores is not None:
         _check_length(scores, survey.n_data)
-        order = np.argsort(-scores if scores.dtype.kind == "f" else ~scores, kind="stable")
+        # Inverting the bits reverses the order of whole numbers, with no overflow.
+        descending = -scores if scores.dtype.kind == "f" else ~scores
+        order = np.argsort(descending, kind="stable")
     kept = search.kept(order)
     return as_mask(rows, kept, survey, measure, scorer), kept

@@ -24,8 +24,8 @@ from dask_sketch.similarity.pairs import Allowance, distinct, pack, unpack
 from dask_sketch.similarity.vectors import Vectors
 from dask_sketch.similarity.verification import similarities
 
-ROUND_PAIRS = 2**23  # candidates in one round, unless that leaves a row fewer than the next
-FEWEST_PARTNERS = 4
+ROUND_PAIRS = 2**23  # candidates in one round, unless a row would get fewer than FEWEST_PARTNERS
+FEWEST_PARTNERS = 4  # that a row may list in one round
 _GROWTH = 8  # of the partners that a row lists, from one round to the next
 
 
@@ -57,8 +57,8 @@ class Search:
         self.survey, self._candidates = first_pass(corpus, metric, self.banding, scorer)
         self._crowd: Crowd | Vectors
         if self.survey.width is None:
-            n_pairs = self._candidates.crowded_pairs
-            self._crowd = Crowd(corpus, self.survey, metric, threshold, self.banding, n_pairs)
+            load = self._candidates.load
+            self._crowd = Crowd(corpus, self.survey, metric, threshold, self.banding, load)
         else:
             self._crowd = Vectors(corpus, self.survey, metric, threshold, recall)
         self._corpus, self._metric = corpus, metric
@@ -117,10 +117,12 @@ class Search:
         windows = Windows(self._row_of[ranks], ranks, self._starts[ranks], self._stops[ranks])
         pairs = self._crowd.partners(windows, most)
         later, earlier = unpack(pairs)
-        lasts = np.flatnonzero(later[most - 1 :] == later[: max(len(later) - most + 1, 0)])
-        lasts += most - 1  # the last pair of each row that listed as many as it might
+        # A row that listed all the partners it might goes on after the last. The others are done.
+        n_listed = np.bincount(later, minlength=len(self._stops))
+        unfinished = np.flatnonzero(n_listed == most)
+        last_partners = earlier[np.cumsum(n_listed)[unfinished] - 1]
         self._starts = self._stops.copy()
-        self._starts[later[lasts]] = earlier[lasts] + 1
+        self._starts[unfinished] = last_partners + 1
         return pairs
 
     def _round(self, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -156,6 +158,7 @@ class Search:
             found.append(some)
             exact.append(values)
 
+        # A pair of ranks stands for every copy of the one with every copy of the other.
         later, earlier = unpack(np.concatenate(found))
         pair, number = _ranges(copies[later] * copies[earlier])
         one, other = np.divmod(number, copies[earlier][pair])
@@ -171,17 +174,20 @@ class Search:
         """For each row, a label that it shares with all that pairs connect it to; -1 if empty."""
         self._begin(np.arange(self.survey.n_data))
         count = len(self._row_of)
-        labels, connected = np.arange(count), 0.0
+        labels, n_connected_before = np.arange(count), 0.0
         for some, _ in self._rounds(FEWEST_PARTNERS):
             ends = tuple(labels[side] for side in unpack(some))
             links = scipy.sparse.coo_array((np.ones(len(some), bool), ends), (count, count))
             labels = connected_components(links, directed=False)[1][labels]
             sizes = np.bincount(labels[self._crowded], minlength=count).astype(float)
-            # Starting again wastes what has been looked at, so it must spare much more.
-            if self._looking().any() and sizes @ (sizes - 1) > 2 * connected:
-                connected = sizes @ (sizes - 1)
+            n_connected = sizes @ (sizes - 1)  # pairs of crowded rows that need no comparison
+            # Starting again repeats what has been looked at. It pays if the groups have grown
+            # much, or if the rows of groups that have just been joined keep finding each other.
+            pays = n_connected > 2 * n_connected_before or len(some) > sizes.sum()
+            if pays and self._looking().any():
+                n_connected_before = n_connected
                 labels = self._rank_by_group(labels, sizes)
-        return np.append(labels, -1)[self._rank_of]
+        return np.append(labels, -1)[self._rank_of]  # the rank -1 picks the added label
 
     def _rank_by_group(self, labels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Rank the largest groups first, and let rows look only at the groups before their own."""
@@ -189,11 +195,8 @@ class Search:
         new_ranks = np.full(len(order) + 1, -1, np.int32)
         new_ranks[order] = np.arange(len(order))
         self._rank_of = new_ranks[self._rank_of]
-        self._row_of, self._crowded, labels = (
-            self._row_of[order],
-            self._crowded[order],
-            labels[order],
-        )
+        self._row_of, self._crowded = self._row_of[order], self._crowded[order]
+        labels = labels[order]
         begins = np.diff(labels, prepend=-1) != 0
         self._stops = np.maximum.accumulate(np.where(begins, np.arange(len(order)), 0))
         self._starts = np.zeros_like(self._stops)
@@ -216,6 +219,6 @@ class Search:
         present = np.flatnonzero(ranks >= 0)
         keep = np.ones(len(ranks), bool)
         keep[present] = states[ranks[present]] == KEPT
-        if self._within:
+        if self._within:  # of exact copies, only the one that stands for them stays
             keep[present] &= self._row_of[ranks[present]] == present
         return keep

@@ -137,11 +137,39 @@ def test_a_template_and_a_crowd_of_near_copies_cost_few_comparisons(compared):
     assert sum(compared) < 10 * 8000
 
 
+def test_no_task_gets_all_of_a_huge_bucket(either_kind_of_bucket, monkeypatch):
+    monkeypatch.setattr(crowds, "WAVE_ROWS", 60)
+    received, partners = [], crowds._partners
+
+    def counted(plausible, most, pieces):
+        received.append(sum(len(piece.windows) for piece in pieces))
+        return partners(plausible, most, pieces)
+
+    monkeypatch.setattr(crowds, "_partners", counted)
+    monkeypatch.setattr(crowds, "count_targets", lambda n_bytes: 1)
+    rows = crowded_rows(200)
+    rows[100:, :100] = np.arange(100) < 70
+    data, close = scipy.sparse.csr_array(rows), similar(rows, 0.8)
+    found = dsk.near_duplicates(data, 0.8, **SURE)
+    np.testing.assert_array_equal(found[["left", "right"]], np.argwhere(np.triu(close, 1)))
+    keep = dsk.deduplicate(data, 0.8, keep=np.arange(200), **SURE)
+    np.testing.assert_array_equal(keep, greedy(close, range(200)[::-1]))
+    assert max(received) <= 2 * 60
+
+
 def test_a_lone_link_joins_two_large_groups():
     first = [[*range(100), -i] for i in range(1, 200)]
     second = [[*range(14, 114), -i] for i in range(200, 400)]
     link = [[*range(4, 104)], [*range(10, 110)]]
     assert set(dsk.near_duplicates(first + second + link, 0.85, groups=True).group) == {0}
+
+
+def test_two_crowds_that_are_joined_late_cost_few_comparisons(compared):
+    """Starts within 7 are similar. Each crowd's first partners are the ten rows at its far end."""
+    starts = [0] * 10 + [18] * 10 + [6] * 1400 + [12] * 400
+    rows = [[*range(start, start + 100), -1 - i] for i, start in enumerate(starts)]
+    assert dsk.near_duplicates(rows, 0.85, groups=True).group.tolist() == [0] * len(rows)
+    assert sum(compared) < 400 * 1400 / 4
 
 
 def test_no_chaining():
