@@ -27,6 +27,7 @@ FACTOR_BITS = 12
 OVERFLOW_RADIUS = 6.0  # in radii of the cell that overflows
 _OVERFLOW_FROM = 2.0
 _SLICE_VALUES = 2**20
+_MOST_ROWS = 2 ** (62 - BITS - FACTOR_BITS)  # whose terms, times their factors, add up within int64
 _ARRAYS = "anchors", "radii", "shares", "factors"
 
 
@@ -109,18 +110,25 @@ class ClippedCells(FeatureMap):
         return np.repeat(self.factors, [1, self.n_columns, 1], axis=1).astype(np.int64)
 
     def _sums(
-        self, rows: Matrix, weights: np.ndarray | None, low: Any = -np.inf, high: Any = np.inf
+        self,
+        rows: Matrix,
+        weights: np.ndarray | None,
+        low: np.ndarray | float = -np.inf,
+        high: np.ndarray | float = np.inf,
+        norm: float = np.inf,
     ) -> Exact:
-        """Σ w Φ(x) over the finite rows, each first clipped to a box. Weights are in (0, 1]."""
+        """Σ w Φ(x) over the finite rows, each first moved within the limits. w is in (0, 1]."""
+        if rows.shape[0] > _MOST_ROWS:
+            raise RuntimeError("So many rows at once could overflow the sums of a cell.")
         d, center, scale = self.n_columns, self.center, self.space.scale
         near = center - FARTHEST * scale, center + FARTHEST * scale
         box = read_only(np.stack([np.clip(low, *near), np.clip(high, *near), center, 1 / scale]))
         offsets = np.zeros((self.n_cells, round_up(d)), np.int64)
         scalars = np.zeros((self.n_cells, 2), np.int64)
         each = read_only(np.empty(0) if weights is None else weights.astype(np.float64))
-        sum_cells(as_floats(rows), each, box, *self._tables, offsets, scalars)
+        sum_cells(as_floats(rows), each, float(norm), box, *self._tables, offsets, scalars)
         terms = np.column_stack([scalars[:, 0], offsets[:, :d], scalars[:, 1]])
-        return Exact.from_integers(terms, -BITS).times(self._each_factor.ravel(), -FACTOR_BITS)
+        return Exact.from_integers(terms * self._each_factor, -BITS - FACTOR_BITS)
 
     def _accumulate(
         self, rows: Matrix, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+WIDE = 128  # columns, beyond which a table is treated as embeddings are
 _COUNT_DOUBT = 0.55  # how far a cell's count may be from the expected one, as a share of it
 _FALSE_CELL = 0.004  # the chance that noise alone fills some cell in which no rows were expected
 _USUAL_SQUARE, _SQUARE_VARIANCE = 0.68, 0.04  # of clipped offsets, in a cell of the right radius
@@ -74,7 +75,13 @@ def estimate(
     steps = sums.offsets[live] / weights[:, None]
     d = anchors.shape[1]
     moved, error = np.sum(steps**2, axis=1), d * of_offset**2
-    signal = np.maximum(np.where(known, shift, _UNKNOWN_SHIFT), moved - 3 * error)
+    signal = np.where(known, shift, _UNKNOWN_SHIFT)
+    if d > WIDE:
+        # With many columns the noise's length hardly varies, so the true squared step can be
+        # measured. No more is expected than that, and one standard deviation of it.
+        measured = np.maximum(moved - error, 0)
+        signal = np.minimum(signal, measured + np.sqrt((2 * error + 4 * measured) * error / d))
+    signal = np.maximum(signal, moved - 3 * error)
     gains = signal / (signal + error)
     steps *= (gains / np.maximum(gains * np.sqrt(moved), 1))[:, None]
 

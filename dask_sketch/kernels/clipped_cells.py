@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_sketch.kernels.clip import shortening
 from dask_sketch.kernels.compare import least, lowest_bit, mask_at_most, minimum, where_less
 from dask_sketch.kernels.jit import inline, kernel
 from dask_sketch.kernels.simd import (
@@ -29,6 +30,7 @@ TILE = 4 if REGISTER == LANES else 2  # rows at a time, so that their sums stay 
 
 @inline
 def _better(first: Any, second: Any, at: int, best: Any, place: Any) -> tuple[Any, Any]:
+    """Each lane's least score and its place, after a panel's two vectors of scores."""
     place = where_less(first, best, single(at), place)
     best = minimum(first, best)
     return minimum(second, best), where_less(second, best, single(at + LANES), place)
@@ -36,6 +38,7 @@ def _better(first: Any, second: Any, at: int, best: Any, place: Any) -> tuple[An
 
 @inline
 def _winner(best: Any, place: Any, scratch: np.ndarray) -> int:
+    """The anchor with the least score in any lane. Scores that are all NaN give the last lane."""
     lane = lowest_bit(mask_at_most(best, single(least(best))) | (1 << (LANES - 1)))
     store(scratch, 0, place)
     return np.int64(scratch[np.uint64(lane)]) + lane
@@ -81,6 +84,7 @@ def _nearest(
 def sum_cells(
     rows: np.ndarray,
     weights: np.ndarray,
+    norm: float,
     box: np.ndarray,
     panels: np.ndarray,
     anchors: np.ndarray,
@@ -91,10 +95,11 @@ def sum_cells(
 ) -> None:
     """Add w u to a cell's `offsets`, and w and w ‖u‖² to its `scalars`, for each finite row.
 
-    `box` is (low, high, center, gain), each (d,): x = (the clipped row − center) × gain. Then u is
-    (x − anchor) / radius, shortened to length 1. `anchors` and `offsets` are padded to whole
-    vectors. `panels` holds −aᵀ and then ‖a‖² / 2, for `PANEL` anchors at a time. `weights` are in
-    (0, 1], or empty for ones. A row past its anchor's limit goes to a second cell of that anchor.
+    A row is shortened to `norm`, and clipped to `box`, which is (low, high, center, gain), each
+    (d,). Then x = (the row − center) × gain, and u is (x − anchor) / radius, shortened to length 1.
+    `anchors` and `offsets` are padded to whole vectors. `panels` holds −aᵀ and then ‖a‖² / 2, for
+    `PANEL` anchors at a time. `weights` are in (0, 1], or empty for ones. A row past its anchor's
+    limit goes to a second cell of that anchor.
     """
     n_rows, d = rows.shape
     width = anchors.shape[1]
@@ -104,10 +109,12 @@ def sum_cells(
         count = min(TILE, n_rows - start)
         for i in range(count):
             at, bad = np.uint64(start + i), 0
+            shorter = shortening(rows[at], norm) if norm < np.inf else 1.0
             for column in range(d):
                 j = np.uint64(column)
                 value = np.float64(rows[at, j])
                 bad |= not abs(value) < np.inf
+                value *= shorter
                 value = value if value > box[0, j] else box[0, j]  # which NaN takes too
                 value = value if value < box[1, j] else box[1, j]
                 tile[np.uint64(i * width + column)] = (value - box[2, j]) * box[3, j]

@@ -29,7 +29,7 @@ _SQUARES, _SPARSE_COUNT = 0.2, 1.2
 
 @dataclass(frozen=True)
 class Anchors:
-    """Cells in working units, each with the share of the rows expected in it; 0 for a probe."""
+    """Cells in working units, each with the share of the rows expected in it; 0 if remote."""
 
     points: np.ndarray
     radii: np.ndarray
@@ -89,10 +89,8 @@ class CellSums(Statistic):
         self.bound = Bound(l1, l2, float(factors.max()), d + 2, 0.0, opposed=True)
 
     def of_batch(self, batch: Batch) -> Exact:
-        domain, rows, weights = batch.domain, batch.rows, batch.weights
-        if domain.norm < np.inf:  # the kernel clips to a box alone
-            rows, _, weights = batch.clipped
-        return self.features._sums(rows, weights, domain.low, domain.high)
+        domain = batch.domain
+        return self.features._sums(batch.rows, batch.weights, domain.low, domain.high, domain.norm)
 
     def estimate(self, noisy: np.ndarray, deviation: float) -> tuple[np.ndarray, float]:
         """The sums, and the variance of each."""

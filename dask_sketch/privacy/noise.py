@@ -15,6 +15,7 @@ from dask_sketch.core.receipt import Step
 from dask_sketch.kernels.exact import Exact
 from dask_sketch.privacy.accounting import boundary, gaussian_mu
 from dask_sketch.privacy.sensitivity import Bound
+from dask_sketch.threads import in_parallel
 
 if TYPE_CHECKING:
     from dask_sketch.privacy.statistics import Statistic
@@ -24,6 +25,7 @@ _MARGIN = 1 + 1e-6  # on every noise scale: far more than floating point can los
 # random rounding, to within a factor of 1 + 1e-540 on each outcome. So it is as private.
 _SMOOTHING = 8.0
 _INT64 = 2**63 - 1
+_CYCLES_PER_DRAW = 5e4
 _switch = threading.Lock()
 
 
@@ -44,7 +46,13 @@ def perturb(integers: np.ndarray, scale: float, gaussian: bool) -> np.ndarray:
         finally:
             if not was_on:
                 dp.disable_features("contrib")
-    return np.array(measurement(integers), np.int64)
+    noisy = np.empty(len(integers), np.int64)
+
+    def draw(start: int, stop: int) -> None:
+        noisy[start:stop] = measurement(integers[start:stop])
+
+    in_parallel(draw, len(integers), _CYCLES_PER_DRAW * len(integers))
+    return noisy
 
 
 def on_grid(sums: Exact, exponent: int) -> np.ndarray:

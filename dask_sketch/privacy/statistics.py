@@ -15,6 +15,7 @@ from dask_sketch.features.projected import ProjectedFeatures
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.kernels.clip import BITS, sum_offsets
 from dask_sketch.kernels.exact import Exact
+from dask_sketch.kernels.jit import as_floats
 from dask_sketch.privacy import sensitivity
 from dask_sketch.privacy.domain import Domain
 from dask_sketch.privacy.sensitivity import Bound, Mask
@@ -90,6 +91,12 @@ class Count(Statistic):
         if self.weighted:
             return Exact.from_integers(clipped.whole_weights().sum(keepdims=True), -BITS)
         return Exact.from_integers(np.array([len(clipped.rows)]))
+
+    def of_batch(self, batch: Batch) -> Exact:
+        # Clipping takes ten times as long as this check, and drops no finite row.
+        if batch.weights is None and np.isfinite(as_floats(batch.rows)).all():
+            return Exact.from_integers(np.array([len(batch.rows)]))
+        return self(batch.clipped)
 
 
 class Offsets(Statistic):

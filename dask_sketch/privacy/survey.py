@@ -34,7 +34,7 @@ _LEAST_SHARE, _MOST_SHARE = 0.002, 0.045  # for each other statistic
 _CENTER_ERROR = 0.005  # aimed for, as a share of the radius
 _FALSE_BIN = 1e-3  # the chance that noise alone fills some bin of the histogram
 _ROUNDS = 5
-_HELD_VALUES = 2**25  # the most that the driver holds: 256 MB in float64
+_HELD_VALUES = 2**26  # the most that the driver holds: 256 MB in float32
 # A sample this small is quick to go over, whatever the noise.
 _QUICK_VALUES, _QUICK_ROWS = 2**22, 2**18
 _MOST_SHORTFALL = 8  # how many times fewer rows than the noise calls for are still worth a sample

@@ -79,6 +79,25 @@ def test_values_are_those_of_naive_numpy(d, rng):
     np.testing.assert_allclose(exact.values, naive(features, rows.repeat(weights, 0)), atol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_rows_past_the_norm_are_shortened_as_numpy_does(dtype, rng):
+    features = replace(some_cells(19, rng), radii=np.full(37, 4, np.float32))
+    rows = (rng.normal(size=(300, 19)) * np.geomspace(0.1, 1e30, 300)[:, None]).astype(dtype)
+    lengths = np.linalg.norm(rows.astype(float), axis=1, keepdims=True)
+    found = dsk.sketch(rows, features=features, privacy=dsk.Privacy(1e9, norm=20))
+    expected = naive(features, rows * np.minimum(20 / lengths, 1))
+    np.testing.assert_allclose(found.values, expected, atol=1e-5)
+
+
+@pytest.mark.usefixtures("seeded_noise")
+def test_wide_rows_give_up_their_small_clusters(rng):
+    centers, shares = rng.normal(size=(10, 160)), 1 / np.arange(1, 11)
+    labels = rng.choice(10, 8000, p=shares / shares.sum())
+    rows = (centers[labels] + 1.5 * rng.normal(size=(8000, 160))) / 24
+    model = dsk.KMeans(10, privacy=dsk.Privacy(5.0, 1e-6, norm=1), random_state=0).fit(rows)
+    assert kmeans_loss(rows, model.cluster_centers_) < 1.03 * kmeans_loss(rows, centers / 24)
+
+
 @pytest.mark.parametrize("field", ["anchors", "radii", "factors"])
 def test_a_map_outside_the_proofs_ranges_is_refused(field, rng):
     features = some_cells(2, rng)
