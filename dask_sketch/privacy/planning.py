@@ -30,14 +30,23 @@ from dask_sketch.typing import Kind, Seed
 
 _MOST_ROWS = 10**15
 _DOUBT = 2.0  # how much narrower than the guess from their bounds the rows may be
+# Where k-means succeeds half of the time, as `python -m benchmarks.privacy_plan calibrate` finds.
+# A Fourier sketch of m values bears a noise-to-signal ratio of this times m / (k² d).
+_BEARABLE_NOISE = {"gaussian": 0.125, "laplace": 0.06}
+_LEAST_SIZE = 2  # in values for each unknown, of which there are k d
+# Cells need this times k^1.3 / d^0.25 as many rows as the noise on one cell's sum is long.
+_CELL_ROWS = {"gaussian": 6.7, "laplace": 22.0}
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What to expect of a private Fourier sketch. Make one with `plan`.
+    """What to expect of private k-means. Make one with `plan`.
 
-    Learning should succeed (`feasible`) if `noise_to_signal` is at most `limit`, which takes about
-    `rows_needed` rows. `rows_needed` is None if no number will do, as when `size` is too small.
+    Learning from a Fourier sketch should succeed (`feasible`) if `noise_to_signal` is at most
+    `limit`, which takes about `rows_needed` rows. `rows_needed` is None if no number will do, as
+    when `size` is too small. `cells_feasible` and `cells_rows_needed` say the same of a sketch of
+    cells, which is what `KMeans(privacy=...)` makes. With just the rows needed, about half of all
+    fits succeed, so allow twice as many.
     """
 
     n: int
@@ -55,6 +64,8 @@ class Plan:
     feasible: bool
     rows_needed: int | None = None
     max_rows: int | None = None
+    cells_feasible: bool | None = None  # None only in a plan that an earlier version pickled
+    cells_rows_needed: int | None = None
 
     def features(
         self,
@@ -102,8 +113,8 @@ class Plan:
         features: FeatureMap
         if class_of(kind)._has_cells:
             space = design.public_space(domain.center, variance, False)
-            replaced, rows = self.neighbors == "replace", self.n / math.sqrt(self.holders)
-            budget = Budget(self.epsilon, self.delta, replaced, rows=self.max_rows or 1)
+            budget = _budget(self)
+            rows = self.n / math.sqrt(self.holders)  # the holders' noise adds in squares
             cells = anchors.public_anchors(domain, space, budget, self.k, rows, rng)
             features = cells.map(space, self.k, budget.gaussian)
         else:
@@ -115,37 +126,44 @@ class Plan:
         return asdict(self)
 
     @property
-    def _verdict(self) -> str:
-        if self.feasible:
-            return f"Learning should succeed, and would from about {self.rows_needed:,} rows."
-        if self.rows_needed is None:
-            return f"Learning will fail. It needs a size of {2 * self.k * self.d:,} or more."
-        other = "a larger epsilon" if self.delta else "a delta above zero, such as 1e-6"
-        return f"Learning may fail. It needs about {self.rows_needed:,} rows, or {other}."
+    def _verdicts(self) -> list[str]:
+        """A sentence or two for each kind of sketch."""
+        fourier = self._verdict("A Fourier sketch", self.feasible, self.rows_needed)
+        if self.cells_feasible is None:
+            return [fourier]
+        cells = self._verdict("KMeans, on cells,", self.cells_feasible, self.cells_rows_needed)
+        return [cells, fourier]
+
+    def _verdict(self, subject: str, feasible: bool, rows_needed: int | None) -> str:
+        if feasible:
+            return f"{subject} should succeed, and would from about {rows_needed:,} rows."
+        least_size = _LEAST_SIZE * self.k * self.d
+        if rows_needed is None and self.size < least_size:
+            return f"{subject} will fail. It needs a size of {least_size:,} or more."
+        remedy = "a larger epsilon" if self.delta else "a delta above zero, such as 1e-6"
+        if rows_needed is None:
+            return f"{subject} will fail. It needs {remedy}."
+        return f"{subject} may fail. It needs about {rows_needed:,} rows, or {remedy}."
 
     def _repr_html_(self) -> str:
-        facts = self._describe()
         table = {
-            "Data": "{n:,} rows × {d:,} columns, k = {k}".format(**facts),
-            "Holders": facts["holders"] if facts["holders"] > 1 else None,
-            "Privacy": f"{guarantee(facts['epsilon'], facts['delta'])}, {facts['mechanism']} noise",
-            "Size": f"{facts['size']:,}",
-            "Features per row": facts["subsample"] or "all",
-            "Noise to signal": "{noise_to_signal:.3g}, against a limit of {limit:.3g}".format(
-                **facts
-            ),
+            "Data": f"{self.n:,} rows × {self.d:,} columns, k = {self.k}",
+            "Holders": self.holders if self.holders > 1 else None,
+            "Privacy": f"{guarantee(self.epsilon, self.delta)}, {self.mechanism} noise",
+            "Fourier size": f"{self.size:,}",
+            "Features per row": self.subsample or "all",
+            "Noise to signal": f"{self.noise_to_signal:.3g}, against a limit of {self.limit:.3g}",
         }
-        return html.card("Plan", self._verdict, html.facts(table))
+        return html.card("Plan", " ".join(self._verdicts), html.facts(table))
 
     def __str__(self) -> str:
         return (
             f"{self.n:,} rows × {self.d:,} columns, k = {self.k}, "
             f"{guarantee(self.epsilon, self.delta)} ({self.mechanism} noise)\n"
-            f"  size: {self.size:,}\n"
+            f"  Fourier size: {self.size:,}\n"
             f"  features for each row: {self.subsample or 'all'}\n"
             f"  noise-to-signal ratio: {self.noise_to_signal:.3g} (limit {self.limit:.3g})\n"
-            f"{self._verdict}"
-        )
+        ) + "\n".join(self._verdicts)
 
 
 def _in_order(side: Any, names: list[str]) -> Any:
@@ -171,7 +189,7 @@ def plan(
     holders: int = 1,
     max_rows: int | None = None,
 ) -> Plan:
-    """Predict the noise of a private Fourier sketch, before any budget is spent.
+    """Predict whether private k-means will succeed, before any budget is spent.
 
     Parameters
     ----------
@@ -199,7 +217,8 @@ def plan(
     Returns
     -------
     Plan
-        Whether learning is `feasible`, and the `rows_needed`.
+        Whether learning is `feasible`, and the `rows_needed`, for a Fourier sketch and for cells.
+        Success is a loss within 20% of the best, on distinct clusters of similar size.
 
     References
     ----------
@@ -221,21 +240,35 @@ def plan(
     if subsample not in (None, "auto"):
         check_count('subsample, unless "auto" or None,', subsample)
 
-    def at(rows: float) -> Plan:
-        return _predict(math.ceil(rows), d, Request(k=k, size=size), privacy, subsample, holders)
+    def fourier_plan(rows: float) -> Plan:
+        request = Request(k=k, size=size)
+        return _fourier_plan(math.ceil(rows), d, request, privacy, subsample, holders)
 
-    if not at(_MOST_ROWS).feasible:
-        return at(n)
-    enough = boundary(lambda rows: at(rows).feasible, _MOST_ROWS, 1)
-    return replace(at(n), rows_needed=int(float(f"{enough:.2g}")))
+    found = fourier_plan(n)
+    if fourier_plan(_MOST_ROWS).feasible:
+        enough = boundary(lambda rows: fourier_plan(rows).feasible, _MOST_ROWS, 1)
+        found = replace(found, rows_needed=_two_digits(enough))
+    # Each holder finds its own cells, from its own rows.
+    noise = anchors.cell_noise(_budget(privacy), d, share=1.0)
+    enough = holders * max(_CELL_ROWS[found.mechanism] * k**1.3 / d**0.25 * noise, k)
+    return replace(found, cells_feasible=bool(n >= enough), cells_rows_needed=_two_digits(enough))
 
 
-def _predict(
+def _two_digits(rows: float) -> int:
+    return int(float(f"{rows:.2g}"))
+
+
+def _budget(terms: Privacy | Plan) -> Budget:
+    """The whole budget of one release."""
+    replaced = terms.neighbors == "replace"
+    return Budget(terms.epsilon, terms.delta, replaced, rows=terms.max_rows or 1)
+
+
+def _fourier_plan(
     n: int, d: int, request: Request, privacy: Privacy, subsample: Any, holders: int
 ) -> Plan:
-    budget = Budget(
-        privacy.epsilon, privacy.delta, privacy.neighbors == "replace", rows=privacy.max_rows or 1
-    )
+    """The part of a plan that is about a Fourier sketch of `n` rows."""
+    budget, k = _budget(privacy), request.k
     if holders == 1:  # several holders share a map, and so have no survey to pay for
         budget.left -= survey.expected_share(budget, n, d)
     rows, width = n / holders, block_width("auto", d)
@@ -243,25 +276,33 @@ def _predict(
     if subsample == "auto":
         subsample = design.wave_subsample(size, width, "block", budget, rows)
     mask = Mask.of(Sampling(subsample), size, width)
-    counting = budget.left * design.count_share(size, budget.gaussian)
-    variance = design.wave_variance(budget, budget.left - counting, mask, rows)
-    from_count = (budget.deviation(Count.bound, counting) / rows) ** 2
-    power = design.TYPICAL_POWER
-    ratio = ((variance + (1 - power) / rows) / power + from_count) / holders
-    limit = size / (1000 * request.k * d)  # found by experiment (Chatalic, 2020, section 9.1.1)
+
+    # One holder's noise-to-signal ratio has three parts (Chatalic, 2020, lemma 9.1).
+    count_share, power = (
+        budget.left * design.count_share(size, budget.gaussian),
+        design.TYPICAL_POWER,
+    )
+    from_sums = design.wave_variance(budget, budget.left - count_share, mask, rows) / power
+    from_count = (budget.deviation(Count.bound, count_share) / rows) ** 2
+    from_rows = (1 - power) / rows / power
+    ratio = (from_sums + from_count + from_rows) / holders
+
+    mechanism = "gaussian" if budget.gaussian else "laplace"
+    # Where the noise outweighs the signal, the survey that finds the rows' scale fails too.
+    limit = min(_BEARABLE_NOISE[mechanism] * size / (k**2 * d), 1.0)
     return Plan(
-        n,
-        d,
-        request.k,
-        privacy.epsilon,
-        privacy.delta,
-        privacy.neighbors,
-        holders,
-        "gaussian" if budget.gaussian else "laplace",
-        size,
-        mask.most if mask.chance < 1 else None,
-        ratio,
-        limit,
-        feasible=ratio <= limit and size >= 2 * request.k * d,
+        n=n,
+        d=d,
+        k=k,
+        epsilon=privacy.epsilon,
+        delta=privacy.delta,
+        neighbors=privacy.neighbors,
+        holders=holders,
+        mechanism=mechanism,
+        size=size,
+        subsample=mask.most if mask.chance < 1 else None,
+        noise_to_signal=ratio,
+        limit=limit,
+        feasible=ratio <= limit and size >= _LEAST_SIZE * k * d,
         max_rows=privacy.max_rows,
     )

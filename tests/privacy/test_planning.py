@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dask_sketch as dsk
-from tests.privacy.clustered import gaussians
+from tests.privacy.clustered import gaussians, kmeans_loss, loose_bounds
 
 
 @pytest.mark.parametrize(("epsilon", "delta"), [(0.3, 1e-6), (1.0, 0.0)])
@@ -28,6 +28,22 @@ def test_the_verdict_turns_at_the_rows_needed():
     assert dsk.plan(10**4, 10, 10, 0.1, 1e-6).rows_needed < poor.rows_needed
     assert dsk.plan(10**4, 10, 10, 0.1, holders=4).rows_needed > poor.rows_needed
     assert json.loads(json.dumps(poor._describe()))["size"] == poor.size
+
+
+@pytest.mark.parametrize("kind", ["cells", "fourier"])
+@pytest.mark.parametrize("delta", [0.0, 1e-6])
+@pytest.mark.parametrize("factor", [1 / 4, 3])
+@pytest.mark.filterwarnings("ignore::dask_sketch.SketchWarning")
+@pytest.mark.usefixtures("seeded_noise")
+def test_fits_succeed_above_the_rows_needed_and_fail_below(kind, delta, factor):
+    plan = dsk.plan(1000, 6, 5, 0.3, delta)
+    n = round(factor * (plan.cells_rows_needed if kind == "cells" else plan.rows_needed))
+    rows, plan = gaussians(n, 5, 6, seed=3), dsk.plan(n, 6, 5, 0.3, delta)
+    privacy = dsk.Privacy(0.3, delta, bounds=loose_bounds(rows))
+    sketch = dsk.sketch(rows, 5, kind=kind, privacy=privacy, random_state=0)
+    loss = kmeans_loss(rows, dsk.KMeans(5, random_state=0).fit(sketch).cluster_centers_)
+    feasible = plan.cells_feasible if kind == "cells" else plan.feasible
+    assert (loss <= 1.2 * 6) == feasible == (factor > 1)  # the true centres have a loss of d
 
 
 def test_a_size_too_small_never_succeeds():
