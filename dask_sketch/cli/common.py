@@ -291,7 +291,7 @@ class Source:
         layout = None if like is None else like.sketch.features.layout
         if layout is not None and layout.container == "table" and not self.columns:
             return source.open(categories={one.name: one.declared for one in layout.categories})
-        also = weights, private.person if private else None
+        also = [weights, *(private.person_names if private else ())]
         options = {"like": layout, "private": bool(private), "categories": categories}
         try:
             return source.open(*also, by, **options)

@@ -118,7 +118,7 @@ def _fit(
             if saved
             else source.open(
                 weights,
-                private.person,
+                *private.person_names,
                 center_by,
                 *target or [],
                 private=bool(private),
@@ -133,7 +133,7 @@ def _fit(
             random_state=seed,
             **parameters,
         )
-        of_rows: dict[str, Any] = {"person": private.person} if private.person else {}
+        of_rows: dict[str, Any] = {"person": private.person_in(data)} if private.person else {}
         if estimator == "SketchClassifier" and target and isinstance(data, dask_sketch.Scan):
             if target != [data._by]:
                 raise ValueError(f"A scan's groups are the classes. Scan with --by {target[0]}.")

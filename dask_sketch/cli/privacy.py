@@ -22,7 +22,7 @@ def _bounds(ctx: click.Context, param: Any, sides: Sequence[str] | None) -> Any:
 
 
 delta_option = click.option(
-    "--delta", type=float, help="Above 0, such as 1e-6, it allows much weaker noise."
+    "--delta", type=float, help="Above 0, such as 1e-6, it allows much less noise."
 )
 neighbors_option = click.option(
     "--neighbors",
@@ -51,7 +51,7 @@ class PrivacyFlags:
     norm: float | None
     neighbors: Any
     max_weight: float | None
-    person: str | None
+    person: tuple[str, ...] | None  # as typed
     max_rows: int | None
     ledger: str | None
     budget: tuple[float, float] | None
@@ -74,6 +74,18 @@ class PrivacyFlags:
         if self.rule and not self.ledger:
             raise click.UsageError("--rule is how a new ledger adds up. Add --ledger PATH.")
 
+    @property
+    def person_names(self) -> list[str]:
+        """The columns or variables that `--person` lists."""
+        return common.names(click.get_current_context(), None, self.person or ()) or []
+
+    def person_in(self, data: Any) -> str | list[str] | None:
+        """`person` for this data, in which one column's name may itself hold a comma."""
+        names = self.person_names
+        if self.person and set(self.person) <= set(getattr(data, "columns", ())):
+            names = list(self.person)
+        return names[0] if len(names) == 1 else names or None
+
     def check_budget(self) -> None:
         """Refuse, before the data is opened, a release that an existing ledger cannot pay for."""
         if self.ledger and os.path.exists(os.path.expanduser(self.ledger)):
@@ -85,8 +97,6 @@ class PrivacyFlags:
         """The `Privacy`, or None. A new ledger is made only once the rest is known to be valid."""
         if self.epsilon is None:
             return None
-        from dataclasses import replace
-
         from dask_sketch import Ledger, Privacy
 
         privacy = Privacy(
@@ -101,7 +111,7 @@ class PrivacyFlags:
         )
         if self.ledger is None:
             return privacy
-        return replace(privacy, ledger=Ledger(self.ledger, *(self.budget or ()), rule=self.rule))
+        return privacy._with(ledger=Ledger(self.ledger, *(self.budget or ()), rule=self.rule))
 
 
 def privacy_options(command: common.Command) -> common.Command:
@@ -115,9 +125,10 @@ def privacy_options(command: common.Command) -> common.Command:
         click.option("--max-weight", type=float, help="A public limit on --weights."),
         click.option(
             "--person",
-            metavar="NAME",
-            callback=common.name,
-            help="The column or variable that says whose each row is. It hides a whole person.",
+            multiple=True,
+            metavar="NAMES",
+            callback=lambda ctx, param, texts: tuple(common.name(ctx, param, t) for t in texts) or None,
+            help="The column, or columns, that say whose each row is. It hides a whole person.",
         ),
         click.option("--max-rows", type=int, metavar="N", help="The most rows used of one person."),
         click.option("--ledger", metavar="PATH", help="A budget file to charge."),

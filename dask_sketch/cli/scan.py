@@ -80,7 +80,7 @@ def command(
             )
             options |= {
                 "privacy": private.terms(typed_groups(groups, data, by)),
-                "person": private.person,
+                "person": private.person_in(data),
             }
             scan = dsk.scan(
                 data, sample_dims=source.sample_dims, like=earlier, random_state=seed, **options

@@ -194,7 +194,7 @@ def command(
         data = source.open(
             options["weights"],
             by,
-            private.person,
+            *private.person_names,
             like=like,
             private=bool(private),
             categories=options["categories"],
@@ -204,7 +204,7 @@ def command(
             features=shared,
             sample_dims=source.sample_dims,
             privacy=private.terms(typed_groups(groups, data, by)),
-            person=private.person,
+            person=private.person_in(data),
             random_state=seed,
             storage_options=common.storage_options() if checkpoint else None,
             **options,

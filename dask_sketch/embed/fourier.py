@@ -111,6 +111,10 @@ class RandomFourier(NumericTransformer):
         self.sample_dims = sample_dims
         self.random_state = random_state
 
+    @property
+    def _learns_from_rows(self) -> bool:
+        return self.features is None and self.gamma == "auto"
+
     def fit(self, X: Data, y: Any = None) -> RandomFourier:
         """Draw the frequencies. With a number for `gamma`, only one chunk is read.
 

@@ -109,6 +109,10 @@ class RandomProjection(NumericTransformer):
         self.sample_dims = sample_dims
         self.random_state = random_state
 
+    @property
+    def _learns_from_rows(self) -> bool:
+        return self.n_components == "auto"  # which follows from their number
+
     def fit(self, X: Data, y: Any = None) -> RandomProjection:
         """Draw the map, from the shape of `X`.
 

@@ -69,6 +69,8 @@ class TensorSketch(NumericTransformer):
 
     _result_name = "tensor"
 
+    _learns_from_rows = False
+
     def __init__(
         self,
         n_components: int = 1024,

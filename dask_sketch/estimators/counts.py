@@ -21,6 +21,7 @@ from dask_sketch.engine.reducers import Pass, Reducer, SharedBlock
 from dask_sketch.errors import check_count, check_number, warn
 from dask_sketch.estimators.raw_counts import look_raw
 from dask_sketch.features.layout import Layout
+from dask_sketch.io.earlier_steps import note_result
 from dask_sketch.io.fitted import FittedColumns, HoldsRows
 from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.kernels.counts import log_normalize
@@ -182,6 +183,7 @@ class LogNormalizer(_ColumnTransformer):
     """
 
     _kind = "transformer:log-normalize"
+    _learns_from_rows = False
 
     def __init__(self, target_sum: float = 1e4, *, sample_dims: Dims = None) -> None:
         self.target_sum = target_sum
@@ -307,6 +309,7 @@ class VariableFeatures(_ColumnTransformer):
 
     _kind = "transformer:variable-features"
     _seen: KnownMoments | None = None  # of the kept columns of the lazy array that was fitted
+    _fitted_id: int | None = None  # of the object that was fitted
 
     def __init__(self, n_features: int = 2000, *, sample_dims: Dims = None) -> None:
         self.n_features = n_features
@@ -359,7 +362,7 @@ class VariableFeatures(_ColumnTransformer):
         if len(best) < wanted:
             warn(f"n_features={wanted:,}, but only {len(best):,} columns vary. Those are kept.")
         self.support_ = np.isin(np.arange(rows.n_columns), best)
-        self._seen = None
+        self._seen, self._fitted_id = None, id(X)
         if not rows.in_memory and len(rows.parts) == 1:
             self._seen = KnownMoments(rows.parts[0].name, logged.selected(self.support_))
         return self
@@ -402,8 +405,11 @@ class VariableFeatures(_ColumnTransformer):
         rows = self._rows(data)
         dtype = np.result_type(*(part.dtype for part in rows.parts))
         result = self._mapped(data, rows, partial(_selected, self._kept), dtype)
+        seen = self._seen if self._seen is not None and self._seen.are_of(rows) else None
         # A clipped PCA of the result needs its moments, and `fit` has already read those.
         lazy = result.data if isinstance(result, xr.DataArray) else result
-        if isinstance(lazy, da.Array) and self._seen is not None and self._seen.are_of(rows):
-            note_moments(lazy, self._seen.stats)
+        if isinstance(lazy, da.Array) and seen is not None:
+            note_moments(lazy, seen.stats)
+        if seen is not None or id(X) == self._fitted_id:
+            note_result(self, result)
         return result

@@ -202,7 +202,7 @@ class KMeans(KMeansModel):
             Not used.
         sample_weight, weights : array or str, optional
             A weight for each row, or the name of the column that has them.
-        person : array or str, optional
+        person : array, str or list of str, optional
             Whose each row is, for `privacy`.
 
         Returns
@@ -253,7 +253,7 @@ class KMeans(KMeansModel):
             A weight for each row, or the name of the column that has them.
         weights : array or str, optional
             Another name for `sample_weight`.
-        person : array or str, optional
+        person : array, str or list of str, optional
             Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
 
         Returns
@@ -302,7 +302,7 @@ class KMeans(KMeansModel):
             A weight for each row, or the name of the column that has them.
         weights : array or str, optional
             Another name for `sample_weight`.
-        person : array or str, optional
+        person : array, str or list of str, optional
             Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
 
         Returns

@@ -183,7 +183,7 @@ class GaussianMixture(MixtureModel):
             A weight for each row, or the name of the column that has them.
         weights : array or str, optional
             Another name for `sample_weight`.
-        person : array or str, optional
+        person : array, str or list of str, optional
             Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
 
         Returns
@@ -252,7 +252,7 @@ class GaussianMixture(MixtureModel):
             A weight for each row, or the name of the column that has them.
         weights : array or str, optional
             Another name for `sample_weight`.
-        person : array or str, optional
+        person : array, str or list of str, optional
             Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
 
         Returns

@@ -233,7 +233,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
             Ignored.
         sample_weight, weights : array or str, optional
             Two names for one thing: a weight for each row, or the column that holds them.
-        person : array or str, optional
+        person : array, str or list of str, optional
             Whose each row is, or the column that tells, for `Privacy(max_rows=)`.
 
         Returns

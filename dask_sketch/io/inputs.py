@@ -8,12 +8,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
 
 from dask_sketch.core.loading import load
+from dask_sketch.engine.capping import rowwise
+from dask_sketch.io.earlier_steps import warn_of_earlier_steps
+from dask_sketch.sources.labels import joint_labels
 from dask_sketch.errors import silenced
 from dask_sketch.features.categories import Category, Declared, declared
 from dask_sketch.features.layout import Layout, are_places, names_of
@@ -31,10 +35,12 @@ from dask_sketch.sources.columns import id_among, listed
 from dask_sketch.sources.cubes import open_cube
 from dask_sketch.sources.frames import POSITIONAL, is_frame, open_frame
 from dask_sketch.sources.masking import applied
-from dask_sketch.sources.missing import decoder_for, zarr_attrs
+from dask_sketch.sources.missing import decoder_for, ignoring_extremes, zarr_attrs
 from dask_sketch.sources.stored import check_written, is_stored, open_stored
 from dask_sketch.sources.vectors import each_alone
 from dask_sketch.store import is_saved
+
+_MOST_PERSON_COLUMNS = 16  # a longer list is of labels, one for each row
 
 
 def opened(
@@ -129,6 +135,50 @@ def _named(data: Any, name: Any, argument: str) -> tuple[Any, Any]:
     )
 
 
+def _names_in(data: Any) -> list[Any]:
+    """The columns, variables and annotations of `data` that `_named` can take out."""
+    if is_frame(data) and data.ndim == 2:
+        return [*data.columns, data.index.name]
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        names = list(data.variables if isinstance(data, xr.Dataset) else data.coords)
+    else:
+        names = []
+    return names + list(getattr(annotated.names_on(data), "columns", ()))
+
+
+def _person_columns(whole: Any, rest: Any, person: Any, features: list[str]) -> tuple[Any, list[Any]]:
+    """`rest` without the columns that `person` names, and the values of each in `whole`.
+
+    `rest` is `whole` without its weights and groups, as a person's hospital may be their group too.
+    Columns among the declared `features` stay.
+    """
+    lists_names = (
+        isinstance(person, list | tuple)
+        and len(person) <= _MOST_PERSON_COLUMNS
+        and all(isinstance(item, str) for item in person)
+        and not set(person).isdisjoint(_names_in(whole))
+    )
+    if not (lists_names or isinstance(person, str)):
+        return rest, [] if person is None else [person]
+    columns = []
+    for name in person if lists_names else [person]:
+        is_taken = name in _names_in(whole) and name not in _names_in(rest)
+        if is_taken or (lists_names and name in features):
+            values = _named(whole, name, "person")[1]
+        else:
+            rest, values = _named(rest, name, "person")
+        columns.append(values)
+    return rest, columns
+
+
+def _persons(columns: list[Any], rows: Rows) -> da.Array | None:
+    """Whose each row is, from the columns that together say so."""
+    labels = [per_row(values, rows, "person", private=True) for values in columns]
+    if len(labels) > 1:
+        return rowwise(joint_labels, *labels, dtype=object)
+    return labels[0] if labels else None
+
+
 def open_rows(
     data: Any,
     *,
@@ -150,6 +200,8 @@ def open_rows(
     """
     if isinstance(data, Rows) and weights is None and by is None and person is None:
         return data
+    if private:
+        warn_of_earlier_steps(data)
     if numeric or not isinstance(data, list | tuple):  # else its strings are texts, not paths
         data = opened(data, like=like, private=private, categories=categories)
     if numeric and is_arrow(data):  # one column, which may hold vectors
@@ -157,6 +209,7 @@ def open_rows(
         data.attrs[POSITIONAL] = True
     elif numeric and private:
         data = each_alone(data)
+    whole = data
     data, weights = _named(data, weights, "weights")
     one_hot = _categories(categories, like)
     if categories and not is_frame(data):
@@ -167,11 +220,12 @@ def open_rows(
     is_feature = isinstance(by, str) and any(one.name == by for one in one_hot)
     rest, by = _named(data, by, "by")
     data = data if is_feature else rest
-    data, person = _named(data, person, "person")
+    data, person_columns = _person_columns(whole, data, person, [one.name for one in one_hot])
     data, sample_dims, ordered = matching.in_column_order(data, like, sample_dims)
     if isinstance(data, xr.DataArray | xr.Dataset):
         data, wanted = annotated.with_genes_of(like, data), None if ordered else like
-        rows = open_cube(data, sample_dims, numeric=numeric, like=wanted, private=private)
+        with ignoring_extremes(private):
+            rows = open_cube(data, sample_dims, numeric=numeric, like=wanted, private=private)
     elif names := annotated.names_on(data):
         rows = annotated.open_annotated(data, names, sample_dims, numeric=numeric, like=like)
     elif sample_dims is not None:
@@ -190,7 +244,8 @@ def open_rows(
         )
         rows = replace(rows, index=getattr(data, "index", None) if rows.in_memory else None)
     else:
-        rows = _open_numbers(data, private) if numeric else open_array(data, numeric=False)
+        with ignoring_extremes(private):
+            rows = _open_numbers(data, private) if numeric else open_array(data, numeric=False)
     if not ordered:
         matching.check_unmatched(rows.layout, like)
     if like is not None and like.keep is not None and rows.n_columns == like.size:
@@ -204,9 +259,8 @@ def open_rows(
     if weights is not None:
         weights = per_row(weights, rows, "weights", private=private)
         check_real(weights.dtype, "weights")
-    persons = None if person is None else per_row(person, rows, "person", private=True)
     groups = None if by is None else per_row(by, rows, "by", private=private)
-    return replace(rows, weights=weights, groups=groups, persons=persons)
+    return replace(rows, weights=weights, groups=groups, persons=_persons(person_columns, rows))
 
 
 def peek(data: Any, **options: Any) -> Rows:

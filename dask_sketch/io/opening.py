@@ -25,6 +25,7 @@ from dask_sketch.io.tables.schema import declared_types
 from dask_sketch.io.text.dialect import TextOptions
 from dask_sketch.sources.annotated import names_on
 from dask_sketch.sources.frames import indexed_by, is_frame, mark_guessed, with_ids
+from dask_sketch.sources.missing import ignoring_extremes
 from dask_sketch.sources.stored import StoredArray, check_written, is_stored, library_of
 from dask_sketch.store import is_saved
 from dask_sketch.store.locations import Location
@@ -225,11 +226,12 @@ def open_path(path: Any, options: ReadOptions, storage_options: dict[str, Any] |
     if any(choice is not None and not len(choice) for choice in (options.var, options.columns)):
         raise ValueError("var or columns is empty. Name at least one, or leave it out.")
     options = replace(_with_id_column(options), storage_options=storage_options)
-    if not is_paths(path):
-        data = _read_object(path, options)
-        return _indexed(data, options, f"this {type(path).__name__}")
-    places = expand(path, storage_options)
-    data = _indexed(_read_all(places, options), options, places[0])
+    with ignoring_extremes(options.private):
+        if not is_paths(path):
+            data = _read_object(path, options)
+            return _indexed(data, options, f"this {type(path).__name__}")
+        places = expand(path, storage_options)
+        data = _indexed(_read_all(places, options), options, places[0])
     if isinstance(data, pd.DataFrame):
         paths = tuple(place.path if place.is_local else place.label for place in places)
         data.attrs[tables.SOURCE] = paths if len(paths) > 1 else paths[0]

@@ -133,7 +133,7 @@ class ScanRelease:
 
     def _plan_sketches(self, look: Survey, rng: np.random.Generator) -> None:
         domain, places, k = self.domain, self._places, self._k
-        d, terms = domain.center.size, replace(self.privacy, ledger=None, groups=None)
+        d, terms = domain.center.size, self.privacy._with(ledger=None, groups=None)
         center, variance = domain.center.copy(), np.full(d, 0.25)
         if len(places):
             ranges = np.array([profile.range(_MEAN_MARGIN) for profile in self._profiles])
@@ -145,7 +145,7 @@ class ScanRelease:
             if terms.bounds is not None:
                 box = np.array([domain.low, domain.high])
                 box[:, places] = ranges.T
-                terms = replace(terms, bounds=box)
+                terms = terms._with(bounds=box)
         size = max(_MOST_COVARIANCES, _FEWEST_PROBES * d)
         requests = {
             "cells": Request("cells", k),

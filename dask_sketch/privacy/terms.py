@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, fields
@@ -11,7 +12,7 @@ import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.core.receipt import NEIGHBORS, Side, Unit, as_side
-from dask_sketch.errors import check_choice, check_count
+from dask_sketch.errors import check_choice, check_count, warn
 from dask_sketch.privacy.accounting import (
     Cost,
     before_sampling,
@@ -23,6 +24,7 @@ from dask_sketch.privacy.ledger import Ledger
 
 _LARGEST = 1e50  # squares and products of public limits must stay inside floating point
 _MOST_ROWS = 10**6  # of one person; times their number of rows, it must fit in int64
+_WEAKEST_EPSILON, _WEAKEST_DELTA = 20.0, 1e-3  # that pass without a warning
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,9 +34,10 @@ class Privacy:
     Parameters
     ----------
     epsilon : float
-        The privacy loss. Smaller is more private.
+        The privacy loss. Smaller is more private. Above 20 it protects nothing, and warns.
     delta : float, default 0
-        0 gives Laplace noise. Above 0 gives Gaussian noise, which is far weaker.
+        0 gives Laplace noise. Above 0 gives Gaussian noise, which is much smaller. Keep it well
+        below one over the number of rows. Above 0.001 it warns.
     bounds : (low, high), optional
         Each is a number, or one for each column; a series or `DataArray` is matched by name. Rows
         are clipped to this box. Loose bounds will do, but never compute them from the data.
@@ -108,6 +111,15 @@ class Privacy:
             groups=None if self.groups is None else _check_groups(self.groups),
             row_share=row_share,
         )
+        _warn_if_meaningless(epsilon, delta)
+
+    def _with(self, **changes: Any) -> Privacy:
+        """A copy with other bounds, ledger or groups. Unlike `replace`, it repeats no warning."""
+        if "bounds" in changes:
+            changes["bounds"] = _check_bounds(changes["bounds"])
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     @property
     def _unit(self) -> Unit:
@@ -145,6 +157,20 @@ class NotSaved:
 
     def __repr__(self) -> str:
         return "<not saved: set a Privacy, or None, before fitting again>"
+
+
+def _warn_if_meaningless(epsilon: float, delta: float) -> None:
+    if epsilon > _WEAKEST_EPSILON:
+        warn(
+            f"epsilon={epsilon:g} is so large that it protects nothing: a release may show for "
+            "certain whether someone is in the data. Usual values are from 0.1 to 10."
+        )
+    if delta > _WEAKEST_DELTA:
+        warn(
+            f"delta={delta:g} is so large that it protects nothing: it allows that share of the "
+            "rows to be published as they are. Keep it well below one over the number of rows, "
+            "such as 1e-6."
+        )
 
 
 def _check_limit(name: str, value: Any) -> float | None:

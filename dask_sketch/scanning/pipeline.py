@@ -67,8 +67,9 @@ def scan(
     privacy : Privacy, optional
         Makes the scan differentially private, for one charge. It then holds no rows and no
         extremes, and its answers have standard errors. The data is read twice.
-    person : array or str, optional
-        Whose each row is, given as `by` is. With `Privacy(max_rows=)`, a person is hidden.
+    person : array, str or list of str, optional
+        Whose each row is, given as `by` is, or as the names of several columns that together tell.
+        With `Privacy(max_rows=)`, a person is hidden.
     random_state : int, Generator or RandomState, optional
         Seeds the sample of rows, the sketches and the choice of chunks.
     storage_options : dict, optional

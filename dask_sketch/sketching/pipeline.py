@@ -129,8 +129,9 @@ def sketch(
         A weight for each row, or the name of the column that has them.
     by : array or str, optional
         A group label for each row, or the name of the column that has them.
-    person : array or str, optional
-        Whose each row is, given as `by` is. With `Privacy(max_rows=)`, a person is hidden.
+    person : array, str or list of str, optional
+        Whose each row is, given as `by` is, or as the names of several columns that together tell.
+        With `Privacy(max_rows=)`, a person is hidden.
     categories : dict, optional
         The values of some text columns, as in `{"site": ["NA", "EU"]}`. Each value becomes a
         feature that is 0 or 1, and so does "other", which takes the rest.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NoReturn
 
@@ -98,7 +98,7 @@ def _matched_bounds(privacy: Privacy, layout: Layout | None) -> Privacy:
     """`privacy`, with any series or `DataArray` among its bounds matched to `layout` by name."""
     if layout is None or not any(isinstance(side, LabelledSide) for side in privacy.bounds or ()):
         return privacy
-    return replace(privacy, bounds=[_ordered(side, layout) for side in privacy.bounds])
+    return privacy._with(bounds=[_ordered(side, layout) for side in privacy.bounds])
 
 
 def _with_category_bounds(privacy: Privacy, layout: Layout) -> Privacy:
@@ -119,7 +119,7 @@ def _with_category_bounds(privacy: Privacy, layout: Layout) -> Privacy:
                     "columns of numbers. Pass one number, or one for each. Categories need none."
                 )
             side[places] = np.take(given, places) if np.size(given) == len(names) else given
-    return replace(privacy, bounds=box)
+    return privacy._with(bounds=box)
 
 
 def with_cap(rows: Rows, privacy: Privacy, *, takes_gaps: bool) -> Rows:
@@ -194,7 +194,8 @@ class _Ticket:
         labels = self.privacy.groups
         with self._lock:
             if self.sketches is None:
-                groups = [self._gather.of_group(gathered, at) for at in range(len(labels or "1"))]
+                n_groups = 1 if labels is None else len(labels)
+                groups = [self._gather.of_group(gathered, place) for place in range(n_groups)]
                 self.sketches = self.release.finish(groups, gathered.n_seen)
         return self.sketches[0] if labels is None else dict(zip(labels, self.sketches, strict=True))
 

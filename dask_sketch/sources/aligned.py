@@ -18,7 +18,7 @@ from dask_sketch.sources.frames import is_frame, lazy_values
 from dask_sketch.sources.labels import label_array, label_dtype
 from dask_sketch.sources.masking import applied, decoder_of
 from dask_sketch.sources.matching import in_index_order, in_row_order
-from dask_sketch.sources.missing import decoder_for, zarr_attrs
+from dask_sketch.sources.missing import decoder_for, ignoring_extremes, zarr_attrs
 from dask_sketch.sources.stored import StoredArray, is_stored
 
 _LABELS = ("by", "person")  # the arguments whose values are names, and not amounts
@@ -81,20 +81,21 @@ def per_row(values: Any, rows: Rows, name: str, *, private: bool = False) -> da.
     nested = isinstance(values, list | tuple) and rows.n_sample_dims > 1
     if not nested or len(values) == rows.n_rows:
         values = _as_series(values, labels, private)
-    if isinstance(values, xr.DataArray):
-        labelled = rows.template is not None
-        if not labels and (decoder := decoder_of(values.variable, name, private=private)):
-            values = values.copy(data=applied(decoder, values.data))
-        values = _broadcast(values, rows.template, name) if labelled else values.data
-    elif isinstance(values, zarr.Array):
-        decoder = None if labels else decoder_for(values.dtype, zarr_attrs(values), netcdf=False)
-        values = applied(decoder, from_zarr(values))
-    elif is_stored(values) and not labels:
-        values = StoredArray(values)[...]
-    elif is_frame(values) and values.ndim == 1:
-        values = _of_series(values, labels, private, match)
-    elif is_frame(values) and hasattr(values, "to_dask_array"):
-        values = lazy_values(values, match)
+    with ignoring_extremes(private):
+        if isinstance(values, xr.DataArray):
+            labelled = rows.template is not None
+            if not labels and (decoder := decoder_of(values.variable, name, private=private)):
+                values = values.copy(data=applied(decoder, values.data))
+            values = _broadcast(values, rows.template, name) if labelled else values.data
+        elif isinstance(values, zarr.Array):
+            decoder = None if labels else decoder_for(values.dtype, zarr_attrs(values), netcdf=False)
+            values = applied(decoder, from_zarr(values))
+        elif is_stored(values) and not labels:
+            values = StoredArray(values)[...]
+        elif is_frame(values) and values.ndim == 1:
+            values = _of_series(values, labels, private, match)
+        elif is_frame(values) and hasattr(values, "to_dask_array"):
+            values = lazy_values(values, match)
     if np.ma.is_masked(values):
         values = _unmasked(values, labels)
     if not isinstance(values, da.Array):

@@ -48,7 +48,7 @@ def _as_bytes(labels: np.ndarray) -> pa.Array:
         return pa.array(labels).cast(pa.large_string()).cast(pa.large_binary())
     if labels.dtype.kind in "OUT":
         labels = labels.astype(object, copy=False)
-        if pd.api.types.infer_dtype(labels, skipna=False) == "string":
+        if pd.api.types.infer_dtype(labels, skipna=False) in ("string", "bytes"):
             try:
                 return pa.array(labels, pa.large_binary())
             except (UnicodeError, pa.ArrowException):  # a lone surrogate
@@ -66,6 +66,21 @@ def identities(labels: Any) -> tuple[np.ndarray, pa.Array]:
     text = _as_bytes(labels)
     encoded = pc.if_else(pc.equal(pc.binary_length(text), 0), None, text).dictionary_encode()
     return encoded.indices.fill_null(-1).to_numpy()[places], encoded.dictionary
+
+
+def joint_labels(*columns: np.ndarray) -> np.ndarray:
+    """One label for each row, which two rows share only if they agree in all the `columns`.
+
+    It is missing if any of its parts is. Each part follows its length, so that ("1", "23") differs
+    from ("12", "3") whatever characters the labels hold.
+    """
+    pieces = []
+    for column in columns:
+        codes, distinct = identities(np.ravel(column))
+        text = distinct.take(pa.array(codes, mask=codes < 0))
+        pieces += [pc.binary_length(text).cast(pa.large_string()).cast(text.type), text]
+    joined = pc.binary_join_element_wise(*pieces, pa.scalar(b":", pa.large_binary()))
+    return joined.to_numpy(zero_copy_only=False).reshape(np.shape(columns[0]))
 
 
 def label_dtype(dtype: Any) -> np.dtype:

@@ -7,7 +7,8 @@ import base64
 import math
 import struct
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,6 +134,23 @@ def default_fill(dtype: np.dtype, packing: Packing, *, overridden: bool) -> list
     return [(_as_stored(fill, packing, {"_Unsigned": True}),) * 2]
 
 
+_is_private = ContextVar("is_private", default=False)
+
+
+@contextmanager
+def ignoring_extremes(private: bool) -> Iterator[None]:
+    """If `private`, arrays that are opened inside are decoded as if they had no `actual_range`.
+
+    That attribute holds the least and the greatest value, so through it one row could decide how
+    all the others are read. Every reader of arrays decodes as it opens, so this is set round them.
+    """
+    token = _is_private.set(private or _is_private.get())
+    try:
+        yield
+    finally:
+        _is_private.reset(token)
+
+
 def _in_unpacked_units(bounds: list[Any], attrs: Mapping[Any, Any], packing: Packing) -> bool:
     """Whether a packed variable's range is not in stored units, as CF and netCDF4 take it to be."""
     finite = [bound for bound in bounds if math.isfinite(bound)]
@@ -149,7 +167,7 @@ def _in_unpacked_units(bounds: list[Any], attrs: Mapping[Any, Any], packing: Pac
         return False
     # Either reading is possible. In NCEP's files, netCDF4's would rule out the data itself.
     low, high = packing.unpacked((bounds[0], bounds[1]))
-    if len(actual := _numbers(attrs.get("actual_range"))) == 2:
+    if not _is_private.get() and len(actual := _numbers(attrs.get("actual_range"))) == 2:
         fits_as_stored = low <= actual[0] and actual[1] <= high
         return not fits_as_stored and bounds[0] <= actual[0] and actual[1] <= bounds[1]
     unpacked = bool(packing.offset) and (high < bounds[0] or bounds[1] < low)

@@ -229,7 +229,7 @@ def test_weights_decide_which_columns_make_the_clusters():
     rng = np.random.default_rng(0)
     sides = rng.integers(2, size=(4000, 2))
     rows = sides * [100, 1] + rng.normal(size=(4000, 2)) * [5, 0.05]
-    private = {"privacy": dsk.Privacy(50.0, bounds=([-20, -1], [120, 2])), "standardize": True}
+    private = {"privacy": dsk.Privacy(20.0, bounds=([-20, -1], [120, 2])), "standardize": True}
     for model in (
         dsk.KMeans(2, feature_weights=[0, 1]),
         dsk.KMeans(2, feature_weights=[1e-3, 1], standardize=True),

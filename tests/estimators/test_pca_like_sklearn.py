@@ -142,7 +142,8 @@ def test_a_private_model_follows_from_its_release(rows):
 
 def test_a_persons_rows_are_capped(rows):
     frame = pd.DataFrame(rows[:, :3], columns=list("abc")).assign(who=np.arange(600) // 6)
-    privacy = dsk.Privacy(1e4, norm=60, max_rows=2)
+    with pytest.warns(dsk.SketchWarning, match="protects nothing"):
+        privacy = dsk.Privacy(1e4, norm=60, max_rows=2)
     model = dsk.PCA(None, privacy=privacy).fit(frame, person="who")
     assert model.components_.shape == (3, 3)
     assert model.partial_fit(frame, person="who").n_samples_ == pytest.approx(400, abs=5)

@@ -250,3 +250,49 @@ def test_the_command_line_takes_a_persons_column(table, tmp_path):
             "one person added or removed",
         )
     assert "go together" in CliRunner().invoke(main, [*command, *flags, "--person", "who"]).stderr
+
+
+def two_hospitals():
+    """Five persons of eight rows, whose labels would clash if they were run together; and gaps."""
+    persons = [("1", "23"), ("12", "3"), ("1", "3"), ("1:1", "3"), ("1", "1:3")]
+    labels = [*persons, (None, "3"), ("1", None), ("1", "")] * 8
+    return pd.DataFrame(labels, columns=["hospital", "number"]).assign(x=1.0, y=2.0)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda table: table,
+        lambda table: table.set_index("number"),
+        lambda table: routed(table, ["shuffle"]),
+        lambda table: table.to_xarray().chunk(index=20),
+    ],
+)
+def test_several_columns_name_a_person(hold):
+    privacy = dsk.Privacy(FAINT, max_rows=2)
+    options = {"features": FEATURES, "privacy": privacy, "person": ["hospital", "number"]}
+    assert dsk.sketch(hold(two_hospitals()), **options).n_samples == 10
+
+
+def test_a_persons_hospital_may_be_their_group_and_a_category():
+    table, names = two_hospitals(), ["hospital", "number"]
+    privacy = dsk.Privacy(FAINT, bounds=(0, 9), max_rows=2, groups=["1", "12"])
+    found = dsk.sketch(table, 1, kind="covariance", by="hospital", person=names, privacy=privacy)
+    assert [sketch.n_samples for sketch in found.values()] == [6, 2]
+    privacy = replace(privacy, groups=None)
+    found = dsk.scan(table, 1, categories={"hospital": ["1"]}, person=names, privacy=privacy)
+    assert found.counts("hospital").tolist() == [6, 4]
+    with pytest.raises(ValueError, match="'numbr' names no column"):
+        dsk.sketch(table, person=["hospital", "numbr"], privacy=privacy)
+
+
+@pytest.mark.parametrize(
+    ("person", "n_rows"),
+    [("hospital,number", 10), ("hospital --person number", 10), ("last,first", 2)],
+)
+def test_the_command_line_takes_several_columns_for_a_person(person, n_rows, tmp_path):
+    two_hospitals().assign(**{"last,first": "one"}).to_parquet(tmp_path / "t.parquet")
+    flags = f"-k 1 --epsilon 1e9 --bounds 0 9 --json --max-rows 2 --person {person}".split()
+    for command in (["sketch", "-o", str(tmp_path / "s.zarr")], ["fit", "pca"], ["scan"]):
+        result = CliRunner().invoke(main, [*command, str(tmp_path / "t.parquet"), *flags])
+        assert json.loads(result.stdout)["n_samples"] == n_rows, result.output

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 import dask_sketch as dsk
 from dask_sketch.io.tables import common as tables
@@ -72,3 +73,27 @@ def test_no_first_row_decides_the_format_of_a_text_file(first, n, tmp_path):
     (tmp_path / "t.csv").write_text(first + "1,2\n" * n)
     options = {"schema": {"a": float, "b": float}, "header": False, "separator": ","}
     assert count(dsk.open_data(tmp_path / "t.csv", private=True, **options)) == max(n, 1)
+
+
+@pytest.mark.parametrize("form", ["netcdf", "two files", "xarray", "zarr", "weights"])
+def test_actual_range_decides_nothing(form, tmp_path):
+    """It holds the extremes, so one row can change it."""
+
+    def counted(name, extremes):
+        attrs = {"scale_factor": 0.1, "valid_range": [0.0, 1000.0], "actual_range": extremes}
+        stored = np.array([[5], [1001], [1001]], "i2")
+        cube = xr.DataArray(stored, {"t": [0, 1, 2]}, ("t", "x"), "v", attrs)
+        if form == "xarray":
+            return count(cube)
+        array = zarr.create_array({}, data=stored, attributes=attrs)
+        if form == "zarr":
+            return count(array)
+        if form == "weights":
+            return count(stored, weights=zarr.create_array({}, data=stored[:, 0], attributes=attrs))
+        paths = [tmp_path / f"{name}{part}.nc" for part in range(1 + (form == "two files"))]
+        for part, path in enumerate(paths):
+            cube.assign_coords(t=cube.t + 3 * part).to_netcdf(path, engine="scipy")
+        return count(paths)
+
+    with pytest.warns(dsk.SketchWarning, match="stored units, as netCDF4 does"):
+        assert counted("a", [0.5, 100.0]) == counted("b", [0.5, 100.1])

@@ -50,7 +50,7 @@ def test_unwritten_chunks_are_fill_values_and_are_counted(opener, options, tmp_p
 def test_a_private_sketch_does_not_tell_of_unwritten_chunks(tmp_path, rng):
     array, _ = written(tmp_path, rng)
     array[100:130] = 0
-    privacy = dsk.Privacy(50.0, 1e-6, bounds=(0, 20))
+    privacy = dsk.Privacy(20.0, 1e-6, bounds=(0, 20))
     assert dsk.sketch(array, 2, kind="covariance", privacy=privacy)._origin is None
 
 
