@@ -14,6 +14,7 @@ from tests.privacy.checks import (
     STEPS,
     adaptive_delta,
     audit,
+    audit_scan,
     mixed_releases,
     noise_to_signal,
     true_epsilon,
@@ -41,6 +42,11 @@ def _audits(trials: int = 3000) -> list[list[str]]:
         found.append(audit(privacy, trials, route=STEPS))
     kind = "fourier, of a dask frame"
     lines.append([kind, privacy._unit, "0", f"{found[0]:.2f}", f"{found[1]:.2f} (no cap)"])
+    found = [audit_scan(trials)]
+    with mock.patch.object(noise, "perturb", lambda x, scale, law: perturb(x, scale / 6, law)):
+        found.append(audit_scan(trials))
+    with_fault = f"{found[1]:.2f} (a sixth of the noise)"
+    lines.append(["a scan", "one row added or removed", "0.01", f"{found[0]:.2f}", with_fault])
     return lines
 
 

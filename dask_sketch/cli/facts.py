@@ -9,6 +9,7 @@ _MOST_SCANNED = 40  # columns of a scan that are listed
 _POINTS = "cluster_centers", "means", "components"
 _HEADINGS = {
     "weights": "weight",
+    "weight_errors": "weight_error",
     "explained_variance_ratio": "explained_variance_ratio",
     "alphas": "alpha",
     "eigenvalues": "eigenvalue",

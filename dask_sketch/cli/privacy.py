@@ -127,7 +127,9 @@ def privacy_options(command: common.Command) -> common.Command:
             "--person",
             multiple=True,
             metavar="NAMES",
-            callback=lambda ctx, param, texts: tuple(common.name(ctx, param, t) for t in texts) or None,
+            callback=lambda ctx, param, texts: (
+                tuple(common.name(ctx, param, t) for t in texts) or None
+            ),
             help="The column, or columns, that say whose each row is. It hides a whole person.",
         ),
         click.option("--max-rows", type=int, metavar="N", help="The most rows used of one person."),

@@ -32,6 +32,7 @@ _LISTED_VALUES = {
     "singular_values_": ("Singular value", ".4g"),
 }
 _MOST_LISTED = 12
+_MOST_COLUMNS = 8  # of private centres
 
 # A warning may quote the data, so it is kept apart from the model and goes into no pickle.
 _WARNINGS: WeakKeyDictionary[object, list[str]] = WeakKeyDictionary()
@@ -87,12 +88,29 @@ def _card(model: object) -> str:
     parts = [html.facts(facts)] if facts else []
     if listing := _listing(fitted):
         parts.append(listing)
+    if "cluster_center_errors_" in fitted:
+        parts.append(_noisy_centers(fitted))
     if messages := _WARNINGS.get(model):
         parts.append(html.section("Warnings", html.table([], [[text] for text in messages])))
     if sketch is not None and sketch.privacy is not None:
         parts.append(html.section("Privacy receipt", sketch.privacy._html_details()))
     status = "not private" if sketch is None else sketch._status
     return html.card(type(model).__name__, status, *parts) if parts else ""
+
+
+def _noisy_centers(fitted: dict[str, Any]) -> str:
+    """A table of the first private centres, each value with its standard error."""
+    centers, errors = fitted["cluster_centers_"], fitted["cluster_center_errors_"]
+    width = centers.shape[1]
+    names = [str(name) for name in fitted.get("feature_names_in_", range(width))][:_MOST_COLUMNS]
+    lines = [
+        [row, *(f"{centers[row, at]:,.5g} ± {errors[row, at]:,.2g}" for at in range(len(names)))]
+        for row in range(min(len(centers), len(errors), _MOST_LISTED))
+    ]
+    remark = "± one standard error from noise"
+    if width > len(names):
+        remark += f"; the first {len(names)} of {width:,} columns"
+    return html.section("Centres", html.table(["", *names], lines), remark)
 
 
 def _listing(fitted: dict[str, Any]) -> str:

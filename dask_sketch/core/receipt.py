@@ -115,13 +115,15 @@ class Receipt:
         if cost is None or any(part.release == cost.release for part in self._releases):
             return self
         extra = map_guarantee(cost, self._unit)
-        if extra is None:
-            return self
+        return self if extra is None else self._with_extra(*extra)
+
+    def _with_extra(self, epsilon: float, delta: float) -> Receipt:
+        """This receipt, with the guarantee of its feature maps added."""
         return replace(
             self,
-            epsilon=self.epsilon + extra[0],
-            delta=min(self.delta + extra[1], 1.0),
-            map_cost=extra,
+            epsilon=self.epsilon + epsilon,
+            delta=min(self.delta + delta, 1.0),
+            map_cost=(epsilon, delta),
             own=(self.epsilon, self.delta),
         )
 
@@ -138,6 +140,11 @@ class Receipt:
     @property
     def _releases(self) -> tuple[Receipt, ...]:
         return self.parts or (self,)
+
+    @property
+    def _has_given_map(self) -> bool:
+        """Whether some release used a feature map that was not fitted to its own rows."""
+        return any(part.feature_map != SURVEYED for part in self._releases)
 
     @property
     def _narrowed_in_words(self) -> str:
@@ -297,6 +304,25 @@ def combine(receipts: Sequence[Receipt], disjoint: bool, map_cost: MapCost | Non
         parts=parts,
         max_rows=max(part.max_rows or 0 for part in parts) or None,
     )._with_map(map_cost)
+
+
+def combine_with_own_maps(
+    sketches: Sequence[tuple[Receipt, MapCost | None]], disjoint: bool
+) -> Receipt:
+    """Like `combine`, for sketches that each come with the cost of their own feature map.
+
+    A map that none of these releases made is counted on top of them, once.
+    """
+    total = combine([receipt for receipt, _ in sketches], disjoint, None)
+    releases = {part.release for part in total.parts}
+    extras: dict[str, tuple[float, float]] = {}
+    for receipt, cost in sketches:
+        if receipt.map_cost is not None and cost is not None and cost.release not in releases:
+            extras[cost.release] = max(receipt.map_cost, extras.get(cost.release, (0.0, 0.0)))
+    if not extras:
+        return total
+    epsilons, deltas = zip(*extras.values(), strict=True)
+    return total._with_extra(math.fsum(epsilons), math.fsum(deltas))
 
 
 def _enclosing(boxes: list[Any]) -> tuple[Side, Side] | None:

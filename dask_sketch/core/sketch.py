@@ -11,9 +11,17 @@ import numpy as np
 
 from dask_sketch.core import html
 from dask_sketch.core.distance import Distance, discrepancy
-from dask_sketch.core.receipt import Receipt, Unit, combine, earlier_map_cost, guarantee
+from dask_sketch.core.receipt import (
+    Receipt,
+    Unit,
+    combine,
+    combine_with_own_maps,
+    earlier_map_cost,
+    guarantee,
+)
 from dask_sketch.errors import check_count, warn
-from dask_sketch.features.base import NO_ROWS, FeatureMap
+from dask_sketch.features.base import NO_ROWS, FeatureMap, MapCost
+from dask_sketch.features.cell_union import can_unite, unite
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.features.layout import Layout
@@ -255,8 +263,13 @@ class Sketch(Frozen, Saveable):
         receipt = self.privacy
         status = f"private with {guarantee(receipt.epsilon, receipt.delta)}"
         status += " for each person" * receipt._unit.person
-        covered = self.features.space.public and receipt._covers(self.features.cost)
-        return status if covered else f"{status} apart from its feature map"
+        return status if self._map_is_covered else f"{status} apart from its feature map"
+
+    @property
+    def _map_is_covered(self) -> bool:
+        """Whether the receipt's guarantee holds for the feature map too."""
+        receipt, features = self.privacy, self.features
+        return receipt is not None and features.space.public and receipt._covers(features.cost)
 
     @property
     def _count_is_noisy(self) -> bool:
@@ -356,6 +369,10 @@ def _check_alike(sketches: list[Sketch]) -> None:
     """Refuse sketches with different feature maps, and warn of rows in different units."""
     for other in sketches:
         _check_same_map(sketches[0], other)
+    _check_units(sketches)
+
+
+def _check_units(sketches: list[Sketch]) -> None:
     first, *others = (item.features.layout for item in sketches)
     for layout in others:
         if first is not None and layout is not None:
@@ -363,11 +380,32 @@ def _check_alike(sketches: list[Sketch]) -> None:
             first = layout.with_units(first.units)  # what either states
 
 
+def _have_own_cells(parts: list[Any]) -> bool:
+    """Whether these are private sketches of cells, which do not all have one map."""
+    if not all(isinstance(part, Sketch) for part in parts):
+        return False
+    return can_unite(parts) and any(part.features != parts[0].features for part in parts)
+
+
+def _united(parts: list[Sketch], disjoint: bool) -> Sketch:
+    """The sketch that has all the cells of these private sketches."""
+    union = unite(parts)
+    _check_units(parts)
+    receipts = [(part.privacy, part.features.cost) for part in parts if part.privacy is not None]
+    receipt = combine_with_own_maps(receipts, disjoint)
+    # The new map is made from the noisy sums too, so whoever reuses it pays for the whole merge.
+    cost = MapCost(receipt.epsilon, receipt.delta, *receipt._unit, union.features.fingerprint)
+    space = replace(union.features.space, public=all(part._map_is_covered for part in parts))
+    features = replace(union.features, space=space, cost=cost)
+    return Sketch(features, union.totals, receipt, _noise=union.noise)
+
+
 def merge(*sketches: Sketch | Iterable[Sketch], disjoint: bool = False) -> Sketch:
     """The sketch of all the rows of these sketches.
 
     Private sketches are weighed by their noise, and their ε and δ add up. A merge with a sketch
-    that is not private is not private.
+    that is not private is not private. Private sketches of `kind="cells"` need no common feature
+    map: if each holder found its own cells, the result has them all.
 
     Parameters
     ----------
@@ -400,6 +438,8 @@ def merge(*sketches: Sketch | Iterable[Sketch], disjoint: bool = False) -> Sketc
         raise ValueError("There is nothing to merge. Pass at least one sketch.")
     if all(hasattr(part, "_rows_to_map") for part in parts):  # scans, which lie above this room
         return sum(parts[1:], parts[0])
+    if _have_own_cells(parts):
+        return _united(parts, disjoint)
     _check_alike(parts)
     # Equal maps may differ in whether they know their cost, if one came from an older file.
     features = next((p.features for p in parts if p.features.cost), parts[0].features)

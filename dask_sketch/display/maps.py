@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class _Drawing:
     titles: list[str]
     noun: str
     is_signed: bool
+    errors: dict[str, xr.DataArray] = field(default_factory=dict)  # standard ones, like `fields`
 
 
 def _named(dataset: xr.Dataset, prefix: str) -> dict[str, xr.DataArray]:
@@ -65,24 +66,27 @@ def _drawing(model: Any) -> _Drawing:
             "components draws a fitted PCA, CCA, KMeans or GaussianMixture. Fit one first."
         )
     values, is_component = getattr(model, names[0]), names[0] == "components_"
-    fields = _named(model.to_xarray(), "patterns")
-    if not fields:
-        found: Any = unflatten(values, model._layout, (_PANEL,), "value", units=not is_component)
-        fields = dict(found.data_vars) if hasattr(found, "data_vars") else {"": found}
+
+    def by_variable(rows: np.ndarray) -> dict[str, xr.DataArray]:
+        found: Any = unflatten(rows, model._layout, (_PANEL,), "value", units=not is_component)
+        return dict(found.data_vars) if hasattr(found, "data_vars") else {"": found}
+
+    fields = _named(model.to_xarray(), "patterns") or by_variable(values)
     noun = "component" if is_component else "centre"
     shares = getattr(model, "explained_variance_ratio_" if is_component else "weights_", None)
     titles = [f"{noun} {index}" for index in range(len(values))]
     if shares is not None:
         titles = [f"{title} ({share:.1%})" for title, share in zip(titles, shares, strict=True)]
     is_signed = is_component or getattr(model, "center_by", None) is not None
-    return _Drawing(fields, titles, noun, is_signed)
+    errors = getattr(model, "cluster_center_errors_", None)
+    return _Drawing(fields, titles, noun, is_signed, {} if errors is None else by_variable(errors))
 
 
 def _joined(fields: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
     """Variables that each have one value in a row, as the columns of one array."""
     import xarray as xr
 
-    if any(array.ndim > 1 for array in fields.values()):
+    if not fields or any(array.ndim > 1 for array in fields.values()):
         return fields
     return {"": xr.Dataset(fields).to_dataarray("variable").T}
 
@@ -143,42 +147,57 @@ def _draw_maps(part: SubFigure, axes: np.ndarray, array: xr.DataArray, is_signed
     part.colorbar(mesh, ax=axes).set_label(array.attrs.get("units", ""), **AS_TYPED)
 
 
-def _draw_strongest(axes: np.ndarray, array: xr.DataArray, is_signed: bool) -> None:
+def _draw_strongest(
+    axes: np.ndarray, array: xr.DataArray, errors: np.ndarray | None, is_signed: bool
+) -> None:
     names, values = array[array.dims[-1]].values.astype(str), array.fillna(0).values
     sizes = abs(values if is_signed or len(values) == 1 else values - values.mean(axis=0))
-    for ax, own, size in zip(axes.flat, values, sizes, strict=False):
+    for panel, (ax, own, size) in enumerate(zip(axes.flat, values, sizes, strict=False)):
         strongest = np.argsort(size)[-_STRONGEST:]
         strongest = strongest[np.argsort(own[strongest])]
-        ax.barh(range(_STRONGEST), own[strongest], color=np.where(own[strongest] < 0, "C0", "C3"))
+        colours = np.where(own[strongest] < 0, "C0", "C3")
+        reach = None if errors is None else 2 * errors[panel, strongest]
+        ax.barh(range(_STRONGEST), own[strongest], xerr=reach, color=colours)
         ax.set_yticks(range(_STRONGEST), names[strongest], fontsize="small", **AS_TYPED)
 
 
-def _draw(part: SubFigure, array: xr.DataArray, titles: list[str], is_signed: bool) -> list[str]:
-    """Draw one variable. Gives notes of what is left out."""
+def _draw(
+    part: SubFigure, array: xr.DataArray, errors: np.ndarray | None, drawing: _Drawing
+) -> list[str]:
+    """Draw one variable, with any standard `errors` of its values. Gives notes for the reader."""
+    titles, is_signed = drawing.titles[: len(array)], drawing.is_signed
+    notes = [] if errors is None else ["Error bars are two standard errors of the privacy noise."]
     axes = part.subplots(*_grid(array)[:2], squeeze=False)
     if array.ndim == 2 and not _has_many_names(array):
         ax = axes[0, 0]
         labels = titles if len(titles) > 1 else titles[0]
-        ax.plot(_positions(array, -1), array.values.T, marker=".", label=labels)
+        positions = _positions(array, -1)
+        lines = ax.plot(positions, array.values.T, marker=".", label=labels)
+        if errors is not None:
+            for line, own, error in zip(lines, array.values, errors, strict=True):
+                ax.errorbar(positions, own, 2 * error, fmt="none", ecolor=line.get_color())
         ax.set_xlabel(str(array.dims[-1]), **AS_TYPED)
         ax.legend()
-        return []
+        return notes
     for ax, title in zip(axes.flat, titles, strict=False):
         ax.set_title(title, fontsize="medium")
     for ax in axes.flat[len(array) :]:
         ax.set_axis_off()
     if array.ndim == 3:
         _draw_maps(part, axes, array, is_signed)
-        return []
-    _draw_strongest(axes, array, is_signed)
-    return [f"Each panel has the {_STRONGEST} of {array.shape[1]:,} columns that stand out most."]
+        if errors is None:
+            return []
+        return [f"The privacy noise has a standard error of up to {np.nanmax(errors):.2g}."]
+    _draw_strongest(axes, array, errors, is_signed)
+    count = array.shape[1]
+    return [f"Each panel has the {_STRONGEST} of {count:,} columns that stand out most.", *notes]
 
 
 def components(model: Any, *, variable: str | None = None, most: int = 6) -> Figure:
     """The first components or centres: maps if features lie on a grid, and else lines or bars.
 
     Components and anomalies get a colour scale that is centred on zero. A note under the figure
-    tells of whatever is left out.
+    tells of whatever is left out. Private centres get error bars.
 
     Parameters
     ----------
@@ -208,22 +227,27 @@ def components(model: Any, *, variable: str | None = None, most: int = 6) -> Fig
         if variable not in fields:
             raise ValueError(f"variable must be one of {list(fields)}, not {variable!r}.")
         fields = {variable: fields[variable]} if fields[variable].ndim > 1 else fields
+    errors = _joined({name: drawing.errors[name] for name in fields if name in drawing.errors})
     fields = _joined(fields)
     if count > most:
         notes.append(f"{most} of {count} {drawing.noun}s are drawn. Pass most={count} for all.")
     if left_out := list(fields)[_MOST_VARIABLES:]:
         notes.append(f"Left out: {', '.join(left_out)}. Pass variable= to draw one of them.")
 
+    def panels(name: str, array: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
+        array = array[:most]
+        return _flat_map(array if array.ndim > 1 else array.expand_dims(variable=[name]).T)
+
     arrays = {}
     for name, array in list(fields.items())[:_MOST_VARIABLES]:
-        array = array[:most] if array.ndim > 1 else array[:most].expand_dims(variable=[name]).T
-        arrays[name], own_notes = _flat_map(array)
+        arrays[name], own_notes = panels(name, array)
         notes += own_notes
     heights = [_grid(array)[2] for array in arrays.values()]
     figure = plt.figure(figsize=(_WIDTH, sum(heights) + 0.4), layout="constrained")
     parts = figure.subfigures(len(arrays), 1, squeeze=False, height_ratios=heights)
     for part, (name, array) in zip(parts.flat, arrays.items(), strict=True):
-        notes += _draw(part, array, drawing.titles[:most], drawing.is_signed)
+        own_errors = panels(name, errors[name])[0].values if errors else None
+        notes += _draw(part, array, own_errors, drawing)
         if name:
             part.suptitle(name, fontweight="bold", **AS_TYPED)
     if notes:

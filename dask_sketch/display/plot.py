@@ -164,6 +164,10 @@ def density(
         beyond += [] if near.all() else [f"{np.count_nonzero(~near)} of the {len(near)} centres"]
         x, y = marks[near, 0], marks[near, 1] if d > 1 else np.zeros(near.sum())
         ax.scatter(x, y, marker="X", s=70, c="C1", edgecolors="black", label="centres")
+        if (errors := getattr(model, "cluster_center_errors_", None)) is not None:
+            reach = 2 * np.sqrt(errors[near] ** 2 @ matrix**2)
+            up = reach[:, 1] if d > 1 else None
+            ax.errorbar(x, y, up, reach[:, 0], "none", ecolor="C3", label="two standard errors")
         ax.legend()
     if beyond:
         ax.set_title(f"Beyond the axes: {' and '.join(beyond)}", fontsize="small")

@@ -33,6 +33,7 @@ from dask_sketch.sketching.plain import Gathered
 from dask_sketch.solvers.cells import cluster_cells
 from dask_sketch.solvers.fourier.diagnostics import residuals
 from dask_sketch.solvers.fourier.kmeans import OBJECTIVES, decode_kmeans
+from dask_sketch.solvers.noise_errors import NoiseErrors, wave_errors
 from dask_sketch.threads import one_blas_thread
 
 _log = logging.getLogger("dask_sketch")
@@ -54,6 +55,7 @@ class Clusters:
     n_steps: int
     decoder: str = "lloyd"
     residuals: tuple[float, float] = (0.0, 0.0)
+    errors: NoiseErrors | None = None  # from the noise of a private sketch
 
     def matched(self, before: Centers) -> Clusters:
         """The same, with each centre in the place of a near one of `before`."""
@@ -61,7 +63,8 @@ class Clusters:
             return self
         order = linear_sum_assignment(self.centers.distances(before.points) ** 2)[1]
         centers = replace(self.centers, points=self.centers.points[order])
-        return replace(self, centers=centers, mass=self.mass[order])
+        errors = self.errors and self.errors.in_order(order)
+        return replace(self, centers=centers, mass=self.mass[order], errors=errors)
 
 
 @dataclass(frozen=True)
@@ -204,7 +207,11 @@ class Task:
         centers = Centers(self.objective.placed(found.centers), factors_of(sketch), self.objective)
         loss = found.loss + found.weights @ np.square(centers.points - found.centers).sum(axis=1)
         checked = found.residual, found.expected_residual
-        return Clusters(centers, found.weights * weight, loss * weight, 0, found.decoder, checked)
+        errors = None
+        if sketch.privacy is not None:
+            errors = wave_errors(sketch, found.centers, found.weights, found.spreads)
+        mass = found.weights * weight
+        return Clusters(centers, mass, loss * weight, 0, found.decoder, checked, errors)
 
     def refined(self, found: Clusters, rows: Rows, space: Space | None, passes: int) -> Clusters:
         """After exactly `passes` reads. Decoded centres spend the first on a sample to search.

@@ -6,6 +6,7 @@ The routes themselves are in clusters.py, and what a fitted model does is in kme
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -33,6 +34,7 @@ from dask_sketch.sketching.options import Missing, generator
 from dask_sketch.sketching.plain import Gathered
 from dask_sketch.solvers.cells import as_fourier
 from dask_sketch.solvers.fourier.kmeans import DECODERS
+from dask_sketch.solvers.noise_errors import cell_errors
 from dask_sketch.typing import Data, Dims, Seed
 
 if TYPE_CHECKING:
@@ -104,6 +106,9 @@ class KMeans(KMeansModel):
         In the data's units, heaviest first.
     weights_ : ndarray of shape (n_clusters,)
         Each cluster's share of the rows.
+    cluster_center_errors_, weight_errors_ : ndarray of shape (n_clusters, d) and (n_clusters,)
+        The standard deviation that privacy noise adds to each. Only a private model has them. They
+        do not tell whether other noise would have led to other clusters.
     labels_ : array
         The label of each row that `fit` was given; lazy if the data is. A private model has none.
     inertia_ : float
@@ -443,6 +448,7 @@ class KMeans(KMeansModel):
 
     def _decoded(self, sketch: Sketch, task: Task) -> Clusters:
         """The centres that a sketch gives, be it of cells or of Fourier features."""
+        given = sketch
         if self.decoder in DECODERS:
             sketch = as_fourier(sketch, task.rng)
         cells = sketch.features._has_cells
@@ -452,9 +458,13 @@ class KMeans(KMeansModel):
                 'decoder="auto".'
             )
         if cells:
-            return task.for_columns_of(sketch).from_cells(sketch, self._weights_for(sketch))
-        warn_unused(self._changed(*_SEARCH_OPTIONS), "when a Fourier sketch is decoded")
-        return task.from_fourier(sketch, self.decoder)
+            found = task.for_columns_of(sketch).from_cells(sketch, self._weights_for(sketch))
+        else:
+            warn_unused(self._changed(*_SEARCH_OPTIONS), "when a Fourier sketch is decoded")
+            found = task.from_fourier(sketch, self.decoder)
+        if given.privacy is not None and given.features._has_cells:
+            found = replace(found, errors=cell_errors(given, found.centers))
+        return found
 
     def _store(self, found: Clusters, X: Any, *, heaviest_first: bool) -> Self:
         """Set the fitted attributes. `sketch_` is set already."""
@@ -466,8 +476,10 @@ class KMeans(KMeansModel):
         self.inertia_, self.n_iter_, self.decoder_ = found.loss, found.n_steps, found.decoder
         self.residual_, self.expected_residual_ = found.residuals
         self._n_features_out = len(found.mass)
-        for name in "labels_", "scale_":
+        for name in "labels_", "scale_", "cluster_center_errors_", "weight_errors_":
             self.__dict__.pop(name, None)
+        if found.errors is not None:
+            self.cluster_center_errors_, self.weight_errors_ = found.errors.in_order(order)
         if found.centers.factors is not None:
             self.scale_ = 1 / found.centers.factors
         if found.decoder == "lloyd" and self.sketch_.privacy is None and not found.mass.all():

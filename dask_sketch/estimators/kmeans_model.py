@@ -27,6 +27,8 @@ class KMeansModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
     missing: Missing
     cluster_centers_: np.ndarray
     weights_: np.ndarray
+    cluster_center_errors_: np.ndarray
+    weight_errors_: np.ndarray
     inertia_: float
     n_iter_: int
 
@@ -132,10 +134,12 @@ class KMeansModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         Returns
         -------
         xarray.Dataset
-            `cluster_centers` and `weights`, along `cluster`; and any `group_means`.
+            `cluster_centers` and `weights`, along `cluster`; any `group_means`; and if the model is
+            private, `cluster_center_errors` and `weight_errors`.
         """
         check_is_fitted(self)
-        centers = {"cluster_centers": self.cluster_centers_}
-        return self._with_group_means(
-            self._labelled(centers, {"weights": self.weights_}, "cluster")
-        )
+        centers, weights = {"cluster_centers": self.cluster_centers_}, {"weights": self.weights_}
+        if hasattr(self, "weight_errors_"):
+            centers["cluster_center_errors"] = self.cluster_center_errors_
+            weights["weight_errors"] = self.weight_errors_
+        return self._with_group_means(self._labelled(centers, weights, "cluster"))

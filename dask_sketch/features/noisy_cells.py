@@ -30,12 +30,14 @@ class NoisySums(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
-    """The cells that hold rows: their places among all, weights, means and root mean squares."""
+    """The cells that hold rows."""
 
-    places: np.ndarray
+    places: np.ndarray  # among all the cells
     weights: np.ndarray
     means: np.ndarray
-    spreads: np.ndarray
+    spreads: np.ndarray  # the root mean square distance of a cell's rows from their mean
+    weight_errors: np.ndarray  # standard errors, from the noise
+    mean_errors: np.ndarray  # likewise, of each coordinate
 
 
 def sigmas(chance: float, gaussian: bool) -> float:
@@ -92,7 +94,8 @@ def estimate(
     left = np.maximum(squares * (1 + 0.6 * squares**4) - moved, 2 * moved * squares**4)
     left = np.maximum(left, np.maximum(squares / 20, np.minimum((1 + 8 / d) * gains * error, 1)))
     means = anchors[live] + radii[:, None] * steps
-    return Estimate(np.flatnonzero(live), weights, means, radii * np.sqrt(left))
+    errors = of_count * weights, radii * np.sqrt(gains) * of_offset
+    return Estimate(np.flatnonzero(live), weights, means, radii * np.sqrt(left), *errors)
 
 
 def _mean_squares(found: np.ndarray, variances: np.ndarray) -> np.ndarray:

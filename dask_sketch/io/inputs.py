@@ -16,11 +16,10 @@ import zarr
 
 from dask_sketch.core.loading import load
 from dask_sketch.engine.capping import rowwise
-from dask_sketch.io.earlier_steps import warn_of_earlier_steps
-from dask_sketch.sources.labels import joint_labels
 from dask_sketch.errors import silenced
 from dask_sketch.features.categories import Category, Declared, declared
 from dask_sketch.features.layout import Layout, are_places, names_of
+from dask_sketch.io.earlier_steps import warn_of_earlier_steps
 from dask_sketch.io.files.base import ReadOptions
 from dask_sketch.io.files.patterns import is_paths
 from dask_sketch.io.files.registry import format_holding
@@ -34,6 +33,7 @@ from dask_sketch.sources.arrow import as_series, is_arrow
 from dask_sketch.sources.columns import id_among, listed
 from dask_sketch.sources.cubes import open_cube
 from dask_sketch.sources.frames import POSITIONAL, is_frame, open_frame
+from dask_sketch.sources.labels import joint_labels
 from dask_sketch.sources.masking import applied
 from dask_sketch.sources.missing import decoder_for, ignoring_extremes, zarr_attrs
 from dask_sketch.sources.stored import check_written, is_stored, open_stored
@@ -146,7 +146,9 @@ def _names_in(data: Any) -> list[Any]:
     return names + list(getattr(annotated.names_on(data), "columns", ()))
 
 
-def _person_columns(whole: Any, rest: Any, person: Any, features: list[str]) -> tuple[Any, list[Any]]:
+def _person_columns(
+    whole: Any, rest: Any, person: Any, features: list[str]
+) -> tuple[Any, list[Any]]:
     """`rest` without the columns that `person` names, and the values of each in `whole`.
 
     `rest` is `whole` without its weights and groups, as a person's hospital may be their group too.

@@ -16,13 +16,17 @@ from dask_sketch.features.categories import with_drawn
 from dask_sketch.features.cells import CellFeatures, Cells
 from dask_sketch.features.clipped_cells import ClippedCells
 from dask_sketch.features.fourier import FourierFeatures
-from dask_sketch.features.noisy_cells import LAST_SHIFT, divided, estimate
+from dask_sketch.features.noisy_cells import LAST_SHIFT, Estimate, NoisySums, divided, estimate
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
 
 _FEWEST_CELLS_EACH = 4  # below this, whole cells cannot follow the clusters' borders
 _FEWEST_BELIEVED = 0.75  # private cells for each cluster; a few are usually lost to chance
 _MOST_BLUR = 0.02  # of the loss
+_OUTSIDE = 0.8  # the length of a private cell's mean offset, in radii, if its rows lie outside it
+_MOST_OUTSIDE = 0.1  # of the rows
+_CROWDED = 4.0  # times the rows that were foreseen in a private cell
+_COARSE = 0.8  # of an average cluster's loss, in one cell
 _EXACT = 1e-15  # the noise that stands in for none
 
 
@@ -62,7 +66,14 @@ def cluster_cells(
     points = Points(means, cells.weights, spreads)
     found = kmeans(points, k, objective, rng, effort)
     if not isinstance(features, CellFeatures):
-        _check_believed(sketch, k)
+        if _map_is_unsuited(sketch, k, _unexplained(points, found)):
+            warn(
+                "The shared feature map does not suit these rows: many lie outside its cells, or "
+                "crowd into a few, so clusters may be blurred together. Let each holder find its "
+                'own cells, with sketch(kind="cells") and no features=, and merge those sketches.'
+            )
+        else:
+            _check_believed(sketch, k)
         return replace(found, centers=found.centers / factors)
     if effort.init is None and k == len(features.tree.parents):
         # The cells' borders follow the parents, which no other centres can match on flat data.
@@ -84,6 +95,38 @@ def _check(features: CellFeatures, cells: Cells, k: int, loss: float, objective:
             "Some cells hold rows unlike those that the cells were laid out for, so clusters may "
             "be blurred together. Fit the data itself, or sketch all of it anew, without features=."
         )
+
+
+def _unexplained(points: Points, found: Solution) -> float:
+    """The share of the squared distances to the centres that lies within the cells."""
+    assert points.spreads is not None
+    within = float(points.weights @ points.spreads)
+    offsets = points.values - found.centers[found.labels]
+    return within / (within + float(points.weights @ np.square(offsets).sum(axis=1)) or 1.0)
+
+
+def _map_is_unsuited(sketch: Sketched, k: int, within: float) -> bool:
+    """Whether the noisy sums show that a given map was laid out for other rows.
+
+    `within` is the share of the clusters' loss that lies within the cells.
+    """
+    features, receipt = sketch.features, sketch.privacy
+    assert isinstance(features, ClippedCells)
+    if receipt is None or not receipt._has_given_map:
+        return False
+    cells, sums = estimated_cells(sketch), noisy_sums(sketch)
+    shares = cells.weights / cells.weights.sum()
+    # Rows that lie outside a cell are all clipped to its edge, and to the same side of it.
+    of_count, of_offset, _ = sums.deviations[cells.places].T
+    offsets = np.square(sums.offsets[cells.places]).sum(axis=1)
+    offsets -= 3 * features.n_columns * of_offset**2
+    is_outside = offsets > _OUTSIDE**2 * cells.weights**2
+    # A cell with far more rows than was foreseen, and a whole cluster's loss, may hold several.
+    foreseen = np.maximum(features.shares[cells.places], 1 / features.n_cells)
+    is_crowded = shares - 3 * of_count > np.minimum(_CROWDED * foreseen, (1 + foreseen) / 2)
+    losses = shares * cells.spreads**2
+    is_coarse = losses * within / losses.sum() > max(_COARSE / k, _MOST_BLUR)
+    return bool(shares[is_outside].sum() > _MOST_OUTSIDE or (k > 1 and any(is_crowded & is_coarse)))
 
 
 def _check_believed(sketch: Sketched, k: int) -> None:
@@ -137,16 +180,26 @@ def sample_cells(sketch: Sketched, n: int, rng: np.random.Generator) -> np.ndarr
     return with_drawn(rows, cells.means[chosen], sketch.features._category_blocks, rng)
 
 
+def noisy_sums(sketch: Sketched) -> NoisySums:
+    """Each private cell's sums, over the total weight."""
+    assert isinstance(sketch.features, ClippedCells)
+    deviation = max(np.sqrt(sketch._noise_variance), _EXACT)
+    gaussian = sketch.privacy is not None and sketch.privacy.mechanism == "gaussian"
+    return sketch.features._unpacked(sketch.values, deviation, gaussian)
+
+
+def estimated_cells(sketch: Sketched) -> Estimate:
+    """What the private cells hold, in working units."""
+    cells = sketch.features
+    assert isinstance(cells, ClippedCells)
+    return estimate(cells._origins, cells.radii, cells.shares, noisy_sums(sketch), LAST_SHIFT)
+
+
 def believed_cells(
     sketch: Sketched, fewest: int = 1, rng: np.random.Generator | None = None
 ) -> Cells:
     """The cells that hold rows, with the largest divided until there are `fewest`."""
-    features = sketch.features
-    assert isinstance(features, ClippedCells)
-    deviation = max(np.sqrt(sketch._noise_variance), _EXACT)
-    gaussian = sketch.privacy is not None and sketch.privacy.mechanism == "gaussian"
-    sums = features._unpacked(sketch.values, deviation, gaussian)
-    found = estimate(features._origins, features.radii, features.shares, sums, LAST_SHIFT)
+    features, found = sketch.features, estimated_cells(sketch)
     counts, means = np.ones(len(found.means), np.int64), found.means
     if len(means) < fewest:
         assert rng is not None

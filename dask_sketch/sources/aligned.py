@@ -88,7 +88,9 @@ def per_row(values: Any, rows: Rows, name: str, *, private: bool = False) -> da.
                 values = values.copy(data=applied(decoder, values.data))
             values = _broadcast(values, rows.template, name) if labelled else values.data
         elif isinstance(values, zarr.Array):
-            decoder = None if labels else decoder_for(values.dtype, zarr_attrs(values), netcdf=False)
+            decoder = (
+                None if labels else decoder_for(values.dtype, zarr_attrs(values), netcdf=False)
+            )
             values = applied(decoder, from_zarr(values))
         elif is_stored(values) and not labels:
             values = StoredArray(values)[...]

@@ -379,6 +379,8 @@ SCHEMAS: dict[str, Schema] = {
         **_FIELDS,
         "cluster_centers_": Array("f4 f8 i4 i8", ("k", "d")),  # NaN in a column that no row has
         "weights_": _PER_COMPONENT,
+        "cluster_center_errors_": Array(_FLOATS, ("k", "d"), optional=True),
+        "weight_errors_": Array(_FLOATS, ("k",), optional=True),
         "scale_": _SCALE,
         **_OUTPUTS,
     },

@@ -171,3 +171,20 @@ def noise_to_signal(
     variance = parts * (sketches[0].privacy.noise_scale / alpha) ** 2
     lemma = (1 / (alpha * beta) - 1) * m / n + m * variance / (n * beta) ** 2
     return float(measured), float(lemma / signal)
+
+
+def audit_scan(trials: int = 3000) -> float:
+    """A lower bound on ε, with 99.9% confidence. Every other group has one more, extreme, row."""
+    by = np.r_[np.arange(2 * trials), np.arange(0, 2 * trials, 2)]
+    rows = pd.DataFrame({"x": np.arange(len(by)) >= 2 * trials, "site": "NA"})
+    privacy = dsk.Privacy(1.0, 0.01, bounds=(0, 1), groups=range(2 * trials))
+    released = dsk.scan(rows, 1, by=by, categories={"site": ["NA", "EU"]}, privacy=privacy)._columns
+    sums = np.hstack([values / released.noises[name] for name, values in released.sums.items()])
+    cut = trials // 2  # the attack is chosen on half of the trials, and judged on the rest
+    scores = sums @ (sums[::2] - sums[1::2])[:cut].mean(axis=0)
+    threshold = np.quantile(scores[1::2][:cut], 0.9)
+    hits, alarms = (
+        stats.binomtest(int((side[cut:] > threshold).sum()), cut).proportion_ci(0.999)
+        for side in (scores[::2], scores[1::2])
+    )
+    return np.log((hits.low - 0.01) / alarms.high)

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from scipy import stats
 
 import dask_sketch as dsk
 from dask_sketch.cli import main
 from dask_sketch.privacy import noise
+from tests.privacy.checks import audit_scan
 
 pytestmark = pytest.mark.usefixtures("seeded_noise")
 
@@ -185,28 +185,11 @@ def test_a_model_of_few_whole_rows_warns(rng):
         dsk.KMeans(1).fit(scan)
 
 
-def audited(trials=3000):
-    """A lower bound on ε, with 99.9% confidence. Every other group has one more, extreme, row."""
-    by = np.r_[np.arange(2 * trials), np.arange(0, 2 * trials, 2)]
-    rows = pd.DataFrame({"x": np.arange(len(by)) >= 2 * trials, "site": "NA"})
-    privacy = dsk.Privacy(1.0, 0.01, bounds=(0, 1), groups=range(2 * trials))
-    released = dsk.scan(rows, 1, by=by, categories=SITES, privacy=privacy)._columns
-    sums = np.hstack([values / released.noises[name] for name, values in released.sums.items()])
-    cut = trials // 2  # the attack is chosen on half of the trials, and judged on the rest
-    scores = sums @ (sums[::2] - sums[1::2])[:cut].mean(axis=0)
-    threshold = np.quantile(scores[1::2][:cut], 0.9)
-    hits, alarms = (
-        stats.binomtest(int((side[cut:] > threshold).sum()), cut).proportion_ci(0.999)
-        for side in (scores[::2], scores[1::2])
-    )
-    return np.log((hits.low - 0.01) / alarms.high)
-
-
 def test_an_audit_finds_no_more_than_epsilon_unless_noise_is_lacking(monkeypatch):
-    assert audited() < 1
+    assert audit_scan() < 1
     perturb = noise.perturb
     monkeypatch.setattr(noise, "perturb", lambda x, scale, law: perturb(x, scale / 6, law))
-    assert audited() > 1
+    assert audit_scan() > 1
 
 
 def test_on_the_command_line(table, tmp_path):

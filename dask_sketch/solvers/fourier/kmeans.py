@@ -42,6 +42,7 @@ class Clustering:
     expected_residual: float
     decoder: str
     loss: float
+    spreads: np.ndarray  # (k,), the mean squared radius of each cluster, in working units
 
 
 def _direct(
@@ -117,6 +118,7 @@ def decode_kmeans(
         diagnostics.expected_residual(measurements),
         name,
         partition.loss * _unit(sketch) ** (1 if medians else 2),
+        partition.spreads[order],
     )
 
 
