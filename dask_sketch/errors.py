@@ -40,11 +40,18 @@ def warn(message: str) -> None:
     package = os.path.dirname(__file__) + os.sep
     frame: Any = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame.f_back and _is_ours(frame, package):
         frame, level = frame.f_back, level + 1
     for messages in _RECORDS.get():
         messages.append(message)
     warnings.warn(message, SketchWarning, stacklevel=level)
+
+
+def _is_ours(frame: Any, package: str) -> bool:
+    """Whether `frame` runs our code, or a method that `dataclass` wrote for a class of ours."""
+    filename, module = frame.f_code.co_filename, str(frame.f_globals.get("__name__"))
+    is_generated = filename == "<string>" and module.startswith("dask_sketch.")
+    return is_generated or filename.startswith(package)
 
 
 @contextmanager

@@ -71,7 +71,7 @@ def _privacy(dsk: Any) -> None:
     limits: list[dict[str, Any]] = [{"norm": 40}, {"bounds": (-5, 25)}]
     for dtype, bound in itertools.product(_FLOATS, limits):
         for model in dsk.KMeans, dsk.PCA:
-            model(2, privacy=dsk.Privacy(100.0, **bound)).fit(_rows(3, dtype))
+            model(2, privacy=dsk.Privacy(20.0, **bound)).fit(_rows(3, dtype))
 
 
 def _project(dsk: Any) -> None:

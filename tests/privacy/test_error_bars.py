@@ -37,7 +37,10 @@ def test_errors_are_saved_shown_and_dropped_by_an_exact_fit(tmp_path):
     np.testing.assert_array_equal(found.cluster_center_errors, model.cluster_center_errors_)
     np.testing.assert_array_equal(found.weight_errors, model.weight_errors_)
     page = model._repr_html_()
-    assert f"± {model.cluster_center_errors_[0, 0]:.2g}" in page and "<odd>" not in page.partition("sk-container")[0]
+    assert (
+        f"± {model.cluster_center_errors_[0, 0]:.2g}" in page
+        and "<odd>" not in page.partition("sk-container")[0]
+    )
     assert len(dsk.plot.density(model, ax=Figure().subplots()).containers) == 1
     assert len(dsk.plot.components(model).axes[0].containers) == 3
     model.set_params(privacy=None).fit(table)

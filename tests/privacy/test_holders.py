@@ -36,11 +36,12 @@ def test_the_union_of_own_cells_finds_every_holders_clusters(standardize, terms,
     with warnings.catch_warnings(action="error", category=dsk.SketchWarning):
         model = dsk.KMeans(4, random_state=0).fit(total)
     np.testing.assert_allclose(model.cluster_centers_, MEANS, atol=0.3)
-    alone = [dsk.KMeans(2, random_state=0).fit(part).cluster_centers_ for part in parts]
-    np.testing.assert_allclose(model.cluster_centers_, np.vstack(alone[::-1]), atol=0.05)
     np.testing.assert_allclose(model.weights_, np.bincount(LABELS)[::-1] / len(ROWS), atol=0.02)
     if standardize:
         np.testing.assert_allclose(model.scale_, ROWS.std(axis=0), rtol=0.3)
+    else:  # standardized alone, a holder's rows have other distances, and so other clusters
+        alone = [dsk.KMeans(2, random_state=0).fit(part).cluster_centers_ for part in parts]
+        np.testing.assert_allclose(model.cluster_centers_, np.vstack(alone[::-1]), atol=0.05)
 
 
 def test_each_holders_cells_keep_their_own_noise():

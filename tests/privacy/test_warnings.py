@@ -18,7 +18,7 @@ ROWS = np.log1p(np.random.default_rng(0).poisson(3, size=(2000, 6)))
 def test_terms_that_protect_nothing_warn_once(epsilon, delta, name):
     with pytest.warns(dsk.SketchWarning, match=f"{name}=.* protects nothing") as caught:
         dsk.scan(ROWS, 1, privacy=dsk.Privacy(epsilon, delta, bounds=(0, 9)))
-    assert len(caught) == 1
+    assert len(caught) == 1 and caught[0].filename == __file__
     dsk.Privacy(20, 1e-3)
 
 
