@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from dask_sketch.kernels import draws
 
 SCHEMES = {"block": draws.BLOCK, "uniform": draws.UNIFORM, "bernoulli": draws.BERNOULLI}
-_LEAST_SHARE = 1 / 4  # of the rows; with fewer, the time goes to their moments instead
+_LEAST_SHARE = 1 / 16  # of the rows draw a block. With fewer, their moments take all the time
 
 
 @dataclass(frozen=True)

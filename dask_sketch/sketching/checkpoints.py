@@ -94,6 +94,33 @@ def _are_same(rows: Rows, marks: list[tuple[int, str]], held: dict[int, Any]) ->
     return found == [mark for _, mark in marks]
 
 
+def _sketching(reading: Pass) -> SketchReducer:
+    sketching = reading.reducers["sketch"]
+    assert isinstance(sketching, SketchReducer)
+    return sketching
+
+
+def _with_a_block_for_each_row(reading: Pass) -> Pass:
+    sketching = _sketching(reading)
+    sketching = replace(sketching, sampling=replace(sketching.sampling, enough=np.inf))
+    return replace(reading, reducers={**reading.reducers, "sketch": sketching})
+
+
+def _key(rows: Rows, reading: Pass, n_blocks: int) -> str:
+    """A hash of all that must be the same for a saved pass to be resumed."""
+    sketching = _sketching(reading)
+    facts = {
+        "features": sketching.features.fingerprint,
+        "sampling": repr(sketching.sampling),
+        "missing": sketching.missing,
+        "blocks": n_blocks,
+        "origin": describe(replace(rows, groups=None), None, ""),
+        "grouped": rows.groups is not None,
+    }
+    lengths = {str(axis): np.array(chunks, float) for axis, chunks in enumerate(rows.chunks)}
+    return Record("key", facts, lengths).digest()
+
+
 class _Checkpoint:
     """The generator's state, which gives the same feature map again, and each pass so far."""
 
@@ -112,21 +139,16 @@ class _Checkpoint:
 
     def run(self, rows: Rows, reading: Pass, held: dict[int, Any]) -> Summaries:
         name, self.passes_begun = f"pass{self.passes_begun}", self.passes_begun + 1
-        marked, sketching = partial(_marked, reading), reading.reducers["sketch"]
-        assert isinstance(sketching, SketchReducer)
+        saved = self.record.part(name) if name in self.record.attrs else None
+        n_blocks = len(engine.Reduction(rows, reading, name="sketch", held=held, quiet=True))
+        # A run that an earlier release began gave every row a block, and has to go on that way.
+        earlier = _with_a_block_for_each_row(reading)
+        if saved is not None and saved.attrs["key"] == _key(rows, earlier, n_blocks):
+            reading = earlier
+        marked = partial(_marked, reading)
         whole = engine.Reduction(rows, marked, name="sketch", merge=_merge, held=held)
-        facts = {
-            "features": sketching.features.fingerprint,
-            "sampling": repr(sketching.sampling),
-            "missing": sketching.missing,
-            "blocks": len(whole),
-            "origin": describe(replace(rows, groups=None), None, ""),
-            "grouped": rows.groups is not None,
-        }
-        lengths = {str(axis): np.array(chunks, float) for axis, chunks in enumerate(rows.chunks)}
-        key, done, marks, found = Record("key", facts, lengths).digest(), 0, [], Summaries()
-        if name in self.record.attrs:
-            saved = self.record.part(name)
+        key, done, marks, found = _key(rows, reading, n_blocks), 0, [], Summaries()
+        if saved is not None:
             if saved.attrs["key"] != key or not _are_same(rows, saved.attrs["marks"], held):
                 raise ValueError(
                     f"The checkpoint {shown(self.path)} is from other data, chunks or settings. "

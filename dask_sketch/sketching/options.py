@@ -127,10 +127,14 @@ class Options:
 
     def sampling(self, features: FeatureMap, n_rows: float) -> Sampling:
         """The subsampling for about `n_rows` rows."""
-        auto = self.subsample == "auto"
         if self.light:
             return light_sampling(features, n_rows, _LIGHT_WORK)
-        return Sampling(features._auto_subsample(n_rows) if auto else self.subsample, self.scheme)
+        if self.subsample != "auto":
+            return Sampling(self.subsample, self.scheme)
+        per_row = features._auto_subsample(n_rows)
+        if per_row is None or features.kind != "fourier":
+            return Sampling(per_row, self.scheme)
+        return Sampling(per_row, self.scheme, enough=per_row)
 
 
 def light_sampling(features: FeatureMap, n_rows: float, work: float) -> Sampling:

@@ -46,7 +46,8 @@ def test_types_and_orders(kind, d, rng):
 @pytest.mark.parametrize("d", [3, 20, 70])
 def test_blanks_depend_on_the_row_alone(d, rng):
     rows, weights, keys = rng.normal(size=(4000, d)), rng.uniform(1, 2, 4000), np.arange(4000)
-    features, sampling = designed("fourier", rows), Sampling(1, enough=1)
+    features = designed("fourier", rows)
+    sampling = Sampling(1, enough=features.operator.width / 4)
     rows[::97, 0] = np.nan
 
     def of(at, form=np.asarray):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import dask_sketch as dsk
+from dask_sketch.features import design
 
 DRIVER = """
 import os, signal, sys
@@ -61,6 +62,16 @@ def test_groups_resume_inside_the_pass_that_corrects_a_pilot(blobs, tmp_path):
     resumed = dsk.sketch(data, checkpoint=tmp_path / "c", **options)
     assert seen.count(10) == 2
     assert resumed == dsk.sketch(watched(rows, []), **options)
+
+
+def test_a_run_that_gave_every_row_a_block_goes_on_that_way(blobs, tmp_path, monkeypatch):
+    monkeypatch.setattr(design, "features_per_row", lambda size, n_rows: 4)
+    options = {"features": dsk.sketch(blobs[0], 4).features, "checkpoint": tmp_path / "c"}
+    data = watched(blobs[0], [30], fail_at=30)
+    with pytest.raises(OSError, match="went away"):
+        dsk.sketch(data, subsample=4, **options)  # as "auto" was in earlier releases
+    resumed = dsk.sketch(data, **options)
+    assert resumed == dsk.sketch(data, subsample=4, **options) != dsk.sketch(data, **options)
 
 
 def test_a_checkpoint_never_replaces_another_file(blobs, tmp_path):
