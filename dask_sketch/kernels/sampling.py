@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_sketch.kernels.draws import mix, unit
+from dask_sketch.kernels.draws import GOLDEN, mix, unit
 from dask_sketch.kernels.jit import as_int, kernel
 
 _TILE = 256  # draws at a time
@@ -49,4 +49,27 @@ def choose(
             if tile[j] < by_loss * (weight * losses[i]) + by_weight[np.uint64(label)] * weight:
                 chosen[count], draws[count] = i, tile[j]
                 count += 1
+    return count
+
+
+@kernel
+def screen(
+    bounds: np.ndarray,
+    weights: np.ndarray,
+    positions: np.ndarray,
+    seed: np.uint64,
+    by_loss: float,
+    by_weight: float,
+    chosen: np.ndarray,
+) -> int:
+    """As `choose`, for rows that are in no cell yet, with `bounds` in place of their losses.
+
+    It meets every row of an archive, so its draw is cheaper, and it keeps none of the draws.
+    """
+    count = 0
+    for i in range(len(bounds)):
+        weight = weights[i] if weights.size else 1.0
+        draw = as_int(mix(np.uint64(positions[i]) * GOLDEN + seed) >> np.uint64(11)) * 2.0**-53
+        chosen[np.uint64(count)] = i
+        count += draw < by_loss * (weight * bounds[i]) + by_weight * weight  # never, for NaN
     return count

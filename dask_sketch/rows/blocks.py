@@ -68,7 +68,9 @@ class Block:
         per_row = self.weights, self.groups, self.annotations
         weights, groups, notes = (None if a is None else a[indices] for a in per_row)
         shape, offsets = (len(indices),), (self.positions()[indices],)
-        return Block(self.values[indices], shape, offsets, weights, groups, annotations=notes)
+        return Block(
+            _rows_at(self.values, indices), shape, offsets, weights, groups, annotations=notes
+        )
 
     @staticmethod
     def joined(blocks: Sequence[Block]) -> Block:
@@ -95,6 +97,12 @@ class Block:
         for start in range(0, max(len(self), 1), step):
             part = slice(start, start + step)
             yield part, self.values[part].toarray()
+
+
+def _rows_at(values: Any, indices: np.ndarray) -> Any:
+    """`values[indices]`. For narrow rows `take` is far quicker, but it would copy bands whole."""
+    is_plain = isinstance(values, np.ndarray) and values.flags.c_contiguous
+    return values.take(indices, axis=0) if is_plain else values[indices]
 
 
 def kept(values: Any, keep: np.ndarray) -> Any:

@@ -19,8 +19,10 @@ from dask_sketch.features.weights import weighted_factors
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.sampling.coreset import Coreset, Plan
+from dask_sketch.sampling.screening import Screen
 
 GROUP = "group"  # the name of the sampled rows' group labels, and of a dimension of groups
+_WEIGHT_ROUNDING = 1e-6  # a sketch adds up weights that are rounded to float32
 _MOST_ANCHORS = 256  # enough to tell far rows from near ones, and cheap beside a read
 _MOST_SECOND_ANCHORS = 2048  # searching these costs about as much as a read
 
@@ -63,6 +65,14 @@ class WeightedSample:
         points = Points(drawn.rows, drawn.weights).distinct()
         return cls(points, is_complete, coreset.mass.sum(), coreset.loss, coreset.plan)
 
+    def scaled_to(self, weight: float) -> WeightedSample:
+        """With this exact total `weight`, of which a `Screen` leaves only an estimate."""
+        factor = weight / self.weight
+        if abs(factor - 1) < _WEIGHT_ROUNDING:
+            return self
+        points = Points(self.points.values, self.points.weights * factor)
+        return replace(self, points=points, weight=weight, anchor_loss=self.anchor_loss * factor)
+
     def could_miss(self, loss: float) -> bool:
         """Whether the pilot misled too far to trust a model that has this `loss` on the sample.
 
@@ -94,13 +104,18 @@ class SampleReducer(Reducer):
     plan: Plan
     expected_bytes: float
     space: Space | None = None  # of a sketch, whose skipped rows are to stay out
+    screen: Screen | None = None  # spares most rows the search for their anchors
 
     @property
     def n_bytes(self) -> float:
         return self.expected_bytes
 
     def summarise(self, shared: SharedBlock) -> Coreset:
-        block = shared.used if self.space is None else without_far_rows(shared.used, self.space)
+        block = shared.used
+        if self.screen is not None and isinstance(block.values, np.ndarray):
+            block = self.screen.passed(block)
+        if self.space is not None:
+            block = without_far_rows(block, self.space)
         rows = self.anchors.prepared(block.values)
         labels, squares = self.anchors.nearest(rows)
         losses = self.anchors.objective.losses(squares)
@@ -159,15 +174,19 @@ class SampleRequest:
         kind = AvailableCenters if self.takes_gaps else Centers
         anchors = kind(space.center[None], factors, self.objective)
         width = max(pilot.rows.size / pilot.rows.shape[0], 1)
-        size = sample_size(self.k, width)
+        size, screen = sample_size(self.k, width), None
         if n_rows is not None and n_rows <= 2 * size:
             plan, size = Plan(np.inf, self.seed, np.zeros(1), 0.0), n_rows
         else:
             count = min(self.k, _MOST_ANCHORS)
             anchors, mass, loss = place_anchors(pilot, anchors, count, weight, self.rng)
             plan = Plan(size, self.seed, mass, loss)
+            # The screen's bound is a plain distance between whole, dense rows.
+            is_plain = not (self.takes_gaps or self.objective.cosine)
+            if n_rows is not None and is_plain and isinstance(pilot.rows, np.ndarray):
+                screen = Screen.planned(anchors, plan, pilot, n_rows)
         skipping = None if self.takes_gaps else space
-        return SampleReducer(anchors, plan, sample_bytes(size, width), skipping)
+        return SampleReducer(anchors, plan, sample_bytes(size, width), skipping, screen)
 
 
 def resample(

@@ -1,7 +1,5 @@
 """What a pass notes about each chunk, so that the pilot's decisions can be checked against it."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -10,7 +8,7 @@ from dask_sketch.features.space import Space, varies
 from dask_sketch.features.suitability import FAR
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr
-from dask_sketch.kernels.jit import as_floats
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.lengths import squared_lengths
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.rows.blocks import Block, kept
@@ -20,7 +18,7 @@ from dask_sketch.sampling.pilot import Sample, sample_share
 # rows. Chance moves that ratio by about 2%, so data in random order is seldom swept twice.
 _SUSPECT = 1.1
 _MOST_FAR = 4.0  # far rows for each uniform one
-_SLICE_VALUES = 2**18  # bounds a copy, if the rows need converting
+_SLICE_VALUES = 2**18  # bounds the float64 copy of the columns that are summed again
 # A sketch rounds each column on a grid that follows its spread in the pilot. The grid is too coarse
 # for a column whose mean square, in spreads, is below the first of these. Past the second, rows are
 # halved until they fit, which coarsens the grid for all their columns.
@@ -28,7 +26,7 @@ _FINEST, _WIDEST = 2.0**-8, 2.0**12
 _MOST_ROUNDED = 1e-4  # the share of a column's variance, or of its deviation, that may be wrong
 
 
-def count_values(values: Any) -> np.ndarray:
+def count_values(values: Matrix) -> np.ndarray:
     """How many usable values, as opposed to NaN or infinity, each column holds."""
     if values.dtype.kind != "f":
         return np.full(values.shape[1], values.shape[0])
@@ -136,17 +134,14 @@ def draw(
     return Sample([block.values[chosen]], [weights / chances[chosen]], len(block))
 
 
-def _squared_lengths(values: Any, space: Space) -> np.ndarray:
+def _squared_lengths(values: Matrix, space: Space) -> np.ndarray:
     """Each row's squared distance from the centre, in working units; zero if it is not finite."""
-    with np.errstate(all="ignore"):
-        if scipy.sparse.issparse(values):
+    if scipy.sparse.issparse(values):
+        with np.errstate(all="ignore"):
             inverse, values = space.scale**-2.0, values.astype(np.float64)
             squares = values.power(2) @ inverse - values @ (2 * space.center * inverse)
-            squares += space.center**2 @ inverse
-        else:
-            squares, step = np.empty(len(values)), max(1, _SLICE_VALUES // values.shape[1])
-            inverse = 1 / space.scale
-            for start in range(0, len(values), step):
-                part = slice(start, start + step)
-                squared_lengths(as_floats(values[part]), space.center, inverse, squares[part])
-    return np.where((squares > 0) & (squares < LARGEST_VALUE), squares, 0.0)
+            squares = np.maximum(squares + space.center**2 @ inverse, 0.0)
+    else:
+        squares = squared_lengths(values, space.center, 1 / space.scale)
+    squares[~(squares < LARGEST_VALUE)] = 0.0
+    return squares

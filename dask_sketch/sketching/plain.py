@@ -128,6 +128,10 @@ class _Plan:
         return self.options.sampling(self.features, self.n_rows if self.rows.groups is None else 0)
 
     @property
+    def share_computed(self) -> float:
+        return self.features._share_computed(self.sampling)
+
+    @property
     def may_hide_rows(self) -> bool:
         """Whether subsampling was our choice, for a sketch that could show outliers without it."""
         chosen = self.is_new and self.options.subsample == "auto"
@@ -181,7 +185,7 @@ def _corrected(plan: _Plan, result: Tally) -> _Plan | None:
     """The plan for another pass, if this one shows that the pilot misled."""
     better, closely = plan.counted(result), plan.closely
     overcounted = plan.n_rows > _MOST_OVERCOUNT * better.n_rows
-    needed = closely and overcounted and better.sampling != plan.sampling
+    needed = closely and overcounted and better.share_computed != plan.share_computed
     if plan.is_new and plan.pilot is not None:
         review = adapting.Review(
             plan.features, plan.pilot, result, plan.options.missing, plan.rows.in_memory
@@ -263,7 +267,10 @@ def sketch_and_sample(
     """
     sketch, found, masked = _checked_pass(_Plan.of(rows, options, request), run)
     sample, totals, moments = WeightedSample.of(found["sample"]), sketch._totals, sketch._moments
+    weight = totals.weight.to_floats()[0]
     if request.objective.cosine:
-        passes.warn_of_zeros(1 - sample.weight / totals.weight.to_floats()[0])
+        passes.warn_of_zeros(1 - sample.weight / weight)
+    elif not (sample.is_complete or request.takes_gaps):
+        sample = sample.scaled_to(weight)
     mean = np.where(totals.coverage(sketch.features.n_columns) > 0, moments.mean, np.nan)
     return Gathered(sketch, sample, mean, _exact_factors(sketch, moments), masked)
