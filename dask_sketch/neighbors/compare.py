@@ -17,6 +17,7 @@ from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 
 Values: TypeAlias = np.ndarray | scipy.sparse.csr_array  # finite floats; dense ones are in C order
 
+LIST_ENTRY_BYTES = 16  # an id and a squared distance
 _TILE = 2048  # members that are encoded at a time
 _TILE_VALUES = 2**23  # and the most values that they may have, where they are copied
 # Rounding moves a code by 0.29 steps in a given direction, as a standard deviation. Allowing this
@@ -65,6 +66,7 @@ class Piece:
         return len(self.ids)
 
     def take(self, chosen: np.ndarray | slice) -> Piece:
+        """Some of the rows, which share these values."""
         notes = {name: note[chosen] for name, note in self.notes.items()}
         return Piece(self.values, self.rows[chosen], self.ids[chosen], self.routes[chosen], notes)
 
@@ -88,6 +90,7 @@ class Piece:
         return replace(self, routes=routes).take(np.flatnonzero(inside))
 
     def in_one_cell(self) -> Piece:
+        """The rows with cell 0 as their only route, so that all pairs are compared."""
         return replace(self, routes=np.zeros((len(self), 1), np.int32))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -203,7 +206,15 @@ def compare(
         dtype = np.result_type(queries.values.dtype, members.values.dtype)
         sides = _side(queries, cells, dtype), _side(members, cells, dtype)
         loops.compare(found, *sides, mutual, k, error, _work(d, dtype, k, len(queries)))
-        return
+    else:
+        _compare_in_floats(found, queries, members, cells, mutual)
+
+
+def _compare_in_floats(
+    found: Nearest | Earliest, queries: Piece, members: Piece, cells: range, mutual: Mutual
+) -> None:
+    """`compare` for sparse or very wide rows, which measures every pair of each cell."""
+    d = members.values.shape[1]
     is_sparse = scipy.sparse.issparse(queries.values) and scipy.sparse.issparse(members.values)
     step = _TILE if is_sparse else min(_TILE, _TILE_VALUES // d + 1)
     (query_starts, visitors), (starts, listed) = _by_cell(queries, cells), _by_cell(members, cells)
@@ -218,7 +229,7 @@ def compare(
                 squares = _all_squares(queries.values[queries.rows[some]], values)
                 offer(found, some, squares, ids[None])
                 if mutual.both_ways:
-                    offer(found, lists[tile], squares.T, queries.ids[None, some])
+                    offer(found, mutual.lists[tile], squares.T, queries.ids[None, some])
 
 
 def _norms(values: Values) -> np.ndarray:
@@ -230,15 +241,16 @@ def _all_squares(left: Values, right: Values) -> np.ndarray:
     left, right = left.astype(np.float64), right.astype(np.float64)
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         left, right = left - right[0], right - right[0]
-        squares = left @ right.T
+        squares = (-2 * left) @ right.T
     else:
         left, right = scipy.sparse.csr_array(left), scipy.sparse.csr_array(right)
-        squares = (left @ right.T).toarray(order="C")
-    sizes = _norms(left)[:, None] + _norms(right)
-    squares *= -2
-    squares += sizes
-    # Where the expansion has lost half its digits, differences give them back.
-    rows, columns = np.nonzero(squares < 1e-7 * sizes)
+        squares = ((-2 * left) @ right.T).toarray(order="C")
+    left_norms = _norms(left)[:, None]
+    squares += left_norms
+    squares += _norms(right)
+    # Where the expansion has lost half its digits, differences give them back. The two rows then
+    # have nearly the same norm.
+    rows, columns = np.divmod(np.flatnonzero(squares < 2e-7 * left_norms), right.shape[0])
     step = _TILE_VALUES * left.shape[0] // max(left.size, left.shape[0]) + 1
     for start in range(0, len(rows), step):
         i, j = rows[start : start + step], columns[start : start + step]

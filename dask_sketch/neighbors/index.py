@@ -10,7 +10,7 @@ import numpy as np
 from dask_sketch.neighbors import planning
 from dask_sketch.neighbors.scratch import Scratch
 from dask_sketch.neighbors.search import Cells, Lists, Search
-from dask_sketch.neighbors.table import WIDTH, Table, fits_memory
+from dask_sketch.neighbors.table import KEPT_ROUTES, Table, fits_memory
 
 _REGROW = 1.5  # the cells are grown again when the rows have multiplied by this
 
@@ -35,11 +35,11 @@ class RowIndex:
     def add(self, more: Table, in_memory: bool) -> None:
         """Append rows. They get their cells at the next search."""
         table, in_memory = self.table, self.in_memory and in_memory
-        if table.scratch.folder is None and not (
-            more.scratch.folder is None
-            and fits_memory(table.working_bytes + more.working_bytes, in_memory)
-        ):
-            table = table.moved(more.scratch if more.scratch.folder else Scratch.on_disk())
+        if table.scratch.folder is None:
+            if more.scratch.folder is not None:
+                table = table.moved(more.scratch)
+            elif not fits_memory(table.working_bytes + more.working_bytes, in_memory):
+                table = table.moved(Scratch.on_disk())
         if table.scratch.folder is not None and more.scratch is not table.scratch:
             more = more.moved(table.scratch)
         self.table, self.in_memory, self.recall = table.extended(more.parts), in_memory, None
@@ -49,8 +49,8 @@ class RowIndex:
         table, cells, n_routed, grown_for = self.table, self.cells, self.n_routed, self.grown_for
         if table.count > planning.FEWEST_ROWS:
             if cells is None or table.count > _REGROW * grown_for:
-                router = table.cells(np.random.default_rng(self.seed))
-                cells = Cells(router, np.zeros((WIDTH + 1, len(router)), np.int64))
+                router = table.grow_cells(np.random.default_rng(self.seed))
+                cells = Cells(router, np.zeros((KEPT_ROUTES + 1, len(router)), np.int64))
                 n_routed, grown_for = 0, table.count
             if waiting := table.parts[n_routed:]:
                 routed, added = Table(waiting, table.scratch).routed(cells.router)
@@ -62,7 +62,7 @@ class RowIndex:
 
     def check_enough(self, k: int, *, among_themselves: bool) -> None:
         """Refuse to look for more neighbours than there are rows."""
-        available = self.table.count - among_themselves
+        available = self.table.count - 1 if among_themselves else self.table.count
         if k > available:
             whose = "each row has only" if among_themselves else "there are only"
             raise ValueError(
@@ -74,13 +74,14 @@ class RowIndex:
     def _search(self, queries: Table | None, k: int, recall: float) -> Search:
         self.prepare()
         members = self.table
-        if queries is not None and members.scratch.folder is not None:
-            queries = (
-                queries if queries.scratch is members.scratch else queries.moved(members.scratch)
-            )
-        elif queries is not None and queries.scratch.folder is not None:
-            members = members.moved(queries.scratch)
-        queries = queries and queries.joined()
+        if queries is not None:
+            # If either table is in a folder, both must be, as the tasks read them from one place.
+            if members.scratch.folder is None:
+                if queries.scratch.folder is not None:
+                    members = members.moved(queries.scratch)
+            elif queries.scratch is not members.scratch:
+                queries = queries.moved(members.scratch)
+            queries = queries.joined()
         return Search(members, queries, self.cells, k, self.cosine, recall, self.seed)
 
     def search(self, queries: Table | None, k: int, recall: float) -> Lists:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -28,12 +28,25 @@ Metric = Literal["euclidean", "cosine"]
 Mode = Literal["connectivity", "distance"]
 
 
+class _Found(NamedTuple):
+    """A finished search."""
+
+    lists: Lists
+    queries: Table
+    lazy: bool  # whether the user's queries were, so that the result should be
+
+
+def _holds_distances(mode: Mode) -> bool:
+    return check_choice("mode", mode, ("connectivity", "distance")) == "distance"
+
+
 class NearestNeighbors(FittedColumns):
     """The nearest rows to each row, or to each of some queries, for data of any size.
 
-    Rows are compared within small k-means cells. A thousand of the queries are also compared with
-    every row, which tells how many cells each must visit, and what recall was reached. Distances
-    are always exact, and so is the whole search of up to 10,000 rows or 2,000 queries.
+    Rows are compared within small k-means cells. A thousand of the queries, the check rows, are
+    also compared with every row, which tells how many cells each must visit, and what recall was
+    reached. Distances are always exact. So is the graph of up to 10,000 rows, and a search for up
+    to 2,000 queries.
 
     The data is read once. Rows that do not fit in memory wait in a scratch folder, and so do their
     results. A row with a missing value, or with no length under the cosine, is nobody's neighbour.
@@ -199,16 +212,15 @@ class NearestNeighbors(FittedColumns):
         self._index, self._layout, self.n_samples_fit_ = index, layout, index.table.length
         self._note_columns(n_columns, layout)
 
-    def _search(self, X: Data | None, k: int | None) -> tuple[Lists, Table, bool]:
-        """The lists, the queries, and whether the result should be lazy."""
+    def _search(self, X: Data | None, k: int | None) -> _Found:
         check_is_fitted(self)
         k = check_count("n_neighbors", self.n_neighbors if k is None else k)
         recall, index = self._checked_recall(), self._index
         index.check_enough(k, among_themselves=X is None)
         if X is None:
-            return index.search(None, k, recall), index.table, not index.in_memory
+            return _Found(index.search(None, k, recall), index.table, lazy=not index.in_memory)
         queries, in_memory = self._read(X)
-        return index.search(queries, k, recall), queries, not in_memory
+        return _Found(index.search(queries, k, recall), queries, lazy=not in_memory)
 
     def kneighbors(
         self, X: Data | None = None, n_neighbors: int | None = None, return_distance: bool = True
@@ -254,7 +266,7 @@ class NearestNeighbors(FittedColumns):
         CSR matrix of shape (n_queries, n_samples_fit_)
             If the queries are lazy, a dask array of such matrices.
         """
-        weighted = check_choice("mode", mode, ("connectivity", "distance")) == "distance"
+        weighted = _holds_distances(mode)
         lists, _, lazy = self._search(X, n_neighbors)
         return results.as_graph(lists, self.n_samples_fit_, weighted, lazy)
 
@@ -339,8 +351,10 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, N
     def _n_features_out(self) -> int:
         return self.n_samples_fit_
 
-    def _is_weighted(self) -> bool:
-        return check_choice("mode", self.mode, ("connectivity", "distance")) == "distance"
+    def _edges_per_row(self) -> int:
+        """As in scikit-learn, distances get one more, since a fitted row's first is to itself."""
+        k = check_count("n_neighbors", self.n_neighbors)
+        return k + 1 if _holds_distances(self.mode) else k
 
     def transform(self, X: Data) -> scipy.sparse.csr_matrix:
         """The graph from new rows to the fitted ones.
@@ -355,9 +369,8 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, N
         CSR matrix of shape (n_queries, n_samples_fit_)
             Each row's neighbours are stored nearest first.
         """
-        weighted = self._is_weighted()
-        lists = self._search(X, self.n_neighbors + weighted)[0]
-        return results.as_graph(lists, self.n_samples_fit_, weighted, lazy=False)
+        lists = self._search(X, self._edges_per_row()).lists
+        return results.as_graph(lists, self.n_samples_fit_, _holds_distances(self.mode), lazy=False)
 
     def fit_transform(self, X: Data, y: Any = None) -> scipy.sparse.csr_matrix:
         """Read the rows once, and give their graph.
@@ -374,16 +387,13 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, N
         CSR matrix of shape (n_samples, n_samples)
             Each row's neighbours are stored nearest first, beginning with itself.
         """
-        weighted = self._is_weighted()
-        self.fit(X)
-        n_others = self.n_neighbors + weighted - 1
-        lists = self._search(None, max(n_others, 1))[0]
-        distances, indices = (
-            results.as_array(lists, name, False) for name in ("distances", "indices")
-        )
-        own = np.where(indices[:, 0] < 0, -1, np.arange(len(indices)))
+        n_others = self._edges_per_row() - 1
+        lists = self.fit(X)._search(None, max(n_others, 1)).lists
+        distances = results.as_array(lists, "distances", lazy=False)
+        indices = results.as_array(lists, "indices", lazy=False)
+        own = np.where(indices[:, 0] < 0, -1, np.arange(len(indices)))  # unusable rows get no edge
         with_own = {
             "distances": np.column_stack([np.zeros(len(own)), distances[:, :n_others]]),
             "indices": np.column_stack([own, indices[:, :n_others]]),
         }
-        return results.graph_of(len(own), weighted, with_own)
+        return results.graph_of(len(own), _holds_distances(self.mode), with_own)

@@ -16,7 +16,15 @@ from dask_sketch.neighbors.compare import Piece, no_earliest
 from dask_sketch.neighbors.routing import Router
 from dask_sketch.neighbors.scratch import Scratch
 from dask_sketch.neighbors.shards import Join, Task
-from dask_sketch.neighbors.table import WIDTH, Part, Table, fits_memory, gather, runs_of, store
+from dask_sketch.neighbors.table import (
+    KEPT_ROUTES,
+    Part,
+    Table,
+    fits_memory,
+    gather,
+    runs_of,
+    store,
+)
 
 _ROUNDING = 2e-6  # of a cosine between float32 rows
 
@@ -52,16 +60,16 @@ def close_pairs(
     table = _read(tables, np.split(windows, np.cumsum(lengths)[:-1]), local)
     square, plan = 2 * (1 - threshold + _ROUNDING), None
     run = partial(_list_pairs, most, square)
-    if n_lookers * table.count > planning.EXACT_PAIRS and n_lookers > planning.N_PROBES:
+    if n_lookers * table.count > planning.EXACT_PAIRS and n_lookers > planning.N_CHECK_ROWS:
         rng = np.random.default_rng(seed)
         # Rows that are all alike stay in one cell, where each soon has all that it wants.
-        router = table.cells(rng, finest=square / 4)
+        router = table.grow_cells(rng, finest=square / 4)
         table, sizes = table.routed(router)
         plan = _plan(table, router, sizes, threshold, recall, int(n_lookers), rng)
     if plan is None:
         found = Join(table, table, most).all_pairs(run)
     else:
-        if plan.visits > WIDTH:
+        if plan.visits > KEPT_ROUTES:
             table, sizes = table.routed(router, plan.visits)
         found = Join(table, table, most).in_cells(run, plan, sizes, sizes)
     lookers, partners = np.concatenate(found, axis=1)
@@ -105,17 +113,17 @@ def _plan(
     n_lookers: int,
     rng: np.random.Generator,
 ) -> planning.Plan | None:
-    """True pairs may be too rare to sample, so each probe is given a partner at the threshold.
+    """True pairs may be too rare to sample, so check rows are given partners at the threshold.
 
-    It lies towards another row. Cells tell such directions apart best, so these pairs are among
+    Each lies towards another row. Cells tell such directions apart best, so these pairs are among
     the hardest to keep together.
     """
-    probes = table.sample(4 * planning.N_PROBES, rng).compact_values()
-    others = rng.permutation(probes) + 1e-4 * rng.standard_normal(probes.shape, np.float32)
-    sideways = unit_rows(others - probes * (others * probes).sum(axis=1, keepdims=True))
-    partners = threshold * probes + (1 - threshold**2) ** 0.5 * np.nan_to_num(sideways)
-    visits = router.route(probes, planning.most_visits(len(router)))
-    needed = planning.meetings(visits, router.route(partners, WIDTH)[:, None])
+    rows = table.sample(4 * planning.N_CHECK_ROWS, rng).compact_values()
+    others = rng.permutation(rows) + 1e-4 * rng.standard_normal(rows.shape, np.float32)
+    sideways = unit_rows(others - rows * (others * rows).sum(axis=1, keepdims=True))
+    partners = threshold * rows + (1 - threshold**2) ** 0.5 * np.nan_to_num(sideways)
+    visits = router.route(rows, planning.most_visits(len(router)))
+    needed = planning.visits_to_meet(visits, router.route(partners, KEPT_ROUTES)[:, None])
     cost = planning.costs(visits, sizes, table.count / n_lookers)
     return planning.cheapest(needed, cost, recall, table.count)
 

@@ -49,7 +49,7 @@ def _plain(ids: np.ndarray) -> np.ndarray:
 
 
 def _prepared(values: Any, cosine: bool) -> tuple[Values, np.ndarray]:
-    """The rows as they are compared, and which of them are usable."""
+    """The rows as they are compared, and the positions of the usable ones."""
     if scipy.sparse.issparse(values) and values.shape[1] > FOLDED_COLUMNS:
         values = csr.canonical(values)
         values = csr.canonical(unit_rows(values)) if cosine else values
@@ -57,11 +57,13 @@ def _prepared(values: Any, cosine: bool) -> tuple[Values, np.ndarray]:
     values = unit_rows(as_floats(values)) if cosine else as_floats(values)
     with np.errstate(all="ignore"):
         is_usable = np.einsum("nd,nd->n", values, values) < np.inf
+    # A squared length may also have overflowed float32, in a row that float64 can measure.
     is_usable[~is_usable] = csr.largest(values[~is_usable].astype(float)) < limits.LARGEST_VALUE
     return values, np.flatnonzero(is_usable)
 
 
 def _keep(scratch: Scratch, cosine: bool, block: Block) -> list[Part]:
+    """Store the usable rows of a block, and the ids of all its rows."""
     parts = []
     for run in runs_of(block.values):
         values, usable = _prepared(block.values[run], cosine)

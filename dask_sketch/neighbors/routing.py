@@ -27,6 +27,8 @@ _SAMPLE_PER_CELL, _FEWEST_PER_CELL = 48, 8
 _SAMPLE_VALUES = 2**26  # past this the driver's sample stops growing, and the cells grow instead
 FOLDED_COLUMNS = 512  # what sparse or very wide rows are hashed to, to find their cells
 _MOST_BRANCHES = 1024  # of one k-means
+_CELLS_IN_BRANCH = 128  # where one k-means cannot make all the cells
+_OVERFULL = 1.6  # a cluster with rows for more cells than this is split again
 _STEPS = 4  # of Lloyd's algorithm
 _MOST_FLAT = 2048  # cells that a row is compared with directly
 # More cells are found through cells of their own. Each centre is in a few of those.
@@ -65,6 +67,7 @@ def copy_numbers(values: Values) -> np.ndarray:
             terms = (terms ^ terms >> np.uint64(32)) * factor + values.indices.astype(np.uint64)
         sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(terms ^ terms >> np.uint64(32))])
         hashes = np.diff(sums[values.indptr])
+    # Equal rows have equal hashes. Among the sorted hashes, count from the start of each run.
     order, places = np.argsort(hashes, kind="stable"), np.arange(len(hashes))
     is_first = np.ones(len(hashes), bool)
     is_first[1:] = np.diff(hashes[order]) != 0
@@ -134,6 +137,20 @@ class Router:
         compare(found, rows, centers, cells, error=LIKELY_ERROR)
         return found.ids.astype(np.int32)
 
+    def route_further(self, values: Values, width: int, depth: int) -> np.ndarray:
+        """`depth` cells for each row, beginning with those that `route` gives for `width`.
+
+        A wider `route` looks in more of the parent's cells, so it may begin with nearer cells than
+        a row really gets. A plan that was made from those would miss its recall.
+        """
+        further = self.route(values, depth)
+        if self.parent is None:
+            return further
+        first = self.route(values, width)
+        further[(further[:, :, None] == first[:, None, :]).any(axis=2)] = -1
+        both = np.hstack([first, further])
+        return np.take_along_axis(both, np.argsort(both < 0, axis=1, kind="stable")[:, :depth], 1)
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         above = {} if self.parent is None else self.parent.to_arrays()
         own = {"centers": np.asarray(self.centers.values), "routes": self.centers.routes}
@@ -159,7 +176,8 @@ def _even_centers(
         chosen = waiting.pop()
         rows = sample if len(chosen) == len(sample) else sample[chosen]
         k = max(round(len(rows) / per_cell), 1)
-        k = k if k <= _MOST_BRANCHES else min(k // 128, _MOST_BRANCHES)
+        if k > _MOST_BRANCHES:
+            k = min(k // _CELLS_IN_BRANCH, _MOST_BRANCHES)
         # Starting from random rows puts the centres where the rows are.
         starts = rows[rng.choice(len(rows), k, replace=False)]
         found = lloyd(Points(rows), starts, Objective(), _STEPS, 0.0, hartigan=False)
@@ -168,8 +186,9 @@ def _even_centers(
         is_fine = np.bincount(found.labels, found.losses, k) < finest * found.mass
         for center, group, fine in zip(found.centers, groups, is_fine, strict=True):
             # A cluster that took nearly all the rows would do so again, and again.
-            if 1.6 * per_cell < len(group) < 0.98 * len(rows) and not fine:
+            if _OVERFULL * per_cell < len(group) < 0.98 * len(rows) and not fine:
                 waiting.append(chosen[group])
+            # The rows of a nearly empty cluster are left to the cells around it.
             elif len(group) >= min(per_cell / 8, largest) and not fine:
                 centers.append(center)
         centers += _thinned(found.centers[is_fine], finest)

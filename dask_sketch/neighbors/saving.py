@@ -13,7 +13,7 @@ from dask_sketch.neighbors.index import RowIndex
 from dask_sketch.neighbors.routing import Router
 from dask_sketch.neighbors.scratch import Arrays, Scratch
 from dask_sketch.neighbors.search import Cells
-from dask_sketch.neighbors.table import WIDTH, Part, Table, fits_memory
+from dask_sketch.neighbors.table import KEPT_ROUTES, Part, Table, fits_memory
 from dask_sketch.store.parts import SavedPart, parts_of
 from dask_sketch.store.record import Record
 from dask_sketch.store.schemas import NEIGHBOR_LABELS, NEIGHBOR_ROWS
@@ -84,7 +84,7 @@ def from_record(record: Record) -> RowIndex:
     index = RowIndex(table, bool(attrs["cosine"]), attrs["seed"], bool(attrs["in_memory"]))
     if "sizes" in record.arrays:
         cells = Cells(Router.from_arrays(record.arrays), record.arrays["sizes"])
-        if len(cells.sizes) != WIDTH + 1:
+        if len(cells.sizes) != KEPT_ROUTES + 1:
             raise ValueError("the cells' sizes are not those of the routes")
         index.cells, index.grown_for, index.n_routed = cells, attrs["grown_for"], len(parts)
     return index

@@ -10,17 +10,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from dask_sketch.kernels.neighbors import Earliest, Nearest
-from dask_sketch.neighbors.compare import LIKELY_ERROR, Piece, compare
+from dask_sketch.neighbors.compare import LIKELY_ERROR, LIST_ENTRY_BYTES, Piece, compare
 from dask_sketch.neighbors.planning import Plan
 from dask_sketch.neighbors.scratch import Scratch
 from dask_sketch.neighbors.table import Part, Table, grouped, load, store
 
 _ROUTES_IN_SHARD = 1.5  # about how many of a row's cells are in each shard that it is sent to
+_OVERSIZE = 1.25  # a task may take this much more than its share of queries before it is split
 
 Result = TypeVar("Result")
 Source = list[Part] | Piece
@@ -42,26 +43,43 @@ class Task:
     cells: range = range(1)
     plan: Plan | None = None
 
-    def _placed(self, source: Source, width: Callable[[Plan], int]) -> Piece:
-        piece = _opened(source)
-        return piece.within(self.cells, width(self.plan)) if self.plan else piece.in_one_cell()
-
     def load_queries(self) -> Piece:
-        queries = self._placed(self.queries, lambda plan: plan.visits)
-        if (windows := queries.notes.get("windows")) is None:
-            return queries
-        return queries.take(np.flatnonzero(windows[:, 0] < windows[:, 1]))
-
-    def fill(self, found: Nearest | Earliest, queries: Piece) -> None:
-        """Compare `queries` with the members, a group of those at a time."""
-        for members in self.load_members(found.ids.shape[1]) if len(queries) else ():
-            compare(
-                found, queries, members, self.cells, error=LIKELY_ERROR if self.plan else np.inf
-            )
+        """The queries that visit these cells. In a search for pairs, not those with no window."""
+        piece = _opened(self.queries)
+        piece = piece.within(self.cells, self.plan.visits) if self.plan else piece.in_one_cell()
+        if (windows := piece.notes.get("windows")) is None:
+            return piece
+        return piece.take(np.flatnonzero(windows[:, 0] < windows[:, 1]))
 
     def load_members(self, most_copies: int) -> Iterator[Piece]:
+        """The members that have a home in these cells, a group at a time."""
         for source in self.members:
-            yield self._placed(source, lambda plan: plan.homes).without_copies(most_copies)
+            piece = _opened(source)
+            piece = piece.within(self.cells, self.plan.homes) if self.plan else piece.in_one_cell()
+            yield piece.without_copies(most_copies)
+
+    def fill(self, found: Nearest | Earliest, queries: Piece) -> None:
+        """Compare `queries` with the members, and update their lists in `found`."""
+        if not len(queries):
+            return
+        error = LIKELY_ERROR if self.plan else np.inf
+        for members in self.load_members(found.ids.shape[1]):
+            compare(found, queries, members, self.cells, error=error)
+
+
+class _Outgoing(NamedTuple):
+    """Rows to send to shards, and how many of their routes count as homes and as visits."""
+
+    parts: list[Part]
+    homes: int
+    visits: int
+
+
+class _Sent(NamedTuple):
+    """Rows that were stored again, by the number of the shard."""
+
+    members: dict[int, Part]  # which have a home in the shard. In a graph, they visit it too
+    visitors: dict[int, Part]  # which only visit it
 
 
 @dataclass(frozen=True)
@@ -74,7 +92,7 @@ class Join:
 
     @property
     def list_bytes(self) -> int:
-        return 16 * self.length
+        return LIST_ENTRY_BYTES * self.length
 
     def all_pairs(self, run: Callable[[Task], Result]) -> list[Result]:
         """The result of each task, when every query meets every member."""
@@ -98,37 +116,44 @@ class Join:
     ) -> list[Result]:
         """The result of each task, by `plan`. The sizes are those that `Table.routed` gave."""
         scratch, members, queries = self.queries.scratch, self.members, self.queries
-        held, visitors = member_sizes[: plan.homes].sum(0), query_sizes[: plan.visits].sum(0)
+        n_members = member_sizes[: plan.homes].sum(axis=0)  # in each cell
+        n_visitors = query_sizes[: plan.visits].sum(axis=0)
         if queries.whole is not None and members.whole is not None:
-            edges = _edges((held + 1.0) * visitors, scratch.threads())
+            # In memory nothing is sent: each thread takes a run of cells, from the same rows.
+            edges = _edges((n_members + 1.0) * n_visitors, scratch.threads())
             shards = (range(*span) for span in pairwise(edges))
             tasks = [Task(queries.whole, [members.whole], cells, plan) for cells in shards]
             return scratch.map(run, tasks, "comparing")
 
         task_bytes = scratch.task_bytes(members.n_bytes + queries.n_bytes)
         cell_bytes = np.maximum(
-            held * members.n_bytes / members.count,
-            visitors * (queries.n_bytes / queries.count + self.list_bytes),
+            n_members * members.n_bytes / members.count,
+            n_visitors * (queries.n_bytes / queries.count + self.list_bytes),
         )
-        wanted = int(cell_bytes.sum() / _ROUTES_IN_SHARD / task_bytes) + 1
-        edges = _edges(cell_bytes, max(wanted, 2 * scratch.threads()))
+        n_shards = int(cell_bytes.sum() / _ROUTES_IN_SHARD / task_bytes) + 1
+        edges = _edges(cell_bytes, max(n_shards, 2 * scratch.threads()))
         is_graph = members is queries
-        items = [(group, plan.homes, plan.visits * is_graph) for group in members.groups()]
-        if not is_graph:
-            items += [(group, 0, plan.visits) for group in queries.groups()]
-        sent = scratch.map(partial(_send, scratch, edges, self.length), items, "sorting rows")
+        if is_graph:
+            outgoing = [_Outgoing(group, plan.homes, plan.visits) for group in members.groups()]
+        else:
+            outgoing = [_Outgoing(group, plan.homes, 0) for group in members.groups()]
+            outgoing += [_Outgoing(group, 0, plan.visits) for group in queries.groups()]
+        sent = scratch.map(partial(_send, scratch, edges, self.length), outgoing, "sorting rows")
         tasks = []
         for shard, span in enumerate(pairwise(edges)):
-            inside = [mail[shard, True] for mail in sent if (shard, True) in mail]
-            roles = (False, True) if is_graph else (False,)
-            asking = [mail[shard, role] for mail in sent for role in roles if (shard, role) in mail]
-            for group in grouped(asking, 1.25 * task_bytes, self.list_bytes):
-                for held_group in grouped(inside, task_bytes):
-                    tasks.append(Task(group, [held_group], range(*span), plan))
+            inside = [each.members[shard] for each in sent if shard in each.members]
+            asking = [each.visitors[shard] for each in sent if shard in each.visitors]
+            if is_graph:
+                asking = inside + asking
+            # A shard that came out too large for a task is compared in blocks.
+            for some_queries in grouped(asking, _OVERSIZE * task_bytes, self.list_bytes):
+                for some_members in grouped(inside, task_bytes):
+                    tasks.append(Task(some_queries, [some_members], range(*span), plan))
         try:
             return scratch.map(run, tasks, "comparing")
         finally:
-            scratch.discard(part.rows for mail in sent for part in mail.values())
+            stored = (by_shard for each in sent for by_shard in (each.members, each.visitors))
+            scratch.discard(part.rows for by_shard in stored for part in by_shard.values())
 
 
 def _edges(weights: np.ndarray, count: int) -> list[int]:
@@ -138,12 +163,9 @@ def _edges(weights: np.ndarray, count: int) -> list[int]:
     return np.unique([0, *inner, len(weights)]).tolist()
 
 
-def _send(
-    scratch: Scratch, edges: list[int], length: int, item: tuple[list[Part], int, int]
-) -> dict[tuple[int, bool], Part]:
-    """Store some rows again, by shard and by whether they are members of it or only visitors."""
-    parts, homes, visits = item
-    piece = load(parts)
+def _send(scratch: Scratch, edges: list[int], length: int, outgoing: _Outgoing) -> _Sent:
+    """Store each row once for every shard that has one of its cells."""
+    piece, homes, visits = load(outgoing.parts), outgoing.homes, outgoing.visits
     piece = replace(piece, routes=piece.routes[:, : max(homes, visits)])
     is_member = np.broadcast_to(np.arange(piece.routes.shape[1]) < homes, piece.routes.shape)
     if "copies" in piece.notes:  # no list has room for more copies of a row than its length
@@ -153,13 +175,16 @@ def _send(
     shards = np.searchsorted(edges, piece.routes[rows, ranks], "right") - 1
     # A row's homes come first among its routes, so its first route in a shard tells its role there.
     firsts = np.unique(shards * len(piece) + rows, return_index=True)[1]
-    keys = 2 * shards[firsts] + is_member[rows[firsts], ranks[firsts]]
-    order = np.argsort(keys, kind="stable")
-    used, starts = np.unique(keys[order], return_index=True)
-
-    def pieces() -> Iterator[Piece]:
-        for chosen in np.split(rows[firsts[order]], starts)[1:]:
-            yield piece.take(chosen)
-
-    stored = store(scratch, pieces())
-    return {(int(key) // 2, bool(key % 2)): part for key, part in zip(used, stored, strict=True)}
+    rows, ranks, shards = rows[firsts], ranks[firsts], shards[firsts]
+    sent, addresses, chosen = _Sent({}, {}), [], []
+    for by_shard, has_role in (
+        (sent.members, is_member[rows, ranks]),
+        (sent.visitors, ~is_member[rows, ranks]),
+    ):
+        used, starts = np.unique(shards[has_role], return_index=True)  # the shards are in order
+        addresses += [(by_shard, shard) for shard in used.tolist()]
+        chosen += np.split(rows[has_role], starts)[1:]
+    stored = store(scratch, map(piece.take, chosen))
+    for (by_shard, shard), part in zip(addresses, stored, strict=True):
+        by_shard[shard] = part
+    return sent

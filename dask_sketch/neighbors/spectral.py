@@ -175,7 +175,7 @@ def _neighbor_graph(search: NearestNeighbors) -> scipy.sparse.csr_array:
     # Among very few rows, every other is a neighbour.
     k = max(min(search.n_neighbors, search._index.table.count - 1), 1)
     _check_size(k * search.n_samples_fit_)
-    lists = search._search(None, k)[0]
+    lists = search._search(None, k).lists
     graph = scipy.sparse.csr_array(results.as_graph(lists, search.n_samples_fit_, True, lazy=False))
     # An edge is judged beside the distances that are usual at its ends (Zelnik-Manor and Perona).
     lengths = (np.sqrt(graph.data) if search.metric == "cosine" else graph.data).reshape(-1, k)

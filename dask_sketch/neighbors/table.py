@@ -18,7 +18,7 @@ from dask_sketch.neighbors.compare import Piece, Values
 from dask_sketch.neighbors.routing import Router
 from dask_sketch.neighbors.scratch import Handle, Held, Scratch, machine_memory
 
-WIDTH = 10  # the routes that are kept for each row, in saved indexes too
+KEPT_ROUTES = 10  # the routes that are kept for each row, in saved indexes too
 LIST_BYTES = 256  # about what a search keeps for each row, besides its values
 _PART_ROWS, _PART_BYTES = 2**15, 2**24
 _SMALL_BYTES = 2**28  # lazy data up to this size is searched in the driver's memory
@@ -150,10 +150,11 @@ class Table:
 
     @property
     def working_bytes(self) -> int:
+        """About the memory that a search of these rows takes."""
         return self.n_bytes + LIST_BYTES * self.length
 
     def groups(self, row_bytes: int = 0) -> list[list[Part]]:
-        """The parts, shared out among tasks."""
+        """The parts, shared out among tasks that need `row_bytes` more for each row."""
         if self.scratch.folder is None:  # each part is then a view, and joining them would copy
             return grouped(self.parts, _PART_BYTES / 16)
         total = self.n_bytes + row_bytes * self.length
@@ -178,15 +179,9 @@ class Table:
             return self
         whole, parts, start = load(self.parts), [], 0
         for part in self.parts:
-            view = whole.values[start : start + part.count]
-            parts.append(
-                replace(
-                    part,
-                    rows=Held(
-                        replace(Piece.from_arrays(part.rows.load()), values=view).to_arrays()
-                    ),
-                )
-            )
+            piece = Piece.from_arrays(part.rows.load())
+            piece = replace(piece, values=whole.values[start : start + part.count])
+            parts.append(replace(part, rows=Held(piece.to_arrays())))
             start += part.count
         return Table(tuple(parts), self.scratch, whole)
 
@@ -207,16 +202,16 @@ class Table:
         self.scratch.discard(part.rows for part in drawn)
         return sample
 
-    def cells(self, rng: np.random.Generator, finest: float = 0.0) -> Router:
+    def grow_cells(self, rng: np.random.Generator, finest: float = 0.0) -> Router:
         """Cells for these rows. See `Router.grown`."""
         width = self.sample(1, rng, routing.folded).values.shape[1]
         sample = self.sample(routing.sample_size(self.count, width), rng, routing.folded)
         return Router.grown(np.asarray(sample.values), self.count, rng, finest)
 
-    def routed(self, router: Router, width: int = WIDTH) -> tuple[Table, np.ndarray]:
+    def routed(self, router: Router, width: int = KEPT_ROUTES) -> tuple[Table, np.ndarray]:
         """The table with each row's `width` nearest cells, and how many rows each cell gets.
 
-        `sizes[j]` counts the routes of rank j. The last row counts all those past `WIDTH`.
+        `sizes[j]` counts the routes of rank j. The last row counts all those past `KEPT_ROUTES`.
         """
         (cells,) = self.scratch.put([router.to_arrays()])
         route = partial(_route, self.scratch, cells, width)
@@ -232,7 +227,9 @@ class Table:
 def _drawn(
     scratch: Scratch, change: Callable[[Values], Values] | None, item: tuple[list[Part], np.ndarray]
 ) -> Part:
-    (parts, chosen), pieces = item, []
+    """Store some rows of a group of parts. `item` is the parts, and the rows' places in them."""
+    parts, chosen = item
+    pieces = []
     for part in parts:
         if len(mine := chosen[(chosen >= 0) & (chosen < part.count)]):
             piece = part.load()
@@ -246,13 +243,12 @@ def _route(
     scratch: Scratch, cells: Handle, width: int, parts: list[Part]
 ) -> tuple[list[Part], np.ndarray]:
     router = Router.from_arrays(cells.load())
-    sizes, routed = np.zeros((WIDTH + 1, len(router)), np.int64), []
+    sizes, routed = np.zeros((KEPT_ROUTES + 1, len(router)), np.int64), []
     for part in parts:
         piece = part.load()
         piece = replace(piece, routes=router.route(piece.values, width))
-        counted = piece.without_copies(_COUNTED_COPIES).routes + 1
-        for rank, column in enumerate(counted.T):
-            sizes[min(rank, WIDTH)] += np.bincount(column, minlength=len(router) + 1)[1:]
+        for rank, routes in enumerate(piece.without_copies(_COUNTED_COPIES).routes.T):
+            sizes[min(rank, KEPT_ROUTES)] += np.bincount(routes[routes >= 0], minlength=len(router))
         routed.append({"routes": piece.routes})
     handles = scratch.put(routed)
     return [replace(p, routes=h) for p, h in zip(parts, handles, strict=True)], sizes

@@ -8,7 +8,7 @@ def small_cells(monkeypatch):
     """A few thousand rows take the path that millions do."""
     monkeypatch.setattr(planning, "FEWEST_ROWS", 100)
     monkeypatch.setattr(planning, "EXACT_PAIRS", 0)
-    monkeypatch.setattr(planning, "N_PROBES", 300)
+    monkeypatch.setattr(planning, "N_CHECK_ROWS", 300)
     monkeypatch.setattr(routing, "cell_rows", lambda n_columns: 48)
     monkeypatch.setattr(routing, "_SAMPLE_PER_CELL", 16)
 

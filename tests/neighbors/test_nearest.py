@@ -91,7 +91,12 @@ def test_many_cells_are_found_through_cells_of_their_own(small_cells, monkeypatc
     monkeypatch.setattr(routing, "_PARENT_CELLS", 10)
     rows = sheet(12_000)
     model = dsk.NearestNeighbors(10).fit(rows)
-    assert len(model._index.cells.router.parent) > 12
+    router = model._index.cells.router
+    assert len(router.parent) > 12
+    # The plan is made from the routes that the rows really get, and from further cells after those.
+    further = router.route_further(rows[:300], 10, 60)
+    np.testing.assert_array_equal(further[:, :10], router.route(rows[:300], 10))
+    assert (np.diff(np.sort(further), axis=1) > 0).all()
     assert 0.95 <= recall_of(model.kneighbors(), rows) < 1
 
 
@@ -242,6 +247,14 @@ def test_unusable_rows_are_marked(small_cells, on_disk):
     with pytest.warns(dsk.SketchWarning, match="2 of 2 rows"):
         assert model.kneighbors_graph(np.zeros((2, 24))).nnz == 0
     assert model.kneighbors(rows[:0])[1].shape == (0, 4)
+
+
+def test_sparse_rows_with_no_direction_are_marked():
+    rows = scipy.sparse.random_array((30, 900), density=0.05, rng=0).tolil()
+    rows[28, 3], rows[29] = np.nan, 0
+    with pytest.warns(dsk.SketchWarning, match="2 of 30 rows"):
+        indices = dsk.NearestNeighbors(2, metric="cosine").fit(rows.tocsr()).kneighbors()[1]
+    assert (indices[28:] == -1).all() and np.isin(indices[:28], range(28)).all()
 
 
 def test_bad_requests_name_the_remedy():
