@@ -1,6 +1,7 @@
-"""PCA and k-means of a TF-IDF matrix, beside scikit-learn."""
+"""PCA and k-means of sparse rows, beside scikit-learn. Name parts to run only those: tfidf zipf."""
 
 import statistics
+import sys
 
 import numpy as np
 import scipy.sparse
@@ -10,9 +11,10 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 
 import dask_sketch as dsk
 from benchmarks.datasets import WORDNET
-from benchmarks.harness import publish, timed
+from benchmarks.harness import publish, run_parts, timed
 
-SEEDS = range(3)
+PAGE, SEEDS = "docs/pca-methods.md", range(3)
+HEADER = ["", "Seconds", "scikit-learn, seconds", "Time against it", "Variance against it"]
 
 
 def glosses():
@@ -53,29 +55,44 @@ def compare(title, rows, quality, ours, theirs):
     return [title, f"{mine[0]:.2f}", f"{peer[0]:.2f}", *ratios]
 
 
-def main():
-    if not WORDNET.exists():
-        print("Skipped: install Debian's wordnet-base.")
-        return
+def pca(module, k, **options):
+    return lambda seed: module.PCA(k, random_state=seed, **options)
+
+
+def kmeans(module):
+    return lambda seed: module.KMeans(20, random_state=seed)
+
+
+def tfidf():
     vectorizer = TfidfVectorizer(stop_words="english", min_df=3)
     rows = scipy.sparse.csr_array(vectorizer.fit_transform(glosses()))
     print(f"{rows.shape[0]:,} × {rows.shape[1]:,}, with {rows.nnz:,} values")
-
-    def pca(module, **options):
-        return lambda seed: module.PCA(50, random_state=seed, **options)
-
-    def kmeans(module):
-        return lambda seed: module.KMeans(20, random_state=seed)
-
-    arpack, once = pca(sklearn.decomposition), pca(dsk, iterated_power=0)
+    arpack, once = pca(sklearn.decomposition, 50), pca(dsk, 50, iterated_power=0)
     table = [
-        compare("`PCA(50)`", rows, captured, pca(dsk), arpack),
+        compare("`PCA(50)`", rows, captured, pca(dsk, 50), arpack),
         compare("`PCA(50, iterated_power=0)`", rows, captured, once, arpack),
         compare("`KMeans(20)`", rows, explained, kmeans(dsk), kmeans(sklearn.cluster)),
     ]
-    header = ["", "Seconds", "scikit-learn, seconds", "Time against it", "Variance against it"]
-    publish("docs/pca-methods.md", "sparse", header, table)
+    publish(PAGE, "sparse", HEADER, table)
+
+
+def word_counts(length, n_rows=40_000, n_words=20_000):
+    """The counts of texts of `length` words, which are drawn with chances that fall as 1 / rank."""
+    chances = 1 / np.arange(1, n_words + 1)
+    words = np.random.default_rng(0).choice(n_words, n_rows * length, p=chances / chances.sum())
+    places = np.repeat(np.arange(n_rows), length), words
+    return scipy.sparse.csr_array((np.ones(len(words)), places), (n_rows, n_words))
+
+
+def zipf():
+    models = pca(dsk, 30), pca(sklearn.decomposition, 30)
+    table = [compare(f"{n} words a row", word_counts(n), captured, *models) for n in (30, 100)]
+    publish(PAGE, "zipf", HEADER, table)
+
+
+def main(*names):
+    run_parts([tfidf, zipf], names)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -34,7 +34,8 @@ _FEWEST_PROBES = 64  # when no size is given
 _SQUARE_BITS = 30  # squared weights count in units of 2^-30
 _SHRINK_STEP = 4  # a far row is halved a multiple of this many times
 _NARROW = 128  # with this few columns, reading the rows costs more than multiplying them
-_CACHED_VALUES, _MOST_VALUES = 2**17, 2**23  # in the rows of one product
+# The values in the rows of one product: if they are narrow, if they meet probes, and at most.
+_CACHED_VALUES, _PROBED_VALUES, _MOST_VALUES = 2**17, 2**21, 2**23
 
 _Products = products.Accumulator | sparse.Products
 
@@ -210,8 +211,13 @@ class CovarianceFeatures(FeatureMap):
     def _step(self) -> int:
         """Rows in one product: few enough to stay in cache, unless its result is the larger."""
         d = self.n_columns
-        cached = _CACHED_VALUES // d if d <= _NARROW else products.MAX_ROWS
-        return min(products.MAX_ROWS, cached, _MOST_VALUES // d)
+        if d <= _NARROW:
+            wanted = _CACHED_VALUES // d
+        elif self.probes is None:
+            wanted = products.MAX_ROWS
+        else:
+            wanted = max(_PROBED_VALUES // d, 2 * self.probes.count)
+        return min(wanted, products.MAX_ROWS, _MOST_VALUES // d)
 
     @cached_property
     def _small_units(self) -> np.ndarray | None:
@@ -253,13 +259,11 @@ class CovarianceFeatures(FeatureMap):
             sparse.round_rows(
                 entries, root, factors, self._limit, rounded, fits, diagonal.low, diagonal.rough
             )
-            entries = entries._replace(values=rounded)
+            entries = entries._replace(values=rounded)  # zero in a row that does not fit
             if probes is None:
-                sparse.add_outer(entries, root, fits, outer.low, outer.rough)
+                sparse.add_outer(entries, root, outer.low, outer.rough)
             else:
-                sparse.add_probed(
-                    entries, root, fits, probes.entries, probes.gains, outer.low, outer.rough
-                )
+                sparse.add_probed(entries, root, probes.entries, probes.gains, outer)
             if not fits.all():
                 levels[part][~fits] = self._halvings(offsets[~fits], shrink)
         return outer, diagonal, levels

@@ -17,6 +17,9 @@ from dask_sketch.kernels.simd import LANES, fma, load, single, splat, store
 
 # In one `Products`. Terms are below 2^80, so the float64 sum is then off by less than 2^62.
 MAX_ROWS = 2**17
+_WHOLE = 2.0**53  # float64 holds every whole number below this
+_AHEAD = 16  # how many entries ahead a column's numbers are fetched into the cache
+_DIGIT_BITS, _DIGITS = 32, 5  # of an `Exact`, and as many as any such sum needs
 
 
 @kernel
@@ -74,11 +77,34 @@ class Products:
 
     def exact(self, at: Any, exponent: int) -> Exact:
         """The entries that `at` indexes, flattened, times 2^`exponent`."""
-        low, rough = self.low.view(np.int64)[at], self.rough[at]
-        result = Exact.from_integers(low, exponent)
-        if max(rough.max(), -rough.min()) < 2.0**62:
-            return result
-        return result + Exact.from_integers(np.rint((rough - low) * 2.0**-64), exponent + 64)
+        low, rough = np.atleast_2d(self.low.view(np.int64)[at], self.rough[at])
+        lowest, shift = divmod(exponent, _DIGIT_BITS)
+        digits, in_use = np.zeros((_DIGITS, low.size), np.int32), np.zeros(_DIGITS, bool)
+        _write_digits(low, rough, shift, digits, in_use)
+        places = np.flatnonzero(in_use).tolist()
+        if not places:
+            return Exact.zeros(low.size)
+        return Exact(digits[places[0] : places[-1] + 1], lowest + places[0])
+
+
+@kernel
+def _write_digits(
+    low: np.ndarray, rough: np.ndarray, shift: int, digits: np.ndarray, in_use: np.ndarray
+) -> None:
+    """Write each sum times 2^`shift` as the digits of an `Exact`, and mark the places `in_use`."""
+    mask, at = (1 << _DIGIT_BITS) - 1, 0
+    for i in range(low.shape[0]):
+        for j in range(low.shape[1]):
+            high = np.int64(np.rint((rough[i, j] - low[i, j]) * 2.0**-64))
+            terms = low[i, j] & mask, low[i, j] >> _DIGIT_BITS, high & mask, high >> _DIGIT_BITS, 0
+            carry = 0
+            for place in range(_DIGITS):
+                carry += terms[place] << shift
+                digit = np.int32(carry)  # wraps, which leaves the balanced digit
+                carry = (carry >> _DIGIT_BITS) + (digit < 0)
+                if digit:  # pages of zeros are never touched, and so take no memory
+                    digits[place, at], in_use[place] = digit, True
+            at += 1
 
 
 @inline
@@ -110,55 +136,99 @@ def round_rows(
             for at in range(starts[row], starts[row + 1]):
                 _add(low, rough, np.int64(columns[at]), out[at], out[at])
             _add(low, rough, len(factors), roots[row], roots[row])
-
-
-@kernel
-def add_outer(
-    rows: Entries, roots: np.ndarray, fits: np.ndarray, low: np.ndarray, rough: np.ndarray
-) -> None:
-    """Add the upper triangle of qᵀ [q, root] for each rounded row q that `fits`."""
-    starts, columns, values = rows
-    for row in range(len(fits)):
-        if fits[row]:
+        else:
             for at in range(starts[row], starts[row + 1]):
-                low_row, rough_row = low[columns[at]], rough[columns[at]]
-                for other in range(at, starts[row + 1]):
-                    _add(low_row, rough_row, np.int64(columns[other]), values[at], values[other])
-                _add(low_row, rough_row, low.shape[1] - 1, values[at], roots[row])
+                out[at] = 0.0
 
 
 @kernel
+def add_outer(rows: Entries, roots: np.ndarray, low: np.ndarray, rough: np.ndarray) -> None:
+    """Add the upper triangle of qᵀ [q, root] for each rounded row q."""
+    starts, columns, values = rows
+    for row in range(len(roots)):
+        for at in range(starts[row], starts[row + 1]):
+            low_row, rough_row = low[columns[at]], rough[columns[at]]
+            for other in range(at, starts[row + 1]):
+                _add(low_row, rough_row, np.int64(columns[other]), values[at], values[other])
+            _add(low_row, rough_row, low.shape[1] - 1, values[at], roots[row])
+
+
+@inline
+def _add_lanes(
+    low: np.ndarray, rough: np.ndarray, first: int, factor: float, values: np.ndarray, at: int
+) -> None:
+    """Add `factor` times the vector at `values[at]` to the sums from `first` on, to their end."""
+    for lane in range(min(LANES, len(low) - first)):
+        _add(low, rough, first + lane, factor, values[at + lane])
+
+
 def add_probed(
+    rows: Entries, roots: np.ndarray, probes: np.ndarray, gains: np.ndarray, sums: Products
+) -> None:
+    """Add qᵀ [round(q `probes` × `gains`), root] to `sums`, for each rounded row q."""
+    size = LANES * len(probes)
+    # float32 holds the probes' entries exactly, since they are below 2^24.
+    some_probes, partial = simd.aligned(size, np.float32), simd.aligned(size, np.float64)
+    _add_probed(rows, roots, probes, gains, some_probes, partial, sums.low, sums.rough)
+
+
+@kernel
+def _add_probed(
     rows: Entries,
     roots: np.ndarray,
-    fits: np.ndarray,
     probes: np.ndarray,
     gains: np.ndarray,
+    some_probes: np.ndarray,
+    sums: np.ndarray,
     low: np.ndarray,
     rough: np.ndarray,
 ) -> None:
-    """Add qᵀ [round(q `probes` × `gains`), root] for each rounded row q that `fits`."""
+    """`some_probes` and `sums` are work space: a vector of zeros for each column.
+
+    The probes are taken a vector at a time, so that those of the common columns stay in cache.
+    Each column's terms are summed in float64 for as long as that is sure to be exact, which is far
+    quicker than adding each to `low` and `rough`.
+    """
     starts, columns, values = rows
-    count = len(gains)
-    right, whole = np.zeros(count + 1), np.zeros(count + 1, np.uint64)
-    for row in range(len(fits)):
-        if not fits[row]:
-            continue
-        for i in range(count):
-            right[i] = 0.0
-        for at in range(starts[row], starts[row + 1]):
-            entries, value = probes[columns[at]], values[at]
-            for i in range(count):
-                right[i] += value * entries[i]
-        for i in range(count):
-            right[i] = np.rint(right[i] * gains[i])
-        right[count] = roots[row]
-        for i in range(count + 1):
-            whole[i] = np.int64(right[i])
-        for at in range(starts[row], starts[row + 1]):
-            low_row, rough_row, value = low[columns[at]], rough[columns[at]], values[at]
-            factor = np.uint64(np.int64(value))
-            for i in range(count + 1):
-                low_row[i] += factor * whole[i]
-            for i in range(count + 1):
-                rough_row[i] += value * right[i]
+    n_columns, count = probes.shape
+    bounds = np.zeros(n_columns)  # on the size of each column's `sums`
+    right = np.zeros(LANES)
+    for first in range(0, count + 1, LANES):
+        n_probes = min(LANES, count - first)
+        for column in range(n_columns):
+            for lane in range(n_probes):
+                some_probes[LANES * column + lane] = probes[column, first + lane]
+        for row in range(len(roots)):
+            start, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
+            total = splat(0.0)
+            for at in range(start, stop):
+                coming = LANES * np.int64(columns[min(np.int64(at) + _AHEAD, len(columns) - 1)])
+                simd.prefetch(some_probes, coming)
+                simd.prefetch(sums, coming)
+                simd.prefetch(sums, coming + LANES // 2)
+                entries = load(some_probes, LANES * np.int64(columns[at]))
+                total = fma(splat(values[at]), simd.to_float64(entries), total)
+            store(right, 0, total)
+            largest = roots[row]
+            for lane in range(n_probes):
+                right[lane] = np.rint(right[lane] * gains[first + lane])
+                largest = max(largest, abs(right[lane]))
+            for lane in range(n_probes, LANES):
+                right[lane] = roots[row]
+            projections = load(right, 0)
+            for at in range(start, stop):
+                own, place = np.uint64(columns[at]), LANES * np.int64(columns[at])
+                bound = bounds[own] + abs(values[at]) * largest
+                if bound < _WHOLE:
+                    store(sums, place, fma(splat(values[at]), projections, load(sums, place)))
+                    bounds[own] = bound
+                else:
+                    _add_lanes(low[own], rough[own], first, values[at], right, 0)
+                    _add_lanes(low[own], rough[own], first, 1.0, sums, place)
+                    store(sums, place, splat(0.0))
+                    bounds[own] = 0.0
+        for column in range(n_columns):
+            if bounds[column]:
+                _add_lanes(low[column], rough[column], first, 1.0, sums, LANES * column)
+                store(sums, LANES * column, splat(0.0))
+                bounds[column] = 0.0

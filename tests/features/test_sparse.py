@@ -7,6 +7,8 @@ import scipy.sparse
 
 import dask_sketch as dsk
 from dask_sketch.features.space import Pilot
+from dask_sketch.kernels.csr import Entries
+from dask_sketch.kernels.sparse import Products, add_probed
 
 KINDS = [{"kind": "fourier"}, {"kind": "covariance"}, {"kind": "covariance", "size": 300 * 20}]
 
@@ -71,3 +73,19 @@ def test_no_rows_are_made_dense(options, rows, monkeypatch, tmp_path):
     lazy = da.from_array(rows, (300, -1)).map_blocks(scipy.sparse.csr_array)
     found = dsk.sketch(lazy, 3, checkpoint=tmp_path / "pass", **options)
     np.testing.assert_allclose(found._moments.mean, rows.mean(axis=0), atol=1e-3)
+
+
+@pytest.mark.parametrize("n_probes", [15, 16, 17])
+def test_long_products_of_sparse_rows_are_exact(n_probes, rng):
+    rows = rng.integers(-(2**30), 2**30, (200, 6)) >> rng.integers(0, 31, (200, 6))
+    probes = rng.integers(-(2**20), 2**20, (6, n_probes), np.int32)
+    roots, gains = np.full(200, 2.0**19), np.full(n_probes, 2.0**-13)
+    stored, sums = scipy.sparse.csr_array(rows.astype(float)), Products(6, n_probes + 1)
+    add_probed(Entries.of(stored), roots, probes, gains, sums)
+
+    right = np.column_stack([np.rint(rows @ probes * gains), roots]).astype(np.int64)
+    expected = rows.T.astype(object) @ right.astype(object)  # in Python's integers
+    found = sums.exact(np.s_[:], 31)
+    places = enumerate(found.digits.astype(object), found.lowest)
+    assert abs(expected).max() > 2**64
+    assert (sum(digits << 32 * place for place, digits in places) == expected.ravel() << 31).all()
