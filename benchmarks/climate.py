@@ -1,4 +1,7 @@
-"""Climate analyses beside xeofs. Name parts to run only those: agreement wide."""
+"""Climate analyses beside xeofs. Name parts to run only those: agreement wide.
+
+With `--large`, xeofs takes the widest cube too, for which it needs about 15 GB of memory.
+"""
 
 import sys
 import time
@@ -10,12 +13,13 @@ import xarray as xr
 
 import dask_sketch as dsk
 from benchmarks import datasets
-from benchmarks.harness import WORK, in_process, publish
+from benchmarks.harness import WORK, in_process, publish, run_parts
 
 PAGE = "docs/pca-methods.md"
 FILES = {"ostia_monthly.nc": "surface_temperature", "A1B_north_america.nc": "air_temperature"}
 N_MODES, N_WIDE_MODES = 5, 50
-WIDE_SHAPE, STEPS_PER_CHUNK = (4000, 250, 400), 40
+N_STEPS, STEPS_PER_CHUNK, N_LONGITUDES = 4000, 40, 400
+FEW_LATITUDES, MANY_LATITUDES = 60, 250
 
 
 def by_xeofs(cube: xr.DataArray, k: int, options: dict[str, Any], **solver: Any) -> Any:
@@ -57,11 +61,11 @@ def agreement() -> None:
     publish(PAGE, "agreement", ["file", "modes", "error in a variance", "least cosine"], table)
 
 
-def write_wide() -> Path:
+def write_wide(n_latitudes: int) -> Path:
     """A daily field with seasons, 200 modes whose variances fall as 1 / rank, and noise."""
     import dask.array as da
 
-    path, (n, *grid) = WORK / "reanalysis.zarr", WIDE_SHAPE
+    path, n, grid = WORK / f"reanalysis-{n_latitudes}.zarr", N_STEPS, (n_latitudes, N_LONGITUDES)
     if path.exists():
         return path
     rng, days = np.random.default_rng(0), xr.date_range("2000", periods=n)
@@ -74,7 +78,7 @@ def write_wide() -> Path:
         values += np.random.default_rng(block_id).random(values.shape, np.float32) + 280
         return values.reshape(-1, *grid)
 
-    chunks = da.core.normalize_chunks((STEPS_PER_CHUNK, -1, -1), WIDE_SHAPE)
+    chunks = da.core.normalize_chunks((STEPS_PER_CHUNK, -1, -1), (n, *grid))
     values = da.map_blocks(chunk, chunks=chunks, meta=np.empty((0, 0, 0), np.float32), name="field")
     coords = {"time": days, "lat": np.linspace(-89, 89, grid[0]), "lon": np.arange(grid[1]) * 0.9}
     field = xr.Dataset({"t": (("time", "lat", "lon"), values)}, coords)
@@ -82,13 +86,13 @@ def write_wide() -> Path:
     return path
 
 
-def run_wide(who: str) -> None:
+def run_wide(who: str, n_latitudes: int) -> None:
     """Print the wall and CPU seconds from the store to the scores, and the modes' variance."""
     if who == "xeofs":
         import xeofs  # noqa: F401  (so that its import is not timed)
 
     options = {"feature_weights": "coslat", "center_by": "time.month"}
-    cube, make = xr.open_zarr(write_wide(), consolidated=False)["t"], dsk.PCA
+    cube, make = xr.open_zarr(write_wide(n_latitudes), consolidated=False)["t"], dsk.PCA
     wall, cpu = time.perf_counter(), time.process_time()
     if who == "xeofs":
         model = by_xeofs(cube.load(), N_WIDE_MODES, options, random_state=0)
@@ -102,22 +106,26 @@ def run_wide(who: str) -> None:
 
 
 def wide() -> None:
-    write_wide()
+    runs = [(FEW_LATITUDES, "dask-sketch"), (FEW_LATITUDES, "xeofs")]
+    runs.append((MANY_LATITUDES, "dask-sketch"))
+    if "--large" in sys.argv:
+        runs.append((MANY_LATITUDES, "xeofs"))
     table = []
-    for who in "dask-sketch", "xeofs":
-        output, peak = in_process("benchmarks.climate", "--one", who)
+    for n_latitudes, who in runs:
+        write_wide(n_latitudes)
+        output, peak = in_process("benchmarks.climate", "--one", who, n_latitudes)
         wall, cpu, variance = map(float, output.split())
-        table.append([who, f"{wall:.0f}", f"{cpu:.0f}", f"{peak / 1e9:.2f}", f"{variance:.1f}"])
-    publish(PAGE, "reanalysis", ["", "seconds", "CPU seconds", "peak GB", "variance found"], table)
+        figures = f"{wall:.1f}", f"{cpu:.1f}", f"{peak / 1e9:.2f}", f"{variance:.1f}"
+        table.append([f"{n_latitudes * N_LONGITUDES:,}", who, *figures])
+    header = ["columns", "", "seconds", "CPU seconds", "peak GB", "variance found"]
+    publish(PAGE, "reanalysis", header, table)
 
 
 def main(*names: str) -> None:
     if names[:1] == ("--one",):
-        run_wide(names[1])
-        return
-    parts = {"agreement": agreement, "wide": wide}
-    for name in names or parts:
-        parts[name]()
+        run_wide(names[1], int(names[2]))
+    else:
+        run_parts([agreement, wide], [name for name in names if name != "--large"])
 
 
 if __name__ == "__main__":

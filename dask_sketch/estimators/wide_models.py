@@ -27,7 +27,7 @@ from dask_sketch.solvers.pca.components import (
     signs_of,
     unbiasing,
 )
-from dask_sketch.solvers.pca.spectrum import leading
+from dask_sketch.solvers.pca.spectrum import largest_eigenpairs, leading
 from dask_sketch.threads import one_blas_thread
 
 _SPARE = 10  # further components, among which float64 sorts out what float32 confused
@@ -71,11 +71,10 @@ def exact_components(
         count = min(n_rows, n_columns)
         if isinstance(order, int):
             count = min(count, max(order + _SPARE, _ample(n_columns)))
-        values, vectors = scipy.linalg.eigh(
-            gram, subset_by_index=(n_rows - count, n_rows - 1), overwrite_a=True, check_finite=False
-        )
+        n_exact = order if isinstance(order, int) else count
+        values, vectors = largest_eigenpairs(gram, count, n_exact, rng)
         del gram
-        values, vectors = np.maximum(values[::-1], 0.0).astype(np.float64), vectors[:, ::-1]
+        values = np.maximum(values, 0.0).astype(np.float64)
         k = order if isinstance(order, int) else choose_order(order, values, 1.0, n_rows)[0]
         if values[k - 1] > _SINGLE_RESOLVES * values[0]:
             break
@@ -86,9 +85,10 @@ def exact_components(
     # The rows that the eigenvectors combine span the components, which are then found in float64.
     span = wide.combined(vectors[:, :count].T * roots, normalized)
     directions, variances = leading(span.T, count, rng)
-    del span
     directions = np.ascontiguousarray(directions)
     directions *= signs_of(directions)[:, None]
+    scores = vectors[:, :count] @ (span @ directions[:k].T) / roots[:, None]
+    del span
 
     units = np.ones(n_columns) if factors is None else 1 / factors
     n_probes = max(k, min(count, _ample(n_columns)))
@@ -110,7 +110,6 @@ def exact_components(
         None,
         units,
     )
-    scores = wide.projected(found.directions.T, normalized)
     return found, sketch, scores
 
 
