@@ -23,10 +23,8 @@ from dask_sketch.scanning.columns import NONZERO, ColumnStats
 from dask_sketch.scanning.moments import column_moments
 
 
-def check_clipping(parameters: dict[str, Any], *, is_summary: bool, growing: bool) -> None:
+def check_clipping(parameters: dict[str, Any], *, is_summary: bool) -> None:
     """Refuse whatever a PCA with these `parameters` cannot do together with `clip`."""
-    if growing:
-        raise ValueError("clip needs the deviations of all the rows. Use fit, and not partial_fit.")
     check_number("clip", parameters["clip"], 0, np.inf)
     if not parameters["standardize"]:
         raise ValueError("clip bounds standardized values. Pass standardize=True (--standardize).")

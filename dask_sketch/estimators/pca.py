@@ -1,10 +1,8 @@
-"""Principal component analysis from a sketch."""
+"""The estimator `PCA`. `pca_fitting` finds its components, and `pca_model` applies them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -12,39 +10,18 @@ import xarray as xr
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from dask_sketch import limits
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.errors import check_choice, check_count, check_number, warn, warn_unused
-from dask_sketch.estimators import pca_passes, wide
-from dask_sketch.estimators.anomalies import GroupedRunner, GroupMeans, moments_of_scan
-from dask_sketch.estimators.arguments import check_order as check_row_count
-from dask_sketch.estimators.arguments import one_weight
-from dask_sketch.estimators.clipping import Clipping, check_clipping
+from dask_sketch.errors import warn, warn_unused
+from dask_sketch.estimators.arguments import holds_sketches, one_weight
+from dask_sketch.estimators.clipping import check_clipping
 from dask_sketch.estimators.fields import FieldEstimator
-from dask_sketch.estimators.pca_anomalies import restore_grouped, within_groups
-from dask_sketch.estimators.pca_errors import RunReducer, autocorrelation, joined
+from dask_sketch.estimators.pca_anomalies import restore_grouped
+from dask_sketch.estimators.pca_errors import autocorrelation, joined
+from dask_sketch.estimators.pca_fitting import Fit, Fitter
 from dask_sketch.estimators.pca_model import SubspaceMixin
 from dask_sketch.estimators.raw_counts import warn_if_raw
-from dask_sketch.estimators.weighting import column_weights
-from dask_sketch.estimators.wide_models import exact_components
-from dask_sketch.features.covariance import whole_size
-from dask_sketch.io.inputs import peek
-from dask_sketch.neighbors.scratch import Scratch
-from dask_sketch.rows.blocks import Block, Rows
-from dask_sketch.sampling.drawing import GROUP
-from dask_sketch.scanning.fitting import second_moments
 from dask_sketch.scanning.result import Scan
-from dask_sketch.sketching.options import MISSING, Missing, Options, generator, request
-from dask_sketch.sketching.plain import sketch_plainly
-from dask_sketch.solvers.pca.components import (
-    METHODS,
-    Components,
-    Order,
-    check_method,
-    check_order,
-    decode_pca,
-    method_of,
-)
+from dask_sketch.sketching.options import Missing
 from dask_sketch.solvers.pca.rotation import varimax
 from dask_sketch.sources.restore import restore
 from dask_sketch.typing import Data, Seed
@@ -52,10 +29,8 @@ from dask_sketch.typing import Data, Seed
 if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
-_EXACT_SOLVERS = ("full", "covariance_eigh")
-_NO_QUADRATIC_WEIGHTS = (
-    "A quadratic sketch cannot take feature_weights. Leave method out, or fit a covariance sketch."
-)
+# The fitted attributes that only some options give.
+_OPTIONAL = "clip_bounds_", "rotation_matrix_", "unrotated_components_", "unrotated_variance_"
 
 
 class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, FieldEstimator):
@@ -241,7 +216,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         PCA
             This estimator, fitted.
         """
-        return self._fit(X, _of_rows(sample_weight, weights, person), growing=False)
+        return self._fit(X, Fitter.of(self, one_weight(sample_weight, weights), person))
 
     def partial_fit(
         self,
@@ -271,244 +246,46 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         PCA
             This estimator, fitted to all the rows so far.
         """
-        of_rows = _of_rows(sample_weight, weights, person)
+        fitter = Fitter.of(self, one_weight(sample_weight, weights), person)
         self._check_center_by(X, growing=True)
-        if not hasattr(self, "sketch_"):
-            return self._fit(X, of_rows, growing=True)
-        order, method = self._checked()
-        self._check_clip(False, growing=True)
-        X, features = self._moments_of(X, of_rows), self.sketch_.features
-        if not isinstance(X, Sketch):
-            pca_passes.check_width(self._peek(X, of_rows, like=self._layout), self.n_features_in_)
-        result = self.sketch_ + self._get_sketch(
-            X, 1, "", features=features, missing=self.missing, **of_rows
-        )
-        pca_passes.check_scale(result)
-        return self._set(result, self._decode(result, order), method, not isinstance(X, Sketch))
-
-    def _checked(self) -> tuple[Order, str]:
-        """The order and the method that the parameters ask for, if they are all valid."""
-        order = check_order(self.n_components)
-        method = check_choice("method", self.method, ("auto", *METHODS))
-        check_choice(
-            "svd_solver", self.svd_solver, ("auto", *_EXACT_SOLVERS, "arpack", "randomized")
-        )
-        normalizers = ("auto", "QR", "LU", "none")
-        check_choice("power_iteration_normalizer", self.power_iteration_normalizer, normalizers)
-        check_choice("missing", self.missing, MISSING)
-        check_count("n_oversamples", self.n_oversamples)
-        check_number("tol", self.tol, 0, np.inf, "[)")
-        if self.iterated_power != "auto":
-            check_count('iterated_power, unless "auto",', self.iterated_power, low=0)
-        if self.size is not None:
-            check_count("size", self.size, high=limits.MAX_SIZE)
-        if self.svd_solver in _EXACT_SOLVERS:
-            if method not in ("auto", "exact"):
-                raise ValueError(
-                    f'svd_solver="{self.svd_solver}" is exact, and method="{method}" is not. '
-                    "Leave one of them out."
-                )
-            method = "exact"
-        check_method(order, method)
-        if self.rotation is not None:
-            check_choice("rotation, unless None,", self.rotation, ("varimax",))
-        return order, method
-
-    def _check_clip(self, is_summary: bool, growing: bool) -> None:
-        if self.clip is not None or (growing and hasattr(self, "clip_bounds_")):
-            check_clipping(self.get_params(), is_summary=is_summary, growing=growing)
-
-    def _moments_of(self, X: Any, of_rows: dict[str, Any]) -> Any:
-        """`X`, opened. A scan gives its sketch of second moments."""
-        if isinstance(X := self._opened(X), Scan):
-            self._check_scan(**of_rows)
-            return second_moments(X, self.missing)
-        return X
-
-    def _peek(self, X: Any, of_rows: dict[str, Any], like: Any = None) -> Any:
-        dims = self.sample_dims if like is None else None
-        return peek(X, sample_dims=dims, like=like, private=self.privacy is not None, **of_rows)
-
-    def _fit(self, X: Any, of_rows: dict[str, Any], *, growing: bool) -> Self:
-        order, method = self._checked()
-        X, k = self._opened(X), order if isinstance(order, int) else 1
-        self._check_center_by(X)
-        self._check_clip(isinstance(X, Scan | Sketch | dict), growing)
-        self.__dict__.pop("clip_bounds_", None)
-        if isinstance(X, Scan):
-            return self._fit_scan(X, of_rows, order, method)
-        if isinstance(X, Sketch) or type(X) is dict:
-            result = self._get_sketch(X, k, "n_components", missing=self.missing, **of_rows)
-            return self._fit_sketch(result, order, method)
-
-        final = self.privacy is None and not growing  # all the rows, and they can be read again
-        if final and of_rows["person"] is None:
-            return self._fit_rows(self._open_grouped(X, of_rows["weights"]), order, method)
-        options = self._sketching(self._peek(X, of_rows), order, method, final=False)
-        result = self._get_sketch(X, k, "n_components", missing=self.missing, **of_rows, **options)
-        self._warn_of_no_passes(result)
-        return self._set(result, self._decode(result, order), method, 1)
-
-    def _sketching(self, rows: Rows, order: Order, method: str, *, final: bool) -> dict[str, Any]:
-        """The options of the sketch for these rows, if the parameters suit them."""
-        if self._weights_before_masking(rows) is not None and method == "quadratic":
-            raise ValueError(_NO_QUADRATIC_WEIGHTS)
-        n_rows = rows.n_rows if final else None
-        if self.missing == "available" and whole_size(2 * rows.n_columns) <= limits.MAX_SIZE:
-            n_rows = None  # probes, however many, keep no count of each pair
-        size = pca_passes.sketch_size(
-            order, method, self.size, rows.n_columns, n_rows, self.n_oversamples
-        )
-        kind = "quadratic" if method == "quadratic" else "covariance"
-        return {"kind": kind, "size": size, "standardize": self.standardize}
-
-    def _warn_of_no_passes(self, result: Sketch) -> None:
-        if self.iterated_power not in ("auto", 0) and method_of(result) == "nystrom":
-            warn_unused(["iterated_power"], "with privacy, with partial_fit, or on a sketch")
-
-    def _fit_sketch(
-        self, result: Sketch, order: Order, method: str, means: GroupMeans | None = None
-    ) -> Self:
-        if self.size not in (None, result.features.size):
-            warn_unused(["size"], "on an existing sketch")
-        method_of(result, method)
-        found = self._decode(result, order)
-        self._warn_of_no_passes(result)
-        return self._set(result, found, method, 0, means)
-
-    def _fit_scan(self, scan: Scan, of_rows: dict[str, Any], order: Order, method: str) -> Self:
-        k, means = order if isinstance(order, int) else 1, None
-        result = self._get_sketch(
-            self._moments_of(scan, of_rows), k, "n_components", missing=self.missing
-        )
-        if self.center_by is not None:
-            groups = moments_of_scan(scan, self.center_by)
-            standardize = self.standardize or result.features.space.standardized
-            centred = within_groups(result, groups, self._weights_for(result), standardize)
-            if centred is None:
-                raise ValueError(
-                    "The groups' means are nearly all of some variance, so the scan holds too few "
-                    "digits of the anomalies. For center_by, fit the data itself."
-                )
-            result, means = centred, groups.means
-        self._fit_sketch(result, order, method, means)
-        drawn, is_complete = scan._drawn
-        if is_complete:  # a sample favours far rows, whose neighbours are no fair measure
-            groups_of_rows = drawn.labels.get(GROUP)
-            offsets = (drawn.positions,)
-            shape = drawn.positions.shape
-            self._measure_persistence([Block(drawn.rows, shape, offsets, groups=groups_of_rows)])
-        return self
-
-    def _fit_rows(self, rows: Rows, order: Order, method: str) -> Self:
-        k = order if isinstance(order, int) else 1
-        check_row_count(k, "n_components", rows.n_rows)
-        if (scratch := self._scratch_for(rows, order, method)) is not None:
-            return self._fit_wide(rows, scratch, order)
-
-        wanted, features = self._sketching(rows, order, method, final=True), None
-        if self.clip is not None:
-            clipping = Clipping.of(rows, self.clip, self.missing)
-            rows, self.clip_bounds_ = clipping.rows, clipping.bounds
-            self.scale_: np.ndarray | None = clipping.scale
-            features = clipping.exact_features(k, wanted["kind"], wanted["size"], self.missing)
-            wanted["size"] = wanted["size"] if features is None else None
-        asked = request(k=k, operator="auto", radii="auto", **wanted)
-        options = Options(
-            replace(asked, column_weights=self._weights_before_masking(rows)),
-            features,
-            "auto",
-            "block",
-            self.missing,
-            generator(self.random_state),
-            lazy=False,
-        )
-        options.check(rows)
-        runner = GroupedRunner({"runs": RunReducer.of(rows)})
-        result = sketch_plainly(
-            replace(rows, tall=options.maker._wants_tall_blocks), options, runner
-        )
-        check_row_count(k, "n_components", result.n_samples)
-        means, n_passes = None, 1
-        if (groups := runner.found.get("groups")) is not None:
-            means = groups.means
-            rows = means.removed(replace(rows, layout=result.features.layout))
-            centred = within_groups(result, groups, self._weights_for(result), self.standardize)
-            if centred is None:
-                centred, n_passes = pca_passes.sketch_again(rows, options), 2
-            result = centred
-
-        found, most = self._decode(result, order), self.iterated_power
-        if most == "auto":
-            cheap = rows.in_memory and self.size is None
-            most = pca_passes.MOST_PASSES * (cheap and found.in_doubt > pca_passes.SETTLED)
-        if most and method_of(result) == "nystrom":
-            rows = replace(rows, layout=result.features.layout)
-            read = partial(self._get_sketch, rows, k, "n_components", missing=self.missing)
-            tol = self.tol or pca_passes.SETTLED
-            result, found, further = pca_passes.iterate(
-                result, found, order, self._decode, read, most, tol
+        if self.clip is not None or hasattr(self, "clip_bounds_"):
+            raise ValueError(
+                "clip needs the deviations of all the rows. Use fit, and not partial_fit."
             )
-            n_passes += further
-        self._set(result, found, method, n_passes, means)
-        self._measure_persistence(runner.found["runs"])
-        return self
+        if not hasattr(self, "sketch_"):
+            return self._fit(X, fitter, is_first_batch=True)
+        return self._set(fitter.from_another_batch(self._opened(X)), fitter.method)
 
-    def _scratch_for(self, rows: Rows, order: Order, method: str) -> Scratch | None:
-        """Where the rows can wait, if their Gram matrix is the way to the components."""
-        asks_for_a_sketch = self.size is not None or method not in ("auto", "exact")
-        if asks_for_a_sketch or order == "mle" or self.missing == "available" or self.clip:
-            return None
-        needed = pca_passes.needs_gram(order, method, rows.n_columns, rows.n_rows or 0)
-        if self.iterated_power != "auto" and not needed:
-            return None
-        return wide.scratch_for(rows, needed=needed)
+    def _fit(self, X: Data | Sketch | Scan, fitter: Fitter, is_first_batch: bool = False) -> Self:
+        source = self._opened(X)
+        self._check_center_by(source)
+        if self.clip is not None:
+            is_summary = isinstance(source, Scan) or holds_sketches(source)
+            check_clipping(self.get_params(), is_summary=is_summary)
+        if isinstance(source, Scan):
+            fit = fitter.from_scan(source)
+        elif holds_sketches(source):
+            fit = fitter.from_sketch(source)
+        elif is_first_batch or self.privacy is not None or fitter.person is not None:
+            fit = fitter.from_one_read(source)
+        else:
+            fit = fitter.from_rows(self._open_grouped(source, fitter.weights))
+        return self._set(fit, fitter.method)
 
-    def _fit_wide(self, rows: Rows, scratch: Scratch, order: Order) -> Self:
-        self._weights_before_masking(rows)
-        kept = wide.Wide.read(rows, scratch, self.missing)
-        weights = column_weights(self.feature_weights, kept.layout, kept.shape[1])
-        rng = generator(self.random_state)
-        found, result, scores = exact_components(kept, order, weights, self.standardize, rng)
-        self._set(result, found, "exact", 1, kept.group_means)
-        if self.rotation is not None:
-            scores = (scores / self._subspace.score_units.T) @ self.rotation_matrix_
-        self.autocorrelation_: np.ndarray | None = autocorrelation(scores, kept.positions)
-        return self
-
-    def _measure_persistence(self, runs: list[Block]) -> None:
-        """Set `autocorrelation_`, from some blocks of consecutive rows."""
-        if runs:
-            block = joined(runs)
-            scores = self._task("project", self.n_components_)(block)
-            self.autocorrelation_ = autocorrelation(scores, block.positions())
-
-    def _decode(self, result: Sketch, order: Order) -> Components:
-        rng, weights = generator(self.random_state), self._weights_for(result)
-        if weights is not None and method_of(result) == "quadratic":
-            raise ValueError(_NO_QUADRATIC_WEIGHTS)
-        scale = self.scale_ if hasattr(self, "clip_bounds_") else None  # from before the clipping
-        return decode_pca(
-            result, order, standardize=self.standardize, scale=scale, weights=weights, rng=rng
-        )
-
-    def _set(
-        self,
-        result: Sketch,
-        found: Components,
-        method: str,
-        n_passes: int,
-        means: GroupMeans | None = None,
-    ) -> Self:
+    def _set(self, fit: Fit, method: str) -> Self:
+        """Set the fitted attributes. `method` is the one that was asked for."""
+        found = fit.components
         if found.warning:
             warn(found.warning)
-        self._keep(result)
-        self._keep_fields(means)
-        if result.privacy is None and self.clip is None:
-            warn_if_raw(self._layout, found.mean, self.var_, result.n_samples)
-        self.components_, self.explained_variance_ = found.directions, found.variances
-        for name in "rotation_matrix_", "unrotated_components_", "unrotated_variance_":
+        self._keep(fit.sketch)
+        self._keep_fields(fit.means)
+        for name in _OPTIONAL:
             self.__dict__.pop(name, None)
+        if fit.clip_bounds is not None:
+            self.clip_bounds_ = fit.clip_bounds
+        elif fit.sketch.privacy is None:
+            warn_if_raw(self._layout, found.mean, self.var_, fit.sketch.n_samples)
+        self.components_, self.explained_variance_ = found.directions, found.variances
         if self.rotation is not None:
             rotated = varimax(found.directions, found.variances)
             self.unrotated_components_, self.unrotated_variance_ = found.directions, found.variances
@@ -519,9 +296,22 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         self.residual_, self.expected_residual_ = found.residual, found.expected_residual
         self.method_ = "exact" if method == "exact" else found.method
         self.n_components_ = self._n_features_out = len(found.variances)
-        self.n_passes_ = int(n_passes)
-        self.autocorrelation_ = None
+        self.n_passes_ = fit.n_passes
+        self.autocorrelation_ = self._autocorrelation(fit)
         return self
+
+    def _autocorrelation(self, fit: Fit) -> np.ndarray | None:
+        """Of each score between consecutive rows, once the components are set."""
+        if fit.runs:
+            block = joined(fit.runs)
+            scores = self._task("project", self.n_components_)(block)
+            return autocorrelation(scores, block.positions())
+        if fit.scores is None or fit.positions is None:
+            return None
+        if self.rotation is None:
+            return autocorrelation(fit.scores, fit.positions)
+        whitened = fit.scores / self._subspace.score_units.T
+        return autocorrelation(whitened @ self.rotation_matrix_, fit.positions)
 
     def transform(self, X: Data) -> Any:
         """Each row's score on each component.
@@ -590,8 +380,3 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
             columns["patterns"] = self.components_ * deviations * self._units
         found = found.merge(self._labelled(columns, {}, "component"), compat="equals", join="exact")
         return self._with_group_means(found)
-
-
-def _of_rows(sample_weight: Any, weights: Any, person: Any) -> dict[str, Any]:
-    """The arguments of `sketch` that give a value for each row."""
-    return {"weights": one_weight(sample_weight, weights), "person": person}
