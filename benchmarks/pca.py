@@ -1,4 +1,4 @@
-"""PCA against scikit-learn, dask-ml and xeofs. Name parts to run only those: wide fashion eofs."""
+"""PCA against scikit-learn and dask-ml. Name parts to run only those: wide fashion."""
 
 import json
 import statistics
@@ -11,7 +11,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import dask_sketch as dsk
@@ -39,11 +38,6 @@ def medians(entries: dict[str, Callable[[int], Any]], rounds: int) -> dict[str, 
         name: (statistics.median(run[name][0] for run in runs), runs[-1][name][1])
         for name in entries
     }
-
-
-def cosine(first: np.ndarray, second: np.ndarray) -> float:
-    """The cosine of the largest angle between the spans of two sets of orthonormal rows."""
-    return float(np.linalg.svd(np.nan_to_num(first) @ np.nan_to_num(second).T)[1].min())
 
 
 def fashion() -> None:
@@ -135,55 +129,11 @@ def wide() -> None:
     publish(PAGE, "wide", header, [[*line, f"{peak:.2f}", f"{seconds:.1f}"]])
 
 
-def _write_cube(path: Path, n: int = 4096, modes: int = 500) -> None:
-    """Waves whose variance falls as 1 / rank, white noise worth a fifth of them, and some land."""
-    rng = np.random.default_rng(0)
-    lat, lon = np.arange(-89.5, 90), np.arange(0.5, 360)
-    order = np.arange(1, modes + 1)[:, None, None]
-    north, east, phase = rng.uniform(-1, 1, (3, modes, 1, 1))
-    angles = 4 * np.sqrt(order) * np.radians(2 * north * lat[:, None] + east * lon) + 4 * phase
-    waves = (np.sin(angles) / np.sqrt(order)).astype("f4")
-    waves[:, waves[0] > 0.9] = np.nan
-    lazy = da.random.default_rng(0)
-    scores = lazy.standard_normal((n, modes), chunks=(64, -1), dtype="f4")
-    noise = lazy.standard_normal((n, 180, 360), chunks=(64, -1, -1), dtype="f4")
-    values = 285 + da.tensordot(scores, waves, 1) + 0.8 * noise
-    cube = xr.DataArray(values.astype("f4"), {"time": np.arange(n), "lat": lat, "lon": lon})
-    cube.to_dataset(name="t").to_zarr(path, mode="w", consolidated=False)
-
-
-def eofs() -> None:
-    import xeofs
-
-    def ours(opened: Callable[[], xr.DataArray], seed: int) -> np.ndarray:
-        model = dsk.PCA(10, sample_dims="time", random_state=seed).fit(opened())
-        return model.to_xarray()["components"].values.reshape(10, -1)
-
-    def theirs(opened: Callable[[], xr.DataArray], seed: int) -> np.ndarray:
-        cube = opened().load()
-        model = xeofs.single.EOF(10, random_state=seed).fit(cube, "time")
-        return model.components().transpose("mode", *cube.dims[1:]).values.reshape(10, -1)
-
-    path, ostia = stored("cube", _write_cube), datasets.DATA / "ostia_monthly.nc"
-    cubes = {"generated, 4,096 × 180 × 360": lambda: xr.open_zarr(path, consolidated=False)["t"]}
-    if ostia.exists():
-        cubes["OSTIA, 54 × 18 × 432"] = lambda: xr.open_dataset(ostia)["surface_temperature"]
-    else:
-        print(f"Skipping {ostia.name}, which is not installed.")
-    table = []
-    for name, opened in cubes.items():
-        found = medians({"ours": partial(ours, opened), "theirs": partial(theirs, opened)}, 3)
-        (mine, first), (other, second) = found.values()
-        times = [f"{mine:.2f}", f"{other:.2f}", f"{mine / other:.2f}"]
-        table.append([name, f"{cosine(first, second):.5f}", *times])
-    publish(PAGE, "eofs", ["cube", "cosine", "seconds", "xeofs, seconds", "ratio"], table)
-
-
 def main(*names: str) -> None:
     WORK.mkdir(parents=True, exist_ok=True)
-    warnings.filterwarnings("ignore", module="xeofs|dask")
+    warnings.filterwarnings("ignore", module="dask")
     # A child's peak memory starts from its parent's, so `wide` goes first.
-    run_parts([wide, fashion, eofs], names)
+    run_parts([wide, fashion], names)
 
 
 if __name__ == "__main__":

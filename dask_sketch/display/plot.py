@@ -207,7 +207,8 @@ def scree(model: Any, *, ax: Axes | None = None) -> Axes:
         note = "bars are one standard error"
     ax = _axes(ax)
     ax.errorbar(range(len(shares)), shares, errors, marker="o", markersize=4, capsize=3)
-    ax.set(xlabel="component", ylabel="share of the variance (%)", ylim=(0, None))
+    ax.set(xlabel="component", ylabel="share of the variance (%)")
+    ax.set_ylim(0, min(ax.get_ylim()[1], 102))  # an error bar may reach past all of the variance
     ax.set_title(f"{shares.sum():.1f}% in all; {note}", fontsize="small")
     ax.xaxis.get_major_locator().set_params(integer=True)
     return ax
