@@ -1,6 +1,7 @@
-"""Archives as they really are: small chunks, remote stores, narrow integers and bands.
+"""Archives as they really are: shards, small chunks, remote stores, narrow integers and bands.
 
-Each is timed beside dask's `x.sum()` in well-sized tasks, and beside decompression alone.
+Each is timed beside dask's `x.sum()` in well-sized tasks. The parts are `archives`, `memory` and
+`layouts`.
 """
 
 import asyncio
@@ -19,12 +20,14 @@ from distributed import Client, LocalCluster
 
 import dask_sketch as dsk
 from benchmarks import datasets
-from benchmarks.harness import ROOT, WORK, publish, race
+from benchmarks.harness import ROOT, WORK, in_process, publish, race, run_parts, timed
 
 K = 16
 LATENCY = 0.03
 LZ4 = zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle")
 BANDS = ("band", "y", "x")
+SHARDS = "64 int8 bands, 2 GiB in two shards with 4 MB inner chunks"
+NARROW, NARROW_SUMS = "3e7 × 10 uint16, Blosc LZ4", [(500_000, 10), (2_000_000, 10)]
 
 
 def stored(name, shape, dtype, chunks, *, bands=False, **options):
@@ -47,6 +50,34 @@ def stored(name, shape, dtype, chunks, *, bands=False, **options):
         overwrite=True,
         **options,
     )
+    return draft.rename(path)
+
+
+def embeddings():
+    """Two shards of 1 GiB, laid out as public satellite embeddings are. Written on first use."""
+    path = WORK / "reads-shards.zarr"
+    if path.exists():
+        return path
+    rng, side = np.random.default_rng(0), 4096
+    centers = datasets.gaussian_centers(K, 64, rng).astype("f4")
+    pool = centers[rng.integers(K, size=2**20)] + rng.standard_normal((2**20, 64), "f4")
+    pool = np.clip(np.rint(10 * pool), -127, 127).astype("i1").T.copy()
+    draft = path.with_suffix(".part")
+    array = zarr.create_array(
+        draft,
+        shape=(64, side, 2 * side),
+        dtype="i1",
+        chunks=(64, 256, 256),
+        shards=(64, side, side),
+        dimension_names=BANDS,
+        overwrite=True,
+    )
+    shard = np.empty(array.shards, "i1")
+    for left in 0, side:
+        # Each line of pixels is a stretch of the pool, as drawing 2e9 values would be slow.
+        for y, start in enumerate(rng.integers(pool.shape[1] - side, size=side)):
+            shard[:, y] = pool[:, start : start + side]
+        array[:, :, left : left + side] = shard
     return draft.rename(path)
 
 
@@ -144,9 +175,12 @@ def fit_and_predict(title, path, sum_chunks, **options):
     return compare(title, path, calls, sum_chunks)
 
 
+def narrow():
+    return stored("narrow", (30_000_000, 10), "u2", (500_000, 10), compressors=LZ4)
+
+
 def narrow_integers():
-    path = stored("narrow", (30_000_000, 10), "u2", (500_000, 10), compressors=LZ4)
-    return fit_and_predict("3e7 × 10 uint16, Blosc LZ4", path, [(500_000, 10), (2_000_000, 10)])
+    return fit_and_predict(NARROW, narrow(), NARROW_SUMS)
 
 
 def tiled_bands():
@@ -163,7 +197,7 @@ def whole_bands():
     return fit_and_predict(title, path, [chunks], sample_dims=BANDS[1:])
 
 
-def main():
+def layouts():
     cases = on_a_cluster, over_http, narrow_integers, tiled_bands, whole_bands
     table = [row for case in cases for row in case()]
     header = ["Archive", "Call", "Seconds", "`x.sum()`", "Decompression"]
@@ -171,8 +205,57 @@ def main():
     publish("docs/scaling.md", "reads", header, table)
 
 
-if __name__ == "__main__":
-    if sys.argv[1:] == ["serve"]:
-        asyncio.run(serve())
+def in_reads(title, path, sum_chunks, rounds, **options):
+    """A row of `archives`. `x.sum()` counts at whichever of `sum_chunks` is quicker in a trial."""
+    sums = [da.from_zarr(str(path), chunks=chunks).sum().compute for chunks in sum_chunks]
+    calls = {
+        "read": min(sums, key=lambda call: timed(call)[0]) if len(sums) > 1 else sums[0],
+        "fit": partial(dsk.KMeans(K, random_state=0, **options).fit, path),
+        "sketch": partial(dsk.sketch, path, k=K, random_state=0, **options),
+    }
+    read, *ours = race(calls, rounds).values()
+    return [title, f"{read:.2f} s", *(f"{took:.2f} s, {took / read:.2f} reads" for took in ours)]
+
+
+def archives():
+    """A fit and a sketch of three archives."""
+    inner_chunks = [(64, 256, 256), (64, 256, 1024)]
+    table = [
+        in_reads("8e6 × 32 float32, zstd", datasets.archive(), [(125_000, 32)], rounds=3),
+        in_reads(NARROW, narrow(), NARROW_SUMS, rounds=3),
+        in_reads(SHARDS, embeddings(), inner_chunks, rounds=2, sample_dims=BANDS[1:]),
+    ]
+    header = ["Archive", "`x.sum()`", "`KMeans(16).fit`", "`sketch(k=16)`"]
+    publish("docs/performance.md", "archives", header, table)
+
+
+def on_shards(call):
+    """One call, for a process of its own."""
+    if call == "fit":
+        dsk.KMeans(K, random_state=0, sample_dims=BANDS[1:]).fit(embeddings())
     else:
-        main()
+        da.from_zarr(str(embeddings()), chunks=(64, 256, 256)).sum().compute()
+
+
+def memory():
+    """The peak memory of a process that fits the shards, and of one that sums them."""
+    # A child's peak would include this process's, so the shards are written in a child too.
+    if not (WORK / "reads-shards.zarr").exists():
+        in_process("benchmarks.reads", "on_shards", "sum")
+    peaks = (in_process("benchmarks.reads", "on_shards", call)[1] for call in ("sum", "fit"))
+    table = [[f"{peak / 1e9:.2f} GB" for peak in peaks]]
+    publish("docs/performance.md", "shard-memory", ["`x.sum()`", "`KMeans(16).fit`"], table)
+
+
+def main():
+    match sys.argv[1:]:
+        case ["serve"]:
+            asyncio.run(serve())
+        case ["on_shards", call]:
+            on_shards(call)
+        case names:
+            run_parts([memory, archives, layouts], names)
+
+
+if __name__ == "__main__":
+    main()

@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 
 import dask_sketch as dsk
 from benchmarks import datasets
-from benchmarks.harness import WORK, in_process, publish, race, timed
+from benchmarks.harness import WORK, in_process, publish, race, run_parts, timed
 from dask_sketch import engine
 from dask_sketch.engine import tiling
 from dask_sketch.features.sampling import Sampling
@@ -69,7 +69,7 @@ def ten_times_the_rows():
     sizes = 2_000_000, 20_000_000
     for n in sizes:
         datasets.archive(n)
-    runs = [in_process("benchmarks.scaling", "sketch_an_archive", n) for n in sizes]
+    runs = [in_process("benchmarks.scaling", "--call", "sketch_an_archive", n) for n in sizes]
     (small, low), (large, high) = ((json.loads(output), peak) for output, peak in runs)
     return [
         ["Ten times the rows (2e6 to 2e7 × 32): time", f"{large / small:.1f}×"],
@@ -120,15 +120,15 @@ def many_chunks():
     ]
 
 
-def a_large_map():
+def large_map():
     x = generated(10**7, 1000, 32)
     with cluster(2) as client, warnings.catch_warnings():
         warnings.filterwarnings("error", "Sending large graph")
         me, pids = psutil.Process().pid, worker_pids(client)
         with peak_memory([me, *pids]) as peaks:
             seconds, _ = timed(lambda: dsk.sketch(x, size=100_000, subsample=32))
-    found = f"{seconds:.1f} s; driver and scheduler {peaks.pop(me)} MB, {max(peaks.values())} MB"
-    return [["10,000 generated chunks, m = 1e5", f"{found} a worker"]]
+    row = [f"{seconds:.1f}", f"{peaks.pop(me)} MB", f"{max(peaks.values())} MB"]
+    publish("docs/scaling.md", "large-map", ["Seconds", "Driver and scheduler", "A worker"], [row])
 
 
 def two_workers():
@@ -208,18 +208,22 @@ def sketch_an_archive(n):
 
 def fresh(function, *arguments):
     """One of these functions, in a new process, whose memory has never been larger."""
-    return json.loads(in_process("benchmarks.scaling", function, *arguments)[0])
+    return json.loads(in_process("benchmarks.scaling", "--call", function, *arguments)[0])
 
 
-def main():
-    extrapolation()
-    cases = ten_times_the_rows, beyond_memory, many_chunks, a_large_map, two_workers
+def growth():
+    cases = ten_times_the_rows, beyond_memory, many_chunks, two_workers
     table = [row for case in cases for row in case()]
     publish("docs/scaling.md", "scaling", ["Case", "Measured"], table)
 
 
+def main():
+    match sys.argv[1:]:
+        case ["--call", function, *numbers]:
+            print(json.dumps(globals()[function](*map(int, numbers))))
+        case names:
+            run_parts([extrapolation, growth, large_map], names)
+
+
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        print(json.dumps(globals()[sys.argv[1]](*map(int, sys.argv[2:]))))
-    else:
-        main()
+    main()
