@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-quick lint docs test-bounds test-oldest test-newest benchmarks
+.PHONY: demo test test-quick lint docs test-bounds test-generic test-oldest test-newest benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/dask-sketch demo
@@ -30,6 +30,13 @@ TESTS ?= tests
 test-bounds: $(VENV)/.with-test
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(abspath $(VENV))/numba-bounds" \
 		$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(TESTS)
+
+# The kernels' tests again, compiled for a processor with no AVX2, so that they take the branches
+# that other processors take, Arm among them. The features must be empty: any that are listed win.
+GENERIC_TESTS = tests/kernels tests/clustering tests/neighbors/test_nearest.py
+test-generic: $(VENV)/.with-test
+	NUMBA_CPU_NAME=generic NUMBA_CPU_FEATURES= \
+		$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(GENERIC_TESTS)
 
 # The tests again, on the lowest version of each dependency that pyproject.toml admits.
 test-oldest: $(VENV)/.with-lint
