@@ -19,7 +19,7 @@ from benchmarks import datasets
 from benchmarks.datasets import kmeans_loss, real
 from benchmarks.harness import WORK, publish, remembered, timed
 
-PAGE = "docs/kmeans.md"
+PAGE = "docs/kmeans-methods.md"
 SEEDS = range(3)
 WIDE = [("glosses", 32), ("glosses", 256), ("glosses", 1024), ("patches", 256), ("fashion", 100)]
 TABLES = [(name, k) for name, k in datasets.CLUSTERS.items() if name not in ("pixels", "fashion")]
