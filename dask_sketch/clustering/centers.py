@@ -68,7 +68,10 @@ class Centers:
 
     def labels(self, values: Matrix) -> np.ndarray:
         """The index of the centre nearest to each row."""
-        return self._in_float64(lambda rows: self.nearest(rows)[0], values)
+        return self._in_float64(self._labels, values)
+
+    def _labels(self, prepared: Matrix) -> np.ndarray:
+        return self.index.labels(prepared)
 
     def exactly(self, prepared: Matrix) -> Found:
         """The label of each row that is already `prepared`, and its loss in float64."""

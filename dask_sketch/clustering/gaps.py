@@ -80,6 +80,9 @@ class AvailableCenters(Centers):
             labels[part], squares[part] = np.where(some, found, -1), np.where(some, lengths, np.nan)
         return labels, squares
 
+    def _labels(self, prepared: Matrix) -> np.ndarray:
+        return self.nearest(prepared)[0]
+
     def exactly(self, prepared: Matrix) -> Found:
         labels, squares = self.nearest(prepared)
         return labels, self.objective.losses(squares)

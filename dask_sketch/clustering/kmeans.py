@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
@@ -28,6 +29,9 @@ _SEARCH_POINTS, _SEARCH_PER_CLUSTER = 2**13, 48
 # Caps for small problems, where the budget of work would allow thousands of tries.
 _MOST_STARTS, _MOST_FAILURES, _MOST_REPAIRS, _FINALISTS = 8, 5, 30, 4
 _SAME = 2e-4  # losses this close count as one minimum
+_FLAT = 2.5e-3  # where all starts end this close, as in noise, there is no better minimum to find
+_APART = 4  # radii between the centres of clusters that do not overlap
+_MOST_COMPARED = 64  # centres, each with each, to spare further starts
 _CLOSE = 1.03  # a sample may have the order of losses within this ratio wrong
 _REGION = 512  # centres in a region, where all together would be too slow
 # k × the cycles in a step. Borders between regions cost some loss, but less the more centres.
@@ -94,28 +98,41 @@ class _Search:
         self.effort, self.spent = effort, 0.0
 
     def finalists(self) -> list[np.ndarray]:
-        """The best few distinct minima, in order."""
-        budget, found, agreed = self.effort.budget, [self.start()], self.k == 1
-        while len(found) < self.effort.starts or not (
-            agreed
-            or len(found) >= _MOST_STARTS
-            or self.spent * (1 + 1 / len(found)) > budget * 2 / 3
-        ):
+        """The centres of the best few distinct minima, in order."""
+        found, is_decided = self.starts()
+        if is_decided:
+            return [found[0].centers]
+        found = self.repairs(found)
+        losses = np.array([solution.loss for solution in found])
+        distinct = np.r_[True, losses[1:] > losses[:-1] * (1 + _SAME)]
+        close = np.flatnonzero(distinct & (losses <= losses[0] * _CLOSE))
+        return [found[i].centers for i in close[:_FINALISTS]]
+
+    def starts(self) -> tuple[list[Solution], bool]:
+        """The results of some starts, best first, and whether more search would be wasted."""
+        found: list[Solution] = []
+        while True:
             found = sorted([*found, self.start()], key=lambda solution: solution.loss)
-            agreed = len(found) > 2 and found[2].loss <= found[0].loss * (1 + _SAME)
-        failures, gain = 0, float(budget > 0)
-        for _ in range(0 if agreed else _MOST_REPAIRS):
-            allowed = _OVERTIME if gain > _GOOD_REPAIR else budget
+            if len(found) < self.effort.starts:
+                continue
+            if self.k == 1 or _agree(found) or _is_clear_cut(found[0], self.objective):
+                return found, True
+            after_another = self.spent * (1 + 1 / len(found))
+            if len(found) >= _MOST_STARTS or after_another > self.effort.budget * 2 / 3:
+                return found, False
+
+    def repairs(self, found: list[Solution]) -> list[Solution]:
+        """`found` and the results of repairing the best of them, again and again; best first."""
+        failures, gain = 0, 1.0 if self.effort.budget else 0.0
+        for _ in range(_MOST_REPAIRS):
+            allowed = _OVERTIME if gain > _GOOD_REPAIR else self.effort.budget
             if self.spent > allowed or failures == _MOST_FAILURES or not found[0].loss:
                 break
             other = self.repair(found[0])
             gain = 1 - other.loss / found[0].loss
             failures = failures + 1 if gain < _SAME else 0
             found = sorted([*found, other], key=lambda solution: solution.loss)
-        losses = np.array([solution.loss for solution in found])
-        distinct = np.r_[True, losses[1:] > losses[:-1] * (1 + _SAME)]
-        close = np.flatnonzero(distinct & (losses <= losses[0] * _CLOSE))
-        return [found[i].centers for i in close[:_FINALISTS]]
+        return found
 
     def settle(self, centers: np.ndarray, steps: int) -> Solution:
         cost, least = self.points.cycles(len(centers)) + _STEP_CYCLES, 5 * self.effort.tolerance
@@ -140,6 +157,27 @@ class _Search:
         parents = best.centers[best.labels[chosen[::2]]]
         added[::2] = parents + (added[::2] - parents) / 16  # which cuts the cluster in half
         return self.shrink(np.vstack([best.centers, added]))
+
+
+def _agree(found: list[Solution]) -> bool:
+    """Whether three starts reached the best minimum, or all reached minima that hardly differ."""
+    if len(found) < 3:
+        return False
+    best = found[0].loss
+    return found[2].loss <= best * (1 + _SAME) or found[-1].loss <= best * (1 + _FLAT)
+
+
+def _is_clear_cut(found: Solution, objective: Objective) -> bool:
+    """Whether the clusters lie far apart, and splitting one could not pay for merging two."""
+    k, mass = len(found.mass), found.mass
+    if objective.medians or k > _MOST_COMPARED or not mass.all():
+        return False
+    losses, (i, j) = np.bincount(found.labels, found.losses, k), np.triu_indices(k, 1)
+    squares, radii = pdist(found.centers, "sqeuclidean"), np.sqrt(losses / mass)
+    with np.errstate(over="ignore"):
+        merging = squares / (1 / mass[i] + 1 / mass[j])
+    are_apart = np.sqrt(squares) > _APART * np.maximum(radii[i], radii[j])
+    return bool(are_apart.all() and merging.min() > losses.max())
 
 
 def _by_regions(

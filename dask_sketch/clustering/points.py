@@ -121,12 +121,13 @@ class Points:
         """
         index = Index(centers, frame=None if self.is_sparse else self._frame)
         found = np.empty(len(self), np.int32) if labels is None else labels.copy()
-        squares, unit = np.empty(len(self)), self.weights.mean()
-        if mass is None:  # empty arrays turn Hartigan's rule off
+        squares = np.empty(len(self))
+        wide = not self.is_sparse and suits_int8(len(index), self.n_columns)
+        if mass is None or not (wide or self.is_sparse):  # empty arrays turn Hartigan's rule off
             weights, mass = read_only(np.empty(0)), np.empty(0)
         else:
+            unit = self.weights.mean()
             weights, mass = read_only(self.weights / unit), np.maximum(mass / unit, 1e-30)
-        wide = not self.is_sparse and suits_int8(len(index), self.n_columns)
         codes = self._codes if wide and index.panels is not None else None
         margin = 1.0 if exact else _DEVIATIONS / np.sqrt(self.n_columns)
 

@@ -203,6 +203,13 @@ class Index:
             self.search_float(values, labels, squares)
         return labels, squares
 
+    def labels(self, values: Matrix) -> np.ndarray:
+        """The labels of `nearest`. A few rows do not repay preparing the centres for a kernel."""
+        count = values.shape[0]
+        if count >= LANES or scipy.sparse.issparse(values):
+            return self.nearest(values)[0]
+        return self.nearest_in_range(values, np.zeros(count), np.full(count, len(self)))[0]
+
     def search_float(self, values: np.ndarray, labels: np.ndarray, squares: np.ndarray) -> None:
         """Fill `labels` and `squares`. Common number types are read in place, in either order."""
         if 0 < len(values) < LANES:

@@ -6,8 +6,6 @@ That spends centres where they save most, which k-means++ alone does only on ave
 import math
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from dask_sketch.clustering.lloyd import Objective, lloyd
 from dask_sketch.clustering.points import Points
@@ -90,11 +88,16 @@ def merged(
         pairs.append(group[found])
         costs.append(cost)
     cheapest = np.argsort(np.concatenate(costs), kind="stable")[: len(centers) - k]
-    edges = np.ones(len(cheapest)), tuple(np.concatenate(pairs)[cheapest].T)
-    graph = scipy.sparse.coo_array(edges, (len(centers),) * 2)
-    labels = connected_components(graph, directed=False)[1]
-    shares = mass / np.bincount(labels, mass)[labels]
-    return scipy.sparse.csr_array((shares, (labels, np.arange(len(labels))))) @ centers
+    kept, gone = np.concatenate(pairs)[cheapest].T
+    # Each merge points from the centre that goes to the one that is kept. Follow those to the end.
+    roots = np.arange(len(centers))
+    roots[gone] = kept
+    while not np.array_equal(further := roots[roots], roots):
+        roots = further
+    order = np.argsort(roots, kind="stable")
+    shares = mass / np.bincount(roots, mass)[roots]
+    firsts = np.flatnonzero(np.diff(roots[order], prepend=-1))
+    return np.add.reduceat(centers[order] * shares[order, None], firsts)
 
 
 def _groups(centers: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Sequence
 from contextlib import closing
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import dask.array as da
 import numpy as np
@@ -94,6 +94,8 @@ class Reduction:
 
     def compute(self, label: str, units: range | None = None) -> Any:
         """The summary. A very long stored array takes several graphs, to keep each in bounds."""
+        if units is None and not self._held and _is_one_block_in_memory(self._tiling):
+            return _of_only_block(self._rows, self._summarise, self._tiling)
         units = range(len(self)) if units is None else units
         # The caller's own graph runs once, whole, because its chunks may share work.
         step = self._tiling.blocks_per_wave() if self._tiling and self._streamed else len(self)
@@ -119,6 +121,27 @@ class Reduction:
         in_order = self._streamed is not None and self._fuse
         with closing(run.on_cluster(pieces, label, in_order=in_order)) as arrivals:
             return as_they_come(self._merge, len(pieces), arrivals)
+
+
+def _is_one_block_in_memory(tiling: Tiling | None) -> TypeGuard[Tiling]:
+    """Whether a pass is one task that reads nothing. Its graph would cost more than its work."""
+    if tiling is None or not tiling.stored:
+        return False
+    is_one = len(tiling.chunks) == len(tiling.parts()) == 1
+    return is_one and all(array.is_in_memory for array in tiling.stored)
+
+
+def _of_only_block(rows: Rows, function: Function, tiling: Tiling) -> Any:
+    box = tiling.blocks[0]
+    return Job.of(rows, function).on(box, [next(array.stream([box])) for array in tiling.stored])
+
+
+def sum_over_chunks(rows: Rows, function: Function, *, name: str) -> Any:
+    """The sum of `function` of each chunk of whole rows, computed now."""
+    if _is_one_block_in_memory(tiling := tile(rows)):
+        return _of_only_block(rows, function, tiling)
+    parts = per_chunk(rows, function, name=name)
+    return run.compute(tree(parts, name=name), name, local=rows.in_memory)
 
 
 def _within(

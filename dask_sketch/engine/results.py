@@ -17,6 +17,8 @@ from dask_sketch.rows.partitions import recipe_of
 from dask_sketch.sources.frames import map_frame
 from dask_sketch.threads import one_blas_thread
 
+_SMALL_VALUES = 2**18  # an array of this size is one block, so threads would not share it anyway
+
 
 def _of_chunk(function: Function, keep: np.ndarray | None, chunk: np.ndarray) -> np.ndarray:
     values = flatten(chunk, 1)
@@ -24,6 +26,18 @@ def _of_chunk(function: Function, keep: np.ndarray | None, chunk: np.ndarray) ->
         values = kept(values, keep)
     with one_blas_thread():
         return function(Block(values, (len(chunk),), (range(len(chunk)),)))
+
+
+def is_small_array(data: Any) -> bool:
+    """Whether `data` is a plain matrix of numbers, too small to be worth a graph."""
+    if type(data) is not np.ndarray or data.ndim != 2:
+        return False
+    return data.dtype.kind in "iuf" and 0 < data.size <= _SMALL_VALUES
+
+
+def array_results(values: np.ndarray, function: Function) -> np.ndarray:
+    """What `row_results` gives for a small array, with no graph."""
+    return _of_chunk(function, None, values)
 
 
 def row_results(

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch.clustering.lloyd import Objective
 from dask_sketch.core.sketch import Sketch
-from dask_sketch.engine.results import row_results
+from dask_sketch.engine.results import array_results, is_small_array, row_results
 from dask_sketch.errors import warn
 from dask_sketch.estimators import applying, saving
 from dask_sketch.estimators.applying import BlockFunction, RowFunction
@@ -253,6 +253,13 @@ class SketchEstimator(Saveable, FittedColumns):
             raise TypeError("This needs rows, and a sketch has none. Pass the data.")
         return super()._rows(X, weights)
 
+    def _takes_as_is(self, values: np.ndarray) -> bool:
+        """Whether these are the fitted columns, with no names, mask, groups or targets to match."""
+        fitted = vars(self)
+        if "sketch_" not in fitted or "groups_" in fitted or "target_" in fitted:
+            return False
+        return self._layout is None and values.shape[1] == fitted.get("n_features_in_")
+
     def _prepared(self, task: BlockFunction) -> BlockFunction:
         """`task`, after whatever the model does to a block of rows first."""
         return task
@@ -276,6 +283,9 @@ class SketchEstimator(Saveable, FittedColumns):
         task = partial(applying.apply_to_finite, function, width, dtype)
         if as_stored:
             task = partial(applying.apply_as_stored, function)
+        if is_small_array(X) and self._takes_as_is(X):
+            saving.check_arrays(self, X.shape[1], together=False)
+            return array_results(X, self._prepared(task)).astype(dtype, copy=False)
         return row_results(
             self._rows(X), self._prepared(task), name=name, dtype=dtype, columns=columns
         )

@@ -55,8 +55,8 @@ def choose(rows: Rows, chunks: Grid) -> tuple[Box, ...]:
     return tuple(_thinned(chunks[number], most) for number in numbers)
 
 
-def _hash(block: Block, at: np.ndarray, keys: np.ndarray) -> int:
-    """A sum over the rows `at`, which `keys` identify. It is the same for any dtype or storage."""
+def _hash_rows(block: Block, at: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """A hash of each of the rows `at` and its key. It is the same for any dtype or storage."""
     values = block.values[at]
     if scipy.sparse.issparse(values):
         values.sum_duplicates()
@@ -69,7 +69,7 @@ def _hash(block: Block, at: np.ndarray, keys: np.ndarray) -> int:
         sums += pd.util.hash_array(_bits(block.weights[at]))
     if block.groups is not None:
         sums += pd.util.hash_array(block.groups[at].astype(str).astype(object))
-    return int(pd.util.hash_array(sums ^ pd.util.hash_array(keys)).sum())
+    return pd.util.hash_array(sums ^ pd.util.hash_array(keys))
 
 
 def _bits(values: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ def hash_block(block: Block) -> int:
     """A hash of the length of `block`, and of rows spread over it."""
     most = max(min(_ROWS, _VALUES // block.values.shape[1]) // MOST_CHUNKS, 1)
     at = np.array(spread(range(len(block)), most), np.int64)
-    return (_hash(block, at, at) + len(block)) % 2**64
+    return (int(_hash_rows(block, at, at).sum()) + len(block)) % 2**64
 
 
 @dataclass(frozen=True)
@@ -102,17 +102,20 @@ class Hashes:
 
 def hash_spots(spots: Iterable[Box], block: Block) -> Hashes:
     """What `block` adds to the hash of each spot."""
-    found = {}
+    places, keys = {}, []
     for spot in spots:
         pairs = list(zip(spot, block.box, strict=True))
         if all(span[0] < held.stop and span[-1] >= held.start for span, held in pairs):
-            indices = [np.array(span) - held.start for span, held in pairs]
+            indices = [np.arange(s.start, s.stop, s.step) - held.start for s, held in pairs]
             inside = [(i >= 0) & (i < n) for i, n in zip(indices, block.shape, strict=True)]
             rows = np.ix_(*(i[wanted] for i, wanted in zip(indices, inside, strict=True)))
-            at = np.ravel_multi_index(rows, block.shape).ravel()
-            keys = np.ravel_multi_index(np.ix_(*inside), tuple(map(len, spot))).ravel()
-            found[spot] = _hash(block, at, keys)
-    return Hashes(found)
+            places[spot] = np.ravel_multi_index(rows, block.shape).ravel()
+            keys.append(np.ravel_multi_index(np.ix_(*inside), tuple(map(len, spot))).ravel())
+    if not places:
+        return Hashes()
+    hashes = _hash_rows(block, np.concatenate(list(places.values())), np.concatenate(keys))
+    by_spot = np.split(hashes, np.cumsum(list(map(len, keys)))[:-1])
+    return Hashes({spot: int(part.sum()) for spot, part in zip(places, by_spot, strict=True)})
 
 
 def to_json(spot: Box) -> list[list[int]]:

@@ -116,10 +116,8 @@ def look(rows: Rows, *, keep_blocks: bool, size: int = 0, among: list[int] | Non
         fraction = max(fraction, min(_FEWEST_WIDE_ROWS / rows.n_rows, _MOST_WIDE_SHARE))
     if rows.in_memory and among is None:
         share = wanted / (rows.n_rows or 1)
-        parts = graph.per_chunk(rows, partial(sample_share, share=share), name="pilot")
-        return Look(
-            run.compute(tree(parts, name="pilot"), "pilot", local=True), rows.n_rows or 0, {}
-        )
+        sample = graph.sum_over_chunks(rows, partial(sample_share, share=share), name="pilot")
+        return Look(sample, rows.n_rows or 0, {})
     if among is not None:
         chosen, wanted = spread(among, count_looks(len(among))), min(wanted, _FEWEST_ROWS)
     elif tiling := tile(rows):

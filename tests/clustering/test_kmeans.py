@@ -14,7 +14,7 @@ from dask_sketch.clustering import kmeans as searching
 from dask_sketch.clustering.kmeans import Effort, kmeans
 from dask_sketch.clustering.lloyd import Objective, lloyd
 from dask_sketch.clustering.points import Points
-from dask_sketch.clustering.search import Index
+from dask_sketch.clustering.search import Index, suits_int8
 from dask_sketch.kernels import ward
 from dask_sketch.sampling.coreset import Coreset, Plan
 
@@ -56,6 +56,8 @@ def test_lloyd_is_scikit_learns(form, rng):
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_hartigans_rule_frees_wide_rows_from_their_own_centres(form, rng):
+    if form is np.asarray and not suits_int8(20, 200):
+        pytest.skip("dense rows follow Hartigan's rule only on x86 with AVX2")
     rows = rng.normal(size=(400, 200))
     plain, moved = (
         lloyd(Points(form(rows)), rows[:20], Objective(), 100, 0.0, hartigan=rule)
@@ -72,6 +74,15 @@ def test_medians(rng):
     rows[:1200] = 0.25  # a majority holds the median on itself
     found = lloyd(Points(rows), rows[:1], Objective(medians=True), 9, 0.0)
     np.testing.assert_array_equal(found.centers, 0.25)
+
+
+@pytest.mark.parametrize(("spread", "is_one_enough"), [(30, True), (1, False)])
+def test_only_clusters_that_overlap_get_further_starts(spread, is_one_enough, rng):
+    rows = np.repeat(rng.normal(0, spread, (6, 5)), 100, axis=0) + rng.normal(size=(600, 5))
+    found, _ = searching._Search(Points(rows), 6, Objective(), rng, Effort()).starts()
+    assert (len(found) == 1) == is_one_enough
+    best = sklearn.cluster.KMeans(6, n_init=10, random_state=0).fit(rows).inertia_
+    assert found[0].loss < 1.01 * best
 
 
 @pytest.mark.parametrize("by_regions", [False, True])

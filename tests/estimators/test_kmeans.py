@@ -45,6 +45,22 @@ def test_rows_against_the_centres(blobs):
     np.testing.assert_array_equal(model.predict(lazy[lazy[:, 0] < 1e9]).compute(), expected)
 
 
+@pytest.mark.parametrize("options", [{}, {"metric": "cosine"}, {"missing": "available"}])
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i2", ">f4"])
+def test_a_small_array_gives_what_a_graph_gives(blobs, options, dtype):
+    rows = np.asfortranarray(blobs[0][::20] * 10).astype(dtype)
+    model = dsk.KMeans(4, random_state=0, **options).fit(rows)
+    through_a_graph = dsk.KMeans(4, random_state=0, **options).fit(da.from_array(rows, -1))
+    assert model.inertia_ == pytest.approx(through_a_graph.inertia_)
+    rows[0], rows[1, 0] = 0, np.nan if rows.dtype.kind == "f" else 1
+    for some in rows[:1], rows[:6:-1], rows[:3]:
+        for method in model.predict, model.transform:
+            found, expected = method(some), method(da.from_array(some)).compute()
+            np.testing.assert_array_equal(found, expected, strict=True)
+    with pytest.raises(ValueError, match="is expecting 5 features"):
+        model.predict(rows[:1, :4])
+
+
 def test_standardizing_lets_small_columns_count(rng):
     side = rng.integers(2, size=4000)
     rows = np.column_stack([side * 1e-3 + rng.normal(0, 5e-5, 4000), rng.normal(0, 1e4, 4000)])

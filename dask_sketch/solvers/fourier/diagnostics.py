@@ -140,7 +140,7 @@ def _noise_excess(
 def residuals(sketch: Sketched, points: Points, rng: np.random.Generator) -> tuple[float, float]:
     """How far a sketch of the sample is from that of all the rows, and how far chance would be."""
     features: Any = sketch.features
-    count = int(np.clip(_CHECK_WORK / features.size, 32, 2048))
+    count = int(np.clip(min(_CHECK_WORK / features.size, len(points) / 32), 32, 2048))
     chosen: Any = rng.choice(len(points), count, p=points.weights / points.weights.sum())
     keys = np.arange(count, dtype=np.uint64)
     # If the pass drew blocks, drawing all but one spares compiling the kernel for every feature.
