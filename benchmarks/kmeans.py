@@ -1,6 +1,7 @@
 """k-means from data and from cells: the loss on real data, and the time beside the peers.
 
-`python -m benchmarks.kmeans losses` runs one part alone; so do `peers`, `rare` and `large`.
+`python -m benchmarks.kmeans losses` runs one part alone; so do `peers`, `many`, `small`, `rare` and
+`large`.
 """
 
 import sys
@@ -17,13 +18,15 @@ import zarr
 import dask_sketch as dsk
 from benchmarks import datasets
 from benchmarks.datasets import kmeans_loss, real
-from benchmarks.harness import WORK, publish, remembered, timed
+from benchmarks.harness import WORK, publish, race, remembered, run_parts, timed
+from dask_sketch.clustering.search import Index
 
 PAGE = "docs/kmeans-methods.md"
 SEEDS = range(3)
 WIDE = [("glosses", 32), ("glosses", 256), ("glosses", 1024), ("patches", 256), ("fashion", 100)]
 TABLES = [(name, k) for name, k in datasets.CLUSTERS.items() if name not in ("pixels", "fashion")]
 SAMPLE = 20_000
+QUICK = {"init": "random", "n_init": 1, "max_iter": 2}
 
 
 def lloyds_loss(name: str, rows: np.ndarray, k: int) -> float:
@@ -138,7 +141,64 @@ def peers() -> None:
     table = [[name, *cells(256, at), *cells(1024, at)] for at, name in enumerate(fits)]
     header = ["", "Time, k = 256", "Loss", "Time, k = 1,024", "Loss"]
     publish(PAGE, "peers", header, table)
-    publish("README.md", "wide", header, [table[0], table[1], table[-1]])
+
+
+def _loss_by_our_labels(rows: np.ndarray, centers: np.ndarray) -> float:
+    """`kmeans_loss`, several times as fast for thousands of centres. The labels are exact."""
+    labels = Index(centers).labels(rows)
+    return float(np.square(rows - centers.astype(rows.dtype)[labels]).sum(dtype=float)) / len(rows)
+
+
+def many() -> None:
+    rows = real("glosses")
+    path = stored("glosses", rows, 8192)
+    fits = {
+        "`KMeans(k)`": ours,
+        "SuperKMeans, flat": partial(with_superkmeans, hierarchical=False, sampling_fraction=1.0),
+        '`KMeans(k, init="random", n_init=1, max_iter=2)`': partial(ours, **QUICK),
+        "SuperKMeans, hierarchical": partial(with_superkmeans, hierarchical=True),
+    }
+    for fit in fits.values():  # loads the kernels and the libraries
+        fit(stored("glosses-few", rows[:4096], 1024), 512, 0)
+    table = [[name] for name in fits]
+    for k, seeds in (1024, SEEDS), (4096, SEEDS[:1]):
+        runs = {name: [] for name in fits}
+        for seed in seeds:
+            for name, fit in fits.items():
+                seconds, centers = timed(partial(fit, path, k, seed))
+                runs[name].append([seconds, _loss_by_our_labels(rows, centers)])
+                print(k, name, *runs[name][-1], flush=True)
+        medians = [np.median(each, axis=0) for each in runs.values()]
+        for line, (seconds, loss) in zip(table, medians, strict=True):
+            line += [f"{seconds:.2f} s", f"{loss / medians[0][1]:.3f}"]
+    header = ["", "Time, k = 1,024", "Loss", "Time, k = 4,096", "Loss"]
+    publish(PAGE, "many", header, table)
+    publish("README.md", "wide", header, table)
+
+
+def small() -> None:
+    n, d, k = 10_000, 20, 8
+    cases = {
+        "separate clusters": datasets.gaussians(n, k, d, 0),
+        "no clusters": datasets.stream(0).standard_normal((n, d)),
+    }
+    libraries = {"ours": dsk.KMeans, "theirs": sklearn.cluster.KMeans}
+    table = []
+    for name, rows in cases.items():
+
+        def fit(kind, rows=rows):
+            return [kind(k, random_state=seed).fit(rows) for seed in SEEDS]
+
+        models = {who: fit(kind) for who, kind in libraries.items()}
+        fits = race({who: partial(fit, kind) for who, kind in libraries.items()}, 3)
+        calls = race({who: partial(models[who][0].predict, rows[:1]) for who in models}, 201)
+        mine, theirs = (np.median([model.inertia_ for model in some]) for some in models.values())
+        table.append([name])
+        for seconds, count in (fits, len(SEEDS)), (calls, 1):
+            ratio = seconds["ours"] / seconds["theirs"]
+            table[-1].append(f"{1e3 * seconds['ours'] / count:.3g} ms ({ratio:.1f}×)")
+        table[-1].append(f"{mine / theirs:.3f}")
+    publish(PAGE, "small", ["Rows", "Fit", "Predict one row", "Loss"], table)
 
 
 def rare() -> None:
@@ -234,9 +294,7 @@ def large() -> None:
 
 def main(*parts: str) -> None:
     warnings.simplefilter("always", dsk.SketchWarning)
-    for part in losses, peers, rare, large:
-        if not parts or part.__name__ in parts:
-            part()
+    run_parts([losses, peers, many, small, rare, large], parts)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from scipy.spatial.distance import pdist
 from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.seeding import chances, d2_seeds, draw, members, merged
+from dask_sketch.clustering.shortlists import Shortlists
 from dask_sketch.progress import progress
 from dask_sketch.threads import in_parallel
 
@@ -46,7 +47,8 @@ Start = Callable[[Points, np.random.Generator], np.ndarray]
 class Effort:
     """How hard to search. `starts` is the fewest to try.
 
-    With `init`, which gives starting centres, there is no search: just Lloyd's algorithm.
+    With `init`, which gives starting centres, there is no search: just Lloyd's algorithm. With
+    `plain_steps` that uses neither Hartigan's rule nor shortlists, and so follows scikit-learn.
     """
 
     starts: int = 1
@@ -54,6 +56,7 @@ class Effort:
     tolerance: float = 1e-4
     init: Start | None = None
     budget: float = _BUDGET
+    plain_steps: bool = False
 
 
 def kmeans(
@@ -75,8 +78,15 @@ def kmeans(
     if effort.init is None:
         steps = min(steps, max(int(_LONGEST_FINISH / cost), 1))
         tolerance = np.clip(_PRICE * cost, tolerance, 10 * tolerance)
-    settings = objective, steps, tolerance, spare, effort.init is None
-    return min((lloyd(points, start, *settings) for start in starts), key=lambda one: one.loss)
+
+    def finished(start: np.ndarray) -> Solution:
+        hartigan, lists = (
+            not effort.plain_steps,
+            None if effort.plain_steps else points.shortlists(k),
+        )
+        return lloyd(points, start, objective, steps, tolerance, spare, hartigan, lists)
+
+    return min(map(finished, starts), key=lambda solution: solution.loss)
 
 
 def subsample(
@@ -91,6 +101,8 @@ def subsample(
 
 
 class _Search:
+    """Starts and repairs on some points. `spent` counts their work, in cycles."""
+
     def __init__(
         self, points: Points, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
     ) -> None:
@@ -134,21 +146,29 @@ class _Search:
             found = sorted([*found, other], key=lambda solution: solution.loss)
         return found
 
-    def settle(self, centers: np.ndarray, steps: int) -> Solution:
+    def settle(self, centers: np.ndarray, steps: int, lists: Shortlists | None) -> Solution:
+        """Lloyd's algorithm, to a looser tolerance than the finish has."""
         cost, least = self.points.cycles(len(centers)) + _STEP_CYCLES, 5 * self.effort.tolerance
-        tolerance = np.clip(20 * _PRICE * cost, least, 10 * least)  # only the finish counts in full
-        found = lloyd(self.points, centers, self.objective, steps, tolerance)
+        tolerance = np.clip(20 * _PRICE * cost, least, 10 * least)
+        found = lloyd(self.points, centers, self.objective, steps, tolerance, shortlists=lists)
         self.spent += found.n_steps * cost
         return found
 
-    def shrink(self, centers: np.ndarray) -> Solution:
-        many = self.settle(centers, 2)
-        return self.settle(merged(many.centers, many.mass, self.k, self.objective, self.rng), 20)
+    def shrink(self, centers: np.ndarray, lists: Shortlists | None) -> Solution:
+        """From too many centres: let them move a little, merge them down to k, and settle those."""
+        many = self.settle(centers, 2, lists)
+        fewer, numbers = merged(many.centers, many.mass, self.k, self.objective, self.rng)
+        if lists is not None:
+            lists.renumber(numbers)
+        return self.settle(fewer, 20, lists)
 
     def start(self) -> Solution:
+        """A result from new seeds: twice as many as are wanted, or more for a small k."""
         count = self.k + max(self.k, min(3 * self.k, 32))
         self.spent += self.points.cycles(count) + 8 * (self.points.cycles(0) + _STEP_CYCLES)
-        return self.shrink(d2_seeds(self.points, count, self.objective, self.rng)[0])
+        lists = self.points.shortlists(self.k, renewable=False)
+        seeds = d2_seeds(self.points, count, self.objective, self.rng, shortlists=lists)[0]
+        return self.shrink(seeds, lists)
 
     def repair(self, best: Solution) -> Solution:
         """Add centres on badly served points and beside overloaded centres, and merge as many."""
@@ -156,7 +176,8 @@ class _Search:
         added = self.points.rows(chosen)
         parents = best.centers[best.labels[chosen[::2]]]
         added[::2] = parents + (added[::2] - parents) / 16  # which cuts the cluster in half
-        return self.shrink(np.vstack([best.centers, added]))
+        lists = self.points.shortlists(self.k, renewable=False)
+        return self.shrink(np.vstack([best.centers, added]), lists)
 
 
 def _agree(found: list[Solution]) -> bool:
@@ -202,7 +223,7 @@ def _by_regions(
         in_parallel(solve, count, points.cycles(_REGION))
     parts = [found[i] for i in sorted(found)]
     centers, mass = np.vstack([p.centers for p in parts]), np.hstack([p.mass for p in parts])
-    return merged(centers, mass, k, objective, rng)
+    return merged(centers, mass, k, objective, rng)[0]
 
 
 def apportion(total: int, losses: np.ndarray, most: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Lloyd's algorithm, with Weiszfeld's steps for medians and unit centres for cosines.
 
-This is the loop for points in memory. `Centers.sums` takes one step over rows that come in blocks
-or have gaps, and kernels/small_kmeans.py serves the many restarts on a cloud that fits in cache.
+This is the loop for points in memory, and the one that `KMeans.fit` runs. `Centers.sums` takes one
+step over rows that come in blocks or have gaps. Fourier sketches have two small loops of their own:
+features/design.py, which compiles nothing, and kernels/small_kmeans.py, for a decoder's restarts.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch.clustering.points import Points
+from dask_sketch.clustering.shortlists import Shortlists
 from dask_sketch.kernels import csr
 from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import as_floats
@@ -118,21 +120,35 @@ def lloyd(
     tolerance: float,
     patience: int = 0,
     hartigan: bool = True,
+    shortlists: Shortlists | None = None,
 ) -> Solution:
     """Up to `steps` steps, until one takes less than a share `tolerance` off the loss.
 
     In the first `patience` steps, any gain is enough to go on. See `Points.nearest` for `hartigan`.
+    With `shortlists`, a step searches all the centres only if the lists are empty or stale.
     """
     k, weights, everyone = len(centers), points.weights, np.arange(len(points))
-    means = np.array(centers, np.float64, order="C")
-    labels: Any = None
-    centers, inertia, loss = objective.placed(means), None, np.inf
+    means = np.array(centers, np.float64, order="C")  # for a cosine, the centres before scaling
+    centers = objective.placed(means)
+    labels: np.ndarray | None = None
+    inertia: np.ndarray | None = None  # how hard each centre is to move, for Hartigan's rule
+    loss = loss_when_listed = np.inf
     for step in range(1, steps + 1):
-        before, (labels, squares) = labels, points.nearest(centers, labels, inertia)
+        # Give each point to a centre.
+        before, previous = labels, loss
+        is_full_search = shortlists is None or not shortlists.is_filled
+        if shortlists is None:
+            labels, squares = points.nearest(centers, before, inertia)
+        else:
+            labels, squares = points.nearest_listed(centers, before, inertia, shortlists)
         each = objective.losses(squares, points.spreads)
         losses, mass = weights * each, np.bincount(labels, weights, k)
-        previous, loss = loss, float(losses.sum())
+        loss = float(losses.sum())
         moved = everyone if before is None else np.flatnonzero(labels != before)
+        if is_full_search:
+            loss_when_listed = loss
+
+        # Move each centre towards its points.
         if objective.medians:
             pulls, resting = weiszfeld_pulls(weights, each)
             offsets = points.offsets(centers, labels, pulls, everyone)
@@ -144,27 +160,46 @@ def lloyd(
             if before is None or len(moved) > len(points) / 3 or loss < previous / 2:
                 offsets = points.offsets(means, labels, weights, everyone)
             else:
-                sides, pulls = np.r_[labels[moved], before[moved]], weights[moved]
-                offsets = points.offsets(means, sides, np.r_[pulls, -pulls], np.r_[moved, moved])
-            means = means + shifts(offsets, mass, np.zeros(0))
-            old, centers = centers, objective.placed(means)
-            gained = _squares(old - means) - (_squares(centers - means) if objective.cosine else 0)
+                offsets = _offsets_of_moves(points, means, moved, before, labels)
+            moves = shifts(offsets, mass, np.zeros(0))
+            old, means = centers, means + moves
+            centers = objective.placed(means)
+            if objective.cosine:
+                gained = _squares(old - means) - _squares(centers - means)
+                lengths = np.sqrt(_squares(means))
+                inertia = mass * 2 * lengths / (1 + lengths)
+            else:
+                gained, inertia = _squares(moves), mass
             loss = max(loss - float(mass @ gained), 0.0)
-            lengths = np.sqrt(_squares(means)) if objective.cosine else 1.0
-            # How hard each centre is to move.
-            inertia = mass * 2 * lengths / (1 + lengths) if hartigan else None
+            inertia = inertia if hartigan else None
+
+        # Decide whether to go on.
         enough = tolerance * loss if step > patience else 1e-9 * loss
-        settled = previous - loss <= enough or not (len(moved) or objective.medians)
-        if step < steps and loss > 0 and len(empty := _wasted(mass, losses)):
+        is_settled = previous - loss <= enough or not (len(moved) or objective.medians)
+        if step == steps:
+            break
+        if loss > 0 and len(empty := _wasted(mass, losses)):
             # An empty cluster starts again on one of the worst-served points.
             worst = np.argpartition(losses, -len(empty))[-len(empty) :]
             means[empty] = points.rows(worst)
             centers[empty] = objective.placed(means[empty])
             labels, inertia = None, None
-        elif settled or step == steps:
-            break
+            if shortlists is not None:
+                shortlists.clear()
+        elif is_settled:
+            if shortlists is None or not shortlists.are_stale(loss_when_listed, loss):
+                break
+            shortlists.clear()
     assert labels is not None
     return Solution(centers, mass, loss, labels, losses, step)
+
+
+def _offsets_of_moves(
+    points: Points, means: np.ndarray, moved: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> np.ndarray:
+    """`Points.offsets` from the `means` of the labels `before`, from only those that `moved`."""
+    clusters, weights = np.concatenate([after[moved], before[moved]]), points.weights[moved]
+    return points.offsets(means, clusters, np.concatenate([weights, -weights]), np.tile(moved, 2))
 
 
 def _squares(rows: np.ndarray) -> np.ndarray:

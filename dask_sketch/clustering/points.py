@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch.clustering.search import Found, Frame, Index, canonical, suits_int8
+from dask_sketch.clustering.shortlists import Shortlists
 from dask_sketch.kernels import csr, distances, search_sparse
 from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import read_only
@@ -18,6 +19,7 @@ from dask_sketch.threads import in_parallel
 # Standard deviations of the 8-bit products' error that a search allows for. A near tie that it
 # then gets wrong costs next to nothing.
 _DEVIATIONS = 1.0
+_FEWEST_TO_LIST = 512  # centres; a shortlist takes about as long to search as half of these
 _FEW_VALUES = 2**14  # sorting these takes a few milliseconds
 
 
@@ -105,6 +107,11 @@ class Points:
     def _arrays(self) -> tuple[np.ndarray, ...]:
         return csr.Entries.of(self.values)
 
+    def shortlists(self, k: int, *, renewable: bool = True) -> Shortlists | None:
+        """Empty shortlists, if they would speed up the search for `k` centres."""
+        is_worth_it = k >= _FEWEST_TO_LIST and not self.is_sparse and suits_int8(1, self.n_columns)
+        return Shortlists(len(self), renewable=renewable) if is_worth_it else None
+
     def nearest(
         self,
         centers: np.ndarray,
@@ -112,40 +119,87 @@ class Points:
         mass: np.ndarray | None = None,
         *,
         exact: bool = False,
+        shortlists: Shortlists | None = None,
+        first: int = 0,
     ) -> Found:
         """Each point's nearest centre and squared distance: nearly, unless they must be `exact`.
 
         Given the points' `labels` and the clusters' `mass`, wide and sparse points go where
         Hartigan's rule sends them. It allows for a point's pull on its own centre, which in many
         dimensions holds Lloyd's algorithm in poor minima.
+
+        Near centres are added to any `shortlists`, which number them from `first`.
         """
         index = Index(centers, frame=None if self.is_sparse else self._frame)
         found = np.empty(len(self), np.int32) if labels is None else labels.copy()
         squares = np.empty(len(self))
-        wide = not self.is_sparse and suits_int8(len(index), self.n_columns)
-        if mass is None or not (wide or self.is_sparse):  # empty arrays turn Hartigan's rule off
+        is_wide = not self.is_sparse and suits_int8(len(index), self.n_columns)
+        if mass is not None and (is_wide or self.is_sparse):
+            weights, mass = self._in_mean_weights(mass)
+        else:  # empty arrays turn Hartigan's rule off
             weights, mass = read_only(np.empty(0)), np.empty(0)
-        else:
-            unit = self.weights.mean()
-            weights, mass = read_only(self.weights / unit), np.maximum(mass / unit, 1e-30)
-        codes = self._codes if wide and index.panels is not None else None
-        margin = 1.0 if exact else _DEVIATIONS / np.sqrt(self.n_columns)
+        panels = index.panels if is_wide else None
+        codes = None if panels is None else self._codes
+        margin = 1.0 if exact else self._margin
 
         def search(start: int, stop: int) -> None:
-            out, rule = (found[start:stop], squares[start:stop]), (weights[start:stop], mass)
+            part = slice(start, stop)
+            out, rule = (found[part], squares[part]), (weights[part], mass)
             if self.is_sparse:
                 indptr, *others = self._arrays
                 index.search_sparse((indptr[start : stop + 1], *others), *out, *rule)
-            elif codes is not None:
-                part = Codes(codes.words[start:], codes.facts[start:])
-                index.search_int8(self.values[start:stop], part, *out, margin, *rule)
+            elif codes is not None and panels is not None:
+                rows = self.values[part], Codes(codes.words[start:], codes.facts[start:])
+                listing = shortlists and shortlists.listing(part, first, len(panels.steps))
+                index.search_int8(*rows, *out, margin, *rule, listing)
             else:
-                index.search_float(self.values[start:stop], *out)
+                index.search_float(self.values[part], *out)
                 if exact:
-                    out[1][:] = index.squares_to(self.values[start:stop], out[0])
+                    squares[part] = index.squares_to(self.values[part], found[part])
 
         in_parallel(search, len(self), self.cycles(len(index)))
+        if shortlists is not None:
+            shortlists.is_filled = panels is not None
         return found, squares
+
+    def nearest_listed(
+        self,
+        centers: np.ndarray,
+        labels: np.ndarray | None,
+        mass: np.ndarray | None,
+        shortlists: Shortlists,
+    ) -> Found:
+        """As `nearest`, among each point's own centre and its shortlist, once that is filled."""
+        index = Index(centers, frame=self._frame)
+        if not shortlists.is_filled or index.panels is None:
+            shortlists.clear()
+            return self.nearest(centers, labels, mass, shortlists=shortlists)
+        listed, codes, squares = shortlists.centers, self._codes, np.empty(len(self))
+        found = (listed[:, 0] if labels is None else labels).copy()
+        if mass is None:  # a point of no weight pulls no centre, so it goes to its nearest
+            weights, mass = read_only(np.zeros(len(self))), np.ones(len(index))
+        else:
+            weights, mass = self._in_mean_weights(mass)
+
+        def search(start: int, stop: int) -> None:
+            part = slice(start, stop)
+            rows = self.values[part], Codes(codes.words[start:], codes.facts[start:]), listed[part]
+            index.search_listed(
+                *rows, found[part], squares[part], self._margin, weights[part], mass
+            )
+
+        in_parallel(search, len(self), self.cycles(_FEWEST_TO_LIST // 2))
+        return found, squares
+
+    @property
+    def _margin(self) -> float:
+        """The share of the 8-bit products' worst error that an inexact search allows for."""
+        return _DEVIATIONS / np.sqrt(self.n_columns)
+
+    def _in_mean_weights(self, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points' weights and the clusters' `mass`, in a unit that float32 can hold."""
+        unit = self.weights.mean()
+        return read_only(self.weights / unit), np.maximum(mass / unit, 1e-30)
 
     def tally(
         self, centers: np.ndarray, losses: Callable[[np.ndarray], np.ndarray]

@@ -19,11 +19,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dask_sketch.kernels import csr, distances, search_float, search_int8, search_sparse
+from dask_sketch.kernels import (
+    csr,
+    distances,
+    search_float,
+    search_int8,
+    search_listed,
+    search_sparse,
+)
 from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import as_floats, read_only
 from dask_sketch.kernels.reading import Source, readable
-from dask_sketch.kernels.search_int8 import Codes, Panels
+from dask_sketch.kernels.search_int8 import LISTED, Codes, Listing, Panels
 from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 
 Found = tuple[np.ndarray, np.ndarray]  # each row's centre as int32, and its squared distance
@@ -32,6 +39,9 @@ _SLICE_VALUES = 2**17  # encoded at a time, so that the search finds them in the
 _FRAME_ROWS = 255  # enough for a rough median
 _MOST_BANDS = 2**31  # band-major rows are as quick as any, however many bands there are
 _NONE = read_only(np.empty(0))
+_NO_LISTING = Listing(
+    np.empty((0, 0), np.int32), np.empty((0, 0), np.float32), np.empty(0, np.int32)
+)
 _NO_TREE = np.empty((0, 0))
 
 
@@ -126,11 +136,26 @@ class Index:
         return self._given_frame or Frame.around(self.centers, self.factors)
 
     @cached_property
+    def _codes(self) -> Codes:
+        codes = self.frame.empty_codes(round_up(len(self), search_int8.PANELS))
+        self.frame.encode(self.centers, codes, centers=True)
+        return codes
+
+    @cached_property
+    def _words_by_center(self) -> np.ndarray:
+        """The centres' codes, each in whole vectors."""
+        words = self._codes.words
+        return (
+            words
+            if words.shape[1] % LANES == 0
+            else np.pad(words, ((0, 0), (0, -words.shape[1] % LANES)))
+        )
+
+    @cached_property
     def panels(self) -> Panels | None:
         """The centres as bytes; None if one is too far out for float32."""
         count, k = len(self), round_up(len(self), search_int8.PANELS)
-        codes = self.frame.empty_codes(k)
-        self.frame.encode(self.centers, codes, centers=True)
+        codes = self._codes
         words, (steps, lengths, errors, in_steps) = codes.words[:k], codes.facts[:k].T
         if np.isnan(steps).any():
             return None
@@ -232,6 +257,7 @@ class Index:
         margin: float = 1.0,
         weights: np.ndarray = _NONE,
         mass: np.ndarray = _NONE,
+        listing: Listing | None = None,
     ) -> None:
         """Fill `labels` and `squares`. See the kernel for `margin`, `weights` and `mass`."""
         assert self.panels is not None
@@ -239,7 +265,29 @@ class Index:
         room = np.ones(k, np.float32)
         room[: len(mass)] = mass
         rows = values, self.factors, self.centers, codes, self.panels, unit, margin
-        search_int8.search(*rows, weights, room, aligned(search_int8.BATCH * k), labels, squares)
+        products, listing = aligned(search_int8.BATCH * k), listing or _NO_LISTING
+        search_int8.search(*rows, weights, room, listing, products, labels, squares)
+        squares *= unit**2
+        self._settle(values, labels, squares)
+
+    def search_listed(
+        self,
+        values: np.ndarray,
+        codes: Codes,
+        listed: np.ndarray,
+        labels: np.ndarray,
+        squares: np.ndarray,
+        margin: float,
+        weights: np.ndarray,
+        mass: np.ndarray,
+    ) -> None:
+        """As `search_int8`, among each row's `listed` centres and the one that `labels` gives."""
+        assert self.panels is not None
+        assert listed.shape == (len(values), LISTED) and len(mass) == len(self)
+        assert max(listed.max(initial=0), labels.max(initial=0)) < len(self)
+        rows = values, self.factors, self.centers, codes, self.panels, self._words_by_center, listed
+        unit, lower = self.frame.unit, np.empty(LISTED + 1)
+        search_listed.search(*rows, unit, margin, weights, mass, lower, labels, squares)
         squares *= unit**2
         self._settle(values, labels, squares)
 

@@ -6,9 +6,11 @@ That spends centres where they save most, which k-means++ alone does only on ave
 import math
 
 import numpy as np
+import scipy.sparse
 
 from dask_sketch.clustering.lloyd import Objective, lloyd
 from dask_sketch.clustering.points import Points
+from dask_sketch.clustering.shortlists import Shortlists
 from dask_sketch.kernels import ward
 
 _GROUP = 128  # centres in a typical group, where there are too many to compare each with each
@@ -25,11 +27,17 @@ def draw(scores: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray
 
 
 def d2_seeds(
-    points: Points, count: int, objective: Objective, rng: np.random.Generator, rounds: int = 8
+    points: Points,
+    count: int,
+    objective: Objective,
+    rng: np.random.Generator,
+    rounds: int = 8,
+    shortlists: Shortlists | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`count` points, or all the distinct ones; and each point's nearest, and its weighted loss.
 
-    They are drawn in `rounds`, each in proportion to the loss that the earlier ones leave.
+    They are drawn in `rounds`, each in proportion to the loss that the earlier ones leave. Any
+    `shortlists` are filled on the way.
     """
     seeds: list[np.ndarray] = []
     labels, losses, taken = np.zeros(len(points), np.int32), points.weights, 0
@@ -41,7 +49,7 @@ def d2_seeds(
         if not len(chosen):
             break
         seeds.append(points.rows(chosen))
-        found, squares = points.nearest(seeds[-1])
+        found, squares = points.nearest(seeds[-1], shortlists=shortlists, first=taken)
         squares[chosen] = 0.0
         np.putmask(labels, squares < best, found + taken)
         best = np.minimum(squares, best)
@@ -74,11 +82,13 @@ def chances(
 
 def merged(
     centers: np.ndarray, mass: np.ndarray, k: int, objective: Objective, rng: np.random.Generator
-) -> np.ndarray:
-    """`k` centres, from the merges among these that add least to the loss."""
-    centers, mass = centers[mass > 0], mass[mass > 0]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`k` centres, from the merges that add least to the loss; and which each of these went to."""
+    is_used, numbers = mass > 0, np.zeros(len(mass), np.int64)
+    centers, mass = centers[is_used], mass[is_used]
     if len(centers) <= k:
-        return np.resize(centers, (k, centers.shape[1]))
+        numbers[is_used] = np.arange(len(centers))
+        return np.resize(centers, (k, centers.shape[1])), numbers
     # A light cluster costs its mass times the distance to move a median, and hardly moves it.
     mass = np.maximum((mass / mass.max()) ** (2 if objective.medians else 1), 1e-150)
     pairs, costs = [], []
@@ -94,10 +104,13 @@ def merged(
     roots[gone] = kept
     while not np.array_equal(further := roots[roots], roots):
         roots = further
-    order = np.argsort(roots, kind="stable")
-    shares = mass / np.bincount(roots, mass)[roots]
-    firsts = np.flatnonzero(np.diff(roots[order], prepend=-1))
-    return np.add.reduceat(centers[order] * shares[order, None], firsts)
+    survivors, labels = np.unique(roots, return_inverse=True)
+    numbers[is_used] = labels
+    shares = mass / np.bincount(labels, mass)[labels]
+    by_cluster = scipy.sparse.csc_array(
+        (shares, labels, np.arange(len(labels) + 1)), (len(survivors), len(labels))
+    )
+    return by_cluster @ centers, numbers
 
 
 def _groups(centers: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:

@@ -32,7 +32,7 @@ from dask_sketch.sampling.drawing import SampleRequest
 from dask_sketch.scanning import fitting
 from dask_sketch.scanning.private_result import PrivateScan
 from dask_sketch.scanning.result import Scan
-from dask_sketch.sketching.options import LARGEST_LIGHT_ORDER, Missing, Options, generator, request
+from dask_sketch.sketching.options import Missing, Options, generator, request
 from dask_sketch.sketching.pipeline import sketch
 from dask_sketch.sketching.plain import Gathered, Runner, run_pass, sketch_and_sample
 from dask_sketch.sketching.private import check_affordable, refuse_person
@@ -41,6 +41,7 @@ from dask_sketch.sources.images import SAMPLE_DIMS
 from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
 
+_LARGEST_ORDER = 128  # of the sketch beside a sample. Fourier decoders place more centres poorly
 _PAIRWISE_ORDER = 4  # it is there for the columns' moments, and each probe costs time
 _MOST_ROWS, _MOST_VALUES = 40_000, 2**25  # of a sample, that EM runs on
 _ROWS_PER_CLUSTER = 10  # of a sample, below which its fit is the sample's accident
@@ -369,7 +370,7 @@ def light_options(
     features: FeatureMap | None = None,
 ) -> Options:
     """For a cheap sketch that goes with a model of `k` clusters, which is not fitted from it."""
-    order = min(k, LARGEST_LIGHT_ORDER)
+    order = min(k, _LARGEST_ORDER)
     wanted = request("fourier", order, size and size(rows.n_columns), "auto", "auto", standardize)
     if missing == "available" and features is None:  # no other sketch takes rows with gaps
         order = min(_PAIRWISE_ORDER, rows.n_columns)

@@ -159,8 +159,10 @@ class Task:
                 )
             return scaled(given, factors)
 
-        varies = isinstance(init, str) or callable(init)
-        return replace(self.effort, init=start, starts=self.effort.starts if varies else 1)
+        starts = self.effort.starts if isinstance(init, str) or callable(init) else 1
+        return replace(
+            self.effort, init=start, starts=starts, plain_steps=not isinstance(init, str)
+        )
 
     def extended(
         self, before: Centers, mass: np.ndarray, loss: float, sketch: Sketch, sample: WeightedSample

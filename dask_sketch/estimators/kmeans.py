@@ -70,7 +70,7 @@ class KMeans(KMeansModel):
         "lloyd" clusters a sample or the cells of a sketch. The others decode a Fourier sketch.
     init : {"k-means++", "random"}, array of shape (n_clusters, d) or callable, default "k-means++"
         "k-means++" searches from several starts. The others run Lloyd's algorithm from their
-        own, and the centres keep its order.
+        own start, and the centres keep the order of an array or a function.
     n_init : int or "auto", default "auto"
         The fewest starts. More are tried while they are cheap and disagree.
     max_iter : int, default 300

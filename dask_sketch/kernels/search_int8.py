@@ -14,17 +14,25 @@ from numba import types
 from numba.extending import intrinsic
 
 from dask_sketch.kernels import simd
-from dask_sketch.kernels.compare import least, lowest_bit, mask_at_most, minimum, quotient
+from dask_sketch.kernels.compare import (
+    least,
+    lowest_bit,
+    mask_at_most,
+    minimum,
+    quotient,
+    where_less,
+)
 from dask_sketch.kernels.distances import squared_distance
 from dask_sketch.kernels.jit import borrowed, has_feature, inline, kernel
 from dask_sketch.kernels.simd import LANES, Lanes, fma, load, single, splat, store
 
 BATCH = 16  # rows that meet each panel of centres while it is in the first-level cache
+LISTED = 2 * LANES  # centres in a row's shortlist
 OFFSET = 128  # the instruction takes one unsigned byte, so rows carry this offset
 ROW_LIMIT, CENTER_LIMIT = 127.0, 63.0  # so that 255 × 63 × 2 does not saturate
 MOST_COLUMNS = 2**14  # past this, rounding alone would take up the length
 _LENGTH = 181.0  # √(2^15 − 1)
-_TRUSTED = 0.05  # a squared distance that is known this closely is not worked out again
+TRUSTED = 0.05  # a squared distance that is known this closely is not worked out again
 _I8, _I16, _I32 = (ir.IntType(bits) for bits in (8, 16, 32))
 
 
@@ -46,12 +54,24 @@ class Panels(NamedTuple):
     error: float  # the greatest, in steps
 
 
+class Listing(NamedTuple):
+    """Shortlists for `search` to update; empty for none.
+
+    Place p of a row's list holds the nearest of the centres p, p + LISTED, p + 2 LISTED and so on.
+    That needs no sorting, and few of the nearest handful share a place.
+    """
+
+    centers: np.ndarray  # int32 (n, LISTED)
+    bounds: np.ndarray  # float32 (n, LISTED), about the squared distance of each
+    numbers: np.ndarray  # int32, what to list for each centre of the panels
+
+
 IS_SUPPORTED, _AVX512, _VNNI = map(has_feature, ("avx2", "avx512bw", "avx512vnni"))
 PANELS = 2 * LANES if _AVX512 else LANES  # centres at a time, which AVX2 has fewer registers for
 
 
 def _emit_plain_products(builder: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
-    """`_add_products` in operations that every processor has."""
+    """`add_products` in operations that every processor has."""
     narrow, wide = ir.VectorType(_I8, 4 * LANES), ir.VectorType(_I16, 4 * LANES)
     products = builder.mul(
         builder.zext(builder.bitcast(unsigned, narrow), wide),
@@ -65,7 +85,7 @@ def _emit_plain_products(builder: Any, sums: Any, unsigned: Any, signed: Any) ->
 
 
 @intrinsic
-def _add_products(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+def add_products(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
     """Multiply 64 pairs of bytes, and add them two by two to the 32 wrapping int16 of `sums`.
 
     VNNI adds them four by four to its 16 int32, in one instruction.
@@ -177,7 +197,7 @@ def encode(
 
 
 @inline
-def _products(sums: Any, offsets: Any) -> Any:
+def lane_products(sums: Any, offsets: Any) -> Any:
     """Each lane's sum, less `offsets`, which is in the upper half already. All of it wraps."""
     folded = sums * splat(np.int32(2**16 if _VNNI else 2**16 + 1))
     return _as_float(simd.upper_half(folded - offsets))
@@ -185,17 +205,17 @@ def _products(sums: Any, offsets: Any) -> Any:
 
 @inline
 def _add_four(sums: Any, rows: Any, panel: Any) -> tuple[Any, Any, Any, Any]:
-    a, b = _add_products(sums[0], rows[0], panel), _add_products(sums[1], rows[1], panel)
-    return a, b, _add_products(sums[2], rows[2], panel), _add_products(sums[3], rows[3], panel)
+    a, b = add_products(sums[0], rows[0], panel), add_products(sums[1], rows[1], panel)
+    return a, b, add_products(sums[2], rows[2], panel), add_products(sums[3], rows[3], panel)
 
 
 @inline
 def _store_four(sums: Any, panels: Panels, row: int, column: int, out: np.ndarray) -> None:
     offsets, steps, k = load(panels.offsets, column), load(panels.steps, column), len(panels.steps)
-    store(out, row * k + column, _products(sums[0], offsets) * steps)
-    store(out, (row + 1) * k + column, _products(sums[1], offsets) * steps)
-    store(out, (row + 2) * k + column, _products(sums[2], offsets) * steps)
-    store(out, (row + 3) * k + column, _products(sums[3], offsets) * steps)
+    store(out, row * k + column, lane_products(sums[0], offsets) * steps)
+    store(out, (row + 1) * k + column, lane_products(sums[1], offsets) * steps)
+    store(out, (row + 2) * k + column, lane_products(sums[2], offsets) * steps)
+    store(out, (row + 3) * k + column, lane_products(sums[3], offsets) * steps)
 
 
 @kernel
@@ -224,6 +244,20 @@ def multiply(words: np.ndarray, first: int, panels: Panels, out: np.ndarray) -> 
                 _store_four(right, panels, row, column + LANES, out)
 
 
+@inline
+def _list_nearest(listing: Listing, row: int, bounds: np.ndarray, at: int, k: int) -> None:
+    """Update a row's shortlist from its `k` bounds, which start at `at`."""
+    for half in range(0, LISTED, LANES):
+        place = row * LISTED + half
+        best, centers = load(listing.bounds, place), load(listing.centers, place)
+        for j in range(half, k, LISTED):
+            found = load(bounds, at + j)
+            centers = where_less(found, best, load(listing.numbers, j), centers)
+            best = minimum(found, best)
+        store(listing.bounds, place, best)
+        store(listing.centers, place, centers)
+
+
 @kernel
 def search(
     values: np.ndarray,
@@ -235,6 +269,7 @@ def search(
     margin: float,
     weights: np.ndarray,
     mass: np.ndarray,
+    listing: Listing,
     out: np.ndarray,
     labels: np.ndarray,
     squares: np.ndarray,
@@ -245,7 +280,7 @@ def search(
     With `weights`, `labels` comes in with each row's cluster, and the row goes where Hartigan's
     rule sends it, given each cluster's `mass`.
     """
-    (words, facts), panels = borrowed(codes), borrowed(panels)
+    (words, facts), panels, listing = borrowed(codes), borrowed(panels), borrowed(listing)
     k, inverse = len(panels.steps), 1 / unit**2
     for first in range(0, len(values), BATCH):
         multiply(words, first, panels, out)
@@ -279,6 +314,8 @@ def search(
                 alone = leaving > 1e4
                 out[at + own] = -np.inf if alone else (at_home - doubt) * leaving
                 limit = -np.inf if alone else min(limit, (at_home + doubt) * leaving)
+            if listing.numbers.size:
+                _list_nearest(listing, i, borrowed(out), at, k)
             label, best, square, pending = -1, np.inf, np.inf, -1
             for j in range(0, k + LANES, LANES):
                 # One more round at the end settles the last candidate.
@@ -292,7 +329,7 @@ def search(
                         factor = mass[center] / (mass[center] + weight)
                     lower = out[at + center]
                     sole = j == k and label < 0 and margin < 1
-                    if sole and 0 <= limit - lower < 2 * _TRUSTED * lower:
+                    if sole and 0 <= limit - lower < 2 * TRUSTED * lower:
                         found = (limit + lower) / (2 * factor)
                     else:
                         found = squared_distance(values, i, factors, centers, center) * inverse

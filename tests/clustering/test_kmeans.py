@@ -66,6 +66,46 @@ def test_hartigans_rule_frees_wide_rows_from_their_own_centres(form, rng):
     assert loss(rows, moved.centers) < 0.99 * loss(rows, plain.centers)
 
 
+needs_bytes = pytest.mark.skipif(not suits_int8(1, 64), reason="needs x86 with AVX2")
+
+
+@needs_bytes
+@pytest.mark.parametrize("hartigan", [False, True])
+@pytest.mark.parametrize(("d", "tightness"), [(50, 1.0), (64, 1e-5), (130, 1.0)])
+def test_a_shortlist_gives_the_best_of_its_centres(d, tightness, hartigan, rng):
+    places = rng.normal(size=(20, d))
+    rows = places[rng.integers(20, size=1500)] + tightness * rng.normal(size=(1500, d))
+    points, centers = Points(rows, rng.uniform(1, 2, 1500)), rows[:530] + tightness / 4
+    lists = points.shortlists(len(centers))
+    labels, _ = points.nearest_listed(centers, None, None, lists)
+    assert lists.is_filled
+    if tightness == 1:  # else bytes cannot tell near centres apart
+        nearest = cdist(rows, centers).argmin(axis=1)
+        assert (lists.centers == nearest[:, None]).any(axis=1).mean() > 0.99
+
+    centers = centers + tightness * rng.normal(0, 0.3, centers.shape)
+    mass = np.bincount(labels, points.weights, 530) + 3
+    found, squares = points.nearest_listed(centers, labels, mass if hartigan else None, lists)
+    every, each = cdist(rows, centers, "sqeuclidean"), np.arange(1500)
+    np.testing.assert_allclose(squares, every[each, found], rtol=0.05)
+    if hartigan:
+        signs = np.where(np.arange(530) == labels[:, None], -1, 1)
+        every *= mass / (mass + signs * points.weights[:, None])
+    best = np.take_along_axis(every, np.c_[lists.centers, labels], axis=1).min(axis=1)
+    assert np.mean(every[each, found] == best) > 0.98
+    np.testing.assert_allclose(every[each, found], best, rtol=0.01)
+
+
+@needs_bytes
+def test_shortlists_end_as_low_as_full_searches(rng):
+    rows = rng.normal(size=(6000, 12)) @ rng.normal(size=(12, 48))
+    points, settings = Points(rows), (rows[:512], Objective(), 100, 1e-4)
+    full = lloyd(points, *settings)
+    listed = lloyd(points, *settings, shortlists=points.shortlists(512))
+    assert loss(rows, listed.centers) < 1.003 * loss(rows, full.centers)
+    assert listed.loss == pytest.approx(loss(rows, listed.centers), rel=0.005)
+
+
 def test_medians(rng):
     rows = rng.exponential(size=(2000, 2)) ** 2
     best = minimize(lambda point: cdist(rows, [point]).sum(), [1.0, 1.0])
@@ -85,12 +125,12 @@ def test_only_clusters_that_overlap_get_further_starts(spread, is_one_enough, rn
     assert found[0].loss < 1.01 * best
 
 
-@pytest.mark.parametrize("by_regions", [False, True])
-def test_a_thousand_clusters_are_all_found(by_regions, rng, monkeypatch):
+@pytest.mark.parametrize(("by_regions", "d"), [(False, 6), (True, 6), (False, 48)])
+def test_a_thousand_clusters_are_all_found(by_regions, d, rng, monkeypatch):
     if by_regions:
         monkeypatch.setattr(searching, "_REGIONS_FROM", 0)
-    truth = rng.normal(0, 30, (1100, 6))
-    rows = np.repeat(truth, 12, axis=0) + rng.normal(size=(13200, 6))
+    truth = rng.normal(0, 30, (1100, d))
+    rows = np.repeat(truth, 12, axis=0) + rng.normal(size=(13200, d))
     found = kmeans(Points(rows), 1100, Objective(), rng, Effort(budget=3e8))
     assert loss(rows, found.centers) < loss(rows, truth)
 
