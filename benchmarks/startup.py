@@ -1,4 +1,7 @@
-"""Start-up: the command line's help, and compiling the kernels on a first run."""
+"""Start-up: the command line's help, and compiling the kernels on a first run.
+
+`python -m benchmarks.startup first` runs one part alone; so do `usage` and `warmed`.
+"""
 
 import os
 import statistics
@@ -11,9 +14,10 @@ from pathlib import Path
 import zarr
 
 from benchmarks.datasets import gaussians
-from benchmarks.harness import publish, race, timed
+from benchmarks.harness import publish, race, run_parts, timed
 
 COMMAND = Path(sys.executable).with_name("dask-sketch")
+PAGE, HEADER = "docs/performance.md", ["", "First, seconds", "Later", "Ratio"]
 
 
 def run(*command, **environment):
@@ -29,7 +33,7 @@ def first_and_later(*command, warm=None):
         return [timed(partial(run, COMMAND, *command, NUMBA_CACHE_DIR=cache))[0] for _ in range(2)]
 
 
-def main():
+def usage():
     seconds = race(
         {
             "help": partial(run, COMMAND, "--help"),
@@ -38,21 +42,31 @@ def main():
     )
     share = seconds["help"] / seconds["dask"]
     row = [f"{seconds['help']:.2f}", f"{share:.2f}×"]
-    publish("docs/performance.md", "help", ["Seconds", "Against `import dask.array`"], [row])
+    publish(PAGE, "help", ["Seconds", "Against `import dask.array`"], [row])
 
-    table = []
+
+def fit_times(model, rounds=1, warm=None):
+    """A row of a table: the median seconds of a first fit and of a later one, and their ratio."""
     with tempfile.TemporaryDirectory() as folder:
         store = f"{folder}/rows.zarr"
-        zarr.create_array(
-            store, data=gaussians(400_000, 16, 32, 0).astype("f4"), chunks=(50_000, 32)
-        )
-        for model, warm, rounds in ("kmeans", None, 3), ("pca", None, 1), ("kmeans", "kmeans", 1):
-            pairs = [first_and_later("fit", model, store, "-k16", warm=warm) for _ in range(rounds)]
-            first, later = map(statistics.median, zip(*pairs, strict=True))
-            title = f"`fit {model}`" + (f", after `warm {warm}`" if warm else "")
-            table.append([title, f"{first:.1f}", f"{later:.1f}", f"{first / later:.2f}×"])
-    publish("docs/performance.md", "startup", ["", "First, seconds", "Later", "Ratio"], table)
+        rows = gaussians(400_000, 16, 32, 0).astype("f4")
+        zarr.create_array(store, data=rows, chunks=(50_000, 32))
+        pairs = [first_and_later("fit", model, store, "-k16", warm=warm) for _ in range(rounds)]
+    cold, later = map(statistics.median, zip(*pairs, strict=True))
+    return [f"`fit {model}`", f"{cold:.1f}", f"{later:.1f}", f"{cold / later:.2f}×"]
+
+
+def first():
+    publish(PAGE, "startup", HEADER, [fit_times("kmeans", rounds=3), fit_times("pca")])
+
+
+def warmed():
+    publish(PAGE, "warmed", HEADER, [fit_times("kmeans", warm="kmeans")])
+
+
+def main(*parts):
+    run_parts([usage, first, warmed], parts)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -42,6 +42,8 @@ def _kmeans(dsk: Any) -> None:
         dsk.KMeans(3, metric=metric).fit(rows).transform(rows)
     for dtype in _FLOATS:  # too many rows to keep them all
         dsk.KMeans(3).fit(_rows(3, dtype, 2**18))
+        many = dsk.KMeans(512, init="random", n_init=1, max_iter=2)  # these have shortlists
+        many.fit(_rows(_WIDTHS[-1], dtype))
 
 
 def _gmm(dsk: Any) -> None:

@@ -29,6 +29,7 @@ _STEP_CYCLES = 3e5  # what NumPy's calls cost in a step, however few the points
 _SEARCH_POINTS, _SEARCH_PER_CLUSTER = 2**13, 48
 # Caps for small problems, where the budget of work would allow thousands of tries.
 _MOST_STARTS, _MOST_FAILURES, _MOST_REPAIRS, _FINALISTS = 8, 5, 30, 4
+_FINISH_STEPS = 25  # about what finishing one result takes
 _SAME = 2e-4  # losses this close count as one minimum
 _FLAT = 2.5e-3  # where all starts end this close, as in noise, there is no better minimum to find
 _APART = 4  # radii between the centres of clusters that do not overlap
@@ -63,30 +64,35 @@ def kmeans(
     points: Points, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
 ) -> Solution:
     """The best `k` centres that were found. Some have no mass if there are too few points."""
-    cost, steps, tolerance = points.cycles(k), effort.max_steps, effort.tolerance
+    step_cycles, steps, tolerance = points.cycles(k), effort.max_steps, effort.tolerance
     # Where steps are cheap they go on until no point moves, and more than one result is finished.
-    spare = int(effort.budget / (cost + _STEP_CYCLES))
+    spare_steps = int(effort.budget / (step_cycles + _STEP_CYCLES))
     if effort.init is not None:
         starts = [effort.init(points, rng) for _ in range(effort.starts)]
-    elif k > 2 * _REGION and k * cost > _REGIONS_FROM:
-        starts = [_by_regions(points, k, objective, rng, effort)]
     else:
-        few, size = points, max(_SEARCH_POINTS, _SEARCH_PER_CLUSTER * k)
-        if len(points) > 2 * size:
-            few = points.take(*subsample(points, size, k, objective, rng))
-        starts = _Search(few, k, objective, rng, effort).finalists()[: 1 + spare // 25]
-    if effort.init is None:
-        steps = min(steps, max(int(_LONGEST_FINISH / cost), 1))
-        tolerance = np.clip(_PRICE * cost, tolerance, 10 * tolerance)
+        starts = _searched(points, k, objective, rng, effort)[: 1 + spare_steps // _FINISH_STEPS]
+        # Where steps are dear there are fewer, and each must gain more.
+        steps = min(steps, max(int(_LONGEST_FINISH / step_cycles), 1))
+        tolerance = np.clip(_PRICE * step_cycles, tolerance, 10 * tolerance)
 
     def finished(start: np.ndarray) -> Solution:
-        hartigan, lists = (
-            not effort.plain_steps,
-            None if effort.plain_steps else points.shortlists(k),
-        )
-        return lloyd(points, start, objective, steps, tolerance, spare, hartigan, lists)
+        lists = None if effort.plain_steps else points.shortlists(k)
+        hartigan = not effort.plain_steps
+        return lloyd(points, start, objective, steps, tolerance, spare_steps, hartigan, lists)
 
     return min(map(finished, starts), key=lambda solution: solution.loss)
+
+
+def _searched(
+    points: Points, k: int, objective: Objective, rng: np.random.Generator, effort: Effort
+) -> list[np.ndarray]:
+    """Sets of `k` centres that are worth finishing, the best first."""
+    if k > 2 * _REGION and k * points.cycles(k) > _REGIONS_FROM:
+        return [_by_regions(points, k, objective, rng, effort)]
+    size = max(_SEARCH_POINTS, _SEARCH_PER_CLUSTER * k)
+    if len(points) > 2 * size:
+        points = points.take(*subsample(points, size, k, objective, rng))
+    return _Search(points, k, objective, rng, effort).finalists()
 
 
 def subsample(

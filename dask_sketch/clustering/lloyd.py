@@ -184,8 +184,8 @@ def lloyd(
             means[empty] = points.rows(worst)
             centers[empty] = objective.placed(means[empty])
             labels, inertia = None, None
-            if shortlists is not None:
-                shortlists.clear()
+            if shortlists is not None:  # other points learn of these when the lists are renewed
+                shortlists.centers[worst, 0], loss_when_listed = empty, np.inf
         elif is_settled:
             if shortlists is None or not shortlists.are_stale(loss_when_listed, loss):
                 break

@@ -84,14 +84,14 @@ class Task:
     def from_sample(self, gathered: Gathered) -> Clusters:
         """From the sample of one pass, or of a second if that one was poor."""
         sketch, sample, rows = gathered.sketch, gathered.sample, gathered.rows
-        found = self._on(sample, gathered.factors, recount=rows is None or rows.in_memory)
+        found = self._clustered(sample, gathered.factors, recount=rows is None or rows.in_memory)
         too_fine = self.objective.cosine and self._outruns_float32(sample, found.loss)
         if rows is not None and (too_fine or sample.could_miss(found.loss)):
             reason = "The pilot was unlike the rest of the data"
             _log.info("%s. Sampling again.", "The rows are nearly parallel" if too_fine else reason)
             anchors, space = replace(found.centers, widens=too_fine), sketch.features.space
             sample = resample(rows, anchors, found.mass, sample.plan.size, self.rng, space)
-            found = self._on(sample, gathered.factors, found.centers, recount=rows.in_memory)
+            found = self._clustered(sample, gathered.factors, found.centers, recount=rows.in_memory)
         if self.k == 1 and self.objective == Objective() and not sample.is_complete:
             found = replace(found, centers=replace(found.centers, points=gathered.mean[None]))
         if self.objective.cosine:
@@ -104,15 +104,19 @@ class Task:
         least = self.objective.losses(np.array(_TOO_FINE)) * sample.weight
         return bool(loss < least) and np.array_equal(some, some.astype(np.float32))
 
-    def _on(
+    def _clustered(
         self,
         sample: WeightedSample,
-        factors: Any,
+        factors: np.ndarray | None,
         known: Centers | None = None,
         *,
         recount: bool = False,
     ) -> Clusters:
-        """The best centres, or `known` ones settled. `recount` is for an exact loss at any cost."""
+        """The best centres for `sample`, whose columns are first multiplied by any `factors`.
+
+        `known` centres, once settled, compete with those of the search. If the sample is all the
+        rows, `recount` has the loss measured exactly even where that is slow.
+        """
         points = sample.points
         if factors is not None:
             points = Points(scaled(points.values, factors), points.weights)
@@ -123,16 +127,13 @@ class Task:
             units = 1.0 if factors is None else factors
             centers = Centers(found.centers / units, factors, self.objective)
             mass, loss = found.mass, found.loss
-            if sample.is_complete and (recount or points.cycles(self.k) < _CHEAP_CYCLES):
-                if factors is None:
-                    mass, loss = points.tally(found.centers, self.objective.losses)
-                else:  # scaling rounded the points, so the rows themselves are measured
-                    labels, losses = centers.exactly(sample.points.values)
-                    mass = np.bincount(labels, points.weights, self.k)
-                    loss = float(points.weights @ losses)
-        # Centres flatter the sample that placed them, by about as much again as they lose by it.
-        flattery = 0.0 if sample.is_complete else 2 * self.k / len(points)
-        return Clusters(centers, mass, loss * (1 + flattery), found.n_steps)
+            if not sample.is_complete:
+                # Centres fit the sample that placed them better than they fit the other rows, by
+                # about two rows' loss for each centre.
+                loss *= 1 + 2 * self.k / len(points)
+            elif recount or points.cycles(self.k) < _CHEAP_CYCLES:
+                mass, loss = _exact_totals(sample.points, centers)
+        return Clusters(centers, mass, loss, found.n_steps)
 
     def _settled(self, points: Points, start: Centers) -> Solution:
         steps, tolerance = self.effort.max_steps, self.effort.tolerance
@@ -224,7 +225,7 @@ class Task:
             if number == 1 and found.decoder != "lloyd":
                 size = sample_size(self.k, rows.n_columns)
                 sample = resample(rows, found.centers, found.mass, size, self.rng, space)
-                best = self._on(sample, found.centers.factors, found.centers)
+                best = self._clustered(sample, found.centers.factors, found.centers)
                 centers, mass, loss, steps = best.centers, best.mass, best.loss, best.n_steps
             else:
                 of_block = partial(_lloyd_sums, found.centers, space)
@@ -243,13 +244,13 @@ class GappedTask(Task):
     def from_sample(self, gathered: Gathered) -> Clusters:
         sample, rows = gathered.sample, gathered.rows
         mean = AvailableCenters(gathered.mean[None], gathered.factors, self.objective)
-        found = self._around(sample, mean)
+        found = self._clustered_with_gaps(sample, mean)
         if rows is not None and sample.could_miss(found.loss):
             sample = resample(rows, found.centers, found.mass, sample.plan.size, self.rng)
-            found = self._around(sample, mean)
+            found = self._clustered_with_gaps(sample, mean)
         return found
 
-    def _around(self, sample: WeightedSample, mean: AvailableCenters) -> Clusters:
+    def _clustered_with_gaps(self, sample: WeightedSample, mean: AvailableCenters) -> Clusters:
         points, effort = sample.points, self._effort(mean.factors)
         with one_blas_thread():
             found = kmeans_with_gaps(points.values, points.weights, mean, self.k, self.rng, effort)
@@ -271,6 +272,14 @@ class GappedTask(Task):
         return super().refined(
             replace(found, centers=_available(found.centers)), rows, None, passes
         )
+
+
+def _exact_totals(points: Points, centers: Centers) -> tuple[np.ndarray, float]:
+    """Each cluster's weight, and the loss in float64, for `points` in the data's units."""
+    if centers.factors is None:
+        return points.tally(centers.points, centers.objective.losses)
+    labels, losses = centers.exactly(points.values)  # scaling the points would round them
+    return np.bincount(labels, points.weights, len(centers.points)), float(points.weights @ losses)
 
 
 def _available(centers: Centers) -> AvailableCenters:

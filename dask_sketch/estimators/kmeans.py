@@ -220,11 +220,12 @@ class KMeans(KMeansModel):
         self._check_center_by(X)
         if self.refine:
             self._check_refinable(X)
-        group_means = None
         if self._can_sample(X, person) and self.decoder in ("auto", "lloyd"):
+            # The usual route, for data or a scan: cluster a weighted sample of the rows.
             found, sketch, group_means = self._from_rows(X, task, weights)
         else:
-            sketch = self._sketched(X, task, weights, person)
+            # A sketch was given, or privacy or the decoder calls for one. No row is kept.
+            sketch, group_means = self._sketched(X, task, weights, person), None
             found = self._decoded(sketch, task)
         self._keep(sketch)
         self._keep_fields(group_means)
