@@ -19,7 +19,7 @@ import dask_sketch as dsk
 from benchmarks import datasets
 from benchmarks.datasets import kmeans_loss, real
 from benchmarks.harness import WORK, publish, race, remembered, run_parts, timed
-from dask_sketch.clustering.search import Index
+from dask_sketch.clustering.points import Points
 
 PAGE = "docs/kmeans-methods.md"
 SEEDS = range(3)
@@ -145,7 +145,7 @@ def peers() -> None:
 
 def _loss_by_our_labels(rows: np.ndarray, centers: np.ndarray) -> float:
     """`kmeans_loss`, several times as fast for thousands of centres. The labels are exact."""
-    labels = Index(centers).labels(rows)
+    labels = Points(rows).nearest(centers, exact=True)[0]
     return float(np.square(rows - centers.astype(rows.dtype)[labels]).sum(dtype=float)) / len(rows)
 
 

@@ -18,7 +18,8 @@ Missing = Literal["skip", "raise", "available"]
 MISSING = get_args(Missing)
 # A light sketch only serves whoever asks for it later, so it gets about 0.1 s of a core.
 _LIGHT_WORK, _FEWEST_FEATURES = 1.2e8, 64
-_CACHED_FEATURES = 2**15  # the sums of more leave the cache, and each costs several times as much
+# The sums of more features than this leave the cache, and each then costs this many times as much.
+_CACHED_FEATURES, _UNCACHED_COST = 2**15, 8
 LARGEST_LIGHT_ORDER = 512  # the k of a light sketch. Fourier decoders do not reach further
 
 
@@ -130,7 +131,8 @@ class Options:
         """The subsampling for about `n_rows` rows."""
         if self.light:
             is_slow = features.size > _CACHED_FEATURES and features.size * n_rows > _LIGHT_WORK
-            return light_sampling(features, n_rows, _LIGHT_WORK / (8 if is_slow else 1))
+            work = _LIGHT_WORK / _UNCACHED_COST if is_slow else _LIGHT_WORK
+            return light_sampling(features, n_rows, work)
         if self.subsample != "auto":
             return Sampling(self.subsample, self.scheme)
         per_row = features._auto_subsample(n_rows)
