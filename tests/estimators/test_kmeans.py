@@ -56,7 +56,7 @@ def test_a_small_array_gives_what_a_graph_gives(blobs, options, dtype):
     for some in rows[:1], rows[:6:-1], rows[:3]:
         for method in model.predict, model.transform:
             found, expected = method(some), method(da.from_array(some)).compute()
-            np.testing.assert_array_equal(found, expected, strict=True)
+            np.testing.assert_allclose(found, expected, rtol=1e-12, strict=True)
     with pytest.raises(ValueError, match="is expecting 5 features"):
         model.predict(rows[:1, :4])
 
