@@ -86,7 +86,7 @@ def test_an_executor_or_a_function_as_the_scheduler():
         assert total(marked(lambda: threading.current_thread().name.startswith("mine"))) == 400
     graphs = []
     with dask.config.set(scheduler=lambda *a, **k: graphs.append(a) or dask.get(*a, **k)):
-        assert total(VALUES) == VALUES.sum()
+        assert total(da.from_array(VALUES, (30, 4))) == VALUES.sum()
     assert len(graphs) == 1
 
 
