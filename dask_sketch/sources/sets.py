@@ -22,7 +22,7 @@ from dask_sketch.kernels.jit import read_only
 from dask_sketch.kernels.sets import LETTER, MARK, shingle_texts
 from dask_sketch.kernels.tokens import hash_tokens
 
-_BATCH_TOKENS = 2**16  # hashed in one call, which holds the GIL for a few milliseconds
+_BATCH_TOKENS = 2**18  # hashed in one call, which holds the GIL for about ten milliseconds
 _MARKS_END = 0x20000  # past the first two planes, the only marks are variation selectors
 _JOINERS = [0x200C, 0x200D]  # they come within words of Persian and the Indic scripts
 _VARIATION_SELECTORS = slice(0xFE00, 0xFE10)  # marks that only choose a glyph
