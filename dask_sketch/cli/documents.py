@@ -1,6 +1,7 @@
 """What `dask-sketch duplicates` compares: lines, whole files, a table's column, or array rows."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch.cli.common import Source, storage_options
-from dask_sketch.errors import MissingPathError, warn_unused
+from dask_sketch.errors import MissingPathError, silenced, warn_unused
 from dask_sketch.io.arrays.zarr import find_nodes
 from dask_sketch.io.files.patterns import as_named, expand
 from dask_sketch.io.opening import is_table
@@ -169,7 +170,11 @@ def open_documents(
         parts = [each.open(text_column, id_column, scores) for each in sources]
         return parts[0] if len(parts) == 1 else _joined(parts, list(map(str, places)))
 
-    data = read(source.schema)
+    # From one text table to another, cells that need not be numbers are copied as typed. The first
+    # read then only finds the columns, and what it would warn of is not true of the second.
+    copies_cells = bool(target and _all_delimited([*places, target]))
+    with silenced() if copies_cells else nullcontext():
+        data = read(source.schema)
     if is_frame(data):
         if source.sample_dims:
             warn_unused(["--sample-dims"], "on a table")
@@ -181,9 +186,8 @@ def open_documents(
         elif score is not None:
             compared.remove(score)
         documents = replace(_of_table(data[compared], text_column, id_column), table=data)
-        if not (target and _all_delimited([*places, target])):
+        if not copies_cells:
             return replace(documents, json_lines=json_lines, encoding=encoding)
-        # From one text table to another, cells that need not be numbers are copied as typed.
         numbers = [score, *(documents.data.columns if documents.data.ndim == 2 else ())]
         typed = [name for name in data.columns if name not in numbers]
         data = read(dict.fromkeys(typed, TEXT) | source.schema)

@@ -17,6 +17,7 @@ from dask_sketch.core.loading import load
 from dask_sketch.embed.maps import draw_seed
 from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
 from dask_sketch.io.documents import holds_documents
+from dask_sketch.io.text.numerals import MISSING
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.similarity.corpus import Corpus, chunks_of
 from dask_sketch.similarity.index import SimilarityIndex
@@ -200,8 +201,24 @@ def _lengths(values: Any) -> np.ndarray:
     return np.array([len(item) if isinstance(item, Sized) else 0 for item in values[:, 0]], float)
 
 
+def _as_dates(texts: pd.Series) -> pd.Series:
+    """Dates that are written year first, as in a CSV file or JSON. Other orders are ambiguous."""
+    texts = texts.astype("string")
+    texts = texts.mask(texts.isin(MISSING))
+    dated = texts.where(texts.str.match(r"\d{4}-\d\d-\d\d", na=False))
+    dates = pd.to_datetime(dated, format="ISO8601", utc=True, errors="coerce")
+    if len(others := texts[dates.isna() & texts.notna()]):
+        raise TypeError(
+            f"One of the scores in `keep` (--keep) is the text {others.iloc[0]!r:.40}. Pass a "
+            "number or a date for each row, with dates written as in 2024-01-31."
+        )
+    return dates
+
+
 def _as_numbers(scores: pd.Series) -> pd.Series:
     """Numbers, dates or durations as floats, with NaN for the missing ones."""
+    if pd.api.types.infer_dtype(scores) in ("string", "date"):
+        scores = _as_dates(scores)
     if scores.dtype.kind == "M":
         scores = pd.to_datetime(scores, utc=True) - pd.Timestamp(0, tz="UTC")
     if scores.dtype.kind == "m":

@@ -72,6 +72,21 @@ def test_cells_of_a_text_table_are_written_as_they_were():
     assert Path("out.csv").read_text().splitlines() == [*lines[:2], lines[3]]
 
 
+def test_a_row_that_is_copied_is_not_said_to_be_left_out():
+    lines = ["text,size", "one,1.5", "two,2", "three,3", "Total,6.5"]
+    Path("a.csv").write_text("\n".join(lines))
+    assert "left out" not in run("a.csv --keep-to out.csv").output
+    assert Path("out.csv").read_text().splitlines() == lines
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.jsonl"])
+def test_the_newest_copy_stays(name):
+    days = ["2024-03-01", "2023-01-01", "2024-03-02T08:00:00+01:00", None]
+    dsk.write(TABLE.assign(day=days), name)
+    facts(f"{name} --keep day --keep-to out.jsonl")
+    assert [row["id"] for row in records("out.jsonl")] == ["b", "c", "d"]
+
+
 def test_lines_and_files():
     Path("a.txt").write_text("\n".join(TEXTS), "utf-8")
     facts("a.txt --keep-to out.txt")

@@ -185,6 +185,7 @@ def test_no_chaining():
         ([np.nan, -np.inf, None, np.nan], 1),
         (np.array([2**62, 2**62, 2**62, 2**62 + 1]), 3),
         (pd.to_datetime(["2020-01-01", None, "2019-01-01", "2024-01-01"]), 3),
+        (["2020-01-01", "", "2021-01-01 10:00", None], 2),
         (pd.Series([9, 0, 0, 0], list("cdab")), 2),
     ],
 )
@@ -201,6 +202,7 @@ def test_which_copy_stays(scores, kept):
         ({"keep": False}, "one score for each row"),
         ({"keep": [1]}, "1 scores for 2 rows"),
         ({"keep": ["x", "y"]}, "a number or a date"),
+        ({"keep": ["01/02/2024", "2024-01-01"]}, "the text '01/02/2024'"),
         ({"keep": "all"}, "Pass those rows"),
         ({"against": dsk.SimilarityIndex()}, "Call fit"),
         ({"against": dsk.SimilarityIndex(metric="cosine")}, 'Pass metric="cosine"'),
