@@ -14,17 +14,21 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 import scipy.sparse
 from sklearn.feature_extraction.text import CountVectorizer
 
 import dask_sketch as dsk
 from benchmarks.datasets import DATA, real
-from benchmarks.harness import WORK, publish, race, run_parts, show, timed, workers_peak
+from benchmarks.harness import WORK, publish, race, run_parts, timed, workers_peak
 
-PAGE = "docs/duplicates.md"
+PAGE = "docs/duplicates-methods.md"
 HASHES = 128
 TRIALS = 20_000
 PARTITION = 100_000  # texts
+VOCABULARY = 50_000
+CHANGED = 0  # a word that is never drawn
 FOOTER = " ".join(f"footer{i}" for i in range(48))
 
 
@@ -98,32 +102,43 @@ def speed() -> None:
     tokens = [[shingle.encode() for shingle in shingles(text)] for text in texts]
     model = dsk.MinHash(HASHES).fit()
     entries = {
-        "datasketch `MinHash.bulk`": partial(datasketch.MinHash.bulk, tokens, num_perm=HASHES),
         "rensa `digest_matrix_from_token_byte_sets`": partial(
             rensa.RMinHash.digest_matrix_from_token_byte_sets, tokens, HASHES, 0
+        ),
+        "rensa `digest_matrix_from_token_sets`": partial(
+            rensa.RMinHash.digest_matrix_from_token_sets, tokens, HASHES, 0
         ),
         "`MinHash`": partial(model.transform, tokens),
         "`MinHash`, from the raw texts": partial(model.transform, texts),
     }
-    seconds = race(entries, rounds=7)
-    slowest = next(iter(seconds.values()))
-    table = [[name, f"{1000 * s:,.1f} ms", f"{slowest / s:.1f}×"] for name, s in seconds.items()]
-    publish(PAGE, "minhash", ["Signatures", "Time", "Against datasketch"], table)
+    seconds = race(entries, rounds=21)
+    fastest_peer = min(value for name, value in seconds.items() if name.startswith("rensa"))
+    bulk = partial(datasketch.MinHash.bulk, tokens, num_perm=HASHES)
+    seconds["datasketch `MinHash.bulk`"] = timed(bulk)[0]
+    table = [
+        [name, f"{1000 * s:,.0f} ms", f"{s / fastest_peer:.2f}×"] for name, s in seconds.items()
+    ]
+    publish(PAGE, "minhash", ["Signatures", "Time", "Against the faster rensa"], table)
 
 
 def words(count: int, length: int, seed: int = 0) -> np.ndarray:
-    """Rows of words with Zipf's frequencies."""
-    vocabulary = np.array([f"w{i}" for i in range(50_000)], object)
-    draws = np.random.default_rng(seed).random((count, length))
-    return vocabulary[(len(vocabulary) ** draws).astype(int)]
+    """Rows of the numbers of words, with Zipf's frequencies."""
+    return (VOCABULARY ** np.random.default_rng(seed).random((count, length))).astype(int)
+
+
+def spelled(rows: np.ndarray) -> list[str]:
+    """The text of each row of `words`."""
+    spellings = pa.array([f"w{i}" for i in range(VOCABULARY)]).take(rows.ravel())
+    lists = pa.ListArray.from_arrays(np.arange(0, rows.size + 1, rows.shape[1]), spellings)
+    return pc.binary_join(lists, " ").to_pylist()
 
 
 def corpus(count: int, length: int = 100, seed: int = 0) -> list[str]:
     """Texts of which each tenth is its neighbour, with the last word changed."""
     rows = words(count, length, seed)
     rows[1::10] = rows[::10]
-    rows[1::10, -1] = "changed"
-    return [" ".join(row) for row in rows]
+    rows[1::10, -1] = CHANGED
+    return spelled(rows)
 
 
 def templated(number: int) -> str:
@@ -182,9 +197,8 @@ def cluster(n_partitions: int = 50) -> None:
         f"{seconds:.0f} s",
         f"{peak / 1e6:.0f} MB",
     )
-    show(
-        "cluster", ["Texts", "Dropped", "Wrong", "Workers' CPU time", "A worker's peak"], [figures]
-    )
+    header = ["Texts", "Dropped", "Wrong", "Workers' CPU time", "A worker's peak"]
+    publish(PAGE, "cluster", header, [figures])
 
 
 def close_cosines(block: np.ndarray, threshold: float) -> np.ndarray:
@@ -218,8 +232,8 @@ def embeddings() -> None:
 def containment() -> None:
     pages, items = words(20_000, 500), words(1000, 60, seed=1)
     pages[::20, 200:260] = items
-    pages[::40, 230] = "changed"
-    texts, against = ([" ".join(row) for row in rows] for rows in (pages, items))
+    pages[::40, 230] = CHANGED
+    texts, against = spelled(pages), spelled(items)
     search = partial(dsk.near_duplicates, threshold=0.8, metric="containment", against=against)
     search(texts[:100])  # compiles
     seconds, found = timed(partial(search, texts))
