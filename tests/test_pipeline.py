@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import dask
 import dask.array as da
@@ -142,6 +143,41 @@ def test_groups_are_the_sketches_of_their_rows(blobs):
     groups = dsk.sketch(da.from_array(rows, (700, 5)), 4, by=labels)
     assert list(groups) == ["a", "b", "c"]
     assert groups["b"] == dsk.sketch(rows[::3], features=groups["a"].features)
+
+
+@pytest.mark.parametrize(
+    ("kind", "d", "options"),
+    [
+        ("fourier", 3, {}),
+        ("fourier", 20, {"subsample": 32}),
+        ("fourier", 150, {}),
+        ("quadratic", 5, {}),
+        ("covariance", 5, {}),
+    ],
+)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_many_groups_are_summed_together_to_the_bit(kind, d, options, weighted, rng, monkeypatch):
+    monkeypatch.setattr("dask_sketch.sketching.passes._SLICE_SUMS", 2**12)
+    rows, labels = rng.normal(size=(900, d)), rng.zipf(1.5, 900) % 40
+    features = dsk.sketch(rows, 2, kind=kind, random_state=0).features
+    rows[::50, 1], rows[3::70, 0], labels[::50] = np.nan, 1e6, 1
+    weights = rng.lognormal(0, 3, 900) if weighted else None
+    # A computed array keeps its blocks, each of which meets other groups in another order.
+    lazy = da.from_array(rows, (300, d)) * 1
+
+    def sketched(data, weights, **more):
+        with warnings.catch_warnings(action="ignore", category=dsk.SketchWarning):
+            return dsk.sketch(data, features=features, weights=weights, **options, **more)
+
+    groups = sketched(lazy, weights, by=labels)
+    assert list(groups) == np.unique(labels).tolist()
+    for label in [*list(groups)[::4], 1]:
+        own = labels == label
+        # Rows keep their positions, which decide the features that they draw.
+        alone = sketched(np.where(own[:, None], rows, np.nan), weights)
+        assert groups[label].n_samples == alone.n_samples
+        assert groups[label].n_skipped == (18 if label == 1 else 0)
+        assert replace(groups[label]._totals, counts=0) == replace(alone._totals, counts=0)
 
 
 def test_a_misleading_pilot_is_corrected(rng):

@@ -22,6 +22,7 @@ _SMALLEST_SPLIT = 2**21  # rows in memory are not split into blocks smaller than
 _FEWEST_BLOCKS = 32  # so that even a small array is spread over the workers
 _FEWEST_COMPUTED = 64  # the same, where a chunk may cost far more than its bytes suggest
 _TALL_ROWS, _TALL_BYTES = 8192, 2**26  # for a summary that is larger than an ordinary block
+_ROWS_PER_GROUP = 256  # cost about as much as making and merging one group's summary
 _RESULT_BYTES = 2**27  # in one chunk of a result
 NARROW = 128  # with this few columns, no summary is that large
 
@@ -47,7 +48,7 @@ class Tiling:
     blocks: Grid
     row_bytes: float
     rereads: int  # how many blocks need each chunk
-    tall: bool
+    least_part: float  # the rows below which a summary would cost more than they do
     stored: tuple[Stored, ...]  # each of `arrays_of(rows)`; empty if dask must compute any of them
     rechunk: str  # the call that would put whole rows in each chunk
 
@@ -60,7 +61,7 @@ class Tiling:
         if len(self.blocks) >= _FEW_BLOCKS or self.rereads > 1:
             return self.blocks
         most = max(self.n_bytes / _PARTS, _SMALLEST_PART) / self.row_bytes
-        return self.blocks.split(max(most, 2 * _TALL_ROWS * self.tall))
+        return self.blocks.split(max(most, self.least_part))
 
     def blocks_per_task(self, n_blocks: int, threads: int) -> int:
         """A power of two, so that merges pair up alike whatever it is."""
@@ -107,9 +108,13 @@ def _has_known_chunks(array: da.Array) -> bool:
     return bool(array.size > 0) and not any(0 in lengths for lengths in array.chunks)
 
 
+def _sparse_bytes(stored_per_row: float) -> float:
+    return 8 + 12 * stored_per_row
+
+
 def _row_bytes(array: da.Array, n_sample_dims: int, stored: Stored | None) -> float:
     if stored and stored.is_sparse:
-        return 8 + 12 * stored.source.array.nnz / array.shape[0]
+        return _sparse_bytes(stored.source.array.nnz / array.shape[0])
     return math.prod(array.shape[n_sample_dims:]) * array.itemsize
 
 
@@ -135,6 +140,8 @@ def tile(rows: Rows, result_bytes: float = 0) -> Tiling | None:
     found = list(map(dask_internals.stored, arrays_of(rows)))
     sources = found[: len(rows.parts)]
     row_bytes = sum(map(_row_bytes, rows.parts, [n] * len(sources), sources))
+    if rows.stored_per_row is not None and not all(sources):
+        row_bytes = _sparse_bytes(rows.stored_per_row)
     given = Grid.of(rows.chunks)
     given = chunks = given if rows.window is None else given.within(rows.window)
     if any(part.npartitions > rows.n_chunks for part in rows.parts):
@@ -146,10 +153,13 @@ def tile(rows: Rows, result_bytes: float = 0) -> Tiling | None:
     held = row_bytes + result_bytes
     most = min(_BLOCK_BYTES / held, n_rows / (_FEWEST_BLOCKS if all(sources) else _FEWEST_COMPUTED))
     is_tall = rows.tall and rows.unmasked.n_columns > NARROW
-    tall = min(_TALL_ROWS, _TALL_BYTES / held) * is_tall
+    tall = min(_TALL_ROWS, _TALL_BYTES / held) if is_tall else 0
+    for_groups = min(_ROWS_PER_GROUP * rows.groups_per_chunk, _TALL_BYTES / held)
+    most = max(most, for_groups)
     blocks = chunks
     if all(source and source.is_in_memory and not source.is_sparse for source in sources):
         blocks = chunks.split(max(most, _SMALLEST_SPLIT / held, 2 * tall))
     blocks = blocks.joined(max(most, tall))
     stored = tuple(filter(None, found)) if all(found) else ()
-    return Tiling(chunks, blocks, row_bytes, rereads, is_tall, stored, _rechunk(rows))
+    least_part = max(2 * _TALL_ROWS * is_tall, for_groups)
+    return Tiling(chunks, blocks, row_bytes, rereads, least_part, stored, _rechunk(rows))

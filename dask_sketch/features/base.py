@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import abstractmethod
 from dataclasses import asdict, dataclass, field
@@ -126,6 +127,21 @@ class FeatureMap(Frozen, Saveable):
         Rows that are not finite are skipped and counted. `weights` are finite and not negative.
         `keys` holds a uint64 for each row, which alone decides the features drawn for it.
         """
+
+    def _accumulate_groups(
+        self,
+        rows: Matrix,
+        weights: np.ndarray | None,
+        keys: np.ndarray,
+        sampling: Sampling,
+        starts: np.ndarray,
+    ) -> Totals:
+        """`_accumulate` for each group, joined. Group g is `rows[starts[g]:starts[g + 1]]`."""
+        found = []
+        for start, stop in itertools.pairwise(starts):
+            own = None if weights is None else weights[start:stop]
+            found.append(self._accumulate(rows[start:stop], own, keys[start:stop], sampling))
+        return Totals.joined(found)
 
     @abstractmethod
     def _values(self, totals: Totals) -> np.ndarray:

@@ -318,11 +318,13 @@ class CovarianceFeatures(FeatureMap):
         return Totals(
             sums=outer.exact(self._kept(), unit + 2 * shrink),
             mass=mass,
-            weight=_joined(mass, squares),
+            weight=Exact.joined([mass, squares]),
             counts=Exact.from_integers(np.array(counts)),
-            columns=_joined(
-                outer.exact(np.s_[:d, -1], unit + shrink),
-                diagonal.exact(np.s_[:d], unit + 2 * shrink),
+            columns=Exact.joined(
+                [
+                    outer.exact(np.s_[:d, -1], unit + shrink),
+                    diagonal.exact(np.s_[:d], unit + 2 * shrink),
+                ]
             ),
             reduced=Exact.zeros(0),
         )
@@ -367,9 +369,3 @@ def _taken(rows: Matrix, indices: np.ndarray) -> Any:
     """The rows at ascending `indices`."""
     consecutive = len(indices) and indices[-1] - indices[0] == len(indices) - 1
     return rows[indices[0] : indices[-1] + 1] if consecutive else rows[indices]
-
-
-def _joined(first: Exact, second: Exact) -> Exact:
-    """One vector and then the other."""
-    before = Exact(np.pad(first.digits, ((0, 0), (0, len(second)))), first.lowest)
-    return before + Exact(np.pad(second.digits, ((0, 0), (len(first), 0))), second.lowest)

@@ -91,9 +91,10 @@ class PairwiseFeatures(CovarianceFeatures):
             # From Σv, Σm, Σv², Σm² (or Σv, Σv², Σm, Σm²) to Σv, Σv², Σm.
             runs = (0, 2, 1) if self.probes is None else (0, 1, 2)
             order = np.concatenate([np.arange(d) + run * d for run in runs])
-            columns = _joined([item.columns for item in found])
+            columns = Exact.joined([item.columns for item in found])
             columns = Exact(columns.digits.take(order, axis=1), columns.lowest) + Exact.zeros(3 * d)
-            return replace(found[0], sums=_joined([item.sums for item in found]), columns=columns)
+            sums = Exact.joined([item.sums for item in found])
+            return replace(found[0], sums=sums, columns=columns)
 
         starts = range(0, max(rows.shape[0], 1), step)
         return reduce(add, (totals(slice(start, start + step)) for start in starts))
@@ -105,13 +106,3 @@ class PairwiseFeatures(CovarianceFeatures):
         gaps = (1 - totals.coverage(self.n_columns)) / self.space.scale**2
         offset = gaps @ (moments.mean - self.center) ** 2
         return super()._misled(pilot, totals) or offset > _MOST_OFFSET * (gaps @ moments.variance)
-
-
-def _joined(parts: list[Exact]) -> Exact:
-    """One vector after another."""
-    ends = np.cumsum([len(part) for part in parts]).tolist()
-    placed = (
-        Exact(np.pad(part.digits, ((0, 0), (end - len(part), ends[-1] - end))), part.lowest)
-        for part, end in zip(parts, ends, strict=True)
-    )
-    return reduce(add, placed)

@@ -100,13 +100,39 @@ class ProjectedFeatures(FeatureMap):
     def _accumulate(
         self, rows: Matrix, weights: np.ndarray | None, keys: np.ndarray, sampling: Sampling
     ) -> Totals:
-        if weights is None or not weights.any():
-            return self._run(
-                rows if weights is None else rows[:0], None, aligned(0), keys, sampling, 0, 0
-            )
+        return self._in_groups(rows, weights, keys, sampling, runs.Groups())
+
+    def _accumulate_groups(
+        self,
+        rows: Matrix,
+        weights: np.ndarray | None,
+        keys: np.ndarray,
+        sampling: Sampling,
+        starts: np.ndarray,
+    ) -> Totals:
+        n_groups = len(starts) - 1
+        if n_groups == 1 or self._skips_zeros(rows):
+            return super()._accumulate_groups(rows, weights, keys, sampling, starts)
+        groups = runs.Groups(np.repeat(np.arange(n_groups), np.diff(starts)), n_groups)
+        return self._in_groups(rows, weights, keys, sampling, groups)
+
+    def _skips_zeros(self, rows: Matrix) -> bool:
+        return self.space.basis is not None and csr.stays_sparse(rows, self.center)
+
+    def _in_groups(
+        self,
+        rows: Matrix,
+        weights: np.ndarray | None,
+        keys: np.ndarray,
+        sampling: Sampling,
+        groups: runs.Groups,
+    ) -> Totals:
+        if weights is None:
+            return self._run(rows, None, aligned(0), keys, groups, sampling, 0, 0)
+        classes = list(weight_classes(weights)) or [(np.empty(0, np.int64), aligned(0), 0)]
         parts = (
-            self._run(rows, chosen, factors, keys[chosen], sampling, exponent, 0)
-            for chosen, factors, exponent in weight_classes(weights)
+            self._run(rows, at, factors, keys[at], groups.take(at), sampling, exponent, 0)
+            for at, factors, exponent in classes
         )
         return reduce(add, parts)
 
@@ -116,13 +142,15 @@ class ProjectedFeatures(FeatureMap):
         chosen: np.ndarray | None,
         weights: np.ndarray,
         keys: np.ndarray,
+        groups: runs.Groups,
         sampling: Sampling,
         exponent: int,
         shrink: int,
     ) -> Totals:
         """The totals of `rows[chosen]`, with weights × 2^`exponent`, halved `shrink` times."""
-        in_place = chosen is None and is_readable(rows, runs.MOST_BANDS)
-        walk = runs.walk_of(rows if in_place else None, self.space)
+        n_groups = groups.n_groups
+        in_place = chosen is None and is_readable(rows, runs.MOST_BANDS if n_groups == 1 else 0)
+        walk = runs.walk_of(rows if in_place else None, self.space) if n_groups == 1 else runs.LONG
         if walk not in self._frames:
             self._frames[walk] = runs.frame_of(self.space, self.operator, walk)
         frame = self._frames[walk]
@@ -133,39 +161,41 @@ class ProjectedFeatures(FeatureMap):
         seed = np.uint64(int(self.fingerprint[:16], 16))
         slots = sampling.slots(self.size, self.operator.width)
         recipe = loop.Recipe(kind, self.size, gains, dither, scheme, per_row, slots, seed)
-        skips_zeros = bool(frame.rank) and csr.stays_sparse(rows, self.center)
+        skips_zeros = self._skips_zeros(rows)
         width = rows.shape[1]
         if skips_zeros:
             width = max(frame.reduced_stride, int(csr.stored_per_row(rows, self.center)))
         step = loop.MAX_ROWS if in_place else min(_COPY_VALUES // width + 1, loop.MAX_ROWS)
         count = rows.shape[0] if chosen is None else len(chosen)
-        setting = {"weighted": weights.size > 0, "skips_zeros": skips_zeros}
+        setting = {"weighted": weights.size > 0, "skips_zeros": skips_zeros, "n_groups": n_groups}
 
         def parts() -> Iterator[Totals]:
-            run, counts = None, np.zeros(2, np.int64)
+            run, counts = None, np.zeros((n_groups, 2), np.int64)  # rows added, and skipped
             for start in range(0, max(count, 1), step):
                 run = run or runs.Run(frame, self.center, self.operator, recipe, **setting)
                 part = slice(start, start + step)
-                values = rows[part if chosen is None else chosen[part]]
+                values, own = rows[part if chosen is None else chosen[part]], groups.take(part)
                 if skips_zeros:
                     aside = run.add_sparse(self.space.offsets(values), weights[part], keys[part])
                 else:
                     values = values if in_place else readable(values, most_bands=0)
-                    aside = run.add_dense(values, weights[part], keys[part])
-                counts[0] += values.shape[0] - aside.size
+                    aside = run.add_dense(values, weights[part], keys[part], own)
+                counts[:, 0] += own.sizes(values.shape[0]) - own.take(aside).sizes(aside.size)
                 if aside.size:
                     levels = self._halvings(self.space.offsets(values[aside]), shrink)
-                    counts[1] += np.sum(levels == 0)
+                    skipped = aside[levels == 0]
+                    counts[:, 1] += own.take(skipped).sizes(skipped.size)
                     for level in np.unique(levels[levels > 0]).tolist():
                         far.setdefault(level, []).append(start + aside[levels == level])
                 if start + step >= count or not run.has_room(step):
                     yield self._totals(run, kind, counts, exponent, shrink)
-                    run, counts = None, np.zeros(2, np.int64)
+                    run, counts = None, np.zeros_like(counts)
             for level, pieces in far.items():
                 at = np.concatenate(pieces)
                 again = at if chosen is None else chosen[at]
                 factors = weights[at] if weights.size else weights
-                yield self._run(rows, again, factors, keys[at], sampling, exponent, level)
+                own = groups.take(at)
+                yield self._run(rows, again, factors, keys[at], own, sampling, exponent, level)
 
         far: dict[int, list[np.ndarray]] = {}  # rows to add again, by how often to halve them
         return reduce(add, parts())
@@ -187,25 +217,24 @@ class ProjectedFeatures(FeatureMap):
         wave, square = exponent - batches.WAVE_BITS, exponent - batches.SQUARE_BITS
 
         def pair(first: np.ndarray, second: np.ndarray, unit: int, step: int) -> Exact:
-            zeros = np.zeros_like(first)
             if not step:
-                return Exact.from_integers(np.concatenate([first, second]), unit)
-            return Exact.from_integers(np.concatenate([first, zeros]), unit) + Exact.from_integers(
-                np.concatenate([zeros, second]), unit + step
-            )
+                return Exact.from_integers(np.hstack([first, second]), unit)
+            zeros = np.zeros_like(first)
+            firsts = Exact.from_integers(np.hstack([first, zeros]), unit)
+            return firsts + Exact.from_integers(np.hstack([zeros, second]), unit + step)
 
         def moments(both: np.ndarray) -> Exact:
-            return pair(both[0], both[1], square + shrink, shrink)
+            return pair(both[:, 0], both[:, 1], square + shrink, shrink)
 
-        real, imaginary = run.sums.real[: self.size], run.sums.imaginary[: self.size]
+        real, imaginary = run.sums.real[:, : self.size], run.sums.imaginary[:, : self.size]
         if kind == loop.QUADRATIC:
             features = Exact.from_integers(real, square + 2 * shrink)
         else:
             features = pair(real, imaginary, wave, 0)
         return Totals(
             sums=features,
-            mass=Exact.from_integers(run.mass[: self.size], wave),
-            weight=pair(run.weight[:1], run.weight[1:], wave, exponent),
+            mass=Exact.from_integers(run.mass[:, : self.size], wave),
+            weight=pair(run.weight[:, :1], run.weight[:, 1:], wave, exponent),
             counts=Exact.from_integers(counts),
             columns=moments(run.column_moments()),
             reduced=moments(run.reduced_moments()),

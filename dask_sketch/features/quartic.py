@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from dask_sketch import limits
 from dask_sketch.features.base import Request
-from dask_sketch.features.covariance import CovarianceFeatures, _joined, whole_size
+from dask_sketch.features.covariance import CovarianceFeatures, whole_size
 from dask_sketch.features.lifted import LiftedFeatures, dense_rows, unpacked
 from dask_sketch.features.nystrom import Probes
 from dask_sketch.features.space import Pilot, Space
@@ -120,7 +119,7 @@ class QuarticFeatures(LiftedFeatures):
 
     def _sums(self, inner: Totals, linear: Totals) -> Exact:
         first = Exact(inner.columns.digits[:, : self.inner.n_columns], inner.columns.lowest)
-        return reduce(_joined, (inner.sums, first, linear.sums))
+        return Exact.joined([inner.sums, first, linear.sums])
 
     def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """E ψψᵀ or E ψψᵀΩ, E ψ, and the values of `linear`."""

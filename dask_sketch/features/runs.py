@@ -1,7 +1,7 @@
 """Setting up the compiled sketching loop, and feeding it rows."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,22 @@ MOST_BANDS = 256  # with more, a batch of them leaves the second-level cache
 _BATCH_VALUES = 2048  # rows and products of this many float32 each stay in the first-level cache
 _BAND_ROWS = 64  # in a batch: a cache line of each band, even of bytes
 _FEWEST_ROWS = 16  # in a batch, to share the cost of loading the sums; 8 and 32 are 5% slower
+
+
+class Groups(NamedTuple):
+    """Which of `n_groups` each row is in. With one group, `codes` may be empty."""
+
+    codes: np.ndarray = np.empty(0, np.int64)
+    n_groups: int = 1
+
+    def take(self, rows: np.ndarray | slice) -> "Groups":
+        return Groups(self.codes[rows], self.n_groups) if self.codes.size else self
+
+    def sizes(self, n_rows: int) -> np.ndarray:
+        """How many of these `n_rows` rows each group has."""
+        if self.n_groups == 1:
+            return np.array([n_rows])
+        return np.bincount(self.codes, minlength=self.n_groups)
 
 
 def walk_of(rows: Matrix, space: Space) -> int:
@@ -75,7 +91,10 @@ def _reduced(frame: Frame) -> Frame:
 
 
 class Run:
-    """The int64 sums of some rows, and the memory in which they are made."""
+    """The int64 sums of some rows, and the memory in which they are made.
+
+    Each array that it gives has a first axis for the groups. Several groups need the walk `LONG`.
+    """
 
     def __init__(
         self,
@@ -86,26 +105,35 @@ class Run:
         *,
         weighted: bool,
         skips_zeros: bool,
+        n_groups: int,
     ) -> None:
         self._frame, self._center, self._recipe, self._operator = frame, center, recipe, operator
         blocks, self._n_rows = operator.blocks, 0
         length = blocks.count * blocks.width
-        self.sums = loop.Sums(*(aligned(length, np.int64) for _ in range(3)))
-        sizes = 2 * frame.center.size, 2 * frame.rank, 3
-        self._moments = moments = Moments(*(aligned(size, np.int64) for size in sizes))
+        n_masses = {draws.ALL: 0, draws.BLOCK: blocks.count}.get(recipe.scheme, length)
+        # One table has a line for each group, with all its sums and moments.
+        sizes = length, length, n_masses, 2 * frame.center.size, 2 * frame.rank, 2
+        edges = np.cumsum([0, *map(round_up, sizes)]).tolist()
+        table = aligned(n_groups * edges[-1], np.int64).reshape(n_groups, -1)
+        parts = [table[:, start : start + size] for start, size in zip(edges, sizes, strict=False)]
+        self.sums, self._moments = loop.Sums(*parts[:3]), Moments(*parts[3:])
+        sums = loop.Sums(*(part[0] for part in self.sums))
+        moments = Moments(*(part[0] for part in self._moments))
         if skips_zeros:
             frame, moments = _reduced(frame), moments._replace(columns=moments.reduced)
         work, n_rows = _work(frame, operator, recipe)
         batch = _batch(frame, n_rows, weighted)
-        self._plan = loop.Plan(frame, batch, moments, work, blocks, recipe, self.sums)
+        self._plan = loop.Plan(frame, batch, moments, work, blocks, recipe, sums, edges[-1])
 
-    def add_dense(self, rows: np.ndarray, weights: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    def add_dense(
+        self, rows: np.ndarray, weights: np.ndarray, keys: np.ndarray, groups: Groups
+    ) -> np.ndarray:
         """Add readable `rows`, and return the indices of those that were set aside."""
         (n, d), walk = rows.shape, self._plan.frame.walk
         padding = -d % LANES  # values past a row's end that its last vector reads
         overrun = math.ceil(padding / d)  # the later rows that hold them
         body = max(n - overrun, 0) if walk == LONG else n - n % LANES
-        aside = self._add(Source.of(rows)._replace(n_rows=body), weights, keys)
+        aside = self._add(Source.of(rows)._replace(n_rows=body), weights, keys, groups.codes)
         if body == n:
             return aside
         # The kernel reads whole vectors, so the last rows are copied and followed by the centre.
@@ -113,24 +141,26 @@ class Run:
         tail = np.empty(shape, order="F" if walk == BANDS else "C")
         tail[: n - body], tail[n - body :] = rows[body:], self._center
         source = Source.of(tail)._replace(n_rows=n - body)
-        return np.concatenate([aside, body + self._add(source, weights[body:], keys[body:])])
+        later = self._add(source, weights[body:], keys[body:], groups.codes[body:])
+        return np.concatenate([aside, body + later])
 
     def add_sparse(self, offsets: Matrix, weights: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        """As `add_dense`, for centred sparse rows. They are dense only once they are reduced."""
+        """As `add_dense`, for one group of centred sparse rows, which are dense once reduced."""
         fits = np.empty(offsets.shape[0], bool)
         rows = np.zeros((len(fits), self._frame.rank), np.float32)
-        entries, moments = csr.Entries.of(offsets), self._moments.columns
+        entries, moments = csr.Entries.of(offsets), self._moments.columns[0]
         sparse.reduce_rows(entries, weights, self._frame, moments, rows, fits)
         if not fits.all():
             rows, keys, weights = rows[fits], keys[fits], weights[fits] if weights.size else weights
-        self.add_dense(rows, weights, keys)
+        self.add_dense(rows, weights, keys, Groups())
         return np.flatnonzero(~fits)
 
-    def _add(self, source: Source, weights: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        aside, counts = np.empty(source.n_rows, np.int64), self._moments.weight
-        counts[2], self._n_rows = 0, self._n_rows + source.n_rows
-        loop.accumulate(source, read_only(weights), read_only(keys), aside, self._plan)
-        return aside[: counts[2]]
+    def _add(
+        self, source: Source, weights: np.ndarray, keys: np.ndarray, codes: np.ndarray
+    ) -> np.ndarray:
+        aside, by_row = np.empty(source.n_rows, np.int64), map(read_only, (weights, keys, codes))
+        self._n_rows += source.n_rows
+        return aside[: loop.accumulate(source, *by_row, aside, self._plan)]
 
     def has_room(self, n_rows: int) -> bool:
         """Whether the sums would stay inside int64 with `n_rows` more, up to `MAX_ROWS`."""
@@ -143,34 +173,35 @@ class Run:
     @property
     def weight(self) -> np.ndarray:
         """Σw and Σw²."""
-        return self._moments.weight[:2]
+        return self._moments.weight
 
     @property
     def mass(self) -> np.ndarray:
         """The weight that reached each feature, padding included."""
         blocks, scheme = self._operator.blocks, self._recipe.scheme
         if scheme == draws.ALL:
-            return np.full(self.sums.mass.size, self.weight[0])
+            return np.broadcast_to(self.weight[:, :1], self.sums.real.shape)
         if scheme == draws.BLOCK:
-            return np.repeat(self.sums.mass[: blocks.count], blocks.width)
+            return np.repeat(self.sums.mass, blocks.width, axis=1)
         return self.sums.mass
 
     def column_moments(self) -> np.ndarray:
-        """Σwv and Σwv² of each column, shape (2, d)."""
+        """Σwv and Σwv² of each column, shape (groups, 2, d)."""
         lanes, walk, d = _by_lane(self._moments.columns), self._frame.walk, self._center.size
         if walk == LONG:
-            return lanes[:, :d]
-        return (
-            lanes.reshape(2, LANES, d).sum(1) if walk == PACKED else lanes.reshape(2, d, -1).sum(2)
-        )
+            return lanes[..., :d]
+        if walk == PACKED:
+            return lanes.reshape(-1, 2, LANES, d).sum(axis=2)
+        return lanes.reshape(-1, 2, d, LANES).sum(axis=3)
 
     def reduced_moments(self) -> np.ndarray:
         """The same along the basis, if there is one."""
-        return _by_lane(self._moments.reduced)[:, : self._operator.inputs]
+        return _by_lane(self._moments.reduced)[..., : self._operator.inputs]
 
 
 def _by_lane(moments: np.ndarray) -> np.ndarray:
-    return moments.reshape(-1, 2, LANES).transpose(1, 0, 2).reshape(2, -1)
+    n_groups = len(moments)
+    return moments.reshape(n_groups, -1, 2, LANES).transpose(0, 2, 1, 3).reshape(n_groups, 2, -1)
 
 
 def _batch(frame: Frame, n_rows: int, weighted: bool) -> Batch:

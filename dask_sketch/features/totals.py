@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -37,6 +38,16 @@ class Totals:
     # If rows may have gaps, `columns` ends with the Σw of the rows that have each column.
     reduced: Exact  # the same along the basis; empty without one
 
+    @classmethod
+    def joined(cls, groups: Sequence[Totals]) -> Totals:
+        """The totals of several groups, with their vectors end to end: see `GroupTotals`."""
+        names = groups[0].parts()
+        return cls(**{name: Exact.joined([getattr(one, name) for one in groups]) for name in names})
+
+    def mapped(self, function: Callable[[Exact], Exact]) -> Totals:
+        """With `function` of each vector."""
+        return Totals(**{name: function(part) for name, part in self.parts().items()})
+
     def __add__(self, other: Totals) -> Totals:
         return Totals(**{name: part + getattr(other, name) for name, part in self.parts().items()})
 
@@ -52,12 +63,13 @@ class Totals:
             return self
         fraction, power = math.frexp(factor)
         whole, exponent = round(fraction * 2**_FACTOR_BITS), power - _FACTOR_BITS
-        first, second = self.weight.times(np.array([1, 0])), np.array([0, whole])
+        is_square = np.arange(len(self.weight)) % 2  # Σw and Σw² alternate, if groups are joined
         return replace(
             self,
             sums=self.sums.times(whole, exponent),
             mass=self.mass.times(whole, exponent),
-            weight=first + self.weight.times(second, exponent),
+            weight=self.weight.times(1 - is_square)
+            + self.weight.times(is_square * whole, exponent),
         )
 
     def parts(self) -> dict[str, Exact]:

@@ -21,7 +21,7 @@ from dask_sketch.kernels.draws import (
     mix,
     unit,
 )
-from dask_sketch.kernels.jit import as_int, by_class, inline, kernel, pointers, routine
+from dask_sketch.kernels.jit import advanced, as_int, by_class, inline, kernel, pointers, routine
 from dask_sketch.kernels.project import Blocks, locate, project_jobs
 from dask_sketch.kernels.reading import Source
 from dask_sketch.kernels.simd import LANES, load, single, splat, store
@@ -88,6 +88,7 @@ class Plan(NamedTuple):
     blocks: Blocks
     recipe: Recipe
     sums: Sums
+    group_step: int  # a group's moments and sums lie this many values after the last group's
 
 
 class Rows(NamedTuple):
@@ -292,22 +293,44 @@ def accumulate(
     source: Source,
     weights: np.ndarray,
     keys: np.ndarray,
+    groups: np.ndarray,
     set_aside: np.ndarray,
     plan: Plan,
-) -> None:
+) -> int:
     """Add the rows of `source` to the moments and sums of `plan`.
 
     `weights` is float32 in (0, 1], or empty. `keys` holds a uint64 for each row, which decides
     its draw. Rows that are not finite or too far out add nothing: their indices go to
-    `set_aside`, and the moments count them. Whole vectors are read, so the memory of the source
+    `set_aside`, and their number is returned. Whole vectors are read, so the memory of the source
     must run on to a multiple of 16 rows, or for long rows to a multiple of 16 values.
+
+    `groups` is empty, or for long rows may have each row's group. Sort the rows by it, because a
+    batch ends where the group changes.
     """
     frame, batch, moments = pointers(plan.frame), pointers(plan.batch), pointers(plan.moments)
     work, blocks = pointers(plan.work), pointers(plan.blocks)
     recipe, sums = pointers(plan.recipe), pointers(plan.sums)
     values = batch.reduced if frame.rank else batch.rows
     stride = frame.reduced_stride if frame.rank else frame.stride
-    for first in range(0, source.n_rows, batch.size):
-        count = fill(source, first, pointers(weights), frame, batch, moments, pointers(set_aside))
-        rows = Rows(values, count, stride, batch.units, batch.kept, pointers(keys))
-        _add_features(work, rows, blocks, recipe, sums)
+    first = n_aside = as_int(0)
+    while first < source.n_rows:
+        count = source.n_rows - first if source.n_rows - first < batch.size else batch.size
+        at = as_int(0)
+        if groups.size:
+            at, most, count = groups[first] * plan.group_step, count, as_int(1)
+            while count < most and groups[first + count] == groups[first]:
+                count += 1
+        own_moments = Moments(
+            advanced(moments.columns, at),
+            advanced(moments.reduced, at),
+            advanced(moments.weight, at),
+        )
+        own_sums = Sums(
+            advanced(sums.real, at), advanced(sums.imaginary, at), advanced(sums.mass, at)
+        )
+        aside = advanced(pointers(set_aside), n_aside)
+        n_kept = fill(source, first, count, pointers(weights), frame, batch, own_moments, aside)
+        rows = Rows(values, n_kept, stride, batch.units, batch.kept, pointers(keys))
+        _add_features(work, rows, blocks, recipe, own_sums)
+        first, n_aside = first + count, n_aside + count - n_kept
+    return n_aside

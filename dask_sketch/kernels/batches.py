@@ -63,7 +63,7 @@ class Moments(NamedTuple):
 
     columns: np.ndarray  # (vectors, 2, 16): Σwv and Σwv² in each lane of the walk
     reduced: np.ndarray  # the same along the basis
-    weight: np.ndarray  # Σw and Σw², and then the number of rows set aside
+    weight: np.ndarray  # Σw and Σw²
 
 
 @routine
@@ -89,9 +89,7 @@ def _standardise(source: Source, first: int, steps: int, frame: Frame, size: int
 
 
 @routine
-def _check_rows(
-    first: int, count: int, d: int, frame: Frame, batch: Batch, moments: Moments, aside: Any
-) -> int:
+def _check_rows(first: int, count: int, d: int, frame: Frame, batch: Batch, aside: Any) -> int:
     """Set aside and zero the rows that are out of bounds. List the others, and count them."""
     rows, stride, n_kept = batch.rows, frame.stride, 0
     for row in range(count):
@@ -104,8 +102,7 @@ def _check_rows(
             batch.kept[n_kept] = first + row
             n_kept += 1
             continue
-        aside[moments.weight[2]] = first + row
-        moments.weight[2] += 1
+        aside[row - n_kept] = first + row
         target, at, step = rows, row * stride, 1
         if frame.walk == BANDS:
             target, at, step = batch.bands, (row - row % LANES) * stride + row % LANES, LANES
@@ -144,18 +141,19 @@ def _add_moments(
 def fill(
     source: Source,
     first: int,
+    count: int,
     weights: Any,
     frame: Frame,
     batch: Batch,
     moments: Moments,
     aside: Any,
 ) -> int:
-    """Take the rows from `first` to working coordinates, add their moments, and count those kept.
+    """Take `count` rows to working coordinates, add their moments, and count those kept.
 
-    They are left in `batch.reduced` if there is a basis, and else in `batch.rows`.
+    They are left in `batch.reduced` if there is a basis, and else in `batch.rows`. The indices of
+    the others go to `aside`.
     """
     d, stride, walk, rows, kept = source.n_columns, frame.stride, frame.walk, batch.rows, batch.kept
-    count = source.n_rows - first if source.n_rows - first < batch.size else batch.size
     steps, down = (
         (count, stride) if walk == LONG else ((count + LANES - 1) // LANES, LANES * stride)
     )
@@ -168,7 +166,7 @@ def fill(
         for row in range(count):
             kept[row] = first + row
     else:
-        n_kept = _check_rows(first, count, d, frame, batch, moments, aside)
+        n_kept = _check_rows(first, count, d, frame, batch, aside)
     if batch.weighted:
         for row in range(count):
             batch.factors[row] = np.float64(weights[first + row]) * 2.0**SQUARE_BITS

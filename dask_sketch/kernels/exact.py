@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +50,57 @@ class Exact:
     def zeros(cls, length: int) -> Exact:
         """A vector of zeros."""
         return cls(np.zeros((0, length), np.int32))
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Exact]) -> Exact:
+        """These vectors end to end."""
+        if len(pieces) == 1:
+            return pieces[0]
+        nonzero = [piece for piece in pieces if len(piece.digits)]
+        lowest = min((piece.lowest for piece in nonzero), default=0)
+        end = max((piece.lowest + len(piece.digits) for piece in nonzero), default=0)
+        digits, start = np.zeros((end - lowest, sum(map(len, pieces))), np.int32), 0
+        for piece in pieces:
+            first, (places, length) = max(piece.lowest - lowest, 0), piece.digits.shape
+            digits[first : first + places, start : start + length] = piece.digits
+            start += length
+        return cls(digits, lowest)
+
+    def _pieces(self, count: int) -> np.ndarray:
+        """The digits cut into `count` equal pieces: shape (places, count, length of a piece)."""
+        return self.digits.reshape(len(self.digits), count, len(self) // count)
+
+    def split(self, count: int) -> list[Exact]:
+        """This vector as `count` equal pieces, each with memory of its own."""
+        if count == 1:
+            return [self]
+        pieces, found = self._pieces(count), []
+        for index, is_used in enumerate(pieces.any(axis=2).T.tolist()):
+            if True in is_used:
+                first, end = is_used.index(True), len(is_used) - is_used[::-1].index(True)
+                found.append(Exact(pieces[first:end, index].copy(), self.lowest + first))
+            else:
+                found.append(Exact.zeros(pieces.shape[2]))
+        return found
+
+    def placed(self, indices: np.ndarray, count: int) -> Exact:
+        """A vector of `count` pieces, with this one's at `indices` and zeros in the others."""
+        pieces = self._pieces(len(indices))
+        places, _, length = pieces.shape
+        digits = np.zeros((places, count, length), np.int32)
+        digits[:, indices] = pieces
+        return Exact(digits.reshape(places, count * length), self.lowest)
+
+    def sum_of_pieces(self, count: int) -> Exact:
+        """The sum of `count` equal pieces of this vector."""
+        if count == 1:
+            return self
+        sums = self._pieces(count).sum(axis=1, dtype=np.int64)
+
+        def add(carry: np.ndarray, place: int, run: slice) -> None:
+            carry += sums[place, run]
+
+        return _carried(add, len(sums), sums.shape[1], self.lowest)
 
     def __len__(self) -> int:
         return self.digits.shape[1]

@@ -160,6 +160,9 @@ class Rows:
     window: Box | None = None  # if given, a pass covers only these rows
     tall: bool = False  # the summary has about d × d numbers, so wide rows need tall blocks
     annotations: da.Array | None = None  # a record for each row: a table's text and its index
+    # What an earlier look has shown, by which a pass sizes its blocks.
+    stored_per_row: float | None = None  # the mean number of values, if the rows are sparse
+    groups_per_chunk: int = 0
 
     def __post_init__(self) -> None:
         check_dask()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from dask_sketch.engine import graph, run
@@ -22,6 +24,7 @@ _VALUES = 2**19  # in a sample, unless that leaves fewer rows than the next line
 _FEWEST_ROWS, _MOST_ROWS = 2048, 16_384
 _MOST_VALUES = 2**24  # 128 MB of float64, however wide the rows
 _FEWEST_WIDE_ROWS, _MOST_WIDE_SHARE = 256, 1 / 8  # that the chunks of a pilot hold, if they can
+_MANY_GROUPS = 64  # fewer cost little in blocks of the usual size
 _NARROW = 64  # sparse rows with no more columns than this are as cheap when dense
 _FILLED = 1 / 4  # and so are those that store more than this share of their values
 
@@ -33,10 +36,14 @@ class Sample:
     rows: list[Any] = field(default_factory=list)
     weights: list[np.ndarray] = field(default_factory=list)
     n_seen: int = 0
+    groups_per_chunk: int = 0  # the most that `look` met
 
     def __add__(self, other: Sample) -> Sample:
         return Sample(
-            self.rows + other.rows, self.weights + other.weights, self.n_seen + other.n_seen
+            self.rows + other.rows,
+            self.weights + other.weights,
+            self.n_seen + other.n_seen,
+            max(self.groups_per_chunk, other.groups_per_chunk),
         )
 
     def stacked(self, n_columns: int) -> tuple[Any, np.ndarray]:
@@ -104,6 +111,24 @@ class Look:
         seen = sum(weights[np.isfinite(weights)].sum() for weights in self.sample.weights)
         return float(seen * self.n_rows / max(self.sample.n_seen, 1))
 
+    def sized(self, rows: Rows) -> tuple[Rows, Look]:
+        """`rows` in taller blocks if they have many groups, and this look without its own blocks.
+
+        Each block pays for every group that it meets, and sparse rows are cheap beside that.
+        """
+        n_groups, parts = self.sample.groups_per_chunk, self.sample.rows
+        if n_groups and parts and all(map(scipy.sparse.issparse, parts)):
+            n_stored = sum(part.nnz for part in parts) / sum(part.shape[0] for part in parts)
+            rows = replace(rows, stored_per_row=n_stored)
+        elif n_groups < _MANY_GROUPS:
+            return rows, self
+        return replace(rows, groups_per_chunk=n_groups), replace(self, blocks={})
+
+
+def _with_group_count(take: Callable[[Block], Sample], block: Block) -> Sample:
+    n_groups = 0 if block.groups is None else len(pd.unique(block.groups))
+    return replace(take(block), groups_per_chunk=n_groups)
+
 
 def look(rows: Rows, *, keep_blocks: bool, size: int = 0, among: list[int] | None = None) -> Look:
     """Sample three chunks, or a thirty-second of them up to sixteen; or enough for `size` rows.
@@ -116,8 +141,8 @@ def look(rows: Rows, *, keep_blocks: bool, size: int = 0, among: list[int] | Non
         fraction = max(fraction, min(_FEWEST_WIDE_ROWS / rows.n_rows, _MOST_WIDE_SHARE))
     if rows.in_memory and among is None:
         share = wanted / (rows.n_rows or 1)
-        sample = graph.sum_over_chunks(rows, partial(sample_share, share=share), name="pilot")
-        return Look(sample, rows.n_rows or 0, {})
+        take = partial(_with_group_count, partial(sample_share, share=share))
+        return Look(graph.sum_over_chunks(rows, take, name="pilot"), rows.n_rows or 0, {})
     if among is not None:
         chosen, wanted = spread(among, count_looks(len(among))), min(wanted, _FEWEST_ROWS)
     elif tiling := tile(rows):
@@ -126,7 +151,7 @@ def look(rows: Rows, *, keep_blocks: bool, size: int = 0, among: list[int] | Non
     else:
         filled = [np.flatnonzero(np.array(chunks, float) != 0) for chunks in rows.chunks]
         chosen = _spread(filled, tuple(map(len, rows.chunks)), math.ceil(fraction * rows.n_chunks))
-    take = partial(sample_block, count=math.ceil(wanted / len(chosen)))
+    take = partial(_with_group_count, partial(sample_block, count=math.ceil(wanted / len(chosen))))
     hold = keep_blocks and len(chosen) <= FEWEST_CHUNKS
     parts, blocks = graph.some_chunks(rows, take, chosen, name="pilot", hold=hold)
     sample = run.compute(tree(parts, name="pilot"), "pilot", local=rows.in_memory)

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from dask_sketch import engine, store
 from dask_sketch.engine.reducers import Pass, Summaries, WeightRange
+from dask_sketch.features.groups import GroupTotals
 from dask_sketch.features.totals import Totals
 from dask_sketch.rows import spot_checks
 from dask_sketch.rows.blocks import Block, ChunkCounts, Rows
@@ -59,7 +60,8 @@ def _to_summaries(record: Record) -> Summaries:
         parts = rows, record.arrays["columns"], record.arrays["starts"]
         rows = scipy.sparse.csr_array(parts, shape=(len(weights), record.attrs["n_columns"]))
     unmasked = frozenset(record.attrs.get("unmasked", ()))
-    tally = Tally(groups, Sample([rows], [weights]), record.attrs["n_unlabelled"], unmasked)
+    sample = Sample([rows], [weights])
+    tally = Tally(GroupTotals.of(groups), sample, record.attrs["n_unlabelled"], unmasked)
     tally = replace(tally, rounded_off=record.arrays.get("rounded_off", 0.0))
     hashes = spot_checks.Hashes(
         {spot_checks.from_json(spot): int(n) for spot, n in record.attrs["hashes"]}

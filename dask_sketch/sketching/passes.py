@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from operator import add
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dask_sketch import limits
 from dask_sketch.engine.reducers import Pass, Reducer, SharedBlock, Summaries
 from dask_sketch.engine.tiling import tile
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap
+from dask_sketch.features.groups import GroupTotals, numbered
 from dask_sketch.features.layout import Layout
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.totals import Totals
@@ -26,6 +23,7 @@ from dask_sketch.sampling.pilot import Sample, spread_rows
 from dask_sketch.sketching import evidence
 
 _LEAST_SHARE = 1e-6  # of the rows. A smaller mean may be only rounding
+_SLICE_SUMS = 2**17  # groups are summed together until they have this many, which stay in cache
 GAPS_ADVICE = (
     'For scattered gaps, pass missing="available" (--missing available) to PCA or KMeans, which '
     "then use the values that each row has."
@@ -36,19 +34,18 @@ GAPS_ADVICE = (
 class Tally:
     """Totals by group label (None without groups), and the evidence to check the pilot by."""
 
-    groups: dict[Any, Totals] = field(default_factory=dict)
+    groups: GroupTotals = field(default_factory=GroupTotals)
     sample: Sample = field(default_factory=Sample)  # rows from every block, with all their columns
     n_unlabelled: int = 0
     unmasked: frozenset[int] = frozenset()  # columns that are left out as empty, and hold values
     rounded_off: np.ndarray | float = 0.0  # from the columns' sums: see `evidence.rounded_off`
 
     def __add__(self, other: Tally) -> Tally:
-        groups = dict(self.groups)
-        for label, totals in other.groups.items():
-            groups[label] = groups[label] + totals if label in groups else totals
-        _check_groups(len(groups), max((len(totals.sums) for totals in groups.values()), default=0))
+        if self.groups.joined is not None:
+            n_sums = len(self.groups.joined.sums) // len(self.groups)
+            _check_groups(len({*self.groups, *other.groups}), n_sums)
         return Tally(
-            groups,
+            self.groups + other.groups,
             self.sample + other.sample,
             self.n_unlabelled + other.n_unlabelled,
             self.unmasked | other.unmasked,
@@ -57,17 +54,26 @@ class Tally:
 
     def __sizeof__(self) -> int:
         """For dask, which spills and places a result by its size."""
-        sums = sum(totals.sums.digits.nbytes for totals in self.groups.values())
-        return sums + sum(rows.size * rows.dtype.itemsize for rows in self.sample.rows)
+        sampled = sum(rows.size * rows.dtype.itemsize for rows in self.sample.rows)
+        return self.groups.nbytes + sampled
 
     @property
     def overall(self) -> Totals:
-        return reduce(add, self.groups.values())
+        return self.groups.overall
 
     @property
     def n_rows(self) -> int:
         """The rows that were read, used or not."""
-        return sum(t.n_rows + t.n_skipped for t in self.groups.values()) + self.n_unlabelled
+        return self.n_used + self.n_skipped
+
+    @property
+    def n_used(self) -> int:
+        return self.overall.n_rows if self.groups else 0
+
+    @property
+    def n_skipped(self) -> int:
+        """The rows that had gaps, or no label."""
+        return self.n_unlabelled + (self.overall.n_skipped if self.groups else 0)
 
 
 def _check_groups(count: int, size: int) -> None:
@@ -115,6 +121,8 @@ class SketchReducer(Reducer):
         if self.row_share < 1 and len(used):
             used = _thinned(used, self.row_share)
         tally = self._grouped(used)
+        if self.missing == "raise":
+            refuse_missing(tally.n_skipped)
         if shared.keep is not None:
             tally = replace(tally, unmasked=evidence.unmasked_columns(raw, shared.keep))
         if self.checks_rounding and tally.groups:
@@ -128,30 +136,29 @@ class SketchReducer(Reducer):
     def finished(self, summary: Tally) -> Tally:
         """With each feature standing for all the rows, although it saw only some."""
         factor = 1 / self.features._share_computed(self.sampling)
-        groups = {label: totals.inflated(factor) for label, totals in summary.groups.items()}
-        return replace(summary, groups=groups)
+        return replace(summary, groups=summary.groups.inflated(factor))
 
     def _grouped(self, block: Block) -> Tally:
+        features, sampling = self.features, self.sampling
         if block.groups is None:
-            return Tally({None: self._totals(block)})
-        codes, labels = pd.factorize(block.groups)
-        _check_groups(len(labels), self.features.size)
+            keys = block.positions().view(np.uint64)
+            totals = features._accumulate(block.values, block.weights, keys, sampling)
+            return Tally(GroupTotals((None,), totals))
+        codes, labels = numbered(block.groups)
+        _check_groups(len(labels), features.size)
         order = np.argsort(codes, kind="stable")
-        unlabelled, *members = np.split(order, np.searchsorted(codes[order], range(len(labels))))
-        self._check_missing(len(unlabelled))
-        plain = pd.Index(labels).tolist()
-        groups = {a: self._totals(block.take(b)) for a, b in zip(plain, members, strict=True)}
-        return Tally(groups, n_unlabelled=len(unlabelled))
-
-    def _totals(self, block: Block) -> Totals:
-        keys = block.positions().view(np.uint64)
-        totals = self.features._accumulate(block.values, block.weights, keys, self.sampling)
-        self._check_missing(totals.n_skipped)
-        return totals
-
-    def _check_missing(self, count: int) -> None:
-        if self.missing == "raise":
-            refuse_missing(count)
+        # Rows with no label have the code −1, and so lie before the first group's start.
+        starts = np.searchsorted(codes[order], np.arange(len(labels) + 1))
+        step, parts = max(_SLICE_SUMS // features.size, 1), []
+        for first in range(0, len(labels), step):
+            edges = starts[first : first + step + 1]
+            some = block.take(order[edges[0] : edges[-1]])
+            keys, edges = some.positions().view(np.uint64), edges - edges[0]
+            parts.append(
+                features._accumulate_groups(some.values, some.weights, keys, sampling, edges)
+            )
+        joined = Totals.joined(parts) if parts else None
+        return Tally(GroupTotals(labels, joined), n_unlabelled=int(starts[0]))
 
 
 def refuse_missing(count: int) -> None:
@@ -197,13 +204,11 @@ def sketching_pass(rows: Rows, sketching: SketchReducer, **others: Reducer) -> P
 def report(found: Summaries, features: FeatureMap) -> None:
     """Refuse a pass that found no rows, and warn once of any that it skipped."""
     result = found["sketch"]
-    used = sum(totals.n_rows for totals in result.groups.values())
-    skipped = sum(totals.n_skipped for totals in result.groups.values()) + result.n_unlabelled
-    report_skipped(skipped, used, features)
+    report_skipped(result.n_skipped, result.n_used, features)
     warn_unwritten(found["chunks"])
     warn_unmasked(result)
     if features._category_blocks and (moments := result.overall.moments(features.space)):
-        warn_undeclared(features.layout, moments.mean, used)
+        warn_undeclared(features.layout, moments.mean, result.n_used)
 
 
 def warn_undeclared(layout: Layout | None, means: np.ndarray, n_rows: int) -> None:

@@ -111,6 +111,7 @@ class _Plan:
             assert features is not None
             return cls(rows, options, features, None, rows.n_rows or 0, rows.n_rows or 0, {})
         look = pilot.look(rows.unmasked, keep_blocks=not options.lazy, size=_wanted(rows, options))
+        rows, look = look.sized(rows)
         if piloted:
             rows, found = adapting.first_pilot(rows, look.sample, options.missing, features is None)
             features = features or adapting.design(options.request, rows, found, options.rng)
@@ -173,7 +174,7 @@ class _Plan:
 
     def counted(self, result: Tally) -> Self:
         """With the count and the weight that a pass found."""
-        weight = sum(totals.weight.to_floats()[0] for totals in result.groups.values())
+        weight = result.overall.weight.to_floats()[0] if result.groups else 0.0
         return replace(self, n_rows=result.n_rows, weight=float(weight))
 
     def redesigned(self, rows: Rows, found: Pilot) -> Self:
