@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
 
 _SEEDINGS = "kmeans", "k-means++", "random", "random_from_data"
+_VARIES = 1e4  # times reg_covar: a column with this variance gains over 4 nats if it collapses
+_MANY_COLLAPSED = 5
 _STARTING = "weights_init", "means_init", "precisions_init"
 _EM_OPTIONS = "tol", "max_iter", "n_init", "init_params", *_STARTING, "warm_start"
 
@@ -205,6 +207,8 @@ class GaussianMixture(MixtureModel):
             sketch, sample = gathered.sketch, gathered.sample
             fit = self._by_em(sketch, sample.points, None, settings, rng)
             checked = residuals(sketch, sample.points, rng)
+            if not sample.is_complete:
+                _warn_if_collapsed(fit.model, sketch, settings.reg_covar)
         else:
             if self.feature_weights is not None and not _holds_plain_cells(X):
                 raise ValueError(
@@ -371,6 +375,28 @@ class GaussianMixture(MixtureModel):
         model = Likelihood(found.weights, found.means, covariances)
         fit = Fit(model, np.nan, found.n_steps, found.converged)
         return fit, (found.residual, found.expected_residual)
+
+
+def _warn_if_collapsed(model: Likelihood, sketch: Sketch, reg_covar: float) -> None:
+    """Tell of columns that vary, yet are constant among the sampled rows of a component.
+
+    Each adds several nats to a row's log density, and an unseen row that differs there loses them.
+    """
+    if model.covariances.ndim == 1:  # a spherical variance is shared by all the columns
+        return
+    is_full = model.covariances.ndim == 3
+    variances = np.einsum("kdd->kd", model.covariances) if is_full else model.covariances
+    overall = model.weights @ (variances + (model.means - model.weights @ model.means) ** 2)
+    is_collapsed = (variances < 2 * reg_covar) & (overall > _VARIES * reg_covar)
+    for block in sketch.features._category_blocks:  # these are meant to be constant
+        is_collapsed[:, block] = False
+    if (count := model.weights @ is_collapsed.sum(axis=1)) >= _MANY_COLLAPSED:
+        warn(
+            f"About {count:.0f} columns are constant among the sampled rows of each component, so "
+            f"reg_covar={reg_covar:g} is all their variance. Log densities may then differ by tens "
+            "of nats with another sample or seed. Raise reg_covar to the square of the least "
+            "difference that matters, such as 1 for whole numbers, or reduce the columns by PCA."
+        )
 
 
 def _holds_plain_cells(X: Any) -> bool:
