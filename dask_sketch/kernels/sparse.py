@@ -143,14 +143,30 @@ def round_rows(
 
 @kernel
 def add_outer(rows: Entries, roots: np.ndarray, low: np.ndarray, rough: np.ndarray) -> None:
-    """Add the upper triangle of qᵀ [q, root] for each rounded row q."""
+    """Add the upper triangle of qᵀ [q, root] for each rounded row q.
+
+    Entries are visited by column and not by row, so that one line of the sums stays in the cache.
+    """
     starts, columns, values = rows
+    # A counting sort: the entries of column j take the slots from firsts[j] up to firsts[j + 1].
+    firsts = np.zeros(len(low) + 2, np.int64)
+    for at in range(starts[len(roots)]):
+        firsts[columns[at] + 2] += 1
+    for column in range(len(low)):
+        firsts[column + 2] += firsts[column + 1]
+    places, owners = np.zeros(len(values), np.int64), np.zeros(len(values), np.int64)
     for row in range(len(roots)):
         for at in range(starts[row], starts[row + 1]):
-            low_row, rough_row = low[columns[at]], rough[columns[at]]
-            for other in range(at, starts[row + 1]):
-                _add(low_row, rough_row, np.int64(columns[other]), values[at], values[other])
-            _add(low_row, rough_row, low.shape[1] - 1, values[at], roots[row])
+            slot = firsts[columns[at] + 1]
+            places[slot], owners[slot], firsts[columns[at] + 1] = at, row, slot + 1
+    for column in range(len(low)):
+        low_line, rough_line = low[column], rough[column]
+        for slot in range(firsts[column], firsts[column + 1]):
+            at, row = places[slot], owners[slot]
+            value = values[at]
+            for other in range(np.uint64(at), np.uint64(starts[row + 1])):
+                _add(low_line, rough_line, np.int64(columns[other]), value, values[other])
+            _add(low_line, rough_line, low.shape[1] - 1, value, roots[row])
 
 
 @inline
