@@ -16,6 +16,7 @@ import dask_sketch as dsk
 from benchmarks.harness import WORK, in_process, publish, timed
 from dask_sketch.io.arrays.compressed import Compressed
 
+PAGE = "docs/scan-methods.md"
 N_GENES, N_TYPES, N_MARKERS = 20_000, 30, 10
 SMALL, LARGE = (50_000, 1500), (1_000_000, 300)  # cells, and the usual molecules in each
 WARM_UP = (8500, 100)
@@ -66,7 +67,7 @@ def pipeline():
 
 def markers(logged, labels):
     """Each group's genes with the largest Welch t against the other cells."""
-    stats = dsk.scan(logged, 1, by=labels, random_state=0).describe()
+    stats = dsk.scan(logged, 0, by=labels, random_state=0).describe()
     n, mean, squares = stats["count"], stats["mean"], stats["std"] ** 2 + stats["mean"] ** 2
     n_rest = n.sum("group") - n
     rest, rest_squares = (((n * x).sum("group") - n * x) / n_rest for x in (mean, squares))
@@ -128,7 +129,7 @@ def beside_scanpy():
     def add_line(stage, mine, peer):
         lines.append([stage, f"{mine:.1f}", f"{peer:.1f}", f"{peer / mine:.1f}×"])
         header = ["Stage", "dask-sketch, s", "scanpy, s", "Speed-up"]
-        publish("docs/single-cell.md", "cells-speed", header, lines)
+        publish(PAGE, "cells-speed", header, lines)
 
     for stage in STAGES:
         found = []
@@ -140,9 +141,7 @@ def beside_scanpy():
         total += seconds
         add_line(stage, *seconds)
         if stage == STAGES[0]:
-            publish(
-                "docs/single-cell.md", "cells-match", ["Measure", "Value"], agreement(mine, peer)
-            )
+            publish(PAGE, "cells-match", ["Measure", "Value"], agreement(mine, peer))
         elif stage == "markers":
             same = sum(len({*mine[group]} & {*peer[group]}) for group in mine)
             print(f"{same} of {mine.size} markers are in common.", flush=True)
@@ -190,7 +189,7 @@ def million():
         ["reads for the markers", f"{for_markers:.2f}"],
         ["recall of the 15 neighbours", f"{recall:.3f}"],
     ]
-    print(*(f"{measure}: {value}" for measure, value in lines), sep="\n")
+    publish(PAGE, "cells-million", ["Measure", "Value"], lines)
 
 
 def main():

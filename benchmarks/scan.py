@@ -5,6 +5,7 @@ Name some of the parts, as in `python -m benchmarks.scan speed drift`, or none f
 
 import sys
 import warnings
+from functools import partial
 
 import dask
 import dask.array as da
@@ -19,6 +20,7 @@ from benchmarks import datasets
 from benchmarks.harness import WORK, in_process, publish, race, timed, workers_peak
 
 PAGE = "docs/scan-methods.md"
+GROUP_COUNTS = 10, 1000, 10_000
 LEVELS = [0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999]
 
 
@@ -63,6 +65,21 @@ def speed():
     read = seconds["`x.sum().compute()`"]
     table = [[name, f"{time:.2f}", f"{time / read:.2f}"] for name, time in seconds.items()]
     publish(PAGE, "scan-speed", ["", "Seconds", "Reads"], table)
+
+
+def groups(n_rows=200_000):
+    """`by=` with labels in random order, so that every chunk meets most of the groups."""
+    rng = datasets.stream(0)
+    x = da.from_array(rng.standard_normal((n_rows, 32), "f4"), (n_rows // 10, -1))
+    labels = {n: da.from_array(rng.integers(n, size=n_rows), x.chunks[:1]) for n in GROUP_COUNTS}
+    table = [[f"{n:,}"] for n in labels]
+    for summarise in dsk.sketch, dsk.scan:
+        calls = {n: partial(summarise, x, 4, by=by, random_state=0) for n, by in labels.items()}
+        seconds = list(race(calls, rounds=3).values())
+        for line, time in zip(table, seconds, strict=True):
+            line += [f"{time:.2f}", f"{time / seconds[0]:.1f}×"]
+    header = ["Groups", "`sketch`, s", "Over 10 groups", "`scan`, s", "Over 10 groups"]
+    publish(PAGE, "scan-groups", header, table)
 
 
 def memory():
@@ -214,7 +231,7 @@ def fraction():
 
 def main():
     # Memory comes first, because a child process starts with its parent's peak.
-    parts = memory, speed, fraction, coverage, quantiles, models, drift, grid
+    parts = memory, speed, groups, fraction, coverage, quantiles, models, drift, grid
     warnings.simplefilter("once", dsk.SketchWarning)
     for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:

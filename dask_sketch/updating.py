@@ -20,7 +20,7 @@ from dask_sketch.features.base import Request
 from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.rows import spot_checks
 from dask_sketch.rows.blocks import ChunkCounts, Rows
-from dask_sketch.scanning.reading import Selection
+from dask_sketch.scanning.reading import Selection, read_like
 from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching import adapting, passes
 from dask_sketch.sketching.options import Missing, Options, generator
@@ -250,7 +250,7 @@ def _extended_scan(old: Scan, rows: Rows) -> Scan:
     """The same for a scan. It cannot subtract, so it keeps a copy without the provisional rows."""
 
     def read(added: Rows, n_rows: int) -> Summaries:
-        return old._read_more(Selection(added, 1), seed=n_rows)
+        return read_like(old._design, old._contents, Selection(added, 1), seed=n_rows)
 
     appends = _read_appends(rows, old._origin or {}, read)
     if not appends.found:

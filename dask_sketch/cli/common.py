@@ -288,7 +288,7 @@ class Source:
         `private` is the command's `PrivacyFlags`.
         """
         source = self.with_ids(None) if like is None and not private else self
-        layout = None if like is None else like.sketch.features.layout
+        layout = None if like is None else like._layout
         if layout is not None and layout.container == "table" and not self.columns:
             return source.open(categories={one.name: one.declared for one in layout.categories})
         also = [weights, *(private.person_names if private else ())]

@@ -19,7 +19,7 @@ _HEADINGS = {
 
 
 def input_facts(features: Any) -> dict[str, Any]:
-    """The columns or variables that a feature map was made for."""
+    """The columns or variables of a feature map, or of whatever else has a `layout`."""
     layout = features.layout
     if layout is None:
         return {}
@@ -106,7 +106,7 @@ def scan_facts(scan: Any) -> dict[str, Any]:
         "n_columns": view.n_columns,
         "k": scan.k,
         "fraction": scan.fraction,
-        **({"variables": input_facts(scan.sketch.features)["variables"]} if view.is_grid else {}),
+        **({"variables": input_facts(view)["variables"]} if view.is_grid else {}),
         "columns": [
             {"name": view.names[place]} | {key: own[place] for key, own in view.columns.items()}
             for place in shown

@@ -14,7 +14,7 @@ from dask_sketch.cli.sketch import groups_option, typed_groups
 @common.output_option("Save the scan for `fit`. Unless private, it holds rows.", required=False)
 @click.option("--report", metavar="PATH", help="Write the report as one HTML file.")
 @click.option(
-    "-k", type=int, default=64, help="The most clusters or components to be learned (64)."
+    "-k", type=int, default=64, help="The most clusters or components to learn (64), or 0."
 )
 @common.by_option
 @groups_option

@@ -252,7 +252,7 @@ def moments_of_scan(scan: Scan, center_by: str) -> GroupMoments:
             "fit the data itself."
         )
     stats = scan._contents.columns.selected(scan._design.keep)
-    if None in stats.labels or scan._contents.sketches["covariance"].n_skipped:
+    if None in stats.labels or scan._model_sketches["covariance"].n_skipped:
         raise ValueError(
             "Some of the scanned rows have gaps or no group, so the scan's means are not those of "
             "the rows that a model uses. For center_by, fit the data itself."

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import scipy.sparse
 
@@ -19,7 +20,7 @@ from dask_sketch.features.space import CENTRED_SHARE, Space, standard_units
 from dask_sketch.kernels import csr
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.rows.blocks import Block, Rows
-from dask_sketch.scanning.columns import NONZERO, ColumnStats
+from dask_sketch.scanning.columns import MISSING, NONZERO, ColumnStats
 from dask_sketch.scanning.moments import column_moments
 
 
@@ -97,6 +98,9 @@ class Clipping:
             )
             start += width
         rows = replace(rows, parts=tuple(parts))
+        if scipy.sparse.issparse(da.utils.meta_from_array(parts[0])):
+            n_stored = stats.counts[..., NONZERO].sum() + stats.counts[..., MISSING].sum()
+            rows = replace(rows, stored_per_row=n_stored / stats.group_sizes.sum())
         if rows.layout is None or missing == "raise" or has_values.all():
             return cls(rows, bounds, scale, stats)
         kept = bounds[:, has_values], scale[has_values], stats.selected(has_values)

@@ -146,7 +146,7 @@ def loss_curve(
 def _most_by_default(source: Scan | Data) -> int:
     """The largest k of a curve: a scan's own, and no more than the rows, if they are counted."""
     if isinstance(source, Scan):
-        most, n_rows = source.k, source.n_samples
+        most, n_rows = max(source.k, 1), source.n_samples
     else:
         most, n_rows = _DEFAULT_MOST, getattr(source, "shape", [0])[0]
     return min(most, n_rows) if isinstance(n_rows, int) and n_rows else most

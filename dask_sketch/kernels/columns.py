@@ -12,7 +12,7 @@ import numpy as np
 from dask_sketch.kernels import simd
 from dask_sketch.kernels.compare import maximum, minimum, quotient, where_less
 from dask_sketch.kernels.csr import Entries
-from dask_sketch.kernels.jit import borrowed, inline, kernel, pointers
+from dask_sketch.kernels.jit import advanced, borrowed, inline, kernel, pointers
 from dask_sketch.kernels.reading import Source, read
 from dask_sketch.kernels.simd import LANES, load, single, splat, store
 
@@ -112,33 +112,35 @@ def add_sparse(
     order: np.ndarray,
     groups: np.ndarray,
     weights: np.ndarray,
-    center: np.ndarray,
-    gain: np.ndarray,
+    placing: np.ndarray,
     limit: float,
-    sums: Sums,
+    sums: np.ndarray,
     table: np.ndarray,
 ) -> None:
     """As `add_dense`, for the stored values alone. Stored zeros are passed over, like the rest.
 
     Rows are taken in this `order`, which should keep each group's sums in the cache for a while.
+    What one value needs lies side by side, so that it touches few cache lines: `placing` (d, 2) has
+    each column's centre and gain, and `sums` (groups, d, 4) has the offsets from that centre, their
+    squares, and the least and greatest value.
     """
-    origin, offsets, squares, low, high = borrowed(sums)
-    starts, columns, values = borrowed(entries)
-    n_buckets = table.shape[2] - EXTRA_SLOTS
+    starts, columns, values = pointers(entries)
+    (_, d, n_slots), n_buckets = table.shape, table.shape[2] - EXTRA_SLOTS
     half, farthest = np.float32(n_buckets / 2), np.float32(_FARTHEST)
     for i in order:
-        group = groups[i]
         weight = weights[i] if weights.size else 1.0
+        step, first_line = table.dtype.type(weight), groups[i] * d
         for at in range(starts[i], starts[i + 1]):
             j, value = columns[at], values[at]
+            counts = advanced(pointers(table), (first_line + j) * n_slots)
             if not abs(value) < limit:
-                table[group, j, n_buckets + 1] += table.dtype.type(weight)
+                counts[n_buckets + 1] += step
             elif value != 0:
-                u = max(min(np.float32((value - center[j]) * gain[j]), farthest), -farthest)
-                bucket = u / (np.float32(1) + abs(u)) * half + half
-                table[group, j, np.int32(bucket)] += table.dtype.type(weight)
-                offset = value - origin[group, j]
-                offsets[group, j] += weight * offset
-                squares[group, j] += weight * offset * offset
-                low[group, j] = min(low[group, j], value)
-                high[group, j] = max(high[group, j], value)
+                place = advanced(pointers(placing), 2 * j)
+                offset = value - place[0]
+                u = max(min(np.float32(offset * place[1]), farthest), -farthest)
+                counts[np.int32(u / (np.float32(1) + abs(u)) * half + half)] += step
+                own = advanced(pointers(sums), 4 * (first_line + j))
+                own[0] += weight * offset
+                own[1] += weight * offset * offset
+                own[2], own[3] = min(own[2], value), max(own[3], value)

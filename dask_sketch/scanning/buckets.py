@@ -36,7 +36,8 @@ class Buckets:
     def around(cls, rows: np.ndarray | scipy.sparse.csr_array) -> Buckets:
         """Buckets that suit these rows. Zeros and gaps are counted apart, so they have no say."""
         if scipy.sparse.issparse(rows):
-            center, deviation = _sparse_medians(csr.canonical(rows))
+            rows = csr.canonical(rows)
+            center, deviation = _sparse_medians(rows[:: rows.nnz // _STRIP_VALUES + 1])
         else:
             some = rows[:: len(rows) // _PILOT_ROWS + 1]
             strips = np.array_split(some, some.size // _STRIP_VALUES + 1, axis=1)
@@ -96,7 +97,10 @@ def _sparse_medians(rows: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarra
         usable = (rows.data != 0) & (values != 0) & (abs(values) < LARGEST_VALUE)
         values, columns = values[usable], rows.indices[usable]
         counts = np.bincount(columns, minlength=rows.shape[1])
-        ordered = np.append(values[np.lexsort((values, columns))], np.nan)
+        # This is `np.lexsort`, several times as quickly: short integers are sorted by radix.
+        order = np.argsort(values)
+        columns = columns.astype(np.min_scalar_type(rows.shape[1]))[order]
+        ordered = np.append(values[order[np.argsort(columns, kind="stable")]], np.nan)
         return np.where(counts > 0, ordered[np.cumsum(counts) - counts + counts // 2], np.nan)
 
     center = median(rows.data)

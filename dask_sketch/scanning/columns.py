@@ -7,11 +7,11 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
 
 from dask_sketch import limits
 from dask_sketch.engine.reducers import Reducer, SharedBlock
+from dask_sketch.features.groups import numbered
 from dask_sketch.kernels import columns as kernels
 from dask_sketch.kernels import csr
 from dask_sketch.kernels.jit import read_only
@@ -110,6 +110,21 @@ class ColumnStats:
             error = np.sqrt(squares * count / (count - 1)) / self.values.weight
         return np.where(count == 1, np.nan, abs(error))
 
+    def described(self, *, with_errors: bool) -> dict[str, np.ndarray]:
+        """The variables of `Scan.describe`, by name."""
+        found = {
+            "count": self.count,
+            "missing": self.counts[..., MISSING],
+            "nonzero": self.counts[..., NONZERO],
+            "mean": self.mean,
+            "std": np.sqrt(self.variance),
+            "min": np.where(self.count > 0, self.low, np.nan),
+            "max": np.where(self.count > 0, self.high, np.nan),
+        }
+        if with_errors:
+            found["mean_error"] = self.mean_error
+        return found
+
     def __add__(self, other: ColumnStats) -> ColumnStats:
         labels = tuple(dict.fromkeys(self.labels + other.labels))
         check_size(len(labels), len(self.buckets.center))
@@ -119,6 +134,7 @@ class ColumnStats:
         weighted = "f" in (first.table.dtype.kind, second.table.dtype.kind)
         most = counts[:, 0].sum(axis=1).max(initial=0)
         dtype = np.float64 if weighted else np.min_scalar_type(max(most, 2**8))
+        is_partial = second.n_chunks.any()
         return ColumnStats(
             self.buckets,
             labels,
@@ -127,8 +143,8 @@ class ColumnStats:
             np.minimum(first.low, second.low),
             np.maximum(first.high, second.high),
             first.values + second.values,
-            first.chunk_means + second.chunk_means,
-            first.n_chunks + second.n_chunks,
+            first.chunk_means + second.chunk_means if is_partial else first.chunk_means,
+            first.n_chunks + second.n_chunks if is_partial else first.n_chunks,
         )
 
     def __sizeof__(self) -> int:
@@ -170,8 +186,10 @@ class ColumnStats:
         places = np.array([known.get(label, -1) for label in labels], np.int64)
 
         def moved(array: np.ndarray, empty: float) -> np.ndarray:
-            result = np.full((len(places), *array.shape[1:]), empty, array.dtype)
-            result[places >= 0] = array[places[places >= 0]]
+            if not len(array):
+                return np.full((len(places), *array.shape[1:]), empty, array.dtype)
+            result = array.take(places, axis=0)
+            result[places < 0] = empty
             return result
 
         return self._mapped(moved, tuple(labels), self.buckets)
@@ -228,21 +246,25 @@ def check_size(n_groups: int, n_columns: int) -> None:
         )
 
 
+def _last_axis_sum(table: np.ndarray) -> np.ndarray:
+    """In the table's own type. `sum` takes several times as long on a short axis."""
+    return np.einsum("...i->...", table)
+
+
 def _coarsened(table: np.ndarray, n_buckets: int) -> np.ndarray:
     """`table` with neighbouring buckets joined, so that `n_buckets` are left."""
     fine, extra = table[..., : -kernels.EXTRA_SLOTS], table[..., -kernels.EXTRA_SLOTS :]
     if fine.shape[2] == n_buckets:
         return table
     runs = fine.reshape(*fine.shape[:2], n_buckets, fine.shape[2] // n_buckets)
-    return np.concatenate([runs.sum(axis=3, dtype=table.dtype), extra], axis=2)
+    return np.concatenate([_last_axis_sum(runs), extra], axis=2)
 
 
 def group_codes(groups: np.ndarray | None, n_rows: int) -> tuple[np.ndarray, tuple[Hashable, ...]]:
     """Each row's group as a number, and the labels of those numbers. No label counts as None."""
     if groups is None:
         return np.zeros(n_rows, np.int64), (None,)
-    codes, found = pd.factorize(groups)
-    labels = tuple(pd.Index(found).tolist())
+    codes, labels = numbered(groups)
     if (codes < 0).any():
         return np.where(codes < 0, len(labels), codes), (*labels, None)
     return codes, labels
@@ -369,7 +391,7 @@ def _sweep_dense(
     tail = padded(values[body:], (n_rows - body) * d + LANES, values.dtype)[:-LANES]
     parts = [sweep(values[:body], 0, fold), sweep(tail.reshape(-1, d), body, 1)]
     offsets, squares, low, high = np.concatenate(parts, axis=2)
-    weight = table[..., :-1].sum(axis=2, dtype=table.dtype).astype(np.float64)
+    weight = _last_axis_sum(table[..., :-1]).astype(np.float64)
     spread = _spread(weight, origin, offsets.sum(axis=1), squares.sum(axis=1))
     return table, low.min(axis=1), high.max(axis=1), spread
 
@@ -385,25 +407,25 @@ def _sweep_sparse(
     n_rows, d = values.shape
     shape = n_groups, d, n_buckets + kernels.EXTRA_SLOTS
     table = _empty_table(shape, n_rows, weights is not None)
-    sums, rows = _empty_sums(np.tile(buckets.center, (n_groups, 1))), csr.canonical(values)
+    sums = np.tile([0.0, 0.0, np.inf, -np.inf], n_groups * d).reshape(n_groups, d, 4)
     kernels.add_sparse(
-        csr.Entries.of(rows),
+        csr.Entries.of(csr.canonical(values)),
         np.argsort(codes, kind="stable"),
         read_only(codes.astype(np.int64)),
         read_only(np.empty(0) if weights is None else weights),
-        read_only(buckets.center),
-        read_only(1 / buckets.scale),
+        np.column_stack([buckets.center, 1 / buckets.scale]),
         limits.LARGEST_VALUE,
         sums,
         table,
     )
-    stored = table[..., :n_buckets].sum(axis=2, dtype=table.dtype).astype(np.float64)
+    stored = _last_axis_sum(table[..., :n_buckets]).astype(np.float64)
     whole = np.bincount(codes, weights, n_groups)[:, None]
     zeros = whole - stored - table[..., -1]
     zeros = np.where(zeros > 1e-12 * whole, zeros, 0.0)  # sums of weights are rounded
     table[..., -2] = zeros
-    nothing = np.zeros(zeros.shape)
-    spread = _spread(stored, sums.origin, sums.offsets, sums.squares)
-    low = np.where(zeros > 0, np.minimum(sums.low, 0.0), sums.low)
-    high = np.where(zeros > 0, np.maximum(sums.high, 0.0), sums.high)
+    nothing = np.zeros((1, 1))
+    offsets, squares, low, high = np.moveaxis(sums, 2, 0)
+    spread = _spread(stored, buckets.center, offsets, squares)
+    low = np.minimum(low, np.where(zeros > 0, 0.0, np.inf))
+    high = np.maximum(high, np.where(zeros > 0, 0.0, -np.inf))
     return table, low, high, spread + Spread(zeros, nothing, nothing)

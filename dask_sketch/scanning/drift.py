@@ -101,6 +101,12 @@ class _Side:
 def _efficiency(scan: Scan) -> float:
     """How many rows of equal weight a row is worth."""
     sketches = scan._contents.sketches
+    if not sketches:  # then the sample tells the mean weight, and the mean of its square
+        own, stands_for = scan._contents.sample.candidates().weights, scan._drawn[0].weights
+        mean_weight = scan._contents.sample.mass.sum() / scan.n_samples
+        if scan._contents.columns.table.dtype.kind != "f" or not len(own):
+            return 1.0
+        return min(mean_weight / np.average(own, weights=stands_for), 1.0)
     totals = sketches.get("pairwise", sketches["covariance"])._totals
     return min(totals.effective_rows / totals.n_rows, 1.0) if totals.n_rows else 1.0
 

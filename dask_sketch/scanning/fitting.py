@@ -35,7 +35,7 @@ _MOST_EXCESS = 0.02  # the share that a small sample may add to the loss, withou
 
 def second_moments(scan: Scan, missing: str) -> Sketch:
     """The sketch that PCA needs: of the rows without gaps, or if "available" of all the values."""
-    sketches = scan._contents.sketches
+    sketches = scan._model_sketches
     if scan.fraction < 1:
         warn(f"This model is of only {scan.fraction:.1%} of the chunks, as the scan is partial.")
     if missing == "available":

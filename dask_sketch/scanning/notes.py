@@ -172,6 +172,8 @@ def _gap_notes(view: Overview) -> list[str]:
         notes.append(f"There are no values at all in {_named(view, empty)}.")
     if len(gapped := np.flatnonzero((count > 0) & (missing > 0))):
         gapped = gapped[np.argsort(-missing[gapped], kind="stable")]
+        if not scan.k:
+            return [*notes, f"There are gaps in {_named(view, gapped)}."]
         n_rows = scan.n_samples - scan.sketch.n_samples
         notes.append(
             f"There are gaps in {_named(view, gapped)}: {n_rows:,} of {scan.n_samples:,} rows "

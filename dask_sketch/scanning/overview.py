@@ -11,7 +11,8 @@ import pandas as pd
 
 from dask_sketch.features.layout import Layout
 from dask_sketch.scanning import labelling
-from dask_sketch.scanning.columns import MISSING, NONZERO, ColumnStats
+from dask_sketch.scanning.columns import ColumnStats
+from dask_sketch.scanning.quantiles import Distributions
 
 if TYPE_CHECKING:
     from dask_sketch.scanning.result import Scan
@@ -66,18 +67,7 @@ class Overview:
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:
         """The statistics of `Scan.describe`, each of shape (columns,)."""
-        stats = self._stats
-        found = {
-            "count": stats.count,
-            "missing": stats.counts[..., MISSING],
-            "nonzero": stats.counts[..., NONZERO],
-            "mean": stats.mean,
-            "std": np.sqrt(stats.variance),
-            "min": np.where(stats.count > 0, stats.low, np.nan),
-            "max": np.where(stats.count > 0, stats.high, np.nan),
-        }
-        if self.scan.fraction < 1:
-            found["mean_error"] = stats.mean_error
+        found = self._stats.described(with_errors=self.scan.fraction < 1)
         return {name: values[0] for name, values in found.items()}
 
     @property
@@ -139,5 +129,5 @@ class Overview:
         return Histogram(edges, one.histogram(0, edges)[0], median)
 
     @cached_property
-    def _distributions(self) -> Any:
+    def _distributions(self) -> Distributions:
         return self.scan._distributions(pooled=True)

@@ -47,7 +47,8 @@ def scan(
         A NumPy, dask, zarr or sparse array, a `DataArray` or `Dataset`, a table, or whatever
         `open_data` opens, such as a path or URL.
     k : int, default 64
-        The most clusters or components that will be asked of the scan.
+        The most clusters or components that will be asked of the scan. With 0 it serves no model,
+        and is much quicker for wide data.
     by : array or str, optional
         A group label for each row, such as a model's lazy labels. It may name a column or a
         coordinate, or a part of a date, as "time.month" does.
@@ -90,7 +91,7 @@ def scan(
     >>> dsk.KMeans(2).fit(scan).weights_.round(1).tolist()
     [0.6, 0.4]
     """
-    k = check_count("k", k, high=limits.MAX_CLUSTERS)
+    k = check_count("k", k, low=0 if privacy is None else 1, high=limits.MAX_CLUSTERS)
     fraction, rng = check_number("fraction", fraction, 0, 1, "(]"), generator(random_state)
     if isinstance(like, str | os.PathLike):
         like = load(like, storage_options=storage_options)
@@ -101,13 +102,13 @@ def scan(
         _check_private(privacy, like, fraction)
     elif person is not None:
         refuse_person()
-    layout, keep_ids = None if like is None else like._layout, like is None and not private
+    layout = None if like is None else like._layout
     data = opened(
         data,
         storage_options,
         like=layout,
         private=private,
-        keep_ids=keep_ids,
+        keep_ids=like is None and not private,
         categories=categories,
     )
     rows = open_rows(
@@ -133,7 +134,8 @@ def scan(
     else:
         if k not in (_DEFAULT_K, like.k):
             warn_unused(["k"], "with like=, which fixes it")
-        design, found = like._design, like._read_more(selection, int(rng.integers(2**63)))
+        design, seed = like._design, int(rng.integers(2**63))
+        found = reading.read_like(design, like._contents, selection, seed)
     passes.warn_unwritten(found["chunks"], "If the array is unfinished, scan it again when whole.")
     result = Scan._of(design, selection, found, by_name)
     if result._categories:

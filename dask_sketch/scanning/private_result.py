@@ -16,7 +16,8 @@ from dask_sketch.errors import warn
 from dask_sketch.features.layout import Layout
 from dask_sketch.privacy.noisy_columns import NoisyColumns
 from dask_sketch.scanning import labelling, records
-from dask_sketch.scanning.result import Scan, bin_edges, checked_levels
+from dask_sketch.scanning.quantiles import bin_edges, checked_levels
+from dask_sketch.scanning.result import Scan
 from dask_sketch.scanning.sample import GROUP
 from dask_sketch.sources import coordinates
 from dask_sketch.sources.columns import listed
@@ -208,9 +209,7 @@ class PrivateScan(Scan):
         values, errors = np.stack(each, axis=-1)
         extreme = np.isin(levels.ravel(), (0, 1))
         values[extreme] = errors[extreme] = np.nan
-        result = labelling.with_errors(values, errors, self._layout, ("quantile", GROUP))
-        result = self._finished(result).assign_coords(quantile=levels.ravel())
-        return result if levels.ndim else result.isel(quantile=0)
+        return self._labelled_quantiles(levels, values, errors, (GROUP,))
 
     def histogram(
         self, column: Hashable | Mapping[str, Any], bins: int | Sequence[float] = 32

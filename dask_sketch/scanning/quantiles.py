@@ -6,18 +6,40 @@ are not. So a repeated value, or a tight mode, is found wherever it lies.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
+from dask_sketch.errors import check_count
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.scanning.columns import ColumnStats
 
 _SLICE_COUNTS = 2**21  # bounds the running sums that are held at once
 _FEWEST_INSIDE = 8  # sampled rows that a bucket should hold, for the sample to be asked
 _UNEVEN = 1.5  # a Kolmogorov-Smirnov statistic that even values pass 98 times in 100
+
+
+def checked_levels(q: float | Sequence[float]) -> np.ndarray:
+    """The levels of some quantiles, if they are valid."""
+    levels = np.asarray(q, np.float64)
+    if levels.ndim > 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"q must be a number from 0 to 1, or a list of them, not {q!r}.")
+    return levels
+
+
+def bin_edges(bins: int | Sequence[float], low: float, high: float, is_whole: bool) -> np.ndarray:
+    """The edges that `bins` lists, or those of so many bins from `low` to `high`."""
+    if np.ndim(bins):
+        edges = np.asarray(bins, np.float64)
+        if edges.ndim > 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
+            raise ValueError("bins must be a number, or two or more edges that rise.")
+        return edges
+    if high - low < check_count("bins", bins) and is_whole:
+        return np.arange(low, high + 2) - 0.5
+    return np.histogram_bin_edges([low, high], bins)
 
 
 @dataclass(frozen=True)

@@ -15,16 +15,17 @@ from dask_sketch.engine.reducers import Pass, Reducer, Summaries
 from dask_sketch.errors import warn
 from dask_sketch.features.base import FeatureMap, Request
 from dask_sketch.features.covariance import PROBES_PER_COMPONENT, WHOLE_UP_TO, whole_size
-from dask_sketch.features.layout import Layout
 from dask_sketch.features.sampling import Sampling
 from dask_sketch.features.space import Pilot
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.rows.blocks import Rows, kept
 from dask_sketch.sampling import pilot
-from dask_sketch.sampling.coreset import Coreset, Plan
+from dask_sketch.sampling.coreset import Plan
 from dask_sketch.sampling.drawing import place_anchors, sample_bytes
 from dask_sketch.scanning import sample
 from dask_sketch.scanning.buckets import Buckets
-from dask_sketch.scanning.columns import ColumnReducer, ColumnStats
+from dask_sketch.scanning.columns import ColumnReducer
+from dask_sketch.scanning.contents import Contents, Design
 from dask_sketch.scanning.texts import TextReducer
 from dask_sketch.sketching import adapting, evidence, passes
 from dask_sketch.sketching.options import LARGEST_LIGHT_ORDER, light_sampling
@@ -39,42 +40,6 @@ _VERY_WIDE = 2**15
 _FOURIER_ROWS = 2**17  # rows that the light Fourier sketch is computed from
 # It computes this many features for each row of the data, and in all from the least to the most.
 _FOURIER_PER_ROW, _LEAST_FOURIER, _MOST_FOURIER = 4, 2**25, 2**28
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """What a scan measures with. Scans add only if they share one."""
-
-    k: int
-    buckets: Buckets  # for all the columns. The rest is for those in use
-    anchors: Centers
-    means: np.ndarray
-    usual_square: float  # the mean squared distance from an anchor
-    row_width: float  # about how many values a row stores
-    maps: dict[str, FeatureMap]  # "fourier", "covariance", and "pairwise" if rows have gaps
-
-    @property
-    def layout(self) -> Layout | None:
-        return self.maps["covariance"].layout
-
-    @property
-    def keep(self) -> np.ndarray | None:
-        """Which columns are in use, if some are masked."""
-        return None if self.layout is None else self.layout.keep
-
-    @property
-    def sample_limits(self) -> tuple[int, int]:
-        return sample.sample_limits(self.k, self.row_width)
-
-
-@dataclass(frozen=True, eq=False)
-class Contents:
-    """What a scan found."""
-
-    columns: ColumnStats
-    texts: Summaries  # the `TextCounts` of each text column
-    sample: Coreset
-    sketches: dict[str, Sketch]  # named as the design's maps are
 
 
 @dataclass(frozen=True)
@@ -118,13 +83,25 @@ def _covariance_request(kind: str, k: int, n_columns: int, budget: int) -> Reque
     width = 2 * n_columns if kind == "pairwise" else n_columns
     if width <= WHOLE_UP_TO:
         return Request(kind, min(k, n_columns), whole_size(n_columns))
-    # Probes are most of a wide scan's work, and k = 1 is for those who want only the description.
-    wanted = PROBES_PER_COMPONENT if k == 1 else max(PROBES_PER_COMPONENT * k, 64)
+    wanted = max(PROBES_PER_COMPONENT * k, 64)
     probes = int(np.clip(budget // width, 1, wanted))
     return Request(kind, min(k, probes), probes * n_columns)
 
 
-def _designed(
+def _sketch_requests(
+    rows: Rows, first: Pilot, values: Matrix, k: int, is_very_wide: bool
+) -> list[Request]:
+    """The sketches that models need. `values` are the pilot's rows, gaps and all."""
+    counts = evidence.count_values(values if rows.keep is None else kept(values, rows.keep))
+    # Rows that have no value at all are no reason to sum each pair of columns apart.
+    has_gaps = counts.min() < first.rows.shape[0]
+    kinds = ["covariance", "pairwise"] if has_gaps else ["covariance"]
+    n_sums, order = (_MOST_SUMS // 2, 32) if is_very_wide else (_MOST_SUMS, LARGEST_LIGHT_ORDER)
+    requests = [_covariance_request(one, k, rows.n_columns, n_sums // len(kinds)) for one in kinds]
+    return [*requests, Request("fourier", min(k, order))]
+
+
+def _new_design(
     rows: Rows,
     first: Pilot,
     seen: pilot.Sample,
@@ -132,32 +109,37 @@ def _designed(
     expected: Expected,
     rng: np.random.Generator,
 ) -> tuple[Design, Expected]:
-    """A design for rows like `first`, which is `seen` with the gaps filled, and what to expect."""
-    values, d = seen.stacked(rows.unmasked.n_columns)[0], rows.n_columns
-    in_use = values if rows.keep is None else kept(values, rows.keep)
-    counts = evidence.count_values(in_use)
-    # Rows that have no value at all are no reason to sum each pair of columns apart.
-    has_gaps = counts.min() < first.rows.shape[0]
-    kinds = ["covariance", "pairwise"] if has_gaps else ["covariance"]
-    n_sums, order, n_anchors = _MOST_SUMS, LARGEST_LIGHT_ORDER, _MOST_ANCHORS
-    if d > _VERY_WIDE and not first.is_sparse:
-        n_sums, order, n_anchors = n_sums // 2, 32, n_anchors // 4
-    requests = [_covariance_request(kind, k, d, n_sums // len(kinds)) for kind in kinds]
-    requests.append(Request("fourier", min(k, order)))
+    """A design for rows like the pilot's, and `expected` shared among the cells of its anchors.
+
+    `seen` has the pilot's rows as they were read, and `first` has them with their gaps filled.
+    """
+    values = seen.stacked(rows.unmasked.n_columns)[0]
+    is_very_wide = rows.n_columns > _VERY_WIDE and not first.is_sparse
+    requests = _sketch_requests(rows, first, values, k, is_very_wide) if k else []
     maps = {wanted.kind: adapting.design(wanted, rows, first, rng) for wanted in requests}
+    n_anchors = _MOST_ANCHORS // 4 if is_very_wide else _MOST_ANCHORS
     start = Centers(first.mean[None], sample.metric_factors(first))
-    count, weight = min(k, n_anchors), float(expected.mass.sum())
+    count, weight = min(max(k, 1), n_anchors), float(expected.mass.sum())
     anchors, mass, loss = place_anchors(first, start, count, weight, rng)
     width = max(first.rows.size / first.rows.shape[0], 1)
-    design = Design(
-        k, Buckets.around(values), anchors, first.mean, loss / (weight or 1), width, maps
-    )
+    buckets, usual_square = Buckets.around(values), loss / (weight or 1)
+    design = Design(k, buckets, anchors, first.mean, usual_square, width, maps, rows.layout)
     return design, Expected(expected.n_rows, np.pad(mass, (0, len(sample.FAR_CELLS))), loss)
+
+
+def _fourier_reducer(features: FeatureMap, n_rows: float, fraction: float) -> SketchReducer:
+    """For `Scan.sketch`, which is kept cheap by computing some features of some of the rows."""
+    row_share = min(_FOURIER_ROWS / n_rows, 1.0)
+    least = _LEAST_FOURIER * max(fraction, 1 / 8)  # a partial scan should be quick
+    n_computed = min(max(_FOURIER_PER_ROW * n_rows, least), _MOST_FOURIER)
+    sampling = light_sampling(features, row_share * n_rows, n_computed)
+    return SketchReducer(features, sampling, by_group=False, row_share=row_share)
 
 
 def _reducers(
     design: Design, selection: Selection, expected: Expected, seed: int, checks_pilot: bool
 ) -> dict[str, Reducer]:
+    """All that one pass of a scan gathers, by name."""
     rows, n_rows = selection.rows, max(expected.n_rows, 1)
     size, most_whole = design.sample_limits
     is_small = rows.n_rows is not None and n_rows <= most_whole
@@ -170,36 +152,32 @@ def _reducers(
             design.anchors, plan, design.means, design.usual_square, n_bytes
         ),
     }
-    for name, features in design.maps.items():
-        reducers[name] = SketchReducer(features, Sampling(), by_group=False)
-
-    # The last sketch of second moments uses the most rows, so the pilot is checked against it.
-    name = _checked_sketch(design)
-    share = checks_pilot * pilot.sample_size(rows.unmasked.n_columns) / n_rows
-    most = math.inf if rows.n_rows else share * n_rows
-    reducers[name] = SketchReducer(
-        design.maps[name], Sampling(), "skip", share, most, checks_rounding=True, by_group=False
-    )
-    share = min(_FOURIER_ROWS / n_rows, 1.0)
-    least = _LEAST_FOURIER * max(selection.fraction, 1 / 8)  # a partial scan should be quick
-    work = min(max(_FOURIER_PER_ROW * n_rows, least), _MOST_FOURIER)
-    sampling = light_sampling(design.maps["fourier"], share * n_rows, work)
-    reducers["fourier"] = SketchReducer(
-        design.maps["fourier"], sampling, by_group=False, row_share=share
-    )
     if selection.chunks is None:
         reducers["spots"] = SpotReducer.of(rows)
         if rows.n_rows is None:
             reducers["lengths"] = sample.LengthReducer()
+    if not design.maps:
+        return reducers
+
+    for name, features in design.maps.items():
+        reducers[name] = SketchReducer(features, Sampling(), by_group=False)
+    reducers["fourier"] = _fourier_reducer(design.maps["fourier"], n_rows, selection.fraction)
+    # One sketch also draws a pilot from every block, in case the first pilot was misleading.
+    name = _checked_sketch(design)
+    share = pilot.sample_size(rows.unmasked.n_columns) / n_rows if checks_pilot else 0.0
+    reducers[name] = SketchReducer(
+        design.maps[name],
+        Sampling(),
+        sample_share=share,
+        most_sampled=math.inf if rows.n_rows else share * n_rows,
+        checks_rounding=True,
+        by_group=False,
+    )
     return reducers
 
 
-def count_rows(rows: Rows) -> float:
-    """How many rows there are. Where chunk lengths are unknown, a pilot estimates it."""
-    return rows.n_covered or pilot.look(rows.unmasked, keep_blocks=False).n_rows
-
-
 def _checked_sketch(design: Design) -> str:
+    """The sketch of second moments that uses the most rows. The pilot is checked against it."""
     return "pairwise" if "pairwise" in design.maps else "covariance"
 
 
@@ -213,7 +191,7 @@ def read(
 ) -> Summaries:
     """One pass. `first_look` is the pilot that `design` came from, if it is yet to be checked."""
     rows = selection.rows
-    has_masked = rows.unmasked.n_columns > design.maps["covariance"].n_columns
+    has_masked = rows.unmasked.n_columns > len(design.means)
     reducers = _reducers(design, selection, expected, seed, first_look is not None)
     reading = Pass(reducers, design.keep if has_masked else None)
     if selection.chunks is not None:
@@ -227,11 +205,16 @@ def read_anew(selection: Selection, k: int, rng: np.random.Generator) -> tuple[D
     # Beside the summaries of very wide rows, a worker has no room for the pilot's blocks.
     keeps = selection.chunks is None and rows.unmasked.n_columns <= _VERY_WIDE
     look = pilot.look(rows.unmasked, keep_blocks=keeps, among=selection.chunks)
-    rows, first = adapting.first_pilot(rows, look.sample, "available", mask=True)
+    rows, look = look.sized(rows)
+    selection = replace(selection, rows=rows)
+    # Only the sketches need empty columns to be left out.
+    rows, first = adapting.first_pilot(rows, look.sample, "available", mask=k > 0)
     share = selection.fraction
     expected = Expected(look.n_rows * share, np.array([look.weight * share]), 0.0)
-    design, expected = _designed(rows, first, look.sample, k, expected, rng)
+    design, expected = _new_design(rows, first, look.sample, k, expected, rng)
     found = read(design, selection, expected, seed, first_look=look)
+    if not design.maps:
+        return design, found
 
     name = _checked_sketch(design)
     tally, features = found[name], design.maps[name]
@@ -244,22 +227,44 @@ def read_anew(selection: Selection, k: int, rng: np.random.Generator) -> tuple[D
     _log.info("The pilot was unlike the rest of the data. Scanning again to suit all of it.")
     weight = found["scan"].pooled().values.weight.max()
     expected = Expected(tally.n_rows, np.array([weight]), 0.0)
-    design, expected = _designed(rows, first, tally.sample, k, expected, rng)
+    design, expected = _new_design(rows, first, tally.sample, k, expected, rng)
     return design, read(design, selection, expected, seed)
+
+
+def read_like(design: Design, earlier: Contents, selection: Selection, seed: int) -> Summaries:
+    """A pass with an earlier scan's design. Unweighted rows are expected to be like that scan's."""
+    rows, known = selection.rows, earlier.sample
+    n_columns, n_earlier = rows.unmasked.n_columns, len(design.buckets.center)
+    if n_columns != n_earlier:
+        raise ValueError(
+            f"The data has {n_columns:,} columns, and the earlier scan has {n_earlier:,}. Pass "
+            "the same columns."
+        )
+    # Where chunk lengths are unknown, a pilot estimates the number of rows.
+    n_rows = rows.n_covered or pilot.look(rows.unmasked, keep_blocks=False).n_rows
+    n_rows *= selection.fraction
+    can_expect = rows.n_rows is not None and rows.weights is None and known.mass.any()
+    # Half is expected, so that rows which are tighter than the earlier ones still fill the sample.
+    factor = n_rows / known.mass.sum() / 2 if can_expect else 0.0
+    return read(design, selection, Expected(n_rows, known.mass * factor, known.loss * factor), seed)
+
+
+def _sketches_of(design: Design, found: Summaries) -> dict[str, Sketch]:
+    name = _checked_sketch(design)
+    passes.warn_unmasked(found[name])
+    adapting.warn_blurred_columns(design.maps[name], found[name])
+    totals = {name: found[name].overall for name in design.maps}
+    # The Fourier features saw a weighted share of the rows, and stand for all of them.
+    totals["fourier"] = replace(totals["fourier"], counts=totals["covariance"].counts)
+    return {name: Sketch(design.maps[name], totals[name]) for name in design.maps}
 
 
 def contents_of(design: Design, rows: Rows, found: Summaries) -> Contents:
     """What one pass found, after any warnings about it."""
-    name = _checked_sketch(design)
-    passes.warn_unmasked(found[name])
-    adapting.warn_blurred_columns(design.maps[name], found[name])
     stats = found["scan"]
     if rows.groups is not None and None in stats.labels:
         count = stats.group_sizes[stats.labels.index(None)]
         warn(f"{count:,} rows have no label in by, so they are in none of the groups.")
-    totals = {name: found[name].overall for name in design.maps}
-    # The Fourier features saw a weighted share of the rows, and stand for all of them.
-    totals["fourier"] = replace(totals["fourier"], counts=totals["covariance"].counts)
-    sketches = {name: Sketch(design.maps[name], totals[name]) for name in design.maps}
+    sketches = _sketches_of(design, found) if design.maps else {}
     rows_sample = sample.located(found["sample"], rows, found.get("lengths"))
     return Contents(stats, found["texts"], rows_sample, sketches)

@@ -12,13 +12,13 @@ import xarray as xr
 from dask_sketch.clustering.centers import Centers
 from dask_sketch.core.sketch import Sketch
 from dask_sketch.engine.reducers import Summaries
-from dask_sketch.features.layout import Coordinate
+from dask_sketch.features.layout import Coordinate, Layout
 from dask_sketch.kernels import csr
 from dask_sketch.sampling.coreset import Candidates, Coreset, Plan
 from dask_sketch.scanning.buckets import Buckets
 from dask_sketch.scanning.columns import ColumnStats, Spread
+from dask_sketch.scanning.contents import Contents, Design
 from dask_sketch.scanning.labelling import as_array
-from dask_sketch.scanning.reading import Contents, Design
 from dask_sketch.scanning.sample import FAR_CELLS
 from dask_sketch.scanning.texts import TextCounts
 from dask_sketch.sources.coordinates import decode, encode
@@ -136,6 +136,8 @@ def to_record(design: Design, contents: Contents, attrs: dict[str, Any]) -> Reco
     attrs = attrs | {"k": design.k, "row_width": design.row_width, "texts": list(contents.texts)}
     record = Record("scan", attrs, arrays).with_part("columns", _columns_record(contents.columns))
     record = record.with_part("sample", _sample_record(contents.sample))
+    if not design.maps and design.layout is not None:  # otherwise the sketches hold it
+        record = record.with_part("layout", design.layout.to_record())
     for name, sketch in contents.sketches.items():
         record = record.with_part(name, sketch._to_record())
     for number, text in enumerate(contents.texts.values()):
@@ -151,9 +153,11 @@ def from_record(record: Record) -> tuple[Design, Contents]:
     maps = {name: sketch.features for name, sketch in sketches.items()}
     anchors = Centers(arrays["anchors"], arrays.get("factors"))
     usual, width = float(arrays["usual_square"]), attrs["row_width"]
-    design = Design(attrs["k"], stats.buckets, anchors, arrays["means"], usual, width, maps)
+    layout = Layout.from_record(record.part("layout")) if "layout" in attrs else None
+    layout = maps["covariance"].layout if maps else layout
+    design = Design(attrs["k"], stats.buckets, anchors, arrays["means"], usual, width, maps, layout)
     n_columns = len(design.means) if design.keep is None else len(design.keep)
-    if stats.low.shape != (len(stats.labels), n_columns):
+    if stats.low.shape != (len(stats.labels), n_columns) or (layout and layout.size != n_columns):
         raise ValueError("the columns' statistics do not fit the groups and the sketches")
     texts = Summaries()
     for number, name in enumerate(attrs["texts"]):

@@ -23,10 +23,11 @@ from dask_sketch.rows.blocks import Rows
 from dask_sketch.sampling.coreset import Candidates
 from dask_sketch.scanning import labelling, picking, reading, records, sample
 from dask_sketch.scanning.columns import MISSING, NONZERO, ColumnStats, group_codes
+from dask_sketch.scanning.contents import Contents, Design, Extent
 from dask_sketch.scanning.notes import notes_on, suspect_fills
 from dask_sketch.scanning.overview import Overview
-from dask_sketch.scanning.quantiles import Distributions
-from dask_sketch.scanning.reading import Contents, Design, Selection
+from dask_sketch.scanning.quantiles import Distributions, bin_edges, checked_levels
+from dask_sketch.scanning.reading import Selection
 from dask_sketch.scanning.sample import GROUP
 from dask_sketch.sketching.options import generator
 from dask_sketch.sources import coordinates, origin
@@ -39,37 +40,7 @@ if TYPE_CHECKING:
     from dask_sketch.scanning.drift import Drift
 
 
-def checked_levels(q: float | Sequence[float]) -> np.ndarray:
-    """The levels of some quantiles, if they are valid."""
-    levels = np.asarray(q, np.float64)
-    if levels.ndim > 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():
-        raise ValueError(f"q must be a number from 0 to 1, or a list of them, not {q!r}.")
-    return levels
-
-
-def bin_edges(bins: Any, low: float, high: float, is_whole: bool) -> np.ndarray:
-    """The edges that `bins` lists, or those of so many bins from `low` to `high`."""
-    if np.ndim(bins):
-        edges = np.asarray(bins, np.float64)
-        if edges.ndim > 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
-            raise ValueError("bins must be a number, or two or more edges that rise.")
-        return edges
-    if high - low < check_count("bins", bins) and is_whole:
-        return np.arange(low, high + 2) - 0.5
-    return np.histogram_bin_edges([low, high], bins)
-
-
 _WIDEST_UNIT = 4  # times the scale of a column's buckets, which comes from medians
-
-
-@dataclass(frozen=True)
-class Extent:
-    """How much data a scan covers."""
-
-    n_rows: int  # in all of the data, read or not, where that is known
-    chunks_read: int
-    n_chunks: int
-    is_estimate: bool = False  # made from another scan's sample, and not from the rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,9 +73,13 @@ class Scan(Saveable):
         rows, contents = selection.rows, reading.contents_of(design, selection.rows, found)
         n_rows = rows.n_covered or sum(length for _, length in found.get("lengths", ()))
         extent = Extent(n_rows, selection.n_read, selection.n_chunks)
-        was = origin.describe(replace(rows, groups=None), None, "") if "spots" in found else None
-        was = was and origin.with_spots(was, found["spots"], list(found["spots"].of))
-        return cls(design, contents, extent, None if rows.groups is None else by or "", was)
+        read_from = origin.describe(replace(rows, groups=None), None, "")
+        if read_from and "spots" in found:
+            read_from = origin.with_spots(read_from, found["spots"], list(found["spots"].of))
+        else:
+            read_from = None
+        by = None if rows.groups is None else by or ""
+        return cls(design, contents, extent, by, read_from)
 
     @property
     def k(self) -> int:
@@ -124,7 +99,16 @@ class Scan(Saveable):
     @property
     def sketch(self) -> Sketch:
         """A Fourier sketch of the rows without gaps. It is the part that holds no rows."""
-        return self._contents.sketches["fourier"]
+        return self._model_sketches["fourier"]
+
+    @property
+    def _model_sketches(self) -> dict[str, Sketch]:
+        if not self.k:
+            raise ValueError(
+                "This scan was made with k=0, so it only describes the data, and has no sketch for "
+                "a model. Scan again with k as large as the model's, or fit the data itself."
+            )
+        return self._contents.sketches
 
     @property
     def privacy(self) -> Receipt | None:
@@ -184,6 +168,10 @@ class Scan(Saveable):
     def _group_dims(self) -> tuple[str, ...]:
         return () if self._by is None else (GROUP,)
 
+    def _on_group_dims(self, by_group: np.ndarray, axis: int = 0) -> np.ndarray:
+        """An array with an `axis` of groups. Without `by` that has one entry, and is dropped."""
+        return by_group.squeeze(axis) if self._by is None else by_group
+
     def _finished(self, result: Any) -> Any:
         """A labelled result with the groups' labels, and with a note if it is not exact."""
         if self._by is not None:
@@ -206,22 +194,13 @@ class Scan(Saveable):
             the data's coordinates. Under `by`, the dimension `group` comes first. A partial scan
             adds `mean_error`, the standard error of `mean`.
         """
-        stats, layout = self._stats, self._design.layout
-        counts = {
-            "count": stats.count,
-            "missing": stats.counts[..., MISSING],
-            "nonzero": stats.counts[..., NONZERO],
-        }
-        amounts = {"mean": stats.mean, "std": np.sqrt(stats.variance)}
-        amounts["min"] = np.where(stats.count > 0, stats.low, np.nan)
-        amounts["max"] = np.where(stats.count > 0, stats.high, np.nan)
-        if self.fraction < 1:
-            amounts["mean_error"] = stats.mean_error
-        layout, first = layout and replace(layout, keep=None), 0 if self._by is None else ...
+        every_column = None if self._layout is None else replace(self._layout, keep=None)
         variables: dict[str, xr.DataArray] = {}
-        for name, values in (counts | amounts).items():
-            dims, units = self._group_dims, name in amounts
-            variables |= coordinates.variables_of(values[first], layout, dims, name, units=units)
+        for name, by_group in self._stats.described(with_errors=self.fraction < 1).items():
+            values, has_units = self._on_group_dims(by_group), by_group.dtype.kind == "f"
+            variables |= coordinates.variables_of(
+                values, every_column, self._group_dims, name, units=has_units
+            )
         return self._finished(xr.Dataset(variables))
 
     def quantile(self, q: float | Sequence[float]) -> xr.DataArray | xr.Dataset:
@@ -247,11 +226,14 @@ class Scan(Saveable):
                 "buckets, and are rough: see the coordinate `error`. For finer ones, scan fewer "
                 "groups or columns."
             )
-        index = slice(None), 0 if self._by is None else ...
-        dims = ("quantile", *self._group_dims)
-        result = labelling.with_errors(
-            found.values[index], found.errors[index], self._design.layout, dims
-        )
+        values, errors = self._on_group_dims(found.values, 1), self._on_group_dims(found.errors, 1)
+        return self._labelled_quantiles(levels, values, errors, self._group_dims)
+
+    def _labelled_quantiles(
+        self, levels: np.ndarray, values: np.ndarray, errors: np.ndarray, dims: tuple[str, ...]
+    ) -> xr.DataArray | xr.Dataset:
+        """From arrays whose axes are the levels, then `dims`, and then the columns."""
+        result = labelling.with_errors(values, errors, self._layout, ("quantile", *dims))
         result = self._finished(result).assign_coords(quantile=levels.ravel())
         return result if levels.ndim else result.isel(quantile=0)
 
@@ -280,8 +262,7 @@ class Scan(Saveable):
             raise ValueError(f"Column {column!r} holds no values. Choose another.")
         low, high = stats.low[:, place].min(), stats.high[:, place].max()
         edges = bin_edges(bins, low, high, distributions.are_whole[place])
-        counts = distributions.histogram(place, edges)
-        counts = counts[0] if self._by is None else counts
+        counts = self._on_group_dims(distributions.histogram(place, edges))
         return self._finished(labelling.binned(counts, edges, self._group_dims))
 
     def _place_of(self, column: Hashable | Mapping[str, Any]) -> int:
@@ -392,32 +373,16 @@ class Scan(Saveable):
         return drift.between_groups(self) if other is None else drift.between_scans(self, other)
 
     def _rows_to_map(self, like: Layout | None) -> Rows:
-        """For transformers, which lie below this room and know a scan by this method."""
+        """The sampled rows, for transformers, which may not import this class and so call this."""
         from dask_sketch.scanning import fitting  # which builds on this class
 
         return fitting.rows_to_map(self, like)
-
-    def _read_more(self, selection: Selection, seed: int) -> Summaries:
-        """A pass with this scan's design. Unweighted rows are expected to be like its own."""
-        rows, design, held = selection.rows, self._design, self._contents.sample
-        widths = rows.unmasked.n_columns, len(design.buckets.center)
-        if widths[0] != widths[1]:
-            raise ValueError(
-                f"The data has {widths[0]:,} columns, and the earlier scan has {widths[1]:,}. Pass "
-                "the same columns."
-            )
-        n_rows = reading.count_rows(rows) * selection.fraction
-        is_known = rows.n_rows is not None and rows.weights is None and held.mass.any()
-        factor = n_rows / held.mass.sum() if is_known else 0.0
-        # Half, so that rows which are tighter than the earlier ones still fill the sample.
-        expected = reading.Expected(n_rows, held.mass * factor / 2, held.loss * factor / 2)
-        return reading.read(design, selection, expected, seed)
 
     def __add__(self, other: Scan) -> Scan:
         if not isinstance(other, Scan):
             return NotImplemented
         design, mine, theirs = self._design, self._contents, other._contents
-        if design.maps != other._design.maps or not design.buckets.same_as(other._design.buckets):
+        if not design.same_as(other._design):
             raise ValueError(
                 "These scans measured in different ways, so they cannot be added. Make one like "
                 "the other: scan(data, like=first)."
@@ -427,21 +392,8 @@ class Scan(Saveable):
                 "These scans differ in their text columns, or only one has groups. Scan both "
                 "with the same columns, and both with by= or both without."
             )
-        first, second = self._extent, other._extent
-        later = theirs.sample.shifted(first.n_rows)
-        contents = Contents(
-            mine.columns + theirs.columns,
-            mine.texts + theirs.texts,
-            sample.joined(mine.sample, later, *design.sample_limits),
-            {name: sketch + theirs.sketches[name] for name, sketch in mine.sketches.items()},
-        )
-        extent = Extent(
-            first.n_rows + second.n_rows,
-            first.chunks_read + second.chunks_read,
-            first.n_chunks + second.n_chunks,
-            first.is_estimate or second.is_estimate,
-        )
-        return Scan(design, contents, extent, self._by)
+        contents = mine.followed_by(theirs, self._extent.n_rows, design)
+        return Scan(design, contents, self._extent + other._extent, self._by)
 
     def __radd__(self, other: Any) -> Scan:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -474,7 +426,8 @@ class Scan(Saveable):
         if self._by is not None:
             words += f", in {len(self._stats.labels):,} groups"
         held = len(self._drawn[0].weights)
-        return f"<Scan of {words}, for k ≤ {self.k}; {self._coverage}; holds {held:,} real rows>"
+        purpose = f"for k ≤ {self.k}" if self.k else "for no models"
+        return f"<Scan of {words}, {purpose}; {self._coverage}; holds {held:,} real rows>"
 
     @property
     def notes(self) -> list[str]:

@@ -18,6 +18,7 @@ from dask_sketch.sampling.drawing import GROUP, sample_size
 from dask_sketch.sources.frames import LABEL
 
 _MOST_VALUES = 2**25  # in the sample, for up to 64 clusters
+_VALUES_WITHOUT_MODELS = 2**21
 # A row whose squared distance from its anchor is this many times the usual one goes to a cell for
 # rows that far out. Each such cell has its own share of the sample, so a few wild values, which
 # take the share that follows the loss, do not crowd out a rare group.
@@ -26,7 +27,8 @@ FAR_CELLS = 4.0 ** np.array([1, 2, 3, 4, 6, 8])
 
 def sample_limits(k: int, width: float) -> tuple[int, int]:
     """The size of the sample, and the most rows that are kept whole, for rows of `width` values."""
-    most = max(int(_MOST_VALUES * max(k / 64, 1) / width), 2)
+    n_values = _MOST_VALUES * max(k / 64, 1) if k else _VALUES_WITHOUT_MODELS
+    most = max(int(n_values / width), 2)
     size = min(sample_size(k, width), most)
     return size, min(2 * size, most)
 

@@ -190,7 +190,7 @@ _SAMPLE: Schema = {
     ),
 }
 _SCAN: Schema = {
-    "k": Number(1, limits.MAX_CLUSTERS),
+    "k": Number(0, limits.MAX_CLUSTERS),
     "row_width": Number(1, limits.MAX_COLUMNS, whole=False),
     "extent.n_rows": Number(0),
     "extent.chunks_read": Number(1),
@@ -201,9 +201,11 @@ _SCAN: Schema = {
     "usual_square": Array("f8", (), within=_NOT_NEGATIVE),
     "columns": Part(_COLUMNS),
     "sample": Part(_SAMPLE, ("d",)),
-    "fourier": Part(_SKETCH, ("d",)),
-    "covariance": Part(_SKETCH, ("d",)),
-    "pairwise": Part(_SKETCH, ("d",), optional=True),
+    **dict.fromkeys(["fourier", "covariance", "pairwise"], Part(_SKETCH, ("d",), optional=True)),
+    "layout": Part(_LAYOUT, optional=True),
+    "the sketches are not those that k calls for": Rule(
+        lambda r, _: ("fourier" in r.attrs) == ("covariance" in r.attrs) == (r.attrs["k"] > 0)
+    ),
     "settled": Part(schema_of, ("d",), optional=True),
 }
 

@@ -213,3 +213,39 @@ def test_an_update_reads_unwritten_rows_again(rows, tmp_path):
 def test_a_cluster_gives_the_same_description(rows, client):
     scan = dsk.scan(da.from_array(rows, (5000, -1)), 8)
     np.testing.assert_allclose(scan.describe()["std"], rows.std(0))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_scan_for_no_models_does_all_the_rest(rng, tmp_path, weighted):
+    table = pd.DataFrame(rng.normal(size=(900, 3)), columns=list("abc")).assign(empty=np.nan)
+    table["site"], table.loc[::9, "b"] = rng.choice(["x", "y"], 900), np.nan
+    options = {"by": "site", "weights": rng.lognormal(size=900) if weighted else None}
+    dsk.scan(table, 0, **options).save(tmp_path / "scan.zarr")
+    scan, full = dsk.load(tmp_path / "scan.zarr"), dsk.scan(table, 2, **options)
+    xr.testing.assert_allclose(scan.describe(), full.describe())
+    xr.testing.assert_allclose(scan.quantile(0.5), full.quantile(0.5))
+    assert scan.compare().columns["p_value"].min() == pytest.approx(
+        full.compare().columns["p_value"].min(), rel=0.05
+    )
+    assert scan.rows(3, "odd").shape == (3, 4) and "gaps in" in scan._repr_html_()
+    assert (scan + dsk.scan(table, like=scan, **options)).n_samples == 1800
+    for model in dsk.PCA(1), dsk.KMeans(2), dsk.GaussianMixture(2):
+        with pytest.raises(ValueError, match="made with k=0"):
+            model.fit(scan)
+
+
+def test_lazy_sparse_chunks_are_joined_for_their_groups(rng):
+    rows = scipy.sparse.random_array((600, 200), density=0.05, format="csr", rng=rng)
+    labels = rng.integers(4, size=600)
+    lazy = da.from_array(rows, (50, -1), asarray=False).map_blocks(abs)
+    found = dsk.scan(lazy, 0, by=labels).describe()["mean"]
+    np.testing.assert_allclose(found, pd.DataFrame(rows.toarray()).groupby(labels).mean())
+
+
+def test_a_mixture_warns_if_its_sample_leaves_columns_no_variance(rng):
+    rows = rng.integers(0, 200, (9000, 12)).astype(float)
+    rows[::2, :6] = rows[1::2, 6:] = 0
+    scan = dsk.scan(rows, 2, random_state=0)
+    with pytest.warns(dsk.SketchWarning, match="About 6 columns are constant"):
+        dsk.GaussianMixture(2, random_state=0).fit(scan)
+    dsk.GaussianMixture(2, reg_covar=1, random_state=0).fit(scan)
