@@ -141,6 +141,8 @@ class _Checkpoint:
 
     def run(self, rows: Rows, reading: Pass, held: dict[int, Any]) -> Summaries:
         name, self.passes_begun = f"pass{self.passes_begun}", self.passes_begun + 1
+        # Progress is counted in blocks, so they keep the size that earlier releases gave them.
+        rows = replace(rows, stored_per_row=None, groups_per_chunk=0)
         saved = self.record.part(name) if name in self.record.attrs else None
         n_blocks = len(engine.Reduction(rows, reading, name="sketch", held=held, quiet=True))
         # A run that an earlier release began gave every row a block, and has to go on that way.
