@@ -140,8 +140,6 @@ def tile(rows: Rows, result_bytes: float = 0) -> Tiling | None:
     found = list(map(dask_internals.stored, arrays_of(rows)))
     sources = found[: len(rows.parts)]
     row_bytes = sum(map(_row_bytes, rows.parts, [n] * len(sources), sources))
-    if rows.stored_per_row is not None and not all(sources):
-        row_bytes = _sparse_bytes(rows.stored_per_row)
     given = Grid.of(rows.chunks)
     given = chunks = given if rows.window is None else given.within(rows.window)
     if any(part.npartitions > rows.n_chunks for part in rows.parts):
@@ -150,6 +148,8 @@ def tile(rows: Rows, result_bytes: float = 0) -> Tiling | None:
     rereads = math.ceil(given.largest / chunks.largest)
 
     n_rows = math.prod(len(axis.span) for axis in given.axes)
+    if rows.stored_per_row is not None and not all(sources):
+        row_bytes = _sparse_bytes(rows.stored_per_row)
     held = row_bytes + result_bytes
     most = min(_BLOCK_BYTES / held, n_rows / (_FEWEST_BLOCKS if all(sources) else _FEWEST_COMPUTED))
     is_tall = rows.tall and rows.unmasked.n_columns > NARROW
