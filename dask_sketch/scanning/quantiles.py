@@ -133,7 +133,8 @@ class Distributions:
         stats = self.stats
         shape = (len(levels), *stats.low.shape)
         if self.is_complete and stats.table.dtype.kind != "f" and isinstance(self.rows, np.ndarray):
-            return Quantiles(self._exact(levels), np.zeros(shape), np.zeros(shape, bool))
+            exact = self._exact(levels)
+            return Quantiles(exact, np.where(np.isnan(exact), np.nan, 0.0), np.zeros(shape, bool))
         values, errors = np.full((2, len(levels), stats.low.size), np.nan)
         rough = np.zeros(values.shape, bool)
         filled, step = np.flatnonzero(stats.count), max(_SLICE_COUNTS // stats.n_buckets, 1)
