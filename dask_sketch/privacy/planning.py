@@ -127,12 +127,12 @@ class Plan:
 
     @property
     def _verdicts(self) -> list[str]:
-        """A sentence or two for each kind of sketch."""
+        """A sentence or two for each kind of sketch, and what they assume."""
         fourier = self._verdict("A Fourier sketch", self.feasible, self.rows_needed)
         if self.cells_feasible is None:
             return [fourier]
         cells = self._verdict("KMeans, on cells,", self.cells_feasible, self.cells_rows_needed)
-        return [cells, fourier]
+        return [cells, fourier, "Clusters that are small or remote need more rows than this."]
 
     def _verdict(self, subject: str, feasible: bool, rows_needed: int | None) -> str:
         if feasible:
