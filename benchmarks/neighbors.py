@@ -17,12 +17,25 @@ import zarr
 
 import dask_sketch as dsk
 from benchmarks import datasets
-from benchmarks.harness import WORK, publish, run_parts, timed
+from benchmarks.harness import WORK, publish, run_parts, timed, workers_peak
 
-PAGE = "docs/neighbors.md"
+PAGE = "docs/neighbors-methods.md"
 K = 15
 CHECKED = 3000  # rows whose true neighbours are worked out
+PATIENCE = 25  # seconds for each spectral clustering
 METRICS = {"glosses": "cosine", "fashion": "euclidean", "patches": "euclidean"}
+# On a busy machine, a slow worker must not be taken for dead, and dask's own monitoring must not
+# add CPU seconds while the work waits. The checks on the workers' memory keep their defaults.
+PATIENT_CLUSTER = {
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.comm.timeouts.connect": "15 minutes",
+    "distributed.comm.timeouts.tcp": "15 minutes",
+    "distributed.admin.tick.limit": "1 hour",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.profile.enabled": False,
+}
 
 
 def patch_components() -> np.ndarray:
@@ -58,9 +71,10 @@ def true_neighbors(rows: zarr.Array, count: int) -> tuple[np.ndarray, np.ndarray
     if not path.exists():
         queries = rows.oindex[chosen].astype(float)
         best, ids = np.full((count, K), np.inf), np.zeros((count, K), int)
-        for start in range(0, rows.shape[0], 10_000):
-            block = rows[start : start + 10_000].astype(float)
-            squares = np.square(block).sum(axis=1) - 2 * queries @ block.T
+        for start in range(0, rows.shape[0], rows.chunks[0]):
+            block = rows[start : start + rows.chunks[0]].astype(float)
+            squares = (-2 * queries) @ block.T
+            squares += np.square(block).sum(axis=1)
             own = np.flatnonzero((chosen >= start) & (chosen < start + len(block)))
             squares[own, chosen[own] - start] = np.inf
             for i in np.flatnonzero(squares.min(axis=1) < best[:, -1]):
@@ -98,20 +112,21 @@ def faiss_hnsw(rows: np.ndarray, effort: int) -> np.ndarray:
     return index.search(rows, K + 1)[1]
 
 
-def faiss_ivf(rows: np.ndarray, probes: int) -> np.ndarray:
+def faiss_ivf(rows: np.ndarray, effort: int) -> np.ndarray:
     import faiss
 
     index = faiss.index_factory(rows.shape[1], f"IVF{int(2 * len(rows) ** 0.5)},Flat")
-    index.cp.niter, index.cp.max_points_per_centroid, index.nprobe = 5, 64, probes
+    index.cp.niter, index.cp.max_points_per_centroid, index.nprobe = 5, 64, effort
     index.train(rows)
     index.add(rows)
     return index.search(rows, K + 1)[1]
 
 
-def pipnn(rows: np.ndarray) -> np.ndarray:
+def pipnn(rows: np.ndarray, effort: int) -> np.ndarray:
+    """With half its default degree and size of leaf, as the defaults reach far more than 0.95."""
     from pipnn import self_knn_graph
 
-    return self_knn_graph(rows, n_neighbors=K)[0]
+    return self_knn_graph(rows, n_neighbors=K, R=32, l_max=32, c_max=1024, beam_L=effort)[0]
 
 
 def _descents(metric: str) -> Iterator[tuple[str, Callable[[np.ndarray], np.ndarray]]]:
@@ -154,17 +169,22 @@ def descent() -> None:
 
 def others() -> None:
     """Slower peers, once each, with the effort that brings them near 0.95."""
-    efforts = {"glosses": (32, 32), "fashion": (16, 6), "patches": (32, 12)}
+    efforts = {"glosses": (32, 32, 32), "fashion": (16, 6, 16), "patches": (32, 12, 24)}
     table = []
-    for name, (breadth, probes) in efforts.items():
-        rows = stored(name)
-        (chosen, true), held, line = true_neighbors(rows, CHECKED), rows[...], [name]
-        for search in partial(faiss_hnsw, effort=breadth), partial(faiss_ivf, probes=probes), pipnn:
-            seconds, found = timed(partial(search, held))
-            line.append(f"{recall(found[chosen], true):.3f} in {seconds:.1f} s")
-            print(line, flush=True)
+    for name, metric in METRICS.items():
+        rows, line = stored(name), [name]
+        (chosen, true), held = true_neighbors(rows, CHECKED), rows[...]
+        dsk.NearestNeighbors(K, metric=metric).fit(held[:11_000]).kneighbors()
+        seconds, (found, _) = timed(partial(ours, rows, metric))
+        runs = [(seconds, found)]
+        for search, effort in zip((faiss_hnsw, faiss_ivf, pipnn), efforts[name], strict=True):
+            runs.append(timed(partial(search, held, effort)))
+            print(name, search.__name__, runs[-1][0], flush=True)
+        line += [f"{recall(found[chosen], true):.3f} in {took:.1f} s" for took, found in runs]
+        print(line, flush=True)
         table.append(line)
-    publish(PAGE, "others", ["data", "faiss HNSW", "faiss IVF", "pipnn"], table)
+    header = ["data", "dask-sketch", "faiss HNSW", "faiss IVF", "pipnn"]
+    publish(PAGE, "others", header, table)
 
 
 def topics(n_rows: int, d: int = 128, n_topics: int = 200, dims: int = 12) -> zarr.Array:
@@ -193,7 +213,7 @@ def _cpu_seconds(client) -> float:
 def _kill_while_comparing(client, spent: list[float]) -> None:
     """Kill one of the cluster's workers once it has begun the comparisons, and note its time."""
     while not spent:
-        time.sleep(1)
+        time.sleep(5)
         for worker, keys in client.processing().items():
             if not spent and any("comparing" in str(key) for key in keys):
                 spent.append(client.run(time.process_time, workers=[worker])[worker])
@@ -202,30 +222,34 @@ def _kill_while_comparing(client, spent: list[float]) -> None:
 
 def scale() -> None:
     """Two workers, whose memory together is half that of the larger data. One is killed."""
+    import dask
     from distributed import Client
 
-    sizes, table = (500_000, 5_000_000), []
-    limit = sizes[1] * 128 * 4 // 4
+    small, large = 500_000, 5_000_000
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-    with Client(memory_limit=limit, **options) as client:
+    seconds, facts = {}, {}
+    with dask.config.set(PATIENT_CLUSTER), Client(memory_limit=large * 128, **options) as client:
         ours(topics(100_000), "euclidean")  # the workers load their kernels
-        for size in sizes:
+        for size in large, small:
             rows, spent = topics(size), []
-            chosen, true = true_neighbors(rows, 500)
-            if size == sizes[1]:
+            if size == large:
                 watch = partial(_kill_while_comparing, client, spent)
                 threading.Thread(target=watch, daemon=True).start()
             before, start = set(client.run(os.getpid).values()), _cpu_seconds(client)
             model = dsk.NearestNeighbors(K).fit(rows)
             dsk.write(model.kneighbors(return_distance=False), WORK / "graph.zarr", overwrite=True)
-            seconds = _cpu_seconds(client) + sum(spent) - start
-            found = zarr.open_array(WORK / "graph.zarr", mode="r").oindex[chosen]
+            seconds[size] = _cpu_seconds(client) + sum(spent) - start
             died = len(before - set(client.run(os.getpid).values()))
-            recalls = f"{recall(found, true):.3f}", f"{model.recall_:.3f}"
-            table.append([f"{size:,}", f"{seconds:.0f}", *recalls, len(spent), died])
-            print(table[-1], flush=True)
-    header = ["rows", "CPU seconds", "recall", "`recall_`", "workers killed", "workers that died"]
-    publish(PAGE, "scale", header, table)
+            chosen, true = true_neighbors(rows, 500)
+            found = zarr.open_array(WORK / "graph.zarr", mode="r").oindex[chosen]
+            facts[size] = [f"{recall(found, true):.3f}", f"{model.recall_:.3f}", len(spent), died]
+            print(size, seconds[size], facts[size], f"peak {workers_peak(client):,}", flush=True)
+    table = [
+        [f"{size:,}", f"{seconds[size]:.0f}", f"{seconds[size] / seconds[small]:.1f}", *facts[size]]
+        for size in (small, large)
+    ]
+    header = ["rows", "CPU seconds of workers and driver", "ratio", "recall", "`recall_`"]
+    publish(PAGE, "scale", [*header, "workers killed", "workers lost in all"], table)
 
 
 def leiden() -> None:
@@ -277,6 +301,24 @@ def modularity(graph: scipy.sparse.csr_matrix, labels: np.ndarray) -> float:
     return inside - np.square(np.bincount(labels[edges.row], edges.data) / edges.sum()).sum()
 
 
+def _timed_or_stopped(function: Callable[[], np.ndarray]) -> tuple[float, np.ndarray | None]:
+    """`timed`, but with no result if it takes `PATIENCE` seconds."""
+
+    def stop(*_: object) -> None:
+        raise KeyboardInterrupt  # scikit-learn would catch an error, and try another solver
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.alarm(PATIENCE)
+    try:
+        return timed(function)
+    except KeyboardInterrupt:
+        if signal.alarm(0):  # time was left, so it came from the keyboard
+            raise
+        return PATIENCE, None
+    finally:
+        signal.alarm(0)
+
+
 def spectral() -> None:
     """Both libraries on the same graph, and ours from the rows too."""
     from sklearn.cluster import SpectralClustering
@@ -286,7 +328,7 @@ def spectral() -> None:
     classes = np.frombuffer(b"".join(gzip.decompress(f.read_bytes())[8:] for f in files), np.uint8)
     agreement, words = partial(normalized_mutual_info_score, classes), wordnet_graph()
     for k in 10, 64:
-        dsk.SpectralClustering(k).fit(stored("fashion")[:12_000])
+        dsk.SpectralClustering(k).fit(stored("fashion")[:3000])
     seconds, model = timed(lambda: dsk.SpectralClustering(10).fit(stored("fashion")))
     table = [["Fashion-MNIST's rows, NMI", f"{agreement(model.labels_):.3f} in {seconds:.1f} s"]]
     table[0] += [""] * 3
@@ -299,9 +341,14 @@ def spectral() -> None:
             SpectralClustering(k, eigen_solver=solver, n_init=1, **options)
             for solver in ("lobpcg", "amg")
         ]
-        runs = [timed(partial(each.fit_predict, graph)) for each in models]
-        cells = [f"{score(labels):.3f} in {seconds:.1f} s" for seconds, labels in runs]
-        table.append([name, *cells, f"{min(run[0] for run in runs[1:]) / runs[0][0]:.1f}"])
+        runs = [_timed_or_stopped(partial(each.fit_predict, graph)) for each in models]
+        cells = [
+            f"stopped after {took} s" if labels is None else f"{score(labels):.3f} in {took:.1f} s"
+            for took, labels in runs
+        ]
+        best = min(took for took, _ in runs[1:])
+        ratio = f"{best / runs[0][0]:.1f}"
+        table.append([name, *cells, f"over {ratio}" if best == PATIENCE else ratio])
         print(table[-1], flush=True)
     header = ["", "dask-sketch", "scikit-learn, LOBPCG", "scikit-learn, AMG", "times as fast"]
     publish(PAGE, "spectral", header, table)

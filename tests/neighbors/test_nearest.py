@@ -1,5 +1,7 @@
 import gc
+import os
 import pickle
+import signal
 
 import dask
 import dask.array as da
@@ -9,6 +11,7 @@ import pytest
 import scipy.sparse
 import sklearn.neighbors
 import xarray as xr
+from distributed import Client
 from scipy.spatial.distance import cdist
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -135,6 +138,24 @@ def test_a_cluster_searches_in_a_shared_folder(small_cells, on_disk, client):
     assert client.run_on_scheduler(
         lambda dask_scheduler: "comparing" in dask_scheduler.task_prefixes
     )
+
+
+@pytest.mark.slow
+def test_a_search_survives_a_killed_worker(small_cells, on_disk, tmp_path, monkeypatch):
+    rows, run_task, mark = sheet(4000), search._run_task, tmp_path / "killed"
+
+    def dies_once(*arguments):
+        lists = run_task(*arguments)  # it leaves files behind, and hands nothing back
+        try:
+            mark.touch(exist_ok=False)
+        except FileExistsError:
+            return lists
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0"):
+        model = dsk.NearestNeighbors(5).fit(da.from_array(rows, (1500, -1)))
+        monkeypatch.setattr(search, "_run_task", dies_once)
+        assert recall_of(model.kneighbors(), rows) >= 0.95 and mark.exists()
 
 
 def test_the_driver_searches_where_workers_cannot_see_the_folder(on_disk, client):
