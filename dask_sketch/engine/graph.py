@@ -197,6 +197,8 @@ def _hold_blocks(rows: Rows, tiling: Tiling, chunks: Sequence[int]) -> Held:
     if tiling.rereads > 1 or tiling.blocks.largest < tiling.chunks.largest:
         return {}
     numbers = sorted({tiling.blocks.number(tiling.chunks[chunk]) for chunk in chunks})
+    if tiling.stored and tiling.joins_large_blocks:
+        return {}  # they would crowd a worker, and reading a few small chunks again costs little
     if tiling.stored:
         return run.persist(Streamed(rows, tiling.blocks, tiling.stored).reads(numbers))
     scheduled = Scheduled(rows, tiling.blocks)

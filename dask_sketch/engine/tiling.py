@@ -56,6 +56,11 @@ class Tiling:
     def n_bytes(self) -> float:
         return self.row_bytes * math.prod(len(axis.span) for axis in self.blocks.axes)
 
+    @property
+    def joins_large_blocks(self) -> bool:
+        """Whether small chunks are joined into blocks past the usual size, as tall blocks are."""
+        return self.chunks.largest <= _BLOCK_BYTES / self.row_bytes < self.blocks.largest
+
     def parts(self) -> Grid:
         """The blocks, split if they are too few to go round. Each is still read only once."""
         if len(self.blocks) >= _FEW_BLOCKS or self.rereads > 1:

@@ -109,10 +109,12 @@ class SketchReducer(Reducer):
     checks_rounding: bool = False
     by_group: bool = True  # whether rows with group labels get totals for each
     row_share: float = 1.0  # below 1, only this share of the rows count, weighted to stand for all
+    sample_bytes: float = 0.0  # about what the sample of the whole pass takes
 
     @property
     def n_bytes(self) -> float:
-        return 12 * self.features.size  # an exact sum usually takes three 32-bit digits
+        # An exact sum usually takes three 32-bit digits.
+        return 12 * self.features.size + self.sample_bytes
 
     def summarise(self, shared: SharedBlock) -> Tally:
         raw, used, space = shared.raw, shared.used, self.features.space

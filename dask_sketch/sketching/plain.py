@@ -162,6 +162,7 @@ class _Plan:
             self.options.missing,
             sample_share=size / max(self.n_rows, 1),
             most_sampled=most,
+            sample_bytes=4 * min(size, self.n_rows) * self.rows.unmasked.n_columns,
             seeks_far_rows=self.closely and self.may_hide_rows,
             checks_rounding=checked and (is_flat or self.features._needs_every_column),
         )
