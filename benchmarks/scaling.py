@@ -126,9 +126,9 @@ def large_map():
         warnings.filterwarnings("error", "Sending large graph")
         me, pids = psutil.Process().pid, worker_pids(client)
         with peak_memory([me, *pids]) as peaks:
-            seconds, _ = timed(lambda: dsk.sketch(x, size=100_000, subsample=32))
-    row = [f"{seconds:.1f}", f"{peaks.pop(me)} MB", f"{max(peaks.values())} MB"]
-    publish("docs/scaling.md", "large-map", ["Seconds", "Driver and scheduler", "A worker"], [row])
+            dsk.sketch(x, size=100_000, subsample=32)
+    row = [f"{peaks.pop(me)} MB", f"{max(peaks.values())} MB"]
+    publish("docs/scaling.md", "large-map", ["Driver and scheduler", "A worker"], [row])
 
 
 def two_workers():

@@ -47,6 +47,7 @@ def compare(title, rows, quality, ours, theirs):
         for make, found in results.items():
             seconds, model = timed(lambda make=make, seed=seed: make(seed).fit(rows))
             found.append((seconds, quality(rows, model)))
+            print(f"{title} by {type(model).__module__}, seed {seed}: {seconds:.2f} s")
     mine, peer = (
         [statistics.median(column) for column in zip(*found, strict=True)]
         for found in results.values()
@@ -86,7 +87,7 @@ def word_counts(length, n_rows=40_000, n_words=20_000):
 
 def zipf():
     models = pca(dsk, 30), pca(sklearn.decomposition, 30)
-    table = [compare(f"{n} words a row", word_counts(n), captured, *models) for n in (30, 100)]
+    table = [compare("`PCA(30)`", word_counts(100), captured, *models)]
     publish(PAGE, "zipf", HEADER, table)
 
 
