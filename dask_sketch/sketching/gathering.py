@@ -16,6 +16,8 @@ from dask_sketch.rows.blocks import Block
 from dask_sketch.sources.labels import places
 
 _SLICE_VALUES = 2**20  # rows are copied and clipped this much at a time
+# Very wide rows have millions of sums, which are too slow to add up after every few rows.
+_FEWEST_ROWS, _MOST_VALUES = 512, 2**24
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,7 +72,8 @@ class Gather:
     def __call__(self, block: Block) -> Gathered:
         result = Gathered({}, len(block))
         found, weights = self.selection(block)
-        step = max(1, _SLICE_VALUES // block.values.shape[1])
+        d = block.values.shape[1]
+        step = max(1, _SLICE_VALUES // d, min(_FEWEST_ROWS, _MOST_VALUES // d))
         for place in [0] if found is None else np.unique(found[found >= 0]).tolist():
             members = range(len(block)) if found is None else np.flatnonzero(found == place)
             for start in range(0, len(members), step):
