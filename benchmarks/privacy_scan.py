@@ -1,7 +1,8 @@
 """Private scans of housing.csv: their errors beside OpenDP's, and their error bars."""
 
+import sys
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -11,18 +12,21 @@ import pandas as pd
 
 import dask_sketch as dsk
 from benchmarks.datasets import DATA
-from benchmarks.harness import show
+from benchmarks.harness import publish, run_parts
 
 EPSILON, DELTA = 1.0, 1e-6
-RELEASES = {"close": 200, "ten times as wide": 30}
+PAGE = "docs/privacy-methods.md"
 TEXT = "ocean_proximity"
 CATEGORIES = {TEXT: ["<1H OCEAN", "INLAND", "NEAR OCEAN", "NEAR BAY", "ISLAND"]}
 # What someone who knows California and the census form, and not this table, might declare.
 CLOSE = np.array(
     [[-125, 32, 0, 0, 0, 0, 0, 0, 0], [-114, 43, 60, 5e4, 1e4, 5e4, 1e4, 20, 6e5]], np.float64
 )
-BOUNDS = {"close": CLOSE, "ten times as wide": CLOSE + np.ptp(CLOSE, axis=0) * [[-4.5], [4.5]]}
+WIDE = CLOSE + np.ptp(CLOSE, axis=0) * [[-4.5], [4.5]]
 QUARTILES = [0.25, 0.5, 0.75]
+BINNED, EDGES = "median_income", np.arange(11.0)
+HEADER = ["Question", "Share", "Our error", "OpenDP's error", "Covered"]
+_MOST_PEER_RELEASES = 100
 _CANDIDATES = 4001  # for OpenDP's medians, evenly from bound to bound
 
 
@@ -92,6 +96,7 @@ def our_answers(scan: dsk.Scan, names: list[str]) -> dict[str, tuple[Any, Any]]:
     """Each question's answers, and their standard errors."""
     found, counts = scan.describe().sel(feature=names), scan.counts(TEXT)
     quartiles = scan.quantile(QUARTILES).sel(feature=names)
+    histogram = scan.histogram(BINNED, EDGES)
     return {
         "counts": (found["count"].values, found.count_error.values),
         "categories": (counts.to_numpy(), counts.attrs["error"]),
@@ -99,6 +104,8 @@ def our_answers(scan: dsk.Scan, names: list[str]) -> dict[str, tuple[Any, Any]]:
         "medians": (quartiles.values[1], quartiles.error.values[1]),
         "quartiles": (quartiles.values, quartiles.error.values),
         "deviations": (found["std"].values, found.std_error.values),
+        "gaps": (found.missing.values, found.missing_error.values),
+        "histogram": (histogram.values, histogram.error.values),
     }
 
 
@@ -114,6 +121,8 @@ def compare(table: pd.DataFrame, bounds: np.ndarray, releases: int) -> list[list
         "medians": numbers.median(),
         "quartiles": numbers.quantile(QUARTILES),
         "deviations": numbers.std(ddof=0),
+        "gaps": numbers.isna().sum(),
+        "histogram": pd.Series(np.histogram(table[BINNED], EDGES)[0]),
     }
     privacy = dsk.Privacy(EPSILON, DELTA, bounds=bounds)
     ours, theirs, covered = defaultdict(list), defaultdict(list), defaultdict(list)
@@ -126,7 +135,7 @@ def compare(table: pd.DataFrame, bounds: np.ndarray, releases: int) -> list[list
     for step in scan.privacy.steps:
         shares[step.name.removeprefix("rough ")] += step.share
     release = opendp_answers(table, bounds, shares)
-    for _ in range(releases):
+    for _ in range(min(releases, _MOST_PEER_RELEASES)):
         for name, values in release().items():
             theirs[name].append(values - truths[name].to_numpy())
 
@@ -134,14 +143,14 @@ def compare(table: pd.DataFrame, bounds: np.ndarray, releases: int) -> list[list
         if not differences:
             return ""
         size = np.sqrt(np.mean(np.square(differences), axis=0))
-        if name in ("counts", "categories"):
+        if name in ("counts", "categories", "gaps", "histogram"):
             return f"{size.mean():.1f} rows"
         return f"{np.mean(size / numbers.std().to_numpy()):.2%}"
 
     return [
         [
             name,
-            f"{shares[name]:.0%}" if shares[name] else "",
+            f"{shares[name]:.0%}" if theirs[name] else "",
             error(name, ours[name]),
             error(name, theirs[name]),
             f"{np.mean(covered[name]):.1%}",
@@ -191,8 +200,9 @@ def _independent(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(rows | {TEXT: labels[drawn(table[TEXT].value_counts()[labels].to_numpy())]})
 
 
-def synthetic(table: pd.DataFrame, runs: int = 3) -> list[list[str]]:
-    """The median errors of synthetic rows."""
+def synthetic() -> None:
+    """The median errors of synthetic rows, over three runs."""
+    table = _housing().dropna()
     dp.enable_features("contrib")
     privacy, rng = dsk.Privacy(EPSILON, DELTA, bounds=CLOSE), np.random.default_rng(0)
     options = {"categories": CATEGORIES, "privacy": privacy}
@@ -207,23 +217,26 @@ def synthetic(table: pd.DataFrame, runs: int = 3) -> list[list[str]]:
     }
     lines = []
     for name, make in makers.items():
-        errors = np.median([_distances(make(), table) for _ in range(runs)], axis=0)
+        errors = np.median([_distances(make(), table) for _ in range(3)], axis=0)
         lines.append([name, *(f"{error:.3f}" for error in errors)])
-    return lines
+    publish(PAGE, "privacy-synthetic", ["Rows from", "Single columns", "Pairs"], lines)
 
 
-def main() -> None:
-    table = pd.read_csv(DATA / "housing.csv", dtype={TEXT: "category"})
-    lines = [
-        [name, *line]
-        for name, bounds in BOUNDS.items()
-        for line in compare(table, bounds, RELEASES[name])
-    ]
-    header = ["Bounds", "Question", "Share", "Error", "OpenDP's error", "Covered"]
-    show("privacy-scan", header, lines)
-    header = ["Rows from", "Single columns", "Pairs"]
-    show("privacy-synthetic", header, synthetic(table.dropna()))
+def _housing() -> pd.DataFrame:
+    return pd.read_csv(DATA / "housing.csv", dtype={TEXT: "category"})
+
+
+def close() -> None:
+    publish(PAGE, "privacy-scan-close", HEADER, compare(_housing(), CLOSE, 200))
+
+
+def wide() -> None:
+    publish(PAGE, "privacy-scan-wide", HEADER, compare(_housing(), WIDE, 20))
+
+
+def main(names: Sequence[str] = ()) -> None:
+    run_parts([close, wide, synthetic], names)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

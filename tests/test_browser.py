@@ -72,7 +72,7 @@ def test_reprs_are_legible_in_a_notebook(page, theme):
     page.set_content(html)
     cards = page.locator(".dask-sketch")
     titles = [card.locator("b").inner_text() for card in cards.all()]
-    assert titles == ["Plan", "Ledger", "Receipt", "Sketch"]
+    assert titles == ["Plan", "Ledger", "Receipt", "Sketch", "KMeans"]
     assert "private with ε = 1, δ = 1e-06" in cards.last.inner_text()
     ink = cards.last.locator("td").first.evaluate("cell => getComputedStyle(cell).color")
     paper = page.evaluate("getComputedStyle(document.body).backgroundColor")

@@ -255,6 +255,20 @@ def test_one_odd_row_shows_no_more_in_a_scan(kind, release, monkeypatch):
         assert loss <= EPSILON / 2 * (1 + 1e-3), odd
 
 
+@pytest.mark.parametrize("kind", ["csv", "pandas"])
+def test_one_odd_row_shows_no_more_when_two_columns_name_a_person(kind, release):
+    def make(rows, folder):
+        return INPUTS[kind][0](rows, folder)[0], {"person": ["site", "who"]}
+
+    _, seen, sums = release(make, ROWS, True)
+    for odd in INPUTS[kind][1][:6]:
+        _, seen_too, sums_too = release(make, [*ROWS[:7], odd, *ROWS[7:]], True, sums)
+        assert seen_too == seen, odd
+        pairs = zip(sums, sums_too, strict=True)
+        loss = sum(np.abs(a - b).sum() / scale for (a, scale), (b, _) in pairs)
+        assert loss <= EPSILON / 2 * (1 + 1e-3), odd
+
+
 def test_the_loss_shows_a_row_that_changes_the_others(release):
     def by_pandas(rows, folder):
         path = csv_file()(rows, folder)[0]
