@@ -150,7 +150,9 @@ class Points:
                 index.search_sparse((indptr[start : stop + 1], *others), *out, *rule)
             elif codes is not None and panels is not None:
                 rows = self.values[part], Codes(codes.words[start:], codes.facts[start:])
-                listing = shortlists and shortlists.listing(part, first, len(panels.steps))
+                listing = None
+                if shortlists is not None:
+                    listing = shortlists.listing(part, first, len(panels.steps))
                 index.search_int8(*rows, *out, margin, *rule, listing)
             else:
                 index.search_float(self.values[part], *out)

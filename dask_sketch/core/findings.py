@@ -118,11 +118,11 @@ def _listing(fitted: dict[str, Any]) -> str:
     columns = {
         heading: [format(value, style) for value in fitted[name][:_MOST_LISTED]]
         for name, (heading, style) in _LISTED_VALUES.items()
-        if np.ndim(fitted.get(name)) == 1
+        if np.ndim(fitted.get(name, 0)) == 1
     }
     if not columns:
         return ""
-    count = max(len(fitted[name]) for name in _LISTED_VALUES if np.ndim(fitted.get(name)) == 1)
+    count = max(len(fitted[name]) for name in _LISTED_VALUES if np.ndim(fitted.get(name, 0)) == 1)
     lines = [[number, *line] for number, line in enumerate(zip(*columns.values(), strict=False))]
     title = "Components"
     if "classes_" in fitted:

@@ -355,15 +355,17 @@ class KMeans(KMeansModel):
         self, X: Data | Scan, task: Task, weights: Any
     ) -> tuple[Clusters, Sketch, GroupMeans | None]:
         """From a sample of the rows, or from all of them if they are few and very wide."""
-        if not isinstance(X, Scan):
-            X, weights = self._open_grouped(X, weights), None
-            is_large = (X.n_rows or 0) * X.n_columns > _SAMPLED_WHOLE
+        if isinstance(X, Scan):
+            gathered, group_means = self._sampled(X, task, weights)
+        else:
+            rows = self._open_grouped(X, weights)
+            is_large = (rows.n_rows or 0) * rows.n_columns > _SAMPLED_WHOLE
             is_plain = task.objective == Objective() and isinstance(self.init, str)
             if is_large and is_plain and not isinstance(task, GappedTask):
-                scratch = wide.scratch_for(X, needed=False)
+                scratch = wide.scratch_for(rows, needed=False)
                 if scratch is not None:
-                    return self._from_wide_rows(X, task, scratch)
-        gathered, group_means = self._sampled(X, task, weights)
+                    return self._from_wide_rows(rows, task, scratch)
+            gathered, group_means = self._sampled(rows, task)
         found = task.for_columns_of(gathered.sketch).from_sample(gathered)
         return found, gathered.sketch, group_means
 

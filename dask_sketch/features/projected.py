@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any, ClassVar
 
@@ -167,12 +167,12 @@ class ProjectedFeatures(FeatureMap):
             width = max(frame.reduced_stride, int(csr.stored_per_row(rows, self.center)))
         step = loop.MAX_ROWS if in_place else min(_COPY_VALUES // width + 1, loop.MAX_ROWS)
         count = rows.shape[0] if chosen is None else len(chosen)
-        setting = {"weighted": weights.size > 0, "skips_zeros": skips_zeros, "n_groups": n_groups}
+        new_run = partial(runs.Run, frame, self.center, self.operator, recipe, n_groups=n_groups)
 
         def parts() -> Iterator[Totals]:
             run, counts = None, np.zeros((n_groups, 2), np.int64)  # rows added, and skipped
             for start in range(0, max(count, 1), step):
-                run = run or runs.Run(frame, self.center, self.operator, recipe, **setting)
+                run = run or new_run(weighted=weights.size > 0, skips_zeros=skips_zeros)
                 part = slice(start, start + step)
                 values, own = rows[part if chosen is None else chosen[part]], groups.take(part)
                 if skips_zeros:

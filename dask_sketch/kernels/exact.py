@@ -75,7 +75,7 @@ class Exact:
         if count == 1:
             return [self]
         pieces, found = self._pieces(count), []
-        for index, is_used in enumerate(pieces.any(axis=2).T.tolist()):
+        for index, is_used in enumerate(np.any(pieces, axis=2).T.tolist()):
             if True in is_used:
                 first, end = is_used.index(True), len(is_used) - is_used[::-1].index(True)
                 found.append(Exact(pieces[first:end, index].copy(), self.lowest + first))

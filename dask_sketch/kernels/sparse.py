@@ -97,7 +97,7 @@ def _write_digits(
         for j in range(low.shape[1]):
             high = np.int64(np.rint((rough[i, j] - low[i, j]) * 2.0**-64))
             terms = low[i, j] & mask, low[i, j] >> _DIGIT_BITS, high & mask, high >> _DIGIT_BITS, 0
-            carry = 0
+            carry = np.int64(0)
             for place in range(_DIGITS):
                 carry += terms[place] << shift
                 digit = np.int32(carry)  # wraps, which leaves the balanced digit
@@ -218,7 +218,8 @@ def _add_probed(
             start, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
             total = splat(0.0)
             for at in range(start, stop):
-                coming = LANES * np.int64(columns[min(np.int64(at) + _AHEAD, len(columns) - 1)])
+                ahead = np.minimum(np.int64(at) + _AHEAD, len(columns) - 1)
+                coming = LANES * np.int64(columns[ahead])
                 simd.prefetch(some_probes, coming)
                 simd.prefetch(sums, coming)
                 simd.prefetch(sums, coming + LANES // 2)

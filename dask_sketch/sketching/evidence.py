@@ -31,7 +31,7 @@ def count_values(values: Matrix) -> np.ndarray:
     if values.dtype.kind != "f":
         return np.full(values.shape[1], values.shape[0])
     limit = min(LARGEST_VALUE, float(np.finfo(values.dtype).max) * 2)
-    if scipy.sparse.issparse(values):
+    if not isinstance(values, np.ndarray):
         gaps = values.indices[~(np.abs(values.data) < np.float64(limit))]
         return values.shape[0] - np.bincount(gaps, minlength=values.shape[1])
     usable = np.abs(values) < limit if limit == LARGEST_VALUE else np.isfinite(values)
@@ -136,7 +136,7 @@ def draw(
 
 def _squared_lengths(values: Matrix, space: Space) -> np.ndarray:
     """Each row's squared distance from the centre, in working units; zero if it is not finite."""
-    if scipy.sparse.issparse(values):
+    if not isinstance(values, np.ndarray):
         with np.errstate(all="ignore"):
             inverse, values = space.scale**-2.0, values.astype(np.float64)
             squares = values.power(2) @ inverse - values @ (2 * space.center * inverse)
