@@ -214,3 +214,15 @@ def test_warm_fits_stop_when_scikit_learns_do(rng, max_iter, n_init):
         assert (ours.n_iter_, ours.converged_) == (peer.n_iter_, peer.converged_)
         assert ours.lower_bound_ == pytest.approx(peer.lower_bound_)
         np.testing.assert_allclose(ours.means_, peer.means_, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_given_means_start_with_the_spread_of_the_rows_near_them(seed):
+    rng = np.random.default_rng(0)
+    means, spreads, sizes = np.array([[0.0], [30.0], [90.0]]), [0.1, 1.0, 5.0], [300, 900, 600]
+    rows = np.concatenate([rng.normal(*each) for each in zip(means, spreads, sizes, strict=True)])
+    model = dsk.GaussianMixture(3, means_init=means, max_iter=1, tol=1e9, random_state=seed)
+    with pytest.warns(dsk.SketchWarning, match="had not converged"):
+        model.fit(rows[:, None])
+    # The bound is that of the starting model, which here is nearly the best one already.
+    assert model.lower_bound_ == pytest.approx(model.score(rows[:, None]), abs=0.01)

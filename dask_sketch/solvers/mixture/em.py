@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from dask_sketch.clustering.kmeans import Effort, kmeans, subsample
 from dask_sketch.clustering.lloyd import Objective
@@ -93,25 +95,21 @@ def fit_mixture(
     if len(given) == 3:
         start = Likelihood(given["weights"], given["means"] - whole.origin, given["covariances"])
     else:
-        start = _best_start(whole, units, k, given, rng)
+        start = _best_start(whole, k, given, rng)
     fit = whole.run(start, settings.max_steps, score)
     model = Likelihood(fit.model.weights, fit.model.means + whole.origin, fit.model.covariances)
     return fit._replace(model=model)
 
 
 def _best_start(
-    whole: _CentredPoints,
-    units: np.ndarray,
-    k: int,
-    given: dict[str, np.ndarray],
-    rng: np.random.Generator,
+    whole: _CentredPoints, k: int, given: dict[str, np.ndarray], rng: np.random.Generator
 ) -> Likelihood:
     """The start from which trial runs go furthest.
 
     It does not depend on `max_steps`, so one fit of n steps is the same as n warm fits of one.
     Trials on a subsample are kept as part of the start, which spares steps on all the points.
     """
-    points, settings = whole.points, whole.settings
+    points, settings, units = whole.points, whole.settings, whole.units
     size = max(_SEARCH_POINTS, _SEARCH_PER_COMPONENT * k)
     if settings.dimensions == 3:  # a full covariance needs more points than columns
         size = max(size, 2 * k * points.n_columns)
@@ -177,6 +175,7 @@ class _CentredPoints:
         origin: np.ndarray | None = None,
     ) -> None:
         self.points, self.variances, self.settings = points, variances, settings
+        self.units = units
         self.origin = _origin(points) if origin is None else origin
         if points.is_sparse:
             self.values = csr.centred(points.values, self.origin)
@@ -196,14 +195,19 @@ class _CentredPoints:
         return k * (products + 100 * count) + 30 * self.values.size
 
     def start(self, labels: np.ndarray, k: int, given: dict[str, np.ndarray]) -> Likelihood:
+        """The values that were `given`, and for the rest those of the clusters in `labels`."""
         settings, shares = self.settings, (labels == np.arange(k)[:, None]) * self.weights
         model = maximize(
             self.values, shares, settings.dimensions, self.floor, self.variances, settings.tied
         )
+        means, order = model.means, np.arange(k)
+        if "means" in given:  # each takes the weight and covariance of a cluster that is near it
+            means = given["means"] - self.origin
+            order = linear_sum_assignment(cdist(means / self.units, model.means / self.units))[1]
         return Likelihood(
-            given.get("weights", model.weights),
-            given["means"] - self.origin if "means" in given else model.means,
-            given.get("covariances", model.covariances),
+            given.get("weights", model.weights[order]),
+            means,
+            given.get("covariances", model.covariances[order]),
         )
 
     def run(self, model: Likelihood, steps: int, score: float = -np.inf) -> Fit:
