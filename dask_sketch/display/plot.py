@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
     from dask_sketch.core.sketch import Sketch
     from dask_sketch.privacy.planning import Plan
+    from dask_sketch.scanning.result import Scan
 
 __all__ = ["components", "density", "loss_curve", "s_curve", "scree", "spectrum", "utility"]
 
@@ -22,22 +23,25 @@ _TAIL = 0.05  # the share of the rows, at each end of an axis, that may be outli
 _MARGIN = 1.5  # how far past the others a plot may reach, in their ranges
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Any:
     import matplotlib.pyplot as plt
 
     return ax or plt.subplots(figsize=(6, 4), layout="constrained")[1]
 
 
-def _sketch_of(source: Any) -> Any:
+def _sketch_of(source: object) -> Any:
     from dask_sketch.core.sketch import Sketch
+    from dask_sketch.scanning.result import Scan
 
-    found = getattr(source, "sketch_", source)
+    found = source.sketch if isinstance(source, Scan) else getattr(source, "sketch_", source)
     if not isinstance(found, Sketch):
-        raise TypeError(f"Expected a Sketch or a fitted model, not {type(source).__name__}.")
+        raise TypeError(
+            f"Expected a Sketch, a Scan or a fitted model, not {type(source).__name__}."
+        )
     return found
 
 
-def spectrum(sketch: Sketch, *, ax: Axes | None = None) -> Axes:
+def spectrum(sketch: Sketch | Scan, *, ax: Axes | None = None) -> Axes:
     """The size of each feature against its frequency, over the noise floor.
 
     Features that stand above the floor carry the information. A sketch that is all near one, or
@@ -45,8 +49,8 @@ def spectrum(sketch: Sketch, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    sketch : Sketch
-        A Fourier or quantized sketch.
+    sketch : Sketch or Scan
+        A Fourier or quantized sketch, or a scan that holds one.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
 
@@ -63,9 +67,9 @@ def spectrum(sketch: Sketch, *, ax: Axes | None = None) -> Axes:
     """
     from dask_sketch.solvers.cells import as_fourier
 
-    sketch = as_fourier(_sketch_of(sketch), np.random.default_rng(0))
-    values, noise = sketch._characteristic("A spectrum")
-    operator = sketch.features.operator
+    fourier: Any = as_fourier(_sketch_of(sketch), np.random.default_rng(0))
+    values, noise = fourier._characteristic("A spectrum")
+    operator = fourier.features.operator
     radii = np.linalg.norm(operator.matrix(), axis=0)
     order = np.argsort(radii)
     ax = _axes(ax)
@@ -119,7 +123,7 @@ def density(
 
     Parameters
     ----------
-    model : Sketch or fitted estimator
+    model : Sketch, Scan or fitted estimator
         What to decode.
     columns : sequence, optional
         The names or places of the two columns to draw. The default is the density's two principal
@@ -221,10 +225,10 @@ def loss_curve(
 
     Parameters
     ----------
-    sketch : Sketch or path
-        A Fourier, quantized or cell sketch.
+    sketch : Scan, Sketch, fitted estimator or data
+        Whatever `dask_sketch.loss_curve` takes, or a model, whose sketch is then used.
     ks : iterable of int, optional
-        The numbers of clusters. The default is 1 up to the k that the sketch was made for.
+        The numbers of clusters. The default is as for `dask_sketch.loss_curve`.
     random_state : int, Generator or RandomState, default 0
         Seeds the random draws.
     ax : matplotlib.axes.Axes, optional
@@ -243,7 +247,8 @@ def loss_curve(
     """
     from dask_sketch.estimators import selection
 
-    losses = selection.loss_curve(_sketch_of(sketch), ks, random_state=random_state)
+    source = getattr(sketch, "sketch_", sketch)
+    losses = selection.loss_curve(source, ks, random_state=random_state)
     ax = _axes(ax)
     ax.plot(losses.index, losses.to_numpy(), marker="o")
     ax.set(xlabel="number of clusters", ylabel="mean squared distance to a centre", ylim=(0, None))

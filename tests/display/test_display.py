@@ -46,10 +46,20 @@ def test_plots_draw_the_numbers(blobs):
     assert losses[[0, 3]] == pytest.approx([blobs[0].var(axis=0).sum(), 5], rel=0.1)
     similarity, chance = dsk.plot.s_curve(0.8).lines[0].get_data()
     assert np.interp(0.3, similarity, chance) < 0.01 < 0.99 < np.interp(0.8, similarity, chance)
-    noise = dsk.plot.utility(dsk.plan(10**5, 10, 10, 1.0, 1e-6)).lines[0].get_ydata()
+    epsilons, noise = dsk.plot.utility(dsk.plan(10**4, 10, 10, 1.0, 1e-6)).lines[0].get_data()
     assert noise[0] > 1 > noise[-1]
+    assert list(noise <= 1) == [dsk.plan(10**4, 10, 10, e, 1e-6).feasible for e in epsilons]
     with pytest.raises(ValueError, match="two names or positions"):
         dsk.plot.density(model, columns=["absent", 0])
+
+
+def test_plots_take_a_scan(blobs):
+    scan = dsk.scan(blobs[0], 4, random_state=0)
+    losses = dsk.plot.loss_curve(scan).lines[0].get_ydata()
+    np.testing.assert_allclose(losses, dsk.loss_curve(scan, random_state=0))
+    drawn = dsk.plot.spectrum(scan).lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, np.abs(scan.sketch.values))
+    assert dsk.plot.density(scan).collections[0].get_array().sum() > 90_000
 
 
 def test_components_are_maps_with_the_mask(rng):
