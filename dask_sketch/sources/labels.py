@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal, InvalidOperation
 from typing import Any
 from unicodedata import normalize
@@ -18,6 +18,7 @@ from dask_sketch.sources.arrow import plain_type
 from dask_sketch.sources.undeclared import UndeclaredArray
 
 _LONGEST_NUMBER = 64
+_STORED_MANY_WAYS = datetime, np.datetime64, timedelta, np.timedelta64, Decimal
 _TRUTHS = {b"0": ("False", "false"), b"1": ("True", "true")}
 
 
@@ -42,6 +43,27 @@ def identity(label: Any) -> bytes | None:
         return hex(label).encode() if isinstance(label, int) else None
 
 
+def _in_one_form(label: Any) -> Any:
+    """A time, a duration or a decimal as text that shows no unit, time zone or trailing zero.
+
+    Those can differ between chunks, and a person with two names would get two caps.
+    """
+    if not isinstance(label, _STORED_MANY_WAYS):
+        return label
+    with suppress(ArithmeticError, ValueError):  # what cannot be converted stays as it is
+        if isinstance(label, Decimal):
+            if label.is_finite() and abs(label.adjusted()) < _LONGEST_NUMBER:
+                return str(int(label)) if label == int(label) else f"{label:f}".rstrip("0")
+        elif pd.isna(label):
+            return None
+        elif isinstance(label, timedelta | np.timedelta64):
+            return str(pd.Timedelta(label))
+        else:
+            instant = pd.Timestamp(label).to_datetime64() if isinstance(label, datetime) else label
+            return str(np.datetime_as_string(instant, "auto"))
+    return label
+
+
 def _as_bytes(labels: np.ndarray) -> pa.Array:
     """`identity` of each label. The quick ways give the same bytes, so no row affects another."""
     if labels.dtype.kind in "iu":
@@ -53,7 +75,7 @@ def _as_bytes(labels: np.ndarray) -> pa.Array:
                 return pa.array(labels, pa.large_binary())
             except (UnicodeError, pa.ArrowException):  # a lone surrogate
                 pass
-    return pa.array([identity(label) for label in labels], pa.large_binary())
+    return pa.array([identity(_in_one_form(label)) for label in labels], pa.large_binary())
 
 
 def identities(labels: Any) -> tuple[np.ndarray, pa.Array]:
