@@ -113,7 +113,7 @@ class RandomFourier(NumericTransformer):
 
     @property
     def _learns_from_rows(self) -> bool:
-        return self.features is None and self.gamma == "auto"
+        return self.features is None  # whatever gamma is, the centre comes from the first rows
 
     def fit(self, X: Data, y: Any = None) -> RandomFourier:
         """Draw the frequencies. With a number for `gamma`, only one chunk is read.

@@ -22,7 +22,11 @@ def test_terms_that_protect_nothing_warn_once(epsilon, delta, name):
     dsk.Privacy(20, 1e-3)
 
 
-@pytest.mark.parametrize("step", [dsk.VariableFeatures(3), dsk.PCA(3), StandardScaler()], ids=repr)
+@pytest.mark.parametrize(
+    "step",
+    [dsk.VariableFeatures(3), dsk.PCA(3), dsk.RandomFourier(4, gamma=1.0), StandardScaler()],
+    ids=repr,
+)
 def test_a_step_fitted_without_privacy_is_named(step):
     private = dsk.PCA(1, privacy=PRIVACY)
     for pipeline in (
