@@ -33,6 +33,7 @@ _UNPAID = (
     f"{NOT_COVERED}: it was fitted to some rows without noise, and shows their mean and scale, so "
     "those rows must be public"
 )
+_UNPAID_PART = f"{NOT_COVERED}: it comes from a merge in which some holder's map was not covered"
 
 
 def _budgets(privacy: Privacy, first: float, pay: Callable[[float], None]) -> tuple[Budget, Budget]:
@@ -259,6 +260,8 @@ class Release:
             return SURVEYED
         if cost is None:
             return _PUBLIC if self.features.space.public else _UNPAID
+        if not self.features.space.public:
+            return _UNPAID_PART
         if map_guarantee(cost, unit) is not None:
             return _PAID
         theirs = Unit(cost.neighbors, cost.person)

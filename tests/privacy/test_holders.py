@@ -65,6 +65,14 @@ def test_every_map_in_a_union_is_paid_for_once():
     assert "apart from its feature map" in repr(cells(NORTH, features=unpaid) + other)
 
 
+def test_a_unions_map_is_not_covered_if_one_holders_was_not(tmp_path):
+    unpaid = dsk.sketch(NORTH[:2000], 2, kind="cells").features
+    (cells(NORTH, features=unpaid) + cells(SOUTH)).features.save(tmp_path / "map.zarr")
+    receipt = cells(ROWS, features=dsk.load(tmp_path / "map.zarr")).privacy
+    assert "NOT COVERED" in str(receipt) and "apart from its feature map" in repr(receipt)
+    assert receipt.epsilon == 3
+
+
 def test_unlike_columns_do_not_unite():
     named = [pd.DataFrame(NORTH[:999], columns=list(names)) for names in ("abc", "acb")]
     first = cells(named[0])
