@@ -142,6 +142,12 @@ class Receipt:
         return self.parts or (self,)
 
     @property
+    def _count_is_public(self) -> bool:
+        """Whether this release gives its number of rows exactly. A group or a scan never does."""
+        is_scan = self.sensitivity is None  # its steps are named after its three sketches
+        return self._unit == Unit("replace") and self.group is None and not is_scan
+
+    @property
     def _has_given_map(self) -> bool:
         """Whether some release used a feature map that was not fitted to its own rows."""
         return any(part.feature_map != SURVEYED for part in self._releases)

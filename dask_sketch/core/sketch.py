@@ -13,7 +13,6 @@ from dask_sketch.core import html
 from dask_sketch.core.distance import Distance, discrepancy
 from dask_sketch.core.receipt import (
     Receipt,
-    Unit,
     combine,
     combine_with_own_maps,
     earlier_map_cost,
@@ -275,8 +274,7 @@ class Sketch(Frozen, Saveable):
     def _count_is_noisy(self) -> bool:
         if self.privacy is None:
             return self._noise is not None
-        grouped = any(part.group is not None for part in self.privacy._releases)
-        return grouped or self.privacy._unit != Unit("replace")
+        return not all(part._count_is_public for part in self.privacy._releases)
 
     def __repr__(self) -> str:
         return (

@@ -227,6 +227,12 @@ def test_models_count_only_the_listed_groups_when_rows_are_replaced(rng):
     assert scan.sketch.n_samples == pytest.approx(2000, rel=0.1)
 
 
+def test_a_noisy_count_is_not_shown_as_exact_when_rows_are_replaced(rng):
+    rows, privacy = rng.random((500, 2)), dsk.Privacy(1.0, bounds=(0, 1), neighbors="replace")
+    assert "of about" in repr(dsk.scan(rows, 1, privacy=privacy).sketch)
+    assert "of 500 rows" in repr(dsk.sketch(rows, 1, privacy=privacy))
+
+
 def test_labels_beside_a_sorted_frame_are_refused():
     """Ties could give a row another person's label."""
     frame = pd.DataFrame({"key": np.arange(400) % 40, "x": 1.0})
