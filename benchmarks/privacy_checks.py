@@ -47,6 +47,11 @@ def _audits(trials: int = 3000) -> list[list[str]]:
         found.append(audit_scan(trials))
     with_fault = f"{found[1]:.2f} (a sixth of the noise)"
     lines.append(["a scan", "one row added or removed", "0.01", f"{found[0]:.2f}", with_fault])
+    found = [audit_scan(trials, max_rows=2)]
+    with uncapped:
+        found.append(audit_scan(trials, max_rows=2))
+    with_fault = f"{found[1]:.2f} (no cap)"
+    lines.append(["a scan", "one person added or removed", "0.01", f"{found[0]:.2f}", with_fault])
     return lines
 
 

@@ -173,18 +173,22 @@ def noise_to_signal(
     return float(measured), float(lemma / signal)
 
 
-def audit_scan(trials: int = 3000) -> float:
-    """A lower bound on ε, with 99.9% confidence. Every other group has one more, extreme, row."""
-    by = np.r_[np.arange(2 * trials), np.arange(0, 2 * trials, 2)]
-    rows = pd.DataFrame({"x": np.arange(len(by)) >= 2 * trials, "site": "NA"})
-    privacy = dsk.Privacy(1.0, 0.01, bounds=(0, 1), groups=range(2 * trials))
-    released = dsk.scan(rows, 1, by=by, categories={"site": ["NA", "EU"]}, privacy=privacy)._columns
+def audit_scan(trials: int = 3000, max_rows: int | None = None) -> float:
+    """A lower bound on ε, with 99.9% confidence. Every other group has one more, extreme, row.
+
+    With `max_rows`, that is a person, who is named by two columns and has eight times as many rows.
+    """
+    extra = np.repeat(np.arange(0, 2 * trials, 2), 8 * max_rows if max_rows else 1)
+    by = np.r_[np.arange(2 * trials), extra]
+    is_extra = np.arange(len(by)) >= 2 * trials
+    rows = pd.DataFrame({"x": is_extra, "site": "NA", "group": by})
+    options: dict = {"by": "group", "categories": {"site": ["NA", "EU"]}}
+    if max_rows:
+        rows, options["person"] = rows.assign(number=is_extra), ["group", "number"]
+    privacy = dsk.Privacy(1.0, 0.01, bounds=(0, 1), groups=range(2 * trials), max_rows=max_rows)
+    released = dsk.scan(rows, 1, privacy=privacy, **options)._columns
     sums = np.hstack([values / released.noises[name] for name, values in released.sums.items()])
     cut = trials // 2  # the attack is chosen on half of the trials, and judged on the rest
     scores = sums @ (sums[::2] - sums[1::2])[:cut].mean(axis=0)
     threshold = np.quantile(scores[1::2][:cut], 0.9)
-    hits, alarms = (
-        stats.binomtest(int((side[cut:] > threshold).sum()), cut).proportion_ci(0.999)
-        for side in (scores[::2], scores[1::2])
-    )
-    return np.log((hits.low - 0.01) / alarms.high)
+    return _bound(scores[::2][cut:], scores[1::2][cut:], threshold, privacy.delta)

@@ -39,7 +39,7 @@ def naive(features, rows):
     return table.ravel() / len(rows)
 
 
-@pytest.mark.parametrize("d", [1, 3, 40])
+@pytest.mark.parametrize("d", [1, 3, 40, 200])
 @pytest.mark.parametrize("gaussian", [False, True])
 @pytest.mark.parametrize("limits", [{}, {"bounds": (-1e9, 1e9)}, {"norm": 1e4}])
 def test_no_row_exceeds_the_sensitivity_or_changes_another(d, gaussian, limits, rng):

@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
+import scipy.sparse
 import xarray as xr
 
 import dask_sketch as dsk
@@ -117,6 +118,10 @@ def partitioned(table, path):
         pq.write_table(part.drop_columns("site"), path / f"site={key}" / "0.parquet")
 
 
+def as_delta(table, path):
+    pytest.importorskip("deltalake").write_deltalake(path, table)
+
+
 def frame(rows):
     nullable = {pa.int64(): pd.Int64Dtype(), pa.bool_(): pd.BooleanDtype()}
     return arrow(rows).to_pandas(types_mapper=nullable.get)
@@ -170,6 +175,7 @@ INPUTS = {
     "parquet": (stored("t.parquet", pq.write_table), ODD_TYPED),
     "large parquet": (stored("t.parquet", pq.write_table), ODD_TYPED[:4]),
     "partitioned parquet": (stored("t", partitioned), ODD_TYPED[2:]),
+    "delta": (stored("t", as_delta), ODD_TYPED[:4]),
     "parquet vectors": (with_vectors, ODD_TYPED[:4]),
     "feather": (stored("t.feather", pyarrow.feather.write_feather), ODD_TYPED[:4]),
     "arrow": (lambda rows, _: (arrow(rows), {}), ODD_TYPED),
@@ -180,6 +186,7 @@ INPUTS = {
     "objects": (beside(lambda rows: np.stack(list(map(objects, rows))), objects), ODD_OBJECTS),
     "arrow labels": (beside(floats, pa.array), ODD_TYPED[:4]),
     "masked labels": (beside(floats, masked), ODD_TYPED[:3]),
+    "sparse": (beside(lambda rows: scipy.sparse.csr_array(floats(rows)), objects), ODD_TYPED),
     "xarray": (cube, ODD_TYPED[:4]),
 }
 
@@ -189,7 +196,7 @@ def release(monkeypatch, tmp_path_factory):
     """Gives what a user sees of a release, and the sums and scales that went to the sampler."""
     monkeypatch.setattr(statistics, "secret_integers", lambda n: np.zeros(n, np.uint64))
 
-    def run(make, rows, persons, outputs=None, scanned=None):
+    def run(make, rows, persons, outputs=None, scanned=None, sketched=None):
         sums = []
 
         def perturb(integers, scale, gaussian):
@@ -208,7 +215,7 @@ def release(monkeypatch, tmp_path_factory):
             labels["person"] = labels["person"] if persons else None
             options = {"privacy": privacy, "random_state": 0, **labels}
             if scanned is None:
-                found = dsk.sketch(data, 1, kind="covariance", **options)
+                found = dsk.sketch(data, 1, **(sketched or {"kind": "covariance"}), **options)
             else:
                 found = {"scan": dsk.scan(data, 1, **scanned, **options)}
         saved = pickle.dumps(found)
@@ -249,6 +256,20 @@ def test_one_odd_row_shows_no_more_in_a_scan(kind, release, monkeypatch):
     _, seen, sums = release(make, ROWS, True, scanned=scanned)
     for odd in odd_rows[:10]:
         _, seen_too, sums_too = release(make, [*ROWS[:7], odd, *ROWS[7:]], True, sums, scanned)
+        assert seen_too == seen, odd
+        pairs = zip(sums, sums_too, strict=True)
+        loss = sum(np.abs(a - b).sum() / scale for (a, scale), (b, _) in pairs)
+        assert loss <= EPSILON / 2 * (1 + 1e-3), odd
+
+
+@pytest.mark.parametrize(("kind", "sketch"), [("csv", "cells"), ("parquet", "fourier")])
+def test_one_odd_row_shows_no_more_in_a_sketch_with_categories(kind, sketch, release):
+    make, odd_rows = INPUTS[kind]
+    sketched = {"kind": sketch, "categories": {"site": ["NA", "7"], "sick": [True]}}
+    _, seen, sums = release(make, ROWS, True, sketched=sketched)
+    for odd in odd_rows[:10]:
+        rows = [*ROWS[:7], odd, *ROWS[7:]]
+        _, seen_too, sums_too = release(make, rows, True, sums, sketched=sketched)
         assert seen_too == seen, odd
         pairs = zip(sums, sums_too, strict=True)
         loss = sum(np.abs(a - b).sum() / scale for (a, scale), (b, _) in pairs)

@@ -1,6 +1,7 @@
 """Private scans: their answers against pandas, their error bars, their charge and their files."""
 
 import pickle
+from dataclasses import replace
 
 import dask.dataframe as dd
 import numpy as np
@@ -12,6 +13,7 @@ from click.testing import CliRunner
 import dask_sketch as dsk
 from dask_sketch.cli import main
 from dask_sketch.privacy import noise
+from dask_sketch.sketching import private
 from tests.privacy.checks import audit_scan
 
 pytestmark = pytest.mark.usefixtures("seeded_noise")
@@ -190,6 +192,12 @@ def test_an_audit_finds_no_more_than_epsilon_unless_noise_is_lacking(monkeypatch
     perturb = noise.perturb
     monkeypatch.setattr(noise, "perturb", lambda x, scale, law: perturb(x, scale / 6, law))
     assert audit_scan() > 1
+
+
+def test_an_audit_of_persons_finds_no_more_than_epsilon_unless_the_cap_is_lacking(monkeypatch):
+    assert audit_scan(max_rows=2) < 1
+    monkeypatch.setattr(private, "capped", lambda rows, *_: replace(rows, persons=None))
+    assert audit_scan(max_rows=2) > 1
 
 
 def test_on_the_command_line(table, tmp_path):

@@ -248,6 +248,7 @@ def test_no_row_exceeds_the_sensitivity_of_a_kernel_sketch(fitted, rng):
         ("quadratic", 20, 64, None),
         ("covariance", 5, None, None),
         ("covariance", 40, 120, None),
+        ("covariance", 140, None, None),
         ("kernel", 3, 600, None),
     ],
 )
@@ -260,3 +261,12 @@ def test_a_row_adds_the_same_bits_alone_as_among_others(kind, d, size, mask, rng
             for at in range(len(rows))
         ]
         assert gather.sums(rows, weights)[0] == sum(each[1:], each[0])
+
+
+def test_a_fraction_among_wide_whole_rows_changes_none_of_their_terms(rng):
+    """Whole numbers take a quicker kernel, which one fraction in the batch turns off for all."""
+    domain, statistic = setup("covariance", 140, None, norm=60.0)
+    gather, rows = Gather(domain, [statistic]), rng.integers(-2, 3, (40, 140)) / 1.0
+    rows[-1] += 0.3
+    assert statistic.features._small_units is not None
+    assert gather.sums(rows)[0] == gather.sums(rows[:-1])[0] + gather.sums(rows[-1:])[0]
