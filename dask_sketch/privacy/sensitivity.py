@@ -1,4 +1,4 @@
-"""How far one row can move a sum. docs/privacy.md derives each bound."""
+"""How far one row can move a sum. docs/privacy-proofs.md derives each bound."""
 
 from __future__ import annotations
 
