@@ -15,6 +15,7 @@ MODULES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::dask_sketch.SketchWarning")
 @pytest.mark.parametrize("name", MODULES)
 def test_examples_run(name):

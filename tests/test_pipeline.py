@@ -47,6 +47,7 @@ def cuts(draw, length):
     return tuple(np.diff([0, *points, length]).tolist())
 
 
+@pytest.mark.slow
 @given(st.data(), st.integers(2, 70), st.integers(1, 70), st.integers(0, 99))
 def test_any_shape_chunking_dtype_and_gaps(data, n, d, seed):
     rng = np.random.default_rng(seed)
@@ -72,6 +73,7 @@ def test_any_shape_chunking_dtype_and_gaps(data, n, d, seed):
     np.testing.assert_allclose(sketch._moments.mean, mean, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["block", "uniform", "bernoulli"])
 @pytest.mark.parametrize("subsample", [16, 40])
 def test_subsampling_is_unbiased_and_ignores_chunking(sampling, subsample, blobs):
@@ -145,6 +147,7 @@ def test_groups_are_the_sketches_of_their_rows(blobs):
     assert groups["b"] == dsk.sketch(rows[::3], features=groups["a"].features)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "d", "options"),
     [

@@ -99,6 +99,7 @@ def test_mixture_and_pca(blobs):
     np.testing.assert_allclose(np.load("s.npy").var(axis=0, ddof=1), variances, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_sites_share_a_map_and_merge(blobs):
     np.save("a.npy", blobs[0][:2000])
     np.save("b.npy", blobs[0][2000:])
@@ -176,6 +177,7 @@ def test_plan_and_its_feature_map():
     assert run("sketch t.csv --features map.zarr --epsilon 1 -o s.zarr")["n_columns"] == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -224,6 +226,7 @@ def test_the_scheduler_option_joins_a_cluster(cluster):
     assert zarr.open_array("s.zarr").shape == (6000, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flags", "sizes"),
     [
@@ -242,6 +245,7 @@ def test_real_files_go_from_path_to_labels_in_one_command(real_data, name, flags
     assert xr.open_zarr("m.zarr").sizes["cluster"] == 2
 
 
+@pytest.mark.slow
 def test_the_demo_keeps_what_is_there():
     Path("dask-sketch-demo").mkdir()
     Path("dask-sketch-demo/colours.png").write_text("mine")

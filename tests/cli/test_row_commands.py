@@ -69,6 +69,7 @@ def test_files_too_large_to_load(tmp_path, monkeypatch):
     assert facts("duplicates a.jsonl")["pairs"] == [{**PAIR, "left_id": "a", "right_id": "c"}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loaded_bytes", [400, 2**25])
 @pytest.mark.parametrize("name", ["a.csv", "a.jsonl"])
 @pytest.mark.parametrize(

@@ -125,6 +125,7 @@ def test_only_clusters_that_overlap_get_further_starts(spread, is_one_enough, rn
     assert found[0].loss < 1.01 * best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("by_regions", "d"), [(False, 6), (True, 6), (False, 48)])
 def test_a_thousand_clusters_are_all_found(by_regions, d, rng, monkeypatch):
     if by_regions:

@@ -140,6 +140,7 @@ dsk.sketch(slow)
 """
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_and_not_in_a_pipe():
     command, environment = [sys.executable, "-c", SLOW], os.environ | {"DASK_NUM_WORKERS": "2"}
     piped = subprocess.run(command, capture_output=True, check=True, env=environment)

@@ -198,6 +198,7 @@ def test_bad_parameters(options, message):
         dsk.RandomProjection(**options).fit(np.eye(3))
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize(

@@ -115,6 +115,7 @@ def check_like_compute(x):
     np.testing.assert_array_equal(last, expected[:, -1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("opener", OPENERS)
 def test_a_stored_array_is_read_directly_and_as_dask_reads_it(opener, seed, archive):
@@ -126,6 +127,7 @@ def test_a_stored_array_is_read_directly_and_as_dask_reads_it(opener, seed, arch
     check_like_compute(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(len(OTHERS)))
 def test_any_other_graph_gives_what_compute_gives(number, archive):
     rng = np.random.default_rng(number)

@@ -107,6 +107,7 @@ def test_the_synchronous_scheduler_calls_a_function_on_its_own_thread():
     assert threads == {threading.get_ident()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fuse", [None, False])
 @pytest.mark.parametrize("annotation", [{"workers": [0]}, {"resources": {"GPU": 1}}])
 def test_annotations_are_obeyed(annotation, fuse, threaded_cluster):

@@ -79,6 +79,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_kind_of_graph_gives_its_rows(source, tmp_path, rng):
     values = rng.integers(1, 100, (601, 5)).astype("f4")
@@ -94,6 +95,7 @@ def test_every_kind_of_graph_gives_its_rows(source, tmp_path, rng):
     assert mapped.chunks == x.chunks[:1]
 
 
+@pytest.mark.slow
 @given(chunkings((4, 14, 9)), st.permutations(["band", "y", "x"]), st.sampled_from([64, 2**28]))
 def test_a_cube_in_any_chunks_gives_its_pixels(chunks, dims, limit):
     values = np.arange(4 * 14 * 9, dtype="u2").reshape(4, 14, 9)

@@ -139,6 +139,7 @@ def test_bad_input_is_named():
         dsk.CCA().fit(x[1:], y[:-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"standardize": True}])
 @pytest.mark.parametrize("name", ["ostia_monthly.nc", "A1B_north_america.nc"])
 def test_modes_of_real_fields_are_those_of_xeofs(name, options):

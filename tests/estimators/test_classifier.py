@@ -34,6 +34,7 @@ def never(*args, **kwargs):
     raise AssertionError("something was computed")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks():
     assert len(check_estimator(dsk.SketchClassifier(1, covariance_type="diag"))) > 40

@@ -65,6 +65,7 @@ def counted(cube, step):
     return cube.copy(data=lazy), seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(7, 6), (41, 60)], ids=["covariance", "gram"])
 @pytest.mark.parametrize("standardize", [False, True])
 def test_weighted_anomaly_modes_come_from_one_read(shape, standardize):
@@ -184,6 +185,7 @@ def test_tables_are_centred_by_a_column_and_unseen_groups_are_refused():
         model.partial_fit(table)
 
 
+@pytest.mark.slow
 def test_sparse_rows_are_centred_by_an_annotation():
     anndata = pytest.importorskip("anndata")
     values = scipy.sparse.random_array((200, 80), density=0.1, format="csr", rng=0)

@@ -12,6 +12,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import dask_sketch as dsk
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks():
     assert len(check_estimator(dsk.KMeans(3))) > 40

@@ -45,6 +45,7 @@ def test_the_sketch_of_very_many_rows_is_as_noisy_as_it_says(rng):
     assert errors.mean() == pytest.approx(sketch._characteristic()[1].mean(), rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [0, 77_777, 199_960])
 def test_rare_far_clusters_wherever_they_lie(place, rng):
     truth = np.r_[rng.normal(0, 6, (8, 12)), rng.normal(0, 60, (3, 12))]
@@ -60,6 +61,7 @@ def test_rare_far_clusters_wherever_they_lie(place, rng):
     assert model.residual_ == pytest.approx(model.expected_residual_, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_chunks", [20, 400])
 def test_sorted_rows(n_chunks, rng):
     along = np.linspace(0, 9, 100)[:, None]
@@ -122,6 +124,7 @@ def test_sparse_rows_empty_chunks_and_too_few_distinct_rows():
     np.testing.assert_allclose(model.weights_, [0.5, 0.3, 0.2, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_sample")
 def test_sparse_rows_stay_sparse(rng, monkeypatch):
     topics = rng.integers(5, size=6000)

@@ -126,6 +126,7 @@ def test_em_from_given_values_is_scikit_learns(rows, kind):
     assert ours.bic(rows) == pytest.approx(peer.bic(rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TYPES)
 def test_a_rare_far_component_from_one_pass(rng, kind):
     rows = rng.normal(size=(150_000, 2)) + 8 * rng.integers(2, size=(150_000, 1))
@@ -177,6 +178,7 @@ def test_refusals(rows, options, message):
         dsk.GaussianMixture(**options).fit(rows[:10])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_check_estimator():
     check_estimator(dsk.GaussianMixture(covariance_type="full"))

@@ -51,6 +51,7 @@ def assert_means(found, rows, tolerance, deviations):
     np.testing.assert_array_less(np.abs(found - rows[0] - (rows - rows[0]).mean(axis=0)), allowed)
 
 
+@pytest.mark.slow
 @STORAGES
 @pytest.mark.parametrize("seed", range(6))
 def test_pca_of_scaled_and_shifted_columns(seed, storage):
@@ -73,6 +74,7 @@ def test_pca_of_scaled_and_shifted_columns(seed, storage):
     assert np.log(plain.explained_variance_).sum() == pytest.approx(volume, abs=0.01)
 
 
+@pytest.mark.slow
 @STORAGES
 @pytest.mark.parametrize("seed", range(6))
 def test_kmeans_of_scaled_and_shifted_columns(seed, storage):
@@ -93,6 +95,7 @@ def test_kmeans_of_scaled_and_shifted_columns(seed, storage):
                 assert_means(center, rows[labels == label], 1e-3, deviations)
 
 
+@pytest.mark.slow
 @STORAGES
 @pytest.mark.parametrize("seed, kind", [(0, "full"), (1, "diag"), (3, "diag"), (4, "tied")])
 def test_mixtures_of_scaled_and_shifted_columns(seed, kind, storage):
@@ -117,6 +120,7 @@ def test_mixtures_of_scaled_and_shifted_columns(seed, kind, storage):
     np.testing.assert_allclose(model.score_samples(data), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", ["chunks", "sparse chunks"])
 @pytest.mark.parametrize("quiet", [0.0, 1e-25])
 @pytest.mark.parametrize("missing", ["skip", "available"])
@@ -187,6 +191,7 @@ def test_probes_that_lose_dwarfed_columns_say_so(rng):
         dsk.PCA(3, method="nystrom", random_state=0).fit(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["float32", "int16", "sparse"])
 @pytest.mark.parametrize("d", [3, 64])
 def test_cosines_are_those_of_float64(rng, kind, d):

@@ -39,6 +39,7 @@ def assert_agrees(found, expected, tolerance):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("method", ["auto", "quadratic"])
 def test_scikit_learns_checks(method):
@@ -47,6 +48,7 @@ def test_scikit_learns_checks(method):
     assert len(check_estimator(dsk.PCA(2, method=method), expected_failed_checks=rounded)) > 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     "change", ["none", "offset", "tiny", "huge", "sorted", "short", "flat", "constant"]

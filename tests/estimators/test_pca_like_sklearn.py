@@ -172,6 +172,7 @@ def test_sparse_rows_are_scored_without_being_made_dense(rng, monkeypatch):
         assert_allclose(method(scipy.sparse.csr_array(dense)), method(dense), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_further_passes(counts, caplog, monkeypatch):
     monkeypatch.setattr("dask_sketch.sampling.pilot.sample_size", lambda n_columns: 200)
     best = decomposition.PCA(10).fit(counts).explained_variance_.sum()

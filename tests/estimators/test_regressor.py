@@ -42,6 +42,7 @@ def test_one_expert_is_least_squares(rng):
     assert model.to_xarray()["coef"].dims == ("component", "target", "feature")
 
 
+@pytest.mark.slow
 def test_any_column_of_a_sketch_is_a_target(table):
     sketch = dsk.sketch(table, 2, standardize=True, random_state=0)
     for target, least in (("y", 0.95), ("z", 0.9)):

@@ -39,11 +39,13 @@ def fitted(name, data, privacy=None, **per_row):
     return model.fit(data, **per_row, **({"target": -1} if name == "MixtureRegressor" else {}))
 
 
+@pytest.mark.slow
 @every_model
 def test_check_estimator(name):
     check_estimator(getattr(dsk, name)(1 if name in ("MixtureRegressor", "StableMixture") else 2))
 
 
+@pytest.mark.slow
 @every_model
 def test_the_commands_save_what_python_fits(name, table, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -66,6 +68,7 @@ def test_the_commands_save_what_python_fits(name, table, tmp_path, monkeypatch):
     np.testing.assert_allclose(pd.read_parquet("out.parquet"), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @every_model
 def test_sketches_add_exactly_and_results_are_lazy(name, table):
     method, kind, _ = MODELS[name]
@@ -85,6 +88,7 @@ def test_sketches_add_exactly_and_results_are_lazy(name, table):
     assert np.isnan(found[5]).all() or found[5] == -1
 
 
+@pytest.mark.slow
 @every_model
 def test_weights_count_as_repeats(name, table, rng):
     """Half the rows count three times, and some far ones not at all."""

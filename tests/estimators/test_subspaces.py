@@ -15,6 +15,7 @@ def planes(rng, n, k, d, noise):
     return 1000 * (rows + noise * rng.normal(size=(n, d))), labels, bases
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("how", "k", "d", "noise"),
     [

@@ -70,6 +70,7 @@ def test_matrix_gives_the_features(features, rows):
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*rounded too coarsely")
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**20), chunk=st.integers(20, 120), far=st.integers(0, 100))

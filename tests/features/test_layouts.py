@@ -27,6 +27,7 @@ def totals(features, rows, weights=None, keys=None, per_row=32):
     return features._accumulate(rows, weights, keys.astype(np.uint64), Sampling(per_row))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("d", [1, 3, 8, 10, 15, 16, 21, 48, 70])
 def test_types_and_orders(kind, d, rng):
@@ -68,6 +69,7 @@ def test_the_whole_range_of_an_integer(kind, dtype, rng):
     assert totals(features, rows) == totals(features, rows.astype(float))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "per_row"), [("fourier", None), ("fourier", 16), ("covariance", 1)]
 )

@@ -22,6 +22,7 @@ def written_out(operator):
     return np.hstack(blocks)[:, : operator.size] * operator.gains
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dense", "r3", "gr2", "fastfood"])
 @pytest.mark.parametrize("inputs", [1, 3, 16, 20, 64, 100, 300, 1024])
 def test_fast_products_agree_with_the_definition(name, inputs, rng):

@@ -80,6 +80,7 @@ def write_image(rasterio, rng, path):
     return list(range(1, count + (mask != "alpha")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_images_are_read_as_rasterio_reads_them(tmp_path, monkeypatch, seed):
     rasterio, rng = pytest.importorskip("rasterio"), np.random.default_rng(seed)
@@ -127,6 +128,7 @@ def write_variable(netCDF4, rng, path):
         variable[first:12] = values[first:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", sorted({*SEEDS, 106}))  # 106: doubles with a scale in float32
 def test_variables_are_read_as_netcdf4_reads_them(tmp_path, monkeypatch, seed):
     netCDF4, rng = pytest.importorskip("netCDF4"), np.random.default_rng(seed)
@@ -173,6 +175,7 @@ def write_folder(rng, folder):
         pq.write_table(table, hidden)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_folders_are_read_as_pyarrow_reads_them(tmp_path, monkeypatch, seed):
     rng = np.random.default_rng(seed)

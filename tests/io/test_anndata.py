@@ -63,6 +63,7 @@ def opened(data, form, folder):
     return ad.read_h5ad(path, backed=form[7:]) if form.startswith("backed") else path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize(
     "form", ["memory", "h5ad", "backed r", "backed r+", "h5py", "zarr", "zarr group"]
@@ -95,6 +96,7 @@ def test_views(tmp_path, layout, form):
     assert open_rows(view).in_memory == (form == "memory")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize(
     "selection", [np.s_[:5], np.s_[[3, 40, 41], [4, 0]], np.s_[[9, 2]], np.s_[7], np.s_[-9::2, 2]]
@@ -152,6 +154,7 @@ def test_files_are_joined_by_the_names_of_genes(tmp_path):
         dsk.open_data(tmp_path / "part*.h5ad")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_one_command_from_h5ad_to_h5ad(tmp_path, layout, monkeypatch):
     monkeypatch.chdir(opened(annotated(layout), "h5ad", tmp_path).parent)
@@ -210,6 +213,7 @@ def test_a_file_from_anndata_0_6(tmp_path):
     assert open_rows(path, by="kind").groups.compute().tolist() == expected.obs["kind"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_filled_projections_and_duplicates_have_the_names_of_cells(tmp_path, monkeypatch, layout):
     monkeypatch.chdir(tmp_path)

@@ -180,6 +180,7 @@ def test_columns_are_chosen_by_name_whatever_their_case(opened):
         opened(CLEAN, var="x")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["plain", "title", "gzip", "utf-16", "line breaks", "old mac"])
 @pytest.mark.parametrize("part_bytes", [701, 1024])
 def test_a_large_table_is_read_in_parts(opened, monkeypatch, rng, tmp_path, form, part_bytes):

@@ -199,6 +199,7 @@ def test_rioxarray_and_netcdf_inputs_keep_their_crs_and_gaps():
             check_labels(target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["tif", "nc"])
 def test_scores_and_maps_are_bands(suffix):
     image = dsk.open_data(scene())

@@ -58,6 +58,7 @@ def test_each_file_is_decoded_by_its_own_packing(suffix):
     np.testing.assert_allclose(mean, cube.dropna("time").mean("time"), atol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pieces",
     [

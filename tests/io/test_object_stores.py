@@ -64,6 +64,7 @@ def values_of(data):
     return np.asarray(dask.compute(data)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["zarr", "nc", "npy", "csv", "csv.gz", "parquet"])
 def test_each_format_is_written_and_read(bucket, s3, options, suffix, monkeypatch):
     monkeypatch.setattr(tables, "LOADED_BYTES", 500)
@@ -78,6 +79,7 @@ def test_each_format_is_written_and_read(bucket, s3, options, suffix, monkeypatc
         dsk.write(data, url, overwrite=True, storage_options=options)
 
 
+@pytest.mark.slow
 def test_cubes_and_zipped_shards(bucket, s3, options, tmp_path):
     cube = xr.DataArray(VALUES, {"x": [5, 6, 7]}, ("y", "x"), "v").chunk(y=30)
     dsk.write(cube, f"{bucket}/cube.zarr", storage_options=options)
@@ -118,6 +120,7 @@ def test_a_sketch_goes_from_bucket_to_bucket_without_credentials(
     assert has_no_credentials(repr(sketch) + caplog.text + repr(s3.cat(s3.find(bucket))))
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_storage_options(bucket, options):
     table = pd.DataFrame(VALUES, columns=list("abc")).assign(group=["u", "v"] * 30)
     dsk.write(table, f"{bucket}/t.csv", storage_options=options)
@@ -180,6 +183,7 @@ def test_web_addresses_with_logins_and_signatures(web, tmp_path):
         assert has_no_credentials("".join(traceback.format_exception(caught.value)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cache", ["simplecache", "filecache"])
 def test_zarr_through_a_cache(web, tmp_path, bucket, options, cache):
     cube = xr.Dataset({"v": (("t", "c"), da.from_array(VALUES, 30))})
@@ -192,6 +196,7 @@ def test_zarr_through_a_cache(web, tmp_path, bucket, options, cache):
     assert len(list((tmp_path / "cache").iterdir())) >= 4
 
 
+@pytest.mark.slow
 def test_each_opening_sees_the_store_as_it_is(bucket, s3, options, tmp_path):
     def publish(name, n_rows):
         xr.Dataset({name: (("t", "c"), VALUES)}).to_zarr(tmp_path / "g", mode="a", zarr_format=2)
@@ -211,6 +216,7 @@ def test_each_opening_sees_the_store_as_it_is(bucket, s3, options, tmp_path):
     np.testing.assert_array_equal(rows, np.vstack([VALUES[:10], VALUES[:20], VALUES[:20]]))
 
 
+@pytest.mark.slow
 def test_images_cells_and_references_on_an_object_store(bucket, s3, options, tmp_path):
     pytest.importorskip("rasterio")
     hdf = pytest.importorskip("kerchunk.hdf")

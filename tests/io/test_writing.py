@@ -44,6 +44,7 @@ CONTAINERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_every_container_goes_to_every_format(tmp_path, container, suffix):
@@ -152,6 +153,7 @@ def test_a_path_takes_a_result_of_another_shape(tmp_path):
     np.testing.assert_array_equal(read(tmp_path / "x.zarr"), SCORES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["zarr", "nc", "npy", "csv", "parquet"])
 @pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
 def test_a_failure_leaves_the_old_output_and_nothing_else(tmp_path, suffix, error):

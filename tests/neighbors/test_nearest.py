@@ -103,6 +103,7 @@ def test_many_cells_are_found_through_cells_of_their_own(small_cells, monkeypatc
     assert 0.95 <= recall_of(model.kneighbors(), rows) < 1
 
 
+@pytest.mark.slow
 def test_lazy_rows_are_read_once_and_searched_on_disk(small_cells, on_disk, tmp_path):
     rows, queries, reads = sheet(6000), sheet(1000, seed=1), []
 
@@ -216,6 +217,7 @@ def test_copies_are_not_compared_with_each_other_without_end(
     assert 0 < sum(pairs) < len(rows) ** 2 / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_saved_index_gives_the_same_answers_and_grows(small_cells, request, tmp_path, lazy):
     if lazy:

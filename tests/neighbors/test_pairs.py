@@ -29,6 +29,7 @@ def test_each_row_lists_the_lowest_ranks_in_its_window():
     assert set(zip(found.lookers, found.partners, strict=True)) == wanted and found.recall == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("local", [True, False])
 def test_cells_find_the_pairs_of_rows_that_share_a_direction(small_cells, on_disk, local):
     rng = np.random.default_rng(0)

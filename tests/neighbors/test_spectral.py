@@ -78,6 +78,7 @@ def test_bad_graphs_are_refused(monkeypatch):
             dsk.SpectralClustering(2, affinity=affinity).fit(graph)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks():
     check_estimator(dsk.SpectralClustering(3))

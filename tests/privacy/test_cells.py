@@ -106,6 +106,7 @@ def test_a_map_outside_the_proofs_ranges_is_refused(field, rng):
         replace(features, **{field: np.full_like(getattr(features, field), bad)})
 
 
+@pytest.mark.slow
 def test_an_audit_passes_and_catches_a_quarter_of_the_noise(monkeypatch):
     privacy, perturb = dsk.Privacy(1.0, groups=range(1500)), noise.perturb
     assert audit(privacy, 1500, "cells") <= 1
@@ -132,6 +133,7 @@ def test_a_small_remote_cluster_is_found(d, distance, rng):
     assert relative_loss(rows, 5, fit) < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("seeded_noise")
 @pytest.mark.parametrize("source", ["bounds", "public rows", "first holder"])
 def test_holders_share_public_or_paid_anchors(source, tmp_path):

@@ -15,6 +15,7 @@ ROWS, LABELS = unequal_clusters(6000, 3, 5, seed=3)
 PRIVACY = dsk.Privacy(1.0, 1e-6, bounds=loose_bounds(ROWS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cells", "fourier"])
 def test_two_standard_errors_cover_the_exact_answer(kind):
     seeds = iter(range(30))

@@ -236,12 +236,14 @@ def spenders(path, budget, count):
     return started
 
 
+@pytest.mark.slow
 def test_racing_processes_spend_the_budget_exactly(tmp_path):
     started = spenders(tmp_path / "budget.json", 150, 3)
     assert sum(process.communicate()[0].count("released") for process in started) == 150
     assert dsk.Ledger(tmp_path / "budget.json").spent == (150, 0)
 
 
+@pytest.mark.slow
 def test_a_kill_loses_no_charge_and_leaves_no_lock(tmp_path):
     started, released = spenders(tmp_path / "budget.json", 1e6, 2), 0
     for process in started:

@@ -67,6 +67,7 @@ def test_the_merged_box_holds_every_holder_s(blobs):
     assert (a + private(blobs[0][:50], 1.0)).privacy.bounds is None
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("seeded_noise")
 @pytest.mark.parametrize("miscount", [-3, 0, 3])
 def test_a_very_noisy_holder_does_not_spoil_a_precise_one(blobs, monkeypatch, miscount):
@@ -105,6 +106,7 @@ def test_a_merge_with_a_plain_sketch_is_not_private(blobs, tmp_path, kind):
     assert dsk.load(tmp_path / "merged") == merged
 
 
+@pytest.mark.slow
 def test_three_processes_exchange_only_files(tmp_path, rng):
     centers = 12.0 * np.vstack([np.eye(3, 5), -np.eye(3, 5)])
     plan = dsk.plan(36_000, 5, 6, 1.0, 1e-6, holders=3)

@@ -47,6 +47,7 @@ def without_names(content):
     return re.sub(rb"[0-9a-f]{32}", b"", content)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("seeded_noise")
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_shows_nothing_of_its_rows_or_of_an_earlier_exact_fit(name, monkeypatch, tmp_path):

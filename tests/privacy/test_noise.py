@@ -65,6 +65,7 @@ def test_the_noise_has_the_stated_law(delta, law):
     assert stats.kstest(sums / found.privacy.noise_scale, law.cdf).pvalue > 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("epsilon", "delta", "neighbors"), [(1.0, 0.0, "add-remove"), (1.0, 0.05, "replace")]
 )
@@ -76,6 +77,7 @@ def test_an_audit_passes_and_catches_a_quarter_of_the_noise(monkeypatch, epsilon
     assert audit(privacy, TRIALS) > epsilon
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("privacy", "subsample", "sampling"),
     [

@@ -227,6 +227,7 @@ def release(monkeypatch, tmp_path_factory):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", INPUTS)
 def test_one_odd_row_shows_no_more_than_the_noise_hides(kind, release, monkeypatch):
     make, odd_rows = INPUTS[kind]
@@ -247,6 +248,7 @@ def test_one_odd_row_shows_no_more_than_the_noise_hides(kind, release, monkeypat
             assert loss <= EPSILON / (2 if persons else 1) * (1 + 1e-3), odd
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["csv", "json", "large parquet", "pandas", "dask", "xarray"])
 def test_one_odd_row_shows_no_more_in_a_scan(kind, release, monkeypatch):
     make, odd_rows = INPUTS[kind]

@@ -127,6 +127,7 @@ def test_labels_that_move_or_change_between_reads_are_refused():
             dsk.sketch(data, features=FEATURES, person=person, privacy=privacy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fourier", "cells", "covariance"])
 @pytest.mark.parametrize("delta", [0.0, 1e-6])
 def test_a_prolific_person_moves_no_sum_past_its_sensitivity(table, monkeypatch, kind, delta):
@@ -158,6 +159,7 @@ def test_a_prolific_person_moves_no_sum_past_its_sensitivity(table, monkeypatch,
     assert len(asked) == 2 * len(steps) and 0.99 < max(moved) <= 1
 
 
+@pytest.mark.slow
 def test_an_audit_passes_and_catches_a_cap_that_is_not_enforced(monkeypatch):
     privacy = dsk.Privacy(1.0, max_rows=2, groups=range(1500))
     assert audit(privacy, 1500) <= 1
@@ -165,6 +167,7 @@ def test_an_audit_passes_and_catches_a_cap_that_is_not_enforced(monkeypatch):
     assert audit(privacy, 1500) > 1
 
 
+@pytest.mark.slow
 def test_an_audit_passes_through_a_join_a_sort_and_a_shuffle(monkeypatch):
     privacy = dsk.Privacy(1.0, max_rows=2, max_weight=1, groups=range(200))
     assert audit(privacy, 200, route=STEPS, excess=50) <= 1

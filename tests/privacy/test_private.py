@@ -69,6 +69,7 @@ def test_a_refusal_reads_and_charges_nothing(tmp_path, terms, options, message):
     assert ledger.spent == (0.0, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*KINDS, "cells"])
 @pytest.mark.parametrize("neighbors", ["add-remove", "replace"])
 def test_the_result_depends_on_the_rows_through_the_sampler_alone(
@@ -212,6 +213,7 @@ def test_the_survey_finds_the_rows_in_loose_bounds(width):
     assert space.scale[0] == pytest.approx(deviation, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("epsilon", "delta"), [(0.1, 1e-6), (1.0, 0.0)])
 @pytest.mark.usefixtures("seeded_noise")
 def test_kmeans_with_only_loose_bounds(epsilon, delta):
@@ -254,6 +256,7 @@ def test_the_receipt_says_when_the_map_was_not_paid_for(blobs, features):
     assert "NOT COVERED" not in str(found.privacy) and "apart" not in repr(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*KINDS, "cells"])
 def test_a_saved_sketch_keeps_its_receipt(blobs, tmp_path, kind):
     privacy = dsk.Privacy(1.0, 1e-6, bounds=(-30, np.full(5, 30)))

@@ -19,6 +19,7 @@ def count(data, **options):
     return dsk.sketch(data, 1, kind="covariance", privacy=privacy, **options).n_samples
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("categorical", [False, True])
 @pytest.mark.parametrize("odd", [[], [None]])
 def test_a_missing_id_in_an_anndata_merges_no_persons(categorical, odd, tmp_path):

@@ -92,6 +92,7 @@ def test_groups_persons_and_weights_of_a_lazy_table(table, delta):
     assert scan.privacy.unit == "one person added or removed"
 
 
+@pytest.mark.slow
 def test_two_standard_errors_cover_nineteen_in_twenty(table):
     """Each group is a copy of the same rows, and gets its own noise."""
     rows, copies = table[:1500], 200
@@ -187,6 +188,7 @@ def test_a_model_of_few_whole_rows_warns(rng):
         dsk.KMeans(1).fit(scan)
 
 
+@pytest.mark.slow
 def test_an_audit_finds_no_more_than_epsilon_unless_noise_is_lacking(monkeypatch):
     assert audit_scan() < 1
     perturb = noise.perturb

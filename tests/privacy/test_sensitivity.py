@@ -75,6 +75,7 @@ def hostile_rows(d, rng, center=0.0):
     return np.vstack([center + np.vstack(plain), mixed, np.outer(np.ones(d), WILD).T])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mask", MASKS)
 @pytest.mark.parametrize(
     ("kind", "d", "operator", "limits"),

@@ -81,6 +81,7 @@ def assert_answers_as_released(path, item):
                 np.testing.assert_array_equal(found[key], expected, err_msg=key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(stored_objects()))
 def test_a_stored_object_answers_as_it_did(unpacked, name):
     item = opened(unpacked / name)
@@ -93,6 +94,7 @@ def test_a_stored_object_answers_as_it_did(unpacked, name):
         assert item.to_xarray().data_vars
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["kmeans-standardized-frame", "mixture-private", "pca-cube", "sketch-private-merged"]
 )
@@ -101,6 +103,7 @@ def test_an_old_pickle_can_be_saved_as_a_file(folder, name, tmp_path):
     assert_answers_as_released(folder / f"{name}.pickle", dsk.load(tmp_path / "again.zarr"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".pickle", ".zarr"])
 @pytest.mark.parametrize(
     "name",
@@ -151,6 +154,7 @@ def test_an_old_ledger_remembers_and_still_charges(unpacked, name):
     assert ledger.spent == pytest.approx((0.75, 1e-6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", list(programs()))
 def test_a_program_of_the_released_manual_runs_unchanged(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -175,6 +175,7 @@ def test_rare_text_is_dropped_within_the_stated_error(rng, monkeypatch):
     assert found.attrs["distinct"] == pytest.approx(words.nunique(), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 def test_a_fraction_reads_few_chunks_and_knows_its_error(rng, ordered):
     rows = rng.normal(size=(400, 1, 12)).repeat(25, axis=1) + rng.normal(size=(400, 25, 12))

@@ -26,6 +26,7 @@ def changed():
     return names
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::dask_sketch.SketchWarning")
 @pytest.mark.parametrize("name", NAMES)
 def test_only_the_import_changes(changed, name):

@@ -64,6 +64,7 @@ def either_kind_of_bucket(request, monkeypatch):
     monkeypatch.setattr(crowds, "ENTRY_COST", 1e9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("metric", "threshold"), [("jaccard", 0.8), ("cosine", 0.9)])
 def test_crowds_give_exactly_what_all_pairs_give(either_kind_of_bucket, metric, threshold):
     rows = crowded_rows(400)
@@ -238,6 +239,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", STEPS)
 def test_a_lazy_mask_lines_up_with_its_frame(step, table, tmp_path):
     """The index repeats in each file, and dask joins the files when few columns are read."""

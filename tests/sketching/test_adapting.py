@@ -80,6 +80,7 @@ def test_only_columns_that_are_empty_throughout_are_named(rng):
     ]
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32), st.integers(1, 40), st.sampled_from(["stored", "sorted", "shuffled"]))
 def test_chunks_and_order_never_change_the_rows_and_columns_used(seed, chunk, order):
     rng = np.random.default_rng(seed)

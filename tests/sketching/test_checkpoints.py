@@ -52,6 +52,7 @@ def test_a_killed_driver_resumes_to_the_same_sketch(blobs, cluster, tmp_path):
     assert not checkpoint.exists()
 
 
+@pytest.mark.slow
 def test_groups_resume_inside_the_pass_that_corrects_a_pilot(blobs, tmp_path):
     rows, seen = blobs[0].copy(), []
     rows[600:900] += 1e4
@@ -64,6 +65,7 @@ def test_groups_resume_inside_the_pass_that_corrects_a_pilot(blobs, tmp_path):
     assert resumed == dsk.sketch(watched(rows, []), **options)
 
 
+@pytest.mark.slow
 def test_a_run_that_gave_every_row_a_block_goes_on_that_way(blobs, tmp_path, monkeypatch):
     monkeypatch.setattr(design, "features_per_row", lambda size, n_rows: 4)
     options = {"features": dsk.sketch(blobs[0], 4).features, "checkpoint": tmp_path / "c"}
@@ -80,6 +82,7 @@ def test_a_checkpoint_never_replaces_another_file(blobs, tmp_path):
         dsk.sketch(blobs[0], 2, checkpoint=tmp_path / "s.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", ["array", "frame"])
 @pytest.mark.parametrize("changed", [np.s_[:], np.s_[:150], np.s_[1500:]])
 def test_a_checkpoint_refuses_other_rows_of_the_same_shape(container, changed, blobs, tmp_path):

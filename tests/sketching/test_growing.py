@@ -52,6 +52,7 @@ CONTAINERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_update_notices_that_the_old_rows_are_others(container, rng, tmp_path):
     held, x = CONTAINERS[container], rng.normal(size=(1200, 3))
@@ -86,6 +87,7 @@ def test_update_notices_other_weights_and_labels(rng):
             dsk.update(sketch, data[10:])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*never written", "ignore:Skipped")
 @pytest.mark.parametrize("fill", [0, np.nan])
 @pytest.mark.parametrize("opener", [dsk.open_data, partial(xr.open_zarr, consolidated=False)])

@@ -30,6 +30,7 @@ def relative_loss(rows, k, *, made_for=None, decoder="auto", **options):
     return loss(rows, found.centers) / loss(rows, best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"decoder": "split"}, {"kind": "quantized"}, {"subsample": 128}, {"made_for": 30}],
@@ -52,23 +53,27 @@ def test_same_seed_same_centres(blobs):
     np.testing.assert_array_equal(decode(sketch, 6).centers, decode(sketch, 6).centers)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "k"), [(load_wine, 3), (load_digits, 10)])
 def test_bundled_data(load, k):
     assert relative_loss(load().data, k) < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "k", "most"), [("pendigits", 10, 1.04), ("shuttle", 7, 1.08)])
 def test_real_tables(real_data, name, k, most):
     rows = pd.read_csv(real_data(f"{name}.csv.gz")).iloc[:, :-1].to_numpy(float)
     assert relative_loss(rows, k) < most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("distance", "count"), [(50, 5), (1e3, 1), (3e4, 5)])
 def test_far_rows_get_a_centre(blobs, distance, count):
     far = np.tile([distance, 0, -distance, 0, 0], (count, 1))
     assert relative_loss(np.vstack([blobs[0], far]), 5) < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_no_centre_is_spent_on_rounding_errors(blobs, seed):
     rows = np.vstack([blobs[0], [[1e4, 1e4, 0, 0, 0]] * 3, [[0, -3e3, 1e4, 0, 0]]])
@@ -124,6 +129,7 @@ def test_a_small_sketch_falls_to_message_passing(rng):
     assert found.decoder == "amp" and loss(rows, found.centers) < 1.1 * loss(rows, centers)
 
 
+@pytest.mark.slow
 def test_a_small_sketch_of_far_outliers_stays_with_the_mixture(real_data):
     rows = pd.read_csv(real_data("shuttle.csv.gz")).iloc[:, :-1].to_numpy(float)
     sketch = dsk.sketch(rows, 7, size=3 * 7 * 9, random_state=0)

@@ -62,6 +62,7 @@ def test_an_exact_sketch_gives_back_every_parameter(rng, truth, decode, spread):
         np.testing.assert_allclose(ours[order], true, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("decoder", "ratio"), [("amp", 2), ("clompr", 10), ("clomp", 10)])
 def test_a_few_features_for_each_unknown_suffice(decoder, ratio):
     losses = []
@@ -73,6 +74,7 @@ def test_a_few_features_for_each_unknown_suffice(decoder, ratio):
     assert (np.median(losses) if decoder == "clomp" else max(losses)) < 1.05
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize(
     ("d", "options"),

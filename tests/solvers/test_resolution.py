@@ -48,6 +48,7 @@ def test_housing_ages_are_not_invented(real_data):
     np.testing.assert_allclose(found.housing_median_age, table.housing_median_age.mean(), atol=0.1)
 
 
+@pytest.mark.slow
 def test_many_clusters_call_for_cells(rng):
     with pytest.warns(dsk.SketchWarning, match='kind="cells"'):
         centers(rng.random((3000, 2)), 130)
@@ -60,11 +61,13 @@ def test_flat_wide_data_calls_for_cells_and_separate_clusters_do_not(rng):
     centers(noise + 3 * rng.normal(size=(17, 200))[np.arange(2000) % 17], 17, size=2048)
 
 
+@pytest.mark.slow
 def test_a_private_sketch_is_not_sent_to_cells(rng, recwarn):
     centers(rng.random((3000, 2)), 130, privacy=dsk.Privacy(1000.0, bounds=(0, 1)))
     assert not [w for w in recwarn if "cells" in str(w.message)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_hundred_tight_clusters_along_a_curve_each_get_a_centre(seed, rng):
     along = np.linspace(0, 1, 100)

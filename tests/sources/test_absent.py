@@ -35,6 +35,7 @@ def written(path, rng, **options):
     return array, values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"shards": (10, 3)}])
 @pytest.mark.parametrize("opener", OPENERS)
 def test_unwritten_chunks_are_fill_values_and_are_counted(opener, options, tmp_path, rng):
@@ -116,6 +117,7 @@ def test_requests_run_ahead_up_to_zarrs_limit(scale, server, tmp_path, rng):
     assert 2 <= server.most_active <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("status", "cache", "options"),
     [
@@ -162,6 +164,7 @@ def test_what_an_hdf5_file_lacks_is_reported(form, tmp_path, rng):
     assert said("whole") == said("gaps") == said("short", private=True) == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"shards": (100, 3)}])
 @pytest.mark.parametrize("cache", ["filecache", "simplecache"])
 def test_many_requests_at_once_through_a_cache(cache, options, server, tmp_path, rng):

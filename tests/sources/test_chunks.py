@@ -41,6 +41,7 @@ def stored(path, values, **options):
     return array
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f4", ">f8", "i2", "u1", "?"])
 @pytest.mark.parametrize("options", PLAIN + LEFT_TO_ZARR)
 def test_every_encoding_gives_the_values_that_were_stored(options, dtype, tmp_path, rng):
@@ -145,6 +146,7 @@ def random_layout(rng):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_random_layouts_read_as_in_zarr(seed, tmp_path):
     rng = np.random.default_rng(seed)

@@ -102,6 +102,7 @@ def test_bad_dimensions_and_weights(cube):
         dsk.sketch(cube, sample_dims=GRID, weights=cube.lat[1:] ** 2)
 
 
+@pytest.mark.slow
 def test_sparse_chunks_are_never_dense_as_a_whole():
     import tracemalloc
 
@@ -116,6 +117,7 @@ def test_sparse_chunks_are_never_dense_as_a_whole():
     assert peak < matrix.size * 8 / 5
 
 
+@pytest.mark.slow
 def test_the_accessor_appears_when_xarray_is_imported_later():
     code = (
         "import sys, dask_sketch; assert 'xarray' not in sys.modules;"

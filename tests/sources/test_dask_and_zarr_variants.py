@@ -25,6 +25,7 @@ for data in (x, xr.DataArray(x), frame, *lazy):
 """
 
 
+@pytest.mark.slow
 def test_query_planning_is_refused_by_name(tmp_path):
     root = os.path.dirname(dsk.__path__[0])
     settings = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True", "PYTHONPATH": root}

@@ -93,6 +93,7 @@ OPENERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opener", OPENERS)
 def test_gaps_are_those_that_netcdf4_masks(files, opener):
     folder, right = files

@@ -83,6 +83,7 @@ def assert_results_line_up(model, frame, expected):
         np.testing.assert_array_equal(found.label, wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_random_graphs_give_the_rows_that_dask_does(seed, model):
     method, scheduler = ["disk", "disk", "tasks"][seed % 3], ["sync", "threads"][seed % 2]
@@ -95,6 +96,7 @@ def test_random_graphs_give_the_rows_that_dask_does(seed, model):
         assert_results_line_up(model, frame, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_arrays_that_the_user_made_from_one_frame_line_up(seed):
     frame = random_frame(seed, tuple(step for step in STEPS if step != "jumble"))
@@ -116,6 +118,7 @@ def test_each_shuffle_of_a_cluster(client, model, method):
     assert len(labelled) == N and (labelled.arm == labelled.label).all()
 
 
+@pytest.mark.slow
 def test_the_scheduler_of_processes():
     frame = joined()
     rows = open_rows(frame[FEATURES], weights=frame.w, by=frame.arm)
@@ -123,6 +126,7 @@ def test_the_scheduler_of_processes():
         assert_rows_are_whole(rows, visits())
 
 
+@pytest.mark.slow
 def test_targets_and_both_sides_of_least_squares():
     frame = joined().map_partitions(jumbled)
     for b in ("y", frame.y, frame[["y"]]):

@@ -60,6 +60,7 @@ def test_an_edited_file_with_a_valid_checksum_is_refused(name, edit, message, tm
         dsk.load(tmp_path / "edited.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
 def test_no_edited_file_crashes_hangs_or_takes_the_memory(tmp_path):
     with zipfile.ZipFile(SAVED / "second-release.zip") as archive:

@@ -58,6 +58,7 @@ def mean(url, storage_options):
     return float(pickle.loads(pickle.dumps(data)).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cache", CACHES)
 @pytest.mark.parametrize(
     ("part", "status"), [("t/.zattrs", 503), ("t/.zarray", 500), ("t/0.0", 403), ("/", 500)]

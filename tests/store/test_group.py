@@ -113,6 +113,7 @@ def test_newer_formats_and_huge_arrays_are_refused(saved):
         dsk.load(saved.parent / "absent.zarr")
 
 
+@pytest.mark.slow
 def test_a_damaged_file_never_loads_as_another_sketch(sketches, saved, tmp_path, rng):
     names = sorted(p.relative_to(saved) for p in saved.rglob("*") if p.is_file())
     refused = 0

@@ -136,6 +136,7 @@ def test_s3_fails_at_every_request(server, way, replace, lasting):
     assert fail_on_s3(server, way, replace, lasting, CHANGES if lasting else None) > 5
 
 
+@pytest.mark.slow
 def test_a_save_to_s3_is_killed_before_every_change(server):
     assert fail_on_s3(server, "save", False, True, CHANGES) > 5
 
@@ -179,6 +180,7 @@ def fail_on_s3(server, way, replace, lasting, methods):
     return steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lasting", [True, False], ids=["killed", "once"])
 @pytest.mark.parametrize("replace", [True, False], ids=["replace", "new"])
 @pytest.mark.parametrize("way", WAYS)
@@ -217,6 +219,7 @@ def test_a_store_in_memory_fails_at_every_change(way, replace, lasting, monkeypa
     assert fs.ls(folder, detail=False) == [f"{folder}/x.zarr"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_request_to_spoil_the_old_content(server, monkeypatch):
     faults, options, s3 = server
     faults.arm(None)

@@ -71,6 +71,7 @@ def flipped(vectors, count, rng):
     return vectors ^ rng.permuted(np.broadcast_to(flips, vectors.shape), axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("radius", "far"), [(0, None), (1, 4), (8, None), (40, 160)])
 def test_near_vectors_are_found_and_far_ones_seldom(radius, far, rng):
     stored = rng.random((3000, 1500)) < 0.5
