@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -14,6 +14,7 @@ from dask_sketch.engine.dask_internals import guarded, map_with_shapes
 from dask_sketch.engine.nodes import unique
 from dask_sketch.engine.results import row_results
 from dask_sketch.features.layout import COLUMN, Layout
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.rows.blocks import Block, Rows, flatten
 from dask_sketch.rows.validation import checked_chunk, checked_numbers, in_column_order
 from dask_sketch.sources import annotated
@@ -21,12 +22,10 @@ from dask_sketch.sources.arrays import whole_rows
 from dask_sketch.sources.coordinates import decode
 from dask_sketch.sources.frames import is_frame
 
-Values: TypeAlias = np.ndarray | scipy.sparse.csr_array
-
 
 def _of_chunk(
-    function: Callable[[Values], Values], n_sample_dims: int, declared: np.dtype, chunk: Any
-) -> Values:
+    function: Callable[[Matrix], Matrix], n_sample_dims: int, declared: np.dtype, chunk: Any
+) -> Matrix:
     values = flatten(checked_numbers(chunk, declared), n_sample_dims)
     result = function(values if isinstance(values, np.ndarray) else in_column_order(values))
     if n_sample_dims == 1:
@@ -35,7 +34,7 @@ def _of_chunk(
     return result.reshape(*chunk.shape[:n_sample_dims], result.shape[1])
 
 
-def _of_block(function: Callable[[Values], Values], block: Block) -> np.ndarray:
+def _of_block(function: Callable[[Matrix], Matrix], block: Block) -> np.ndarray:
     result = function(block.values)
     return result if isinstance(result, np.ndarray) else result.toarray()
 
@@ -43,7 +42,7 @@ def _of_block(function: Callable[[Values], Values], block: Block) -> np.ndarray:
 def map_part(
     part: da.Array,
     n_sample_dims: int,
-    function: Callable[[Values], Values],
+    function: Callable[[Matrix], Matrix],
     *,
     width: int,
     name: str,
@@ -79,7 +78,7 @@ def _relabelled(
 def map_columns(
     data: Any,
     rows: Rows,
-    function: Callable[[Values], Values],
+    function: Callable[[Matrix], Matrix],
     places: np.ndarray,
     names: np.ndarray,
     *,

@@ -12,12 +12,13 @@ import dask.array as da
 import numpy as np
 import scipy.sparse
 
-from dask_sketch.engine.columnwise import Values, map_part
+from dask_sketch.engine.columnwise import map_part
 from dask_sketch.errors import check_number
 from dask_sketch.estimators.raw_counts import warn_if_raw
 from dask_sketch.features.covariance import WHOLE_UP_TO, CovarianceFeatures, whole_size
 from dask_sketch.features.space import CENTRED_SHARE, Space, standard_units
 from dask_sketch.kernels import csr
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.rows.blocks import Block, Rows
 from dask_sketch.scanning.columns import MISSING, NONZERO, ColumnStats
@@ -43,7 +44,7 @@ def check_clipping(parameters: dict[str, Any], *, is_summary: bool) -> None:
         )
 
 
-def clipped(bounds: np.ndarray, rows: Values) -> Values:
+def clipped(bounds: np.ndarray, rows: Matrix) -> Matrix:
     """`rows` within `bounds`, which has the lower ones and then the upper. Gaps stay gaps."""
     low, high = bounds
     if isinstance(rows, np.ndarray):

@@ -16,7 +16,7 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch.embed.base import result_type
-from dask_sketch.engine.columnwise import Values, map_columns
+from dask_sketch.engine.columnwise import map_columns
 from dask_sketch.engine.reducers import Pass, Reducer, SharedBlock
 from dask_sketch.errors import check_count, check_number, warn
 from dask_sketch.estimators.raw_counts import look_raw
@@ -25,6 +25,7 @@ from dask_sketch.io.earlier_steps import note_result
 from dask_sketch.io.fitted import FittedColumns, HoldsRows
 from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.kernels.counts import log_normalize
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.scanning.columns import ColumnReducer, ColumnStats
@@ -118,7 +119,7 @@ class _ColumnTransformer(TransformerMixin, Saveable, FittedColumns):
         return np.asarray(names, object)[self._kept]
 
     def _mapped(
-        self, data: Any, rows: Rows, function: Callable[[Values], Values], dtype: np.dtype
+        self, data: Any, rows: Rows, function: Callable[[Matrix], Matrix], dtype: np.dtype
     ) -> Any:
         names, name = self.get_feature_names_out(), self._kind.partition(":")[2]
         return map_columns(data, rows, function, self._kept, names, name=name, dtype=dtype)
@@ -146,7 +147,7 @@ class _ColumnTransformer(TransformerMixin, Saveable, FittedColumns):
         return model
 
 
-def _log_normalized(target: float, dtype: np.dtype, rows: Values) -> Values:
+def _log_normalized(target: float, dtype: np.dtype, rows: Matrix) -> Matrix:
     values = rows if isinstance(rows, np.ndarray) else rows.data
     if (values < 0).any():
         raise ValueError(
@@ -268,7 +269,7 @@ def _dispersions(stats: ColumnStats) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return means, dispersions.to_numpy(), scores.to_numpy()
 
 
-def _selected(places: np.ndarray, rows: Values) -> Values:
+def _selected(places: np.ndarray, rows: Matrix) -> Matrix:
     return rows.take(places, axis=1) if isinstance(rows, np.ndarray) else rows[:, places]
 
 

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from dask_sketch.kernels import neighbors as loops
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.kernels.neighbors import Earliest, Mutual, Nearest
 from dask_sketch.kernels.search_int8 import BATCH, MOST_COLUMNS, Codes
 from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
-
-Values: TypeAlias = np.ndarray | scipy.sparse.csr_array  # finite floats; dense ones are in C order
 
 LIST_ENTRY_BYTES = 16  # an id and a squared distance
 _TILE = 2048  # members that are encoded at a time
@@ -29,7 +27,7 @@ LIKELY_ERROR, RARE_ERROR = 0.7, 1.5
 class Piece:
     """Some rows, in the order of their ids."""
 
-    values: Values
+    values: Matrix
     rows: np.ndarray  # which of `values` they are, so that taking some copies no values
     ids: np.ndarray  # int64, their positions in the data
     routes: np.ndarray  # int32 (n, width): their cells, nearest first; -1 for none
@@ -39,7 +37,7 @@ class Piece:
 
     @classmethod
     def of(
-        cls, values: Values, ids: np.ndarray | None = None, routes: np.ndarray | None = None
+        cls, values: Matrix, ids: np.ndarray | None = None, routes: np.ndarray | None = None
     ) -> Piece:
         """All of `values`. By default they are numbered from 0, and are all in cell 0."""
         rows = np.arange(values.shape[0])
@@ -76,7 +74,7 @@ class Piece:
             return self
         return self.take(np.flatnonzero(is_kept))
 
-    def compact_values(self) -> Values:
+    def compact_values(self) -> Matrix:
         """The values of these rows alone. A run of dense rows is not copied."""
         if len(self) and (np.diff(self.rows) == 1).all():
             whole = len(self) == self.values.shape[0]
@@ -134,7 +132,7 @@ def offer(
     loops.offer(found, *map(read_only, (queries, squares, ids)))
 
 
-def suits_bytes(values: Values) -> bool:
+def suits_bytes(values: Matrix) -> bool:
     """Whether rows are compared by 8-bit products."""
     return isinstance(values, np.ndarray) and values.shape[1] <= MOST_COLUMNS
 
@@ -232,11 +230,11 @@ def _compare_in_floats(
                     offer(found, mutual.lists[tile], squares.T, queries.ids[None, some])
 
 
-def _norms(values: Values) -> np.ndarray:
+def _norms(values: Matrix) -> np.ndarray:
     return (values * values).sum(axis=1)
 
 
-def _all_squares(left: Values, right: Values) -> np.ndarray:
+def _all_squares(left: Matrix, right: Matrix) -> np.ndarray:
     """Every squared distance between rows that are sparse or very wide, in float64."""
     left, right = left.astype(np.float64), right.astype(np.float64)
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):

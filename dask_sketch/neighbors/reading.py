@@ -16,8 +16,9 @@ from dask_sketch.clustering.lloyd import unit_rows
 from dask_sketch.errors import warn
 from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.kernels import csr
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import as_floats
-from dask_sketch.neighbors.compare import Piece, Values
+from dask_sketch.neighbors.compare import Piece
 from dask_sketch.neighbors.routing import FOLDED_COLUMNS, copy_numbers
 from dask_sketch.neighbors.scratch import Scratch
 from dask_sketch.neighbors.table import LIST_BYTES, Part, Table, fits_memory, gather, runs_of, store
@@ -48,7 +49,7 @@ def _plain(ids: np.ndarray) -> np.ndarray:
     return np.array([str(label) for label in ids.tolist()], str)
 
 
-def _prepared(values: Any, cosine: bool) -> tuple[Values, np.ndarray]:
+def _prepared(values: Any, cosine: bool) -> tuple[Matrix, np.ndarray]:
     """The rows as they are compared, and the positions of the usable ones."""
     if scipy.sparse.issparse(values) and values.shape[1] > FOLDED_COLUMNS:
         values = csr.canonical(values)

@@ -11,10 +11,10 @@ from scipy.sparse.csgraph import connected_components
 from dask_sketch.clustering.lloyd import Objective, lloyd
 from dask_sketch.clustering.points import Points
 from dask_sketch.clustering.seeding import members
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.neighbors.compare import (
     LIKELY_ERROR,
     Piece,
-    Values,
     compare,
     no_nearest,
     suits_bytes,
@@ -36,14 +36,14 @@ _PARENT_CELLS, _PARENT_HOMES, _PARENT_VISITS = 64, 3, 4
 _ADJACENT = 8  # cells that count as next to each, when they are put in order
 
 
-def folded(values: Values) -> np.ndarray:
+def folded(values: Matrix) -> np.ndarray:
     """Rows that suit 8-bit products, as they are. Others get a CountSketch of their columns."""
     if isinstance(values, np.ndarray) and suits_bytes(values):
         return values
     return _count_sketch(values)
 
 
-def _count_sketch(values: Values) -> np.ndarray:
+def _count_sketch(values: Matrix) -> np.ndarray:
     rows = scipy.sparse.csr_array(values)
     # Saved cells depend on this hash of a column's number, so it must never change.
     hashes = (rows.indices.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -54,7 +54,7 @@ def _count_sketch(values: Values) -> np.ndarray:
     return scipy.sparse.csr_array((signed, columns, rows.indptr), shape).toarray()
 
 
-def copy_numbers(values: Values) -> np.ndarray:
+def copy_numbers(values: Matrix) -> np.ndarray:
     """For each row, how many earlier rows are equal to it."""
     rng = np.random.default_rng(0)
     if isinstance(values, np.ndarray):
@@ -122,7 +122,7 @@ class Router:
     def __len__(self) -> int:
         return len(self.centers)
 
-    def route(self, values: Values, width: int) -> np.ndarray:
+    def route(self, values: Matrix, width: int) -> np.ndarray:
         """About the `width` nearest cells of each row, nearest first, and then -1."""
         if values.shape[1] != self.centers.values.shape[1]:
             values = _count_sketch(values)
@@ -137,7 +137,7 @@ class Router:
         compare(found, rows, centers, cells, error=LIKELY_ERROR)
         return found.ids.astype(np.int32)
 
-    def route_further(self, values: Values, width: int, depth: int) -> np.ndarray:
+    def route_further(self, values: Matrix, width: int, depth: int) -> np.ndarray:
         """`depth` cells for each row, beginning with those that `route` gives for `width`.
 
         A wider `route` looks in more of the parent's cells, so it may begin with nearer cells than

@@ -13,8 +13,9 @@ from dask.delayed import Delayed
 
 from dask_sketch import engine
 from dask_sketch.engine.run import cluster_client, on_cluster
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.neighbors import routing
-from dask_sketch.neighbors.compare import Piece, Values
+from dask_sketch.neighbors.compare import Piece
 from dask_sketch.neighbors.routing import Router
 from dask_sketch.neighbors.scratch import Handle, Held, Scratch, machine_memory
 
@@ -55,12 +56,12 @@ class Part:
         return replace(self, **moved)
 
 
-def size_of(values: Values) -> int:
+def size_of(values: Matrix) -> int:
     """The bytes of dense or sparse rows."""
     return values.nbytes if isinstance(values, np.ndarray) else 12 * values.nnz
 
 
-def runs_of(values: Values) -> list[slice]:
+def runs_of(values: Matrix) -> list[slice]:
     """Slices that cut rows to the size of parts."""
     n_rows = values.shape[0]
     step = max(min(_PART_ROWS, _PART_BYTES * n_rows // max(size_of(values), 1)), 1)
@@ -186,7 +187,7 @@ class Table:
         return Table(tuple(parts), self.scratch, whole)
 
     def sample(
-        self, count: int, rng: np.random.Generator, change: Callable[[Values], Values] | None = None
+        self, count: int, rng: np.random.Generator, change: Callable[[Matrix], Matrix] | None = None
     ) -> Piece:
         """Up to `count` usable rows, drawn without replacement, with `change` made to them."""
         chosen = np.sort(rng.choice(self.count, min(count, self.count), replace=False))
@@ -225,7 +226,7 @@ class Table:
 
 
 def _drawn(
-    scratch: Scratch, change: Callable[[Values], Values] | None, item: tuple[list[Part], np.ndarray]
+    scratch: Scratch, change: Callable[[Matrix], Matrix] | None, item: tuple[list[Part], np.ndarray]
 ) -> Part:
     """Store some rows of a group of parts. `item` is the parts, and the rows' places in them."""
     parts, chosen = item
