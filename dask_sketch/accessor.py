@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from dask_sketch.typing import PerRow
+
 if TYPE_CHECKING:
     from dask_sketch.estimators.kmeans import KMeans
     from dask_sketch.estimators.mixture import GaussianMixture
@@ -26,7 +28,7 @@ class SketchAccessor:
 
         return sketch(self._cube, k, **options)
 
-    def kmeans(self, n_clusters: int = 8, *, weights: Any = None, **options: Any) -> KMeans:
+    def kmeans(self, n_clusters: int = 8, *, weights: PerRow = None, **options: Any) -> KMeans:
         """Fit k-means to this object.
 
         Parameters
@@ -47,7 +49,9 @@ class SketchAccessor:
 
         return KMeans(n_clusters, **options).fit(self._cube, weights=weights)
 
-    def gmm(self, n_components: int = 1, *, weights: Any = None, **options: Any) -> GaussianMixture:
+    def gmm(
+        self, n_components: int = 1, *, weights: PerRow = None, **options: Any
+    ) -> GaussianMixture:
         """Fit a Gaussian mixture to this object.
 
         Parameters
@@ -68,7 +72,7 @@ class SketchAccessor:
 
         return GaussianMixture(n_components, **options).fit(self._cube, weights=weights)
 
-    def pca(self, n_components: int = 2, *, weights: Any = None, **options: Any) -> PCA:
+    def pca(self, n_components: int = 2, *, weights: PerRow = None, **options: Any) -> PCA:
         """Fit principal components (EOFs) to this object.
 
         Parameters

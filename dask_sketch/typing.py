@@ -5,9 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 if TYPE_CHECKING:  # the command line imports this module, and must start quickly
-    import dask.dataframe as dd
     import numpy as np
-    import pandas as pd
 
 
 class Indexable(Protocol):
@@ -19,9 +17,6 @@ class Indexable(Protocol):
 #: Rows: a NumPy, dask, zarr or sparse array, a `DataArray` or `Dataset`, a pandas, dask, Arrow or
 #: polars table, an AnnData object, an open file, or paths, URLs or a glob.
 Data: TypeAlias = Indexable | Iterable[Any] | str | os.PathLike[str]
-
-#: A table in memory, or a lazy one.
-AnyFrame: TypeAlias = "pd.DataFrame | dd.DataFrame"
 
 #: Something for each row, such as its weight: an array or series, or the name of a column.
 PerRow: TypeAlias = Indexable | Iterable[Any] | str | None

@@ -1,16 +1,22 @@
 """The arguments and options that commands share."""
 
+from __future__ import annotations
+
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import wraps
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dask_sketch.cli.terminal import STORAGE
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
@@ -30,12 +36,14 @@ def together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def name(ctx: click.Context, param: Any, value: str | None) -> str | None:
+def name(ctx: click.Context, param: click.Parameter | None, value: str | None) -> str | None:
     """The callback of an option that names a column. An ASCII locale leaves UTF-8 undecoded."""
     return value and value.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
 
 
-def names(ctx: click.Context, param: Any, values: Sequence[str]) -> list[str] | None:
+def names(
+    ctx: click.Context, param: click.Parameter | None, values: Sequence[str]
+) -> list[str] | None:
     """The callback of an option that is repeated, or holds names between commas."""
     import csv
 
@@ -56,7 +64,7 @@ def _storage_value(key: str, text: str) -> Any:
     return text
 
 
-def _keep_storage_options(ctx: click.Context, param: Any, pairs: Sequence[str]) -> None:
+def _keep_storage_options(ctx: click.Context, param: click.Parameter, pairs: Sequence[str]) -> None:
     options: dict[str, Any] = {}
     for pair in pairs:
         key, equals, text = pair.partition("=")
@@ -109,7 +117,9 @@ missing_option = click.option(
 )
 
 
-def _categories(ctx: click.Context, param: Any, values: Sequence[str]) -> dict[str, Any] | None:
+def _categories(
+    ctx: click.Context, param: click.Parameter, values: Sequence[str]
+) -> dict[str, Any] | None:
     found = {}
     for value in values:
         column, _, labels = value.partition("=")
@@ -129,11 +139,11 @@ categories_option = click.option(
 )
 
 
-def _keep_raw_cells(ctx: click.Context, param: Any, value: bool) -> None:
+def _keep_raw_cells(ctx: click.Context, param: click.Parameter, value: bool) -> None:
     ctx.meta[_RAW_CELLS] = value
 
 
-def _schema(ctx: click.Context, param: Any, values: Sequence[str]) -> dict[str, Any]:
+def _schema(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> dict[str, Any]:
     pairs = [re.fullmatch(r"(.+?)\s*[=:]\s*([^=:]+)", x) for x in names(ctx, param, values) or ()]
     if not pairs:
         return {}
@@ -214,7 +224,7 @@ class Source:
     schema: dict[str, Any] = field(default_factory=dict)
     ids: dict[str, Any] = field(default_factory=dict)
 
-    def with_ids(self, id_column: str | None) -> "Source":
+    def with_ids(self, id_column: str | None) -> Source:
         """The same data, indexed by this column or by the ids beside its vectors."""
         return replace(self, ids={"id_column": id_column, "find_ids": True})
 
@@ -282,7 +292,7 @@ class Source:
         like: Any = None,
         private: Any = None,
         categories: Any = None,
-    ) -> Any:
+    ) -> pd.DataFrame | xr.Dataset:
         """The data, with its ids and its text columns, as the earlier scan `like` had them.
 
         `private` is the command's `PrivacyFlags`.

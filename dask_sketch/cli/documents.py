@@ -1,9 +1,11 @@
 """What `dask-sketch duplicates` compares: lines, whole files, a table's column, or array rows."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +19,14 @@ from dask_sketch.io.tables import common as tables
 from dask_sketch.io.tables.schema import TEXT
 from dask_sketch.io.text import jsonl, texts
 from dask_sketch.io.text.dialect import TextOptions
+from dask_sketch.rows.partitions import AnyFrame
 from dask_sketch.sources.annotated import OBS, names_on
 from dask_sketch.sources.columns import embedding_in, listed
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.store.locations import Location
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 _TABLES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".parquet", ".pq", ".arrow", ".feather")
 _WHOLE = "(?:0|[1-9][0-9]{0,14})"  # short enough for any reader of JSON
@@ -37,7 +43,7 @@ class Documents:
     json_lines: Sequence[Location] = ()  # its files, if their lines can be copied to the output
     encoding: str | None = None
 
-    def column(self, name: str, option: str) -> Any:
+    def column(self, name: str, option: str) -> dd.Series | pd.Series:
         """Another column of the table that the rows came from."""
         if self.table is None:
             raise ValueError(f"{option} {name} names a column, and SOURCE is not a table.")
@@ -53,7 +59,7 @@ class Documents:
         return ids.astype(object).to_numpy(na_value=None)
 
 
-def _column(frame: Any, asked: str | None, usual: str, option: str) -> Any:
+def _column(frame: AnyFrame, asked: str | None, usual: str, option: str) -> Any:
     """The column that was `asked` for, or else the one with the `usual` name, or None."""
     name = usual if asked is None else asked
     found = [column for column in frame.columns if str(column) == name] or [
@@ -66,7 +72,7 @@ def _column(frame: Any, asked: str | None, usual: str, option: str) -> Any:
     return found[0] if len(found) == 1 else None
 
 
-def _of_table(frame: Any, text_column: str | None, id_column: str | None) -> Documents:
+def _of_table(frame: AnyFrame, text_column: str | None, id_column: str | None) -> Documents:
     label = _column(frame, id_column, "id", "--id-column")
     text = _column(frame, text_column, "text", "--text-column")
     ids = None if label is None or label == text else frame[label]

@@ -1,6 +1,8 @@
 """Writing the rows that `dask-sketch duplicates --keep-to` keeps."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import dask.bag
 import numpy as np
@@ -14,12 +16,15 @@ from dask_sketch.io.text import jsonl, texts
 from dask_sketch.sources.frames import is_frame
 from dask_sketch.store.locations import Location
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
 
 def _as_table(paths: np.ndarray, kept: np.ndarray, contents: list[str]) -> pd.DataFrame:
     return pd.DataFrame({"path": paths, "text": contents}, dtype="string")[kept]
 
 
-def _named_texts(files: dask.bag.Bag, paths: list[str], kept: np.ndarray) -> Any:
+def _named_texts(files: dask.bag.Bag, paths: list[str], kept: np.ndarray) -> dd.DataFrame:
     """A lazy table of the paths and the texts of the `kept` files."""
     import dask.dataframe as dd
 

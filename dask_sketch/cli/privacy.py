@@ -11,7 +11,7 @@ import click
 from dask_sketch.cli import common
 
 
-def _bounds(ctx: click.Context, param: Any, sides: Sequence[str] | None) -> Any:
+def _bounds(ctx: click.Context, param: click.Parameter, sides: Sequence[str] | None) -> Any:
     if not sides:
         return None
     try:

@@ -15,7 +15,7 @@ from dask_sketch.cli.terminal import report
 _LONGEST_NAME = 100
 
 
-def _subsample(ctx: click.Context, param: Any, text: str) -> int | str | None:
+def _subsample(ctx: click.Context, param: click.Parameter, text: str) -> int | str | None:
     if text not in ("auto", "all") and not text.isdecimal():
         raise click.BadParameter("expected 'auto', 'all' or a whole number.")
     return int(text) if text.isdecimal() else None if text == "all" else text

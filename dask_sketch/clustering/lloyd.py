@@ -8,7 +8,6 @@ features/design.py, which compiles nothing, and kernels/small_kmeans.py, for a d
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -49,7 +48,7 @@ class Objective:
         return centers
 
 
-def unit_rows(values: Matrix, *, widen: bool = False) -> Any:
+def unit_rows(values: Matrix, *, widen: bool = False) -> Matrix:
     """Each row at unit length, in float32 if that holds the values, unless told to `widen`.
 
     A row of zeros has no direction, and gets NaN.

@@ -23,7 +23,7 @@ _TAIL = 0.05  # the share of the rows, at each end of an axis, that may be outli
 _MARGIN = 1.5  # how far past the others a plot may reach, in their ranges
 
 
-def _axes(ax: Axes | None) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return ax or plt.subplots(figsize=(6, 4), layout="constrained")[1]
@@ -214,7 +214,7 @@ def scree(model: Any, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="component", ylabel="share of the variance (%)")
     ax.set_ylim(0, min(ax.get_ylim()[1], 102))  # an error bar may reach past all of the variance
     ax.set_title(f"{shares.sum():.1f}% in all; {note}", fontsize="small")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     return ax
 
 
@@ -252,7 +252,7 @@ def loss_curve(
     ax = _axes(ax)
     ax.plot(losses.index, losses.to_numpy(), marker="o")
     ax.set(xlabel="number of clusters", ylabel="mean squared distance to a centre", ylim=(0, None))
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     return ax
 
 

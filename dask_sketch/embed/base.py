@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.system import CPU_COUNT
+from numpy.typing import DTypeLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from dask_sketch.embed.maps import float_type
@@ -19,6 +20,9 @@ from dask_sketch.io.fitted import FittedColumns, HoldsRows
 from dask_sketch.io.inputs import open_rows
 from dask_sketch.rows.blocks import Block, Rows, finite_rows
 from dask_sketch.typing import Data
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 _RESULT_VALUES = 2**24  # in one chunk of a result
 _FEWEST_ROWS = 512
@@ -62,7 +66,7 @@ class RowTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedCo
         self._layout = None if rows is None else rows.layout
         self._note_columns(None if rows is None else rows.n_columns, self._layout)
 
-    def _map(self, rows: Rows, function: Callable[[Block], np.ndarray], dtype: Any) -> Any:
+    def _map(self, rows: Rows, function: Callable[[Block], np.ndarray], dtype: DTypeLike) -> Any:
         """`function` of each chunk, in the container of `rows`, and lazy if that is."""
         width, name = self._n_features_out, self._result_name
         most = math.ceil(_RESULT_VALUES / width)
@@ -78,7 +82,7 @@ class NumericTransformer(RowTransformer):
 
     _function: Callable[[Any], np.ndarray]  # goes to the workers
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

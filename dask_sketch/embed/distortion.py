@@ -11,6 +11,7 @@ import scipy.sparse
 import scipy.special
 
 from dask_sketch.errors import warn
+from dask_sketch.kernels.csr import Matrix
 
 FAILURE = 0.01  # the chance that any pair at all is off by more than eps, at the automatic size
 _SPIKY_SHARE = 0.05  # a few such rows are usual, and not worth a warning
@@ -31,11 +32,11 @@ def components_for(n_rows: int, eps: float) -> int:
     return 1 + bisect.bisect_left(range(1, 2**60), True, key=enough)
 
 
-def _squared_lengths(rows: Any) -> np.ndarray:
+def _squared_lengths(rows: Matrix) -> np.ndarray:
     return np.asarray((rows * rows).sum(axis=1))
 
 
-def warn_if_spiky(rows: Any, eps: float) -> bool:
+def warn_if_spiky(rows: Matrix, eps: float) -> bool:
     """Warn if the hashing trick is unsafe for `rows`, or for their differences, and say if so."""
     # Two entries of ν ‖x‖₂ that share an output move ‖x‖₂² by 2ν². Allow that a quarter of eps.
     limit = math.sqrt(eps / 8)
@@ -55,7 +56,7 @@ def warn_if_spiky(rows: Any, eps: float) -> bool:
     return False
 
 
-def watch_spikes(rows: Any, eps: float) -> None:
+def watch_spikes(rows: Matrix, eps: float) -> None:
     """`warn_if_spiky` for a few rows of a chunk, which may be unlike the first."""
     if rows.shape[0] >= _ROWS_PER_WATCHED * _FEWEST_WATCHED:
         step = max(_ROWS_PER_WATCHED, rows.shape[0] // _MOST_WATCHED)
@@ -87,14 +88,14 @@ class Distortion:
         )
 
 
-def _squared_distances(rows: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _squared_distances(rows: Matrix, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     step = max(1, _BATCH_VALUES * rows.shape[0] // max(rows.size, 1))
     parts = (slice(start, start + step) for start in range(0, len(left), step))
     return np.concatenate([_squared_lengths(rows[left[p]] - rows[right[p]]) for p in parts])
 
 
 def measure(
-    function: Callable[[Any], np.ndarray], rows: Any, n_pairs: int, eps: float, seed: int
+    function: Callable[[Any], np.ndarray], rows: Matrix, n_pairs: int, eps: float, seed: int
 ) -> Distortion:
     """The distortion of up to `n_pairs` pairs of `rows` under `function`."""
     left, right = np.triu_indices(rows.shape[0], 1)

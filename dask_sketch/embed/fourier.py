@@ -15,6 +15,7 @@ from dask_sketch.embed.maps import dense_slices, draw_seed, float_type
 from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
 from dask_sketch.features.fourier import FourierFeatures
 from dask_sketch.features.operators import OPERATORS, Operator
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.rows.blocks import finite_rows
 from dask_sketch.sampling.uniform import early_rows, sample_rows
 from dask_sketch.typing import Data, Dims, OperatorName, Seed
@@ -24,7 +25,9 @@ _CENTER_STEP = 256  # in kernel widths
 
 
 # Released pickles name this function.
-def _waves(operator: Operator, center: np.ndarray, scale: float, size: int, rows: Any) -> Any:
+def _waves(
+    operator: Operator, center: np.ndarray, scale: float, size: int, rows: Matrix
+) -> np.ndarray:
     out = np.empty((rows.shape[0], size), float_type(rows.dtype))
     pairs = size // 2
     for part, values in dense_slices(rows, np.float64):
@@ -46,7 +49,7 @@ def _parts_of(features: FourierFeatures, rows: Any) -> np.ndarray:
     return out
 
 
-def _total_variance(rows: Any) -> float:
+def _total_variance(rows: Matrix) -> float:
     if not scipy.sparse.issparse(rows):
         return float(rows.var(axis=0).sum())
     return float((rows * rows).sum() / rows.shape[0] - np.square(rows.mean(axis=0)).sum())

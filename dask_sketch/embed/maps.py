@@ -16,12 +16,15 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.special
+from numpy.typing import DTypeLike
 
 from dask_sketch import limits
 from dask_sketch.features.frozen import Frozen
 from dask_sketch.kernels import linear
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.simd import LANES, aligned, padded, round_up
 from dask_sketch.sketching.options import generator
+from dask_sketch.typing import Seed
 
 _PANEL_DEPTH = 128  # a strip of this many columns stays in the first-level cache
 _PANEL_VALUES = 2**22
@@ -29,7 +32,7 @@ _BATCH_ROWS = 256
 _SLICE_VALUES = 2**20
 
 
-def draw_seed(random_state: Any) -> int:
+def draw_seed(random_state: Seed) -> int:
     """A 64-bit seed. A whole number gives the same one under every version of NumPy."""
     rng = generator(random_state)
     if isinstance(random_state, int | np.integer):
@@ -42,13 +45,13 @@ def random_words(seed: int, count: int) -> np.ndarray:
     return linear.words(np.uint64(seed), np.arange(count, dtype=np.uint64))
 
 
-def float_type(dtype: Any) -> np.dtype:
+def float_type(dtype: DTypeLike) -> np.dtype:
     """The type that rows of `dtype` are computed and returned in."""
     dtype = np.dtype(dtype)
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def canonical(rows: Any, dtype: Any) -> scipy.sparse.csr_array:
+def canonical(rows: Matrix, dtype: DTypeLike) -> scipy.sparse.csr_array:
     """A CSR copy with sorted, distinct columns and no stored zero."""
     result = scipy.sparse.csr_array(rows, dtype=dtype, copy=True)
     result.sum_duplicates()
@@ -74,7 +77,7 @@ class PanelMap(Frozen, ABC):
     def _fill(self, columns: np.ndarray, panel: np.ndarray) -> None:
         """Write the image of input column `columns[i]` to `panel[i, :size]`."""
 
-    def _panels(self, columns: np.ndarray, dtype: Any) -> Iterator[tuple[int, np.ndarray]]:
+    def _panels(self, columns: np.ndarray, dtype: DTypeLike) -> Iterator[tuple[int, np.ndarray]]:
         width = round_up(self.size, linear.STRIP)
         depth = max(1, min(_PANEL_DEPTH, _PANEL_VALUES // width))
         buffer = aligned(depth * width, dtype).reshape(depth, width)
@@ -83,7 +86,7 @@ class PanelMap(Frozen, ABC):
             self._fill(some, buffer[: len(some)])
             yield start, buffer[: len(some)]
 
-    def _zeros(self, count: int, dtype: Any) -> np.ndarray:
+    def _zeros(self, count: int, dtype: DTypeLike) -> np.ndarray:
         shape = round_up(count, linear.ROWS), round_up(self.size, linear.STRIP)
         return aligned(math.prod(shape), dtype).reshape(shape)
 
@@ -99,7 +102,7 @@ class PanelMap(Frozen, ABC):
             linear.multiply_sparse(some, owners, table.data, panel, out)
         return out[:count, : self.size]
 
-    def __call__(self, rows: Any) -> np.ndarray:
+    def __call__(self, rows: Matrix) -> np.ndarray:
         dtype = float_type(rows.dtype)
         if scipy.sparse.issparse(rows):
             rows = canonical(rows, dtype)
@@ -172,7 +175,7 @@ class HashedMap:
     size: int
     blocks: int = 1
 
-    def __call__(self, rows: Any) -> np.ndarray:
+    def __call__(self, rows: Matrix) -> np.ndarray:
         dtype, seed = float_type(rows.dtype), np.uint64(self.seed)
         edges = (np.arange(self.blocks + 1) * self.size // self.blocks).astype(np.uint64)
         out = np.zeros((rows.shape[0], self.size), dtype)
@@ -222,7 +225,7 @@ class HadamardMap(Frozen):
     def _diagonals(self) -> dict[np.dtype, np.ndarray]:
         return {}
 
-    def __call__(self, rows: Any) -> np.ndarray:
+    def __call__(self, rows: Matrix) -> np.ndarray:
         dtype = float_type(rows.dtype)
         signs, picks = self._parts
         if dtype not in self._diagonals:

@@ -14,13 +14,14 @@ from dask_sketch import limits
 from dask_sketch.embed.base import NumericTransformer
 from dask_sketch.embed.maps import HashedMap, draw_seed, float_type, random_words
 from dask_sketch.errors import check_count, check_number
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.typing import Data, Dims, Seed
 
 _BATCH_VALUES = 2**16
 _MAX_DEGREE = 64
 
 
-def _convolved(maps: list[HashedMap], gamma: float, coef0: float, rows: Any) -> np.ndarray:
+def _convolved(maps: list[HashedMap], gamma: float, coef0: float, rows: Matrix) -> np.ndarray:
     """The circular convolution of the hashed copies of (√gamma x, √coef0)."""
     (count, columns), size, dtype = rows.shape, maps[0].size, float_type(rows.dtype)
     constant = scipy.sparse.csr_array(([math.sqrt(coef0)], [columns], [0, 1]), (1, columns + 1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
@@ -17,8 +17,13 @@ from dask_sketch.rows.blocks import Block
 from dask_sketch.sources.sets import UNSTATED_UNIT, Unit, check_unit, of_items
 from dask_sketch.typing import Data
 
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
-def _hash_block(seed: int, size: int, shingle: int, unit: Unit, signed: bool, block: Block) -> Any:
+
+def _hash_block(
+    seed: int, size: int, shingle: int, unit: Unit, signed: bool, block: Block
+) -> scipy.sparse.csr_array:
     sets = of_items(block.values[:, 0].tolist(), shingle, unit)
     return hash_entries(seed, size, sets.starts, sets.members, sets.values, signed)
 
@@ -72,7 +77,7 @@ class TokenHasher(TransformerMixin, BaseEstimator):
         self.signed = signed
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array = False
         tags.input_tags.string = tags.input_tags.dict = True

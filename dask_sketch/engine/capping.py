@@ -24,6 +24,7 @@ import dask.array as da
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import DTypeLike
 
 from dask_sketch.engine.graph import per_chunk
 from dask_sketch.engine.nodes import tree
@@ -165,7 +166,7 @@ def _kept(labels: np.ndarray, held: np.ndarray, slots: np.ndarray | None = None)
     return keep.reshape(labels.shape) if slots is None else keep[slots]
 
 
-def rowwise(function: Callable[..., np.ndarray], *arrays: da.Array, dtype: Any) -> da.Array:
+def rowwise(function: Callable[..., np.ndarray], *arrays: da.Array, dtype: DTypeLike) -> da.Array:
     """`function` of each chunk of `arrays`, shaped as the first. Lengths need not be known."""
     axes = tuple(range(arrays[0].ndim))
     return da.blockwise(

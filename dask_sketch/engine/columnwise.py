@@ -24,7 +24,7 @@ from dask_sketch.sources.frames import is_frame
 
 
 def _of_chunk(
-    function: Callable[[Matrix], Matrix], n_sample_dims: int, declared: np.dtype, chunk: Any
+    function: Callable[[Matrix], Matrix], n_sample_dims: int, declared: np.dtype, chunk: Matrix
 ) -> Matrix:
     values = flatten(checked_numbers(chunk, declared), n_sample_dims)
     result = function(values if isinstance(values, np.ndarray) else in_column_order(values))

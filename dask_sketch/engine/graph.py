@@ -10,6 +10,7 @@ from typing import Any, TypeGuard
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
+from numpy.typing import DTypeLike
 
 from dask_sketch.engine import run
 from dask_sketch.engine.jobs import Function, Held, Job, on_part
@@ -236,7 +237,7 @@ def count_chunks(rows: Rows) -> int:
 
 
 def map_rows(
-    rows: Rows, function: Function, *, name: str, dtype: Any, width: int | None = None
+    rows: Rows, function: Function, *, name: str, dtype: DTypeLike, width: int | None = None
 ) -> da.Array:
     """A lazy array of `function(block)`, which gives a value or `width` values for each row.
 

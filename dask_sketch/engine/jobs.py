@@ -13,6 +13,7 @@ import scipy.sparse
 from dask.delayed import Delayed
 
 from dask_sketch.engine.readers import Read
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.rows.blocks import UNKNOWN_STRIDE, Block, ChunkCounts, Rows, flatten, kept
 from dask_sketch.rows.grid import Box, common
 from dask_sketch.rows.validation import checked_chunk, checked_numbers, in_column_order
@@ -28,7 +29,7 @@ def arrays_of(rows: Rows) -> list[da.Array]:
     return [array for array in arrays if array is not None]
 
 
-def _side_by_side(parts: list[Any]) -> Any:
+def _side_by_side(parts: list[Any]) -> Matrix:
     if len(parts) == 1:
         (part,) = parts
         # Kernels read bands in place if each is contiguous, and would otherwise interleave them.

@@ -1,5 +1,7 @@
 """Small pieces of graphs: a task, a shared value, and a tree of merges."""
 
+from __future__ import annotations
+
 import operator
 import pickle
 import uuid
@@ -7,12 +9,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 from dask.delayed import Delayed
 
 from dask_sketch.engine.dask_internals import layer
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _FAN_IN = 8  # a power of two, for the sake of `pairwise`
 _LARGE_BYTES = 2**23  # dask warns of a graph of 10 MB
@@ -42,7 +47,7 @@ def shared(value: Any, *, name: str) -> Delayed:
 
 
 @contextmanager
-def sent_ahead(client: Any) -> Iterator[None]:
+def sent_ahead(client: Client | None) -> Iterator[None]:
     """Within this, large `shared` values go straight to `client`'s workers, and not in the graph.
 
     It is for graphs that run at once. A lazy result must not depend on a cluster's memory.

@@ -9,6 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
 from dask_sketch.engine.graph import map_rows
 from dask_sketch.engine.jobs import Function
@@ -41,7 +42,12 @@ def array_results(values: np.ndarray, function: Function) -> np.ndarray:
 
 
 def row_results(
-    rows: Rows, function: Function, *, name: str, dtype: Any, columns: Sequence[Any] | None = None
+    rows: Rows,
+    function: Function,
+    *,
+    name: str,
+    dtype: DTypeLike,
+    columns: Sequence[Any] | None = None,
 ) -> Any:
     """`function` of the rows: a value for each, or one for each of `columns`. Lazy if they are.
 
@@ -69,7 +75,9 @@ def split_chunks(rows: Rows, most: int) -> Rows:
     return replace(rows, parts=tuple(part.rechunk({0: tuple(lengths)}) for part in rows.parts))
 
 
-def map_sparse(rows: Rows, function: Function, *, name: str, dtype: Any, width: int) -> Any:
+def map_sparse(
+    rows: Rows, function: Function, *, name: str, dtype: DTypeLike, width: int
+) -> da.Array | scipy.sparse.csr_array:
     """`map_rows` to CSR chunks: one CSR array for rows in memory, and else a lazy array of them."""
     if rows.n_sample_dims > 1:
         raise ValueError("A sparse result has one dimension of rows. Stack sample_dims first.")

@@ -12,6 +12,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
+from numpy.typing import DTypeLike
 
 from dask_sketch.engine import dask_internals
 from dask_sketch.engine.jobs import Function, Held, Job, arrays_of
@@ -74,7 +75,9 @@ class Scheduled:
             starts.append(corner + np.cumsum(sizes) - sizes)
         return shared(_Plan(job, starts, tail), name=f"{name}-plan")
 
-    def _blockwise(self, function: Function, name: str, dtype: Any, width: int | None) -> da.Array:
+    def _blockwise(
+        self, function: Function, name: str, dtype: DTypeLike, width: int | None
+    ) -> da.Array:
         """`function` of each box: `width` values for each row, or if that is None, any object.
 
         The result keeps every feature axis, because dask does not fuse a read with a task that
@@ -103,7 +106,9 @@ class Scheduled:
             meta=np.empty((0,) * len(axes), dtype),
         )
 
-    def mapped(self, function: Function, name: str, dtype: Any, width: int | None) -> da.Array:
+    def mapped(
+        self, function: Function, name: str, dtype: DTypeLike, width: int | None
+    ) -> da.Array:
         """A value, or `width` of them, for each row."""
         result = self._blockwise(function, name, dtype, width or 1)
         wanted = len(self.chunks) + (width is not None)

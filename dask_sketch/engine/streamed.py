@@ -12,12 +12,14 @@ import numpy as np
 import scipy.sparse
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
+from numpy.typing import DTypeLike
 
 from dask_sketch.engine import run
 from dask_sketch.engine.dask_internals import layer
 from dask_sketch.engine.jobs import Function, Held, Job, arrays_of, on_part
 from dask_sketch.engine.nodes import Merge, many, pairwise, shared, unique
 from dask_sketch.engine.readers import Read, Stored
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.rows.grid import Box, Grid
 
@@ -44,7 +46,7 @@ def _summarise(
     return pairwise(merge, plan.results(numbers, held))
 
 
-def _map(box: Box, tail: tuple[int, ...], plan: _Plan) -> Any:
+def _map(box: Box, tail: tuple[int, ...], plan: _Plan) -> Matrix:
     """The results for the rows in `box`, which is made of whole boxes of the plan's grid."""
     overlaps, shape = list(plan.grid.overlaps(box)), (*map(len, box), *tail)
     results = plan.results([plan.grid.number(overlap.chunk) for overlap in overlaps], {})
@@ -61,7 +63,7 @@ def _map(box: Box, tail: tuple[int, ...], plan: _Plan) -> Any:
     return out
 
 
-def _map_part(whole: Box, box: Box, tail: tuple[int, ...], job: Job, *reads: Read) -> Any:
+def _map_part(whole: Box, box: Box, tail: tuple[int, ...], job: Job, *reads: Read) -> np.ndarray:
     return on_part(whole, box, job, *reads).reshape((*map(len, box), *tail))
 
 
@@ -113,7 +115,7 @@ class Streamed:
         return found
 
     def mapped(
-        self, function: Function, chunks: Grid, name: str, dtype: Any, width: int | None
+        self, function: Function, chunks: Grid, name: str, dtype: DTypeLike, width: int | None
     ) -> da.Array:
         """An array in these `chunks`, which join or split the boxes, then an axis of `width`."""
         boxes = map(chunks.__getitem__, range(len(chunks)))

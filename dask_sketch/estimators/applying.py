@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from dask_sketch import engine
 from dask_sketch.rows.blocks import Block, Rows
@@ -18,7 +19,7 @@ _SLICE_VALUES = 2**17  # rows are converted to float64 this much at a time
 
 
 def apply_to_finite(
-    function: Callable[[np.ndarray], np.ndarray], width: int | None, dtype: Any, block: Block
+    function: Callable[[np.ndarray], np.ndarray], width: int | None, dtype: DTypeLike, block: Block
 ) -> np.ndarray:
     """`function` of the finite rows of `block`, as float64. The others get -1 or NaN."""
     fill = -1 if np.dtype(dtype).kind == "i" else np.nan

@@ -6,6 +6,7 @@ from dask_sketch.core.sketch import Sketch
 from dask_sketch.errors import warn_unused
 from dask_sketch.features.categories import Declared, declared
 from dask_sketch.scanning.result import Scan
+from dask_sketch.typing import Dims
 
 
 class MorePerRow(TypedDict, total=False):
@@ -58,7 +59,7 @@ def holds_sketches(X: Any) -> bool:
     return isinstance(X, Sketch) or (type(X) is dict and Sketch in map(type, X.values()))
 
 
-def check_settled(given: Sketch, sample_dims: Any, missing: str | None) -> None:
+def check_settled(given: Sketch, sample_dims: Dims, missing: str | None) -> None:
     """Tell of options that apply while sketching, and that `given` was made without."""
     if missing == "raise" and given.n_skipped:
         raise ValueError(

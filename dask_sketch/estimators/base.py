@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 from sklearn.utils.validation import check_is_fitted
 
 from dask_sketch.clustering.lloyd import Objective
@@ -40,6 +41,7 @@ from dask_sketch.sources.coordinates import variables_of
 from dask_sketch.sources.images import SAMPLE_DIMS
 from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
+from dask_sketch.typing import PerRow
 
 _LARGEST_ORDER = 128  # of the sketch beside a sample. Fourier decoders place more centres poorly
 _PAIRWISE_ORDER = 4  # it is there for the columns' moments, and each probe costs time
@@ -249,7 +251,7 @@ class SketchEstimator(Saveable, FittedColumns):
         saving.check_arrays(self, rows.n_columns + n_targets, together=False)
         return rows
 
-    def _rows(self, X: Any, weights: Any = None) -> Rows:
+    def _rows(self, X: Any, weights: PerRow = None) -> Rows:
         if isinstance(X, Sketch):
             raise TypeError("This needs rows, and a sketch has none. Pass the data.")
         return super()._rows(X, weights)
@@ -271,7 +273,7 @@ class SketchEstimator(Saveable, FittedColumns):
         function: RowFunction,
         name: str,
         *,
-        dtype: Any = np.float64,
+        dtype: DTypeLike = np.float64,
         columns: Sequence[Any] | None = None,
         as_stored: bool = False,
     ) -> Any:
@@ -292,7 +294,7 @@ class SketchEstimator(Saveable, FittedColumns):
         )
 
     def _sum(
-        self, X: Any, function: RowFunction, weights: Any = None, *, as_stored: bool = False
+        self, X: Any, function: RowFunction, weights: PerRow = None, *, as_stored: bool = False
     ) -> tuple[float, float]:
         """The weighted sum of `function`, as `_map` applies it, and the weight of the rows."""
         task = partial(applying.apply_to_finite, function, None, np.float64)

@@ -33,7 +33,7 @@ from dask_sketch.sketching.pipeline import sketch
 from dask_sketch.solvers.fourier.mixture import COVARIANCE_TYPES, decode_mixture, size_for_full
 from dask_sketch.solvers.mixture.likelihood import Likelihood
 from dask_sketch.store import Record
-from dask_sketch.typing import Data, Dims, Seed
+from dask_sketch.typing import Data, Dims, PerRow, Seed
 
 if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
@@ -138,7 +138,7 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
         self.random_state = random_state
 
     def fit(
-        self, X: Data, y: Any = None, *, weights: Any = None, **per_row: Unpack[MorePerRow]
+        self, X: Data, y: Any = None, *, weights: PerRow = None, **per_row: Unpack[MorePerRow]
     ) -> Self:
         """Learn from rows and their labels in one pass, or from a dict of sketches by label.
 
@@ -294,7 +294,7 @@ class SketchClassifier(ClassifierMixin, SketchEstimator):
         )
 
     def score(
-        self, X: Data, y: Any, *, weights: Any = None, **per_row: Unpack[MorePerRow]
+        self, X: Data, y: Any, *, weights: PerRow = None, **per_row: Unpack[MorePerRow]
     ) -> float:  # type: ignore[override]
         """The share of rows that are classed rightly, among the finite ones that have a label.
 

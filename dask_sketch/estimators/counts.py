@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import dask.array as da
 import numpy as np
@@ -35,6 +35,9 @@ from dask_sketch.store import Record
 from dask_sketch.store.saveable import Saveable
 from dask_sketch.typing import Data, Dims
 
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
+
 _BINS = 20  # of the mean, within which dispersions are compared
 _LEAST_MEAN = 1e-12  # stands in for a mean of zero
 
@@ -45,7 +48,7 @@ class _ColumnTransformer(TransformerMixin, Saveable, FittedColumns):
     _kind: ClassVar[str]  # in store/kinds.py
     _layout: Layout | None
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
@@ -190,7 +193,7 @@ class LogNormalizer(_ColumnTransformer):
         self.target_sum = target_sum
         self.sample_dims = sample_dims
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         return tags

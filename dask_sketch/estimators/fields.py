@@ -34,6 +34,7 @@ from dask_sketch.sketching.options import Missing, Options
 from dask_sketch.sketching.plain import Gathered, sketch_plainly
 from dask_sketch.sources.coordinates import variables_of
 from dask_sketch.store import Record
+from dask_sketch.typing import PerRow
 
 
 class FieldEstimator(SketchEstimator):
@@ -143,7 +144,7 @@ class FieldEstimator(SketchEstimator):
     def _group_means(self) -> GroupMeans | None:
         return GroupMeans(self.groups_, self.group_means_) if hasattr(self, "groups_") else None
 
-    def _rows(self, X: Any, weights: Any = None) -> Rows:
+    def _rows(self, X: Any, weights: PerRow = None) -> Rows:
         means = self._group_means
         if means is None or isinstance(X, Sketch | Rows):
             return super()._rows(X, weights)

@@ -35,7 +35,7 @@ from dask_sketch.sketching.plain import Gathered
 from dask_sketch.solvers.cells import as_fourier
 from dask_sketch.solvers.fourier.kmeans import DECODERS
 from dask_sketch.solvers.noise_errors import cell_errors
-from dask_sketch.typing import Data, Dims, Seed
+from dask_sketch.typing import Data, Dims, PerRow, Seed
 
 if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
@@ -192,10 +192,10 @@ class KMeans(KMeansModel):
         self,
         X: Data | Sketch | Scan,
         y: Any = None,
-        sample_weight: Any = None,
+        sample_weight: PerRow = None,
         *,
-        weights: Any = None,
-        person: Any = None,
+        weights: PerRow = None,
+        person: PerRow = None,
     ) -> Self:
         """Learn the centres.
 
@@ -240,10 +240,10 @@ class KMeans(KMeansModel):
         self,
         X: Data | Sketch,
         y: Any = None,
-        sample_weight: Any = None,
+        sample_weight: PerRow = None,
         *,
-        weights: Any = None,
-        person: Any = None,
+        weights: PerRow = None,
+        person: PerRow = None,
     ) -> Self:
         """Fold more rows, or a sketch of them, into the model and its sketch.
 
@@ -291,10 +291,10 @@ class KMeans(KMeansModel):
         self,
         X: Data,
         y: Any = None,
-        sample_weight: Any = None,
+        sample_weight: PerRow = None,
         *,
-        weights: Any = None,
-        person: Any = None,
+        weights: PerRow = None,
+        person: PerRow = None,
     ) -> Any:
         """Learn the centres, and label each row.
 

@@ -16,7 +16,7 @@ from dask_sketch.estimators.arguments import one_weight
 from dask_sketch.estimators.clusters import checked_objective, factors_of, takes_gaps
 from dask_sketch.estimators.fields import FieldEstimator
 from dask_sketch.sketching.options import Missing
-from dask_sketch.typing import Data
+from dask_sketch.typing import Data, PerRow
 
 
 class KMeansModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FieldEstimator):
@@ -104,7 +104,7 @@ class KMeansModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         return labels.astype(np.int32), distances
 
     def score(
-        self, X: Data, y: Any = None, sample_weight: Any = None, *, weights: Any = None
+        self, X: Data, y: Any = None, sample_weight: PerRow = None, *, weights: PerRow = None
     ) -> float:
         """Sum the loss of some rows.
 

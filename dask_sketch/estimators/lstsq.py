@@ -22,7 +22,7 @@ from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.kernels.countsketch import COPIES, scatter_dense, scatter_sparse
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.rows.blocks import Block, Rows
-from dask_sketch.rows.partitions import lazy_array, recipe_of
+from dask_sketch.rows.partitions import AnyFrame, lazy_array, recipe_of
 from dask_sketch.sketching.options import generator
 from dask_sketch.sources.aligned import per_row
 from dask_sketch.sources.arrays import check_real
@@ -83,7 +83,7 @@ class Problem:
         return engine.compute(lazy, f"lstsq {name}", local=self.rows.in_memory)
 
 
-def _split(table: Any, name: str) -> tuple[Any, Any]:
+def _split(table: AnyFrame, name: str) -> tuple[Any, Any]:
     """The other columns or variables of `table`, and the one called `name`."""
     if isinstance(table, xr.Dataset) and name in table.data_vars:
         return table.drop_vars(name), table[name]
@@ -114,7 +114,7 @@ def _columns_of(b: Any, rows: Rows) -> tuple[Any, ...]:
     return (part.rechunk({0: rows.chunks[0]}),)
 
 
-def open_problem(A: Any, b: Any, sample_dims: Any) -> Problem:
+def open_problem(A: Any, b: Any, sample_dims: Dims) -> Problem:
     """`A` and `b`, checked and chunked alike. No row is read."""
     A = opened(A, keep_ids=False)
     if isinstance(b, str) and (isinstance(A, xr.Dataset) or (is_frame(A) and A.ndim == 2)):

@@ -28,7 +28,7 @@ from dask_sketch.solvers.fourier.mixture import (
 )
 from dask_sketch.solvers.mixture.em import Settings, fit_mixture, starting_values
 from dask_sketch.solvers.mixture.likelihood import Fit, Likelihood
-from dask_sketch.typing import Data, Dims, Seed
+from dask_sketch.typing import Data, Dims, PerRow, Seed
 
 if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
@@ -168,10 +168,10 @@ class GaussianMixture(MixtureModel):
         self,
         X: Data | Sketch | Scan,
         y: Any = None,
-        sample_weight: Any = None,
+        sample_weight: PerRow = None,
         *,
-        weights: Any = None,
-        person: Any = None,
+        weights: PerRow = None,
+        person: PerRow = None,
     ) -> Self:
         """Learn the mixture.
 
@@ -239,10 +239,10 @@ class GaussianMixture(MixtureModel):
         self,
         X: Data,
         y: Any = None,
-        sample_weight: Any = None,
+        sample_weight: PerRow = None,
         *,
-        weights: Any = None,
-        person: Any = None,
+        weights: PerRow = None,
+        person: PerRow = None,
     ) -> Any:
         """Learn the mixture, and label each row.
 

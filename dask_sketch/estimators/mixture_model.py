@@ -17,7 +17,7 @@ from dask_sketch.estimators.fields import FieldEstimator
 from dask_sketch.sketching.options import generator
 from dask_sketch.solvers.fourier.mixture import COVARIANCE_TYPES, count_unknowns
 from dask_sketch.solvers.mixture.likelihood import Likelihood
-from dask_sketch.typing import Data
+from dask_sketch.typing import Data, PerRow
 
 # The number of axes in the array of all the components' covariances, for each `covariance_type`.
 DIMENSIONS = COVARIANCE_TYPES | {"tied": 3}
@@ -112,7 +112,7 @@ class MixtureModel(DensityMixin, FieldEstimator):
         return self._map(X, densities, "log_density", as_stored=True)
 
     def score(
-        self, X: Data, y: Any = None, sample_weight: Any = None, *, weights: Any = None
+        self, X: Data, y: Any = None, sample_weight: PerRow = None, *, weights: PerRow = None
     ) -> float:
         """The mean log density of the rows.
 
@@ -166,7 +166,7 @@ class MixtureModel(DensityMixin, FieldEstimator):
         """
         return -2 * self._total(X)[0] + 2 * self._n_parameters
 
-    def _total(self, X: Any, weights: Any = None) -> tuple[float, float]:
+    def _total(self, X: Any, weights: PerRow = None) -> tuple[float, float]:
         densities = partial(self._likelihood.of_any_rows, "log_densities")
         total, count = self._sum(X, densities, weights, as_stored=True)
         if not count > 0:

@@ -24,7 +24,7 @@ from dask_sketch.scanning.result import Scan
 from dask_sketch.sketching.options import Missing
 from dask_sketch.solvers.pca.rotation import varimax
 from dask_sketch.sources.restore import restore
-from dask_sketch.typing import Data, Seed
+from dask_sketch.typing import Data, PerRow, Seed
 
 if TYPE_CHECKING:
     from dask_sketch.privacy.terms import Privacy
@@ -193,10 +193,10 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         self,
         X: Data | Sketch | Scan,
         y: Any = None,
-        sample_weight: Any = None,
+        sample_weight: PerRow = None,
         *,
-        weights: Any = None,
-        person: Any = None,
+        weights: PerRow = None,
+        person: PerRow = None,
     ) -> Self:
         """Learn the components.
 
@@ -222,10 +222,10 @@ class PCA(ClassNamePrefixFeaturesOutMixin, SubspaceMixin, TransformerMixin, Fiel
         self,
         X: Data | Sketch,
         y: Any = None,
-        sample_weight: Any = None,
+        sample_weight: PerRow = None,
         *,
-        weights: Any = None,
-        person: Any = None,
+        weights: PerRow = None,
+        person: PerRow = None,
     ) -> Self:
         """Add rows to those already learned from, as `IncrementalPCA` does.
 

@@ -16,9 +16,11 @@ from dask_sketch.estimators.clipping import after_clipping
 from dask_sketch.estimators.pca_errors import north_errors
 from dask_sketch.estimators.pca_gaps import Conditional, as_deviate
 from dask_sketch.kernels import csr
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.rows.blocks import Block
 from dask_sketch.solvers.pca.components import decode_pca, unbiasing, weighted_units
 from dask_sketch.solvers.pca.covariance import DWARFED, has_dwarfed_column
+from dask_sketch.typing import PerRow
 
 _LEAST_VARIANCE = np.finfo(np.float64).eps  # of the largest: an eigenvalue is no more precise
 
@@ -59,7 +61,7 @@ class Subspace:
         full = np.bincount(rows.indices, minlength=self.mean.size) > rows.shape[0] / 2
         return csr.centred(rows, self.mean * full), self.mean * ~full
 
-    def project(self, rows: Any) -> np.ndarray:
+    def project(self, rows: Matrix) -> np.ndarray:
         """The scores of dense or sparse `rows`."""
         offsets, rest = self._offsets(rows)
         scores = offsets @ self._matrix
@@ -71,25 +73,25 @@ class Subspace:
         """The rows that `scores` stand for."""
         return scores @ (self.directions * self.score_units * self.units) + self.mean
 
-    def log_density(self, rows: Any) -> np.ndarray:
+    def log_density(self, rows: Matrix) -> np.ndarray:
         """Of dense or sparse `rows`, in the data's units."""
         (k, d), (variances, noise) = self.directions.shape, self._floored
         variances, distances = np.maximum(variances, noise), self._distances(rows)
         volume = np.log(variances).sum() + (d - k) * np.log(noise) + 2 * np.log(self.units).sum()
         return -(distances + volume + d * np.log(2 * np.pi)) / 2
 
-    def anomaly(self, rows: Any) -> np.ndarray:
+    def anomaly(self, rows: Matrix) -> np.ndarray:
         """How far out dense or sparse `rows` lie, as standard normal deviates."""
         return as_deviate(self._distances(rows), self.directions.shape[1])
 
-    def _distances(self, rows: Any) -> np.ndarray:
+    def _distances(self, rows: Matrix) -> np.ndarray:
         """Squared Mahalanobis distances from the mean."""
         (k, d), (variances, noise) = self.directions.shape, self._floored
         scores = self.project(rows) * np.ravel(self.score_units)
         distances = np.square(scores) @ (1 / np.maximum(variances, noise))
         return distances + self._squares_outside(rows, scores) / noise if k < d else distances
 
-    def _squares_outside(self, rows: Any, scores: np.ndarray) -> np.ndarray:
+    def _squares_outside(self, rows: Matrix, scores: np.ndarray) -> np.ndarray:
         offsets, rest = self._offsets(rows)
         if not rest.size:
             return np.square(offsets / self.units - scores @ self.directions).sum(axis=1)
@@ -293,7 +295,7 @@ class SubspaceMixin:
         """
         return self._apply(X, "anomaly", "anomaly")
 
-    def score(self: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self: Any, X: Any, y: Any = None, sample_weight: PerRow = None) -> float:
         """The mean of `score_samples` over the finite rows.
 
         Parameters

@@ -177,7 +177,7 @@ class CovarianceFeatures(FeatureMap):
         return reduce(add, (part for one in classes for part in self._class_runs(rows, *one)))
 
     def _class_runs(
-        self, rows: Matrix, chosen: Any, weights: Any, exponent: int
+        self, rows: Matrix, chosen: np.ndarray | None, weights: Any, exponent: int
     ) -> Iterator[Totals]:
         """Totals of `rows[chosen]`, or of all of them with unit weights if `chosen` is None."""
         count = rows.shape[0] if chosen is None else len(chosen)
@@ -365,7 +365,7 @@ def _squares(weights: np.ndarray) -> int:
     return int(np.rint(np.square(weights) * 2.0**_SQUARE_BITS).astype(np.int64).sum())
 
 
-def _taken(rows: Matrix, indices: np.ndarray) -> Any:
+def _taken(rows: Matrix, indices: np.ndarray) -> Matrix:
     """The rows at ascending `indices`."""
     consecutive = len(indices) and indices[-1] - indices[0] == len(indices) - 1
     return rows[indices[0] : indices[-1] + 1] if consecutive else rows[indices]

@@ -1,9 +1,10 @@
 """Setting up the compiled sketching loop, and feeding it rows."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dask_sketch.features.operators import Operator
 from dask_sketch.features.space import Space
@@ -64,7 +65,7 @@ def frame_of(space: Space, operator: Operator, walk: int) -> Frame:
         full[:d, : space.rank] = space.basis
         basis = padded(full.reshape(stride, -1, LANES).transpose(1, 0, 2), full.size)
 
-    def laid_out(values: np.ndarray, dtype: Any) -> np.ndarray:
+    def laid_out(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         if walk != LONG:
             values = np.tile(values, LANES) if walk == PACKED else np.repeat(values, LANES)
         return padded(values, round_up(values.size), dtype)

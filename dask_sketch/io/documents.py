@@ -1,8 +1,10 @@
 """Texts and collections of tokens as `Rows`, with one Python object in each row."""
 
+from __future__ import annotations
+
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from operator import length_hint
 from typing import Any
@@ -17,6 +19,7 @@ from dask_sketch.errors import MissingPathError
 from dask_sketch.features.layout import Layout
 from dask_sketch.io.inputs import open_rows, opened
 from dask_sketch.rows.blocks import Rows
+from dask_sketch.rows.partitions import AnyFrame
 from dask_sketch.sources.arrays import chunked
 from dask_sketch.sources.arrow import is_polars
 from dask_sketch.sources.columns import embedding_in, is_id, listed
@@ -72,14 +75,14 @@ def _likeliest_text(frame: Any, names: list[Any]) -> Any:
     """The column that is named like one of texts, or else has the longest, and is no id."""
     first_rows = frame.head(100) if isinstance(frame, pd.DataFrame) else None
 
-    def likelihood(name: Any) -> tuple[bool, bool, int]:
+    def likelihood(name: Hashable) -> tuple[bool, bool, int]:
         length = 0 if first_rows is None else sum(len(str(cell)) for cell in first_rows[name])
         return str(name).casefold() in _TEXT_NAMES, not is_id(name), length
 
     return max(names, key=likelihood)
 
 
-def _one_column(frame: Any) -> Any:
+def _one_column(frame: AnyFrame) -> Any:
     """`frame` if it holds only numbers, or else its only column, less any ids beside vectors."""
     rest = [name for name in frame.columns if not is_id(name)]
     if len(rest) == 1 and embedding_in(frame[rest]) is not None:

@@ -1,6 +1,8 @@
 """The columns that an estimator was fitted on, and later input checked against them."""
 
-from typing import Any, Protocol, runtime_checkable
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -10,6 +12,10 @@ from dask_sketch.core.findings import ShowsFindings
 from dask_sketch.features.layout import Layout
 from dask_sketch.io.inputs import open_rows
 from dask_sketch.rows.blocks import Rows
+from dask_sketch.typing import PerRow
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 
 @runtime_checkable
@@ -25,7 +31,7 @@ class FittedColumns(ShowsFindings, BaseEstimator):
     sample_dims: Any
     _layout: Any
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.input_tags.sparse = True
@@ -49,7 +55,7 @@ class FittedColumns(ShowsFindings, BaseEstimator):
             )
         return rows
 
-    def _rows(self, X: Any, weights: Any = None) -> Rows:
+    def _rows(self, X: Any, weights: PerRow = None) -> Rows:
         """`X` as rows with the fitted columns."""
         check_is_fitted(self)
         if isinstance(X, HoldsRows):

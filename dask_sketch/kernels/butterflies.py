@@ -3,7 +3,10 @@
 from typing import Any
 
 from llvmlite import ir
+from llvmlite.ir import IRBuilder
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from dask_sketch.kernels.jit import routine
@@ -14,7 +17,7 @@ from dask_sketch.kernels.simd import LANES, REGISTER, Lanes, emit_address, emit_
 def butterfly(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """The Hadamard transform of width four, across float vectors."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         (w, x), (y, z) = ((builder.fadd(*two), builder.fsub(*two)) for two in (args[:2], args[2:]))
         four = builder.fadd(w, y), builder.fadd(x, z), builder.fsub(w, y), builder.fsub(x, z)
         return context.make_tuple(builder, signature.return_type, four)
@@ -28,7 +31,7 @@ def _transposer(run: int) -> Any:
     With runs of one or four, each step is one instruction on every x86 with vectors.
     """
 
-    def swap(builder: Any, a: Any, b: Any, size: int, half: int) -> Any:
+    def swap(builder: IRBuilder, a: Any, b: Any, size: int, half: int) -> Any:
         """Take `size` lanes from `a` and `b` in turn, out of one half of each 4 × `run`."""
         order = [
             start + half * 2 * run + offset + other + lane
@@ -41,7 +44,7 @@ def _transposer(run: int) -> Any:
 
     @intrinsic
     def typed(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
             pairs = [
                 [swap(builder, args[i], args[i + 1], run, half) for i in (0, 2)] for half in (0, 1)
             ]
@@ -59,7 +62,7 @@ _within, _across = _transposer(1), _transposer(4)
 def _four_loader(count: int) -> Any:
     @intrinsic
     def typed(_: Any, array: Any, index: Any, gap: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
             places = _four_addresses(context, builder, array, args, count)
             four = [builder.load(place, align=1) for place in places]
             return context.make_tuple(builder, signature.return_type, four)
@@ -69,7 +72,9 @@ def _four_loader(count: int) -> Any:
     return typed
 
 
-def _four_addresses(context: Any, builder: Any, kind: Any, args: Any, count: int) -> list[Any]:
+def _four_addresses(
+    context: BaseContext, builder: IRBuilder, kind: Any, args: Any, count: int
+) -> list[Any]:
     array, index, gap = args[:3]
     indices = (builder.add(index, builder.mul(gap, gap.type(i))) for i in range(4))
     return [emit_address(context, builder, kind, array, at, count) for at in indices]
@@ -83,7 +88,7 @@ load_four_registers = _four_loader(REGISTER)
 def store_four(_: Any, array: Any, index: Any, gap: Any, vectors: Any) -> Any:
     """Store four vectors, `gap` apart."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> None:
         places = _four_addresses(context, builder, array, args, vectors.dtype.count)
         for i, place in enumerate(places):
             builder.store(builder.extract_value(args[3], i), place, align=1)

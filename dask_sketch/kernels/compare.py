@@ -3,7 +3,10 @@
 from typing import Any
 
 from llvmlite import ir
+from llvmlite.ir import IRBuilder
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from dask_sketch.kernels.jit import inline
@@ -14,7 +17,7 @@ from dask_sketch.kernels.simd import LANES
 def where_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     """`yes` in the lanes where `a < b`, and `no` in the others."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
 
     return yes(a, a, yes, yes), build
@@ -36,7 +39,7 @@ def maximum(a: Any, b: Any) -> Any:
 def least(_: Any, a: Any) -> Any:
     """The least of the lanes, none of which may be NaN."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         vector, index = args[0], ir.IntType(32)
         for bit in (8, 4, 2, 1):
             order = ir.Constant(ir.VectorType(index, LANES), [i ^ bit for i in range(LANES)])
@@ -51,7 +54,7 @@ def least(_: Any, a: Any) -> Any:
 def mask_at_most(_: Any, a: Any, b: Any) -> Any:
     """An integer whose bit i says whether `a <= b` in lane i."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(LANES))
         return builder.zext(bits, ir.IntType(64))
 
@@ -62,7 +65,7 @@ def mask_at_most(_: Any, a: Any, b: Any) -> Any:
 def lowest_bit(_: Any, mask: Any) -> Any:
     """The place of the lowest set bit of `mask`, which is not zero."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         return builder.cttz(args[0], ir.IntType(1)(1))
 
     return types.int64(types.int64), build

@@ -11,8 +11,10 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import binding
+from llvmlite.ir import IRBuilder
 from numba import types
 from numba.core import event
+from numba.core.base import BaseContext
 from numba.extending import intrinsic, overload
 
 # For whole numbers in kernels. numba compiles a callee again for each literal that it is given.
@@ -127,7 +129,7 @@ def pointers(_: Any, value: Any) -> Any:
             return types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
         return kind
 
-    def convert(context: Any, builder: Any, kind: Any, item: Any) -> Any:
+    def convert(context: BaseContext, builder: IRBuilder, kind: Any, item: Any) -> Any:
         if isinstance(kind, types.Array):
             return context.make_array(kind)(context, builder, item).data
         if isinstance(kind, types.BaseTuple):
@@ -136,7 +138,7 @@ def pointers(_: Any, value: Any) -> Any:
             return context.make_tuple(builder, retyped(kind), members)
         return item
 
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, _: Any, args: Any) -> Any:
         return convert(context, builder, value, args[0])
 
     return retyped(value)(value), build
@@ -156,7 +158,7 @@ def borrowed(_: Any, value: Any) -> Any:
     batch of rows. Use it only on a kernel's own arguments, which its caller keeps alive.
     """
 
-    def strip(context: Any, builder: Any, kind: Any, item: Any) -> Any:
+    def strip(context: BaseContext, builder: IRBuilder, kind: Any, item: Any) -> Any:
         if isinstance(kind, types.Array):
             array = context.make_array(kind)(context, builder, item)
             array.meminfo = array.meminfo.type(None)

@@ -8,6 +8,9 @@ is integrated on a grid. All arrays are float32, with m a multiple of 16.
 from typing import Any
 
 import numpy as np
+from llvmlite.ir import IRBuilder
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from dask_sketch.kernels.jit import inline, kernel
@@ -28,7 +31,7 @@ def _divide(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def _smaller(_: Any, a: Any, b: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *args), *args)
 
     return a(a, a), build

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from dask_sketch.kernels.jit import as_floats
@@ -49,7 +52,7 @@ def readable(rows: Any, most_bands: int) -> np.ndarray:
     return rows if is_readable(rows, most_bands) else np.require(as_floats(rows), requirements="A")
 
 
-def _by_type(builder: Any, source: Any, index: Any, emit: Callable[[Any], Any]) -> Any:
+def _by_type(builder: IRBuilder, source: Any, index: Any, emit: Callable[[Any], Any]) -> Any:
     """Emit a choice by the type of `source`. `emit` loads a vector from a pointer to `index`."""
     address, code = (builder.extract_value(source, field) for field in range(2))
     doubles = ir.VectorType(ir.DoubleType(), LANES)
@@ -78,7 +81,7 @@ def _by_type(builder: Any, source: Any, index: Any, emit: Callable[[Any], Any]) 
 def read(_: Any, source: Any, index: Any, ahead: Any) -> Any:
     """The 16 values from `index`, as float64. It starts fetching those `ahead` of them."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         def emit(pointer: Any) -> Any:
             emit_prefetch(builder, builder.gep(pointer, [args[2]]))
             vector = ir.VectorType(pointer.type.pointee, LANES)
@@ -93,7 +96,7 @@ def read(_: Any, source: Any, index: Any, ahead: Any) -> Any:
 def gather(_: Any, source: Any, index: Any, ahead: Any) -> Any:
     """As `read`, for the value at `index` and those below it in the next 15 rows."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         step = builder.extract_value(args[0], Source._fields.index("row_step"))
 
         def emit(pointer: Any) -> Any:

@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from dask_sketch.kernels import simd
@@ -70,7 +73,7 @@ IS_SUPPORTED, _AVX512, _VNNI = map(has_feature, ("avx2", "avx512bw", "avx512vnni
 PANELS = 2 * LANES if _AVX512 else LANES  # centres at a time, which AVX2 has fewer registers for
 
 
-def _emit_plain_products(builder: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+def _emit_plain_products(builder: IRBuilder, sums: Any, unsigned: Any, signed: Any) -> Any:
     """`add_products` in operations that every processor has."""
     narrow, wide = ir.VectorType(_I8, 4 * LANES), ir.VectorType(_I16, 4 * LANES)
     products = builder.mul(
@@ -91,7 +94,7 @@ def add_products(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
     VNNI adds them four by four to its 16 int32, in one instruction.
     """
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         if _VNNI:
             name, kind = "llvm.x86.avx512.vpdpbusd.512", args[0].type
             function = builder.module.globals.get(name) or ir.Function(
@@ -125,7 +128,7 @@ def add_products(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
 def _as_float(_: Any, a: Any) -> Any:
     result = Lanes(types.float32)
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         return builder.sitofp(args[0], context.get_value_type(result))
 
     return result(a), build
@@ -135,7 +138,7 @@ def _as_float(_: Any, a: Any) -> Any:
 def _store_bytes(_: Any, array: Any, index: Any, value: Any) -> Any:
     """The low bytes of int32 lanes, into `array.flat[index : index + 4]`."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> None:
         kind = ir.VectorType(_I8, LANES)
         data = context.make_array(array)(context, builder, args[0]).data
         target = builder.bitcast(builder.gep(data, [args[1]]), kind.as_pointer())

@@ -3,6 +3,9 @@
 from typing import Any
 
 import numpy as np
+from llvmlite.ir import IRBuilder
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from dask_sketch.kernels.draws import GOLDEN, mix
@@ -96,7 +99,7 @@ def shingle_texts(
 def _lesser(_: Any, a: Any, b: Any) -> Any:
     """The lesser of two unsigned numbers, in each lane."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         return builder.select(builder.icmp_unsigned("<", *args), *args)
 
     return a(a, a), build

@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from dask_sketch.kernels.jit import has_feature
@@ -51,16 +54,16 @@ def _filled(like: Any, value: Any) -> Any:
     return emit_constant(like.type.element, [value] * like.type.count)
 
 
-def _shuffle(builder: Any, vector: Any, order: Any) -> Any:
+def _shuffle(builder: IRBuilder, vector: Any, order: Any) -> Any:
     return builder.shuffle_vector(vector, vector, emit_constant(_I32, order))
 
 
-def _broadcast(builder: Any, value: Any, count: int = LANES) -> Any:
+def _broadcast(builder: IRBuilder, value: Any, count: int = LANES) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, count), None)
     return _shuffle(builder, builder.insert_element(empty, value, _I32(0)), [0] * count)
 
 
-def _call(builder: Any, name: str, *vectors: Any) -> Any:
+def _call(builder: IRBuilder, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
     full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
     function = builder.module.globals.get(full_name) or ir.Function(
@@ -69,7 +72,9 @@ def _call(builder: Any, name: str, *vectors: Any) -> Any:
     return builder.call(function, vectors)
 
 
-def emit_address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+def emit_address(
+    context: BaseContext, builder: IRBuilder, kind: Any, array: Any, index: Any, count: int
+) -> Any:
     """An LLVM pointer to `count` values of an array or a pointer, from `index`."""
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder, array).data
@@ -80,7 +85,7 @@ def emit_address(context: Any, builder: Any, kind: Any, array: Any, index: Any, 
 def _loader(count: int) -> Any:
     @intrinsic
     def typed(_: Any, array: Any, index: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
             return builder.load(
                 emit_address(context, builder, array, args[0], args[1], count), align=1
             )
@@ -98,14 +103,14 @@ load_register = _loader(REGISTER)
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """`array.flat[index : index + 16] = value`."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> None:
         address = emit_address(context, builder, array, args[0], args[1], value.count)
         builder.store(args[2], address, align=1)
 
     return types.void(array, types.intp, Lanes(array.dtype, value.count)), build
 
 
-def emit_prefetch(builder: Any, address: Any) -> None:
+def emit_prefetch(builder: IRBuilder, address: Any) -> None:
     """Emit the instruction that starts bringing `address` into the second-level cache."""
     pointer = ir.IntType(8).as_pointer()
     kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
@@ -119,7 +124,7 @@ def emit_prefetch(builder: Any, address: Any) -> None:
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start bringing `array.flat[index]` into the cache. Any index is safe."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> None:
         emit_prefetch(builder, emit_address(context, builder, array, args[0], args[1], LANES))
 
     return types.void(array, types.intp), build
@@ -129,7 +134,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 def splat(_: Any, value: Any) -> Any:
     """`value` in every lane."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         return _broadcast(builder, args[0])
 
     return Lanes(types.unliteral(value))(value), build
@@ -139,7 +144,7 @@ def splat(_: Any, value: Any) -> Any:
 def splat_register(_: Any, value: Any) -> Any:
     """`value` in every lane of a register."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         return _broadcast(builder, args[0], REGISTER)
 
     return Lanes(types.unliteral(value), REGISTER)(value), build
@@ -156,7 +161,7 @@ def _unary(emit: Callable[..., Any], dtype: Any = None) -> Any:
     def typed(_: Any, a: Any) -> Any:
         result = Lanes(dtype or a.dtype, a.count)
 
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
             return emit(builder, args[0], context.get_value_type(result))
 
         return result(a), build
@@ -178,7 +183,7 @@ def _arithmetic(symbol: Any, name: str) -> None:
         return lambda a, b: a if isinstance(a, Lanes) and a == b else None
 
     @lower_builtin(symbol, Lanes, Lanes)
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         whole = isinstance(args[0].type.element, ir.IntType)
         return getattr(builder, name if whole else "f" + name)(*args)
 
@@ -188,7 +193,7 @@ _arithmetic(operator.sub, "sub")
 _arithmetic(operator.mul, "mul")
 
 
-def _butterflies(builder: Any, vector: Any, _: Any) -> Any:
+def _butterflies(builder: IRBuilder, vector: Any, _: Any) -> Any:
     for bit in (1, 2, 4, 8):
         if bit == REGISTER:  # the halves are registers of their own, and need no multiplier
             a, b = (_shuffle(builder, vector, range(i, i + bit)) for i in (0, bit))
@@ -202,7 +207,7 @@ def _butterflies(builder: Any, vector: Any, _: Any) -> Any:
     return vector
 
 
-def _pair_products(builder: Any, a: Any, b: Any) -> Any:
+def _pair_products(builder: IRBuilder, a: Any, b: Any) -> Any:
     short, long = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
     products = builder.mul(*(builder.sext(builder.bitcast(v, short), long) for v in (a, b)))
     return builder.add(*(_shuffle(builder, products, range(i, 2 * LANES, 2)) for i in (0, 1)))
@@ -229,7 +234,7 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, a, a), lambda context, builder, signature, args: _call(builder, "fmuladd", *args)
 
 
-def _select_first(builder: Any, a: Any, count: Any, b: Any) -> Any:
+def _select_first(builder: IRBuilder, a: Any, count: Any, b: Any) -> Any:
     limit = _broadcast(builder, builder.trunc(count, _I32))
     return builder.select(builder.icmp_signed("<", emit_constant(_I32, range(LANES)), limit), a, b)
 
@@ -238,7 +243,7 @@ def _select_first(builder: Any, a: Any, count: Any, b: Any) -> Any:
 def first_of(_: Any, a: Any, count: Any) -> Any:
     """The first `count` lanes of `a`, and then zeros."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         return _select_first(builder, args[0], args[1], ir.Constant(args[0].type, None))
 
     return a(a, types.int64), build
@@ -260,7 +265,7 @@ def first(_: Any, a: Any) -> Any:
 def total(_: Any, a: Any) -> Any:
     """The sum of the lanes of a float vector."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         vector = args[0]
         for bit in (8, 4, 2, 1):
             partner = _shuffle(builder, vector, [lane ^ bit for lane in range(LANES)])
@@ -274,7 +279,7 @@ def total(_: Any, a: Any) -> Any:
 def round_product(_: Any, a: Any, b: Any) -> Any:
     """`a * b` of float64 lanes, rounded to int64. The product must be below 2^51."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         whole, magic = context.get_value_type(signature.return_type), _filled(args[0], MAGIC)
         shifted = _call(builder, "fmuladd", *args, magic)
         return builder.sub(builder.bitcast(shifted, whole), builder.bitcast(magic, whole))
@@ -282,7 +287,7 @@ def round_product(_: Any, a: Any, b: Any) -> Any:
     return Lanes(types.int64, a.count)(a, a), build
 
 
-def _polynomial(builder: Any, r: Any, coefficients: tuple[float, ...]) -> Any:
+def _polynomial(builder: IRBuilder, r: Any, coefficients: tuple[float, ...]) -> Any:
     square = builder.fmul(r, r)
     result, *rest = (_filled(r, float(np.float32(c))) for c in coefficients)
     for coefficient in rest:
@@ -299,7 +304,7 @@ cosine = _unary(lambda builder, r, _: _polynomial(builder, r, _COSINE))
 def sincos(_: Any, turns: Any) -> Any:
     """`sine` and `cosine` of any `turns`."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> Any:
         r = builder.fsub(args[0], _call(builder, "rint", args[0]))
         sinusoids = (
             builder.fmul(_polynomial(builder, r, _SINE), r),

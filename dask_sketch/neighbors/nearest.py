@@ -22,7 +22,7 @@ from dask_sketch.neighbors.table import Table
 from dask_sketch.store.locations import PathLike
 from dask_sketch.store.parts import write_with_parts
 from dask_sketch.store.record import Record
-from dask_sketch.typing import Data, Seed
+from dask_sketch.typing import Data, Dims, Seed
 
 Metric = Literal["euclidean", "cosine"]
 Mode = Literal["connectivity", "distance"]
@@ -86,7 +86,7 @@ class NearestNeighbors(FittedColumns):
         *,
         metric: Metric = "euclidean",
         recall: float = 0.95,
-        sample_dims: Any = None,
+        sample_dims: Dims = None,
         random_state: Seed = 0,
     ) -> None:
         self.n_neighbors = n_neighbors
@@ -335,7 +335,7 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, N
         mode: Mode = "distance",
         metric: Metric = "euclidean",
         recall: float = 0.95,
-        sample_dims: Any = None,
+        sample_dims: Dims = None,
         random_state: Seed = 0,
     ) -> None:
         super().__init__(

@@ -49,7 +49,7 @@ def _plain(ids: np.ndarray) -> np.ndarray:
     return np.array([str(label) for label in ids.tolist()], str)
 
 
-def _prepared(values: Any, cosine: bool) -> tuple[Matrix, np.ndarray]:
+def _prepared(values: Matrix, cosine: bool) -> tuple[Matrix, np.ndarray]:
     """The rows as they are compared, and the positions of the usable ones."""
     if scipy.sparse.issparse(values) and values.shape[1] > FOLDED_COLUMNS:
         values = csr.canonical(values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,10 @@ from dask_sketch.neighbors import results, spectrum
 from dask_sketch.neighbors.nearest import Metric, NearestNeighbors
 from dask_sketch.rows.blocks import Block
 from dask_sketch.sources.arrays import chunked
-from dask_sketch.typing import Data, Seed
+from dask_sketch.typing import Data, Dims, Seed
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 _RECALL = 0.99  # the edges that a search misses are those between cells, which would bias the cut
 _SCALE_NEIGHBOR = 7
@@ -86,7 +89,7 @@ class SpectralClustering(ClusterMixin, FittedColumns):
         affinity: Literal["nearest_neighbors", "precomputed"] = "nearest_neighbors",
         n_neighbors: int = 10,
         metric: Metric = "euclidean",
-        sample_dims: Any = None,
+        sample_dims: Dims = None,
         random_state: Seed = 0,
     ) -> None:
         self.n_clusters = n_clusters
@@ -96,7 +99,7 @@ class SpectralClustering(ClusterMixin, FittedColumns):
         self.sample_dims = sample_dims
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = self.affinity == "precomputed"
         return tags

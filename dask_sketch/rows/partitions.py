@@ -21,7 +21,7 @@ import uuid
 from collections.abc import Callable, MutableMapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import dask
 import dask.array as da
@@ -31,6 +31,11 @@ from dask.base import collections_to_expr
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from dask_sketch.errors import warn
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
+AnyFrame: TypeAlias = "pd.DataFrame | dd.DataFrame"  # a table in memory, or a lazy one
 
 _SORTS = re.compile("sort_?(index|values)")  # in the keys of dask's tasks
 _MOVES_ROWS = re.compile("Shuffle|Join|RepartitionSize")  # in the names of dask's expressions
@@ -125,7 +130,7 @@ def _same(part: Any) -> Any:
     return part
 
 
-def with_all_columns(frame: Any) -> Any:
+def with_all_columns(frame: dd.DataFrame | dd.Series) -> dd.DataFrame | dd.Series:
     """`frame`, behind a step that tells dask's optimiser that all of its columns are needed.
 
     Without it, another user of fewer columns is given a second join or shuffle of its own.
@@ -165,7 +170,7 @@ def _optimised_together(recipes: Sequence[Recipe]) -> list[Any]:
     return [frame.optimize(fuse=False).expr for frame in frames]
 
 
-def _matched(convert: Convert, match: Match, part: Any, data: Any) -> Any:
+def _matched(convert: Convert, match: Match, part: Any, data: Any) -> np.ndarray:
     if isinstance(part, pd.Index) or isinstance(data, pd.Index):
         return convert(part)
     return convert(match(part, data.index))
@@ -192,7 +197,7 @@ def _layers(recipes: Sequence[Recipe], expressions: Sequence[Any]) -> dict[str, 
 
 
 def lazy_array(
-    frame: Any, convert: Convert, meta: np.ndarray, match: Match | None = None
+    frame: dd.DataFrame | dd.Series, convert: Convert, meta: np.ndarray, match: Match | None = None
 ) -> da.Array:
     """`convert` of each partition, as an array whose chunks are like the empty `meta`.
 

@@ -15,6 +15,7 @@ import scipy.sparse
 
 from dask_sketch.clustering.seeding import chances, rates
 from dask_sketch.kernels import sampling
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.threads import in_parallel
 
@@ -116,7 +117,7 @@ class Coreset:
     def of(
         cls,
         plan: Plan,
-        rows: Any,
+        rows: Matrix,
         weights: np.ndarray | None,
         cells: np.ndarray,
         losses: np.ndarray,

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from dask_sketch import engine
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.linear import words
 from dask_sketch.rows.blocks import Block, Rows, finite_rows
 
@@ -16,7 +17,7 @@ _FEWEST_ROWS = 8
 Sample = tuple[np.ndarray, Any]  # each row's random rank, and the rows
 
 
-def _lowest(count: int, ranks: np.ndarray, values: Any, among: np.ndarray) -> Sample:
+def _lowest(count: int, ranks: np.ndarray, values: Matrix, among: np.ndarray) -> Sample:
     if not scipy.sparse.issparse(values):
         count = min(count, max(_FEWEST_ROWS, _SAMPLE_VALUES // values.shape[1]))
     chosen = among[np.argsort(ranks[among])[:count]]
@@ -37,14 +38,14 @@ def _merge(count: int, first: Sample, second: Sample) -> Sample:
     return _lowest(count, ranks, values, np.arange(len(ranks)))
 
 
-def sample_rows(rows: Rows, count: int, seed: int = 0) -> Any:
+def sample_rows(rows: Rows, count: int, seed: int = 0) -> Matrix:
     """A uniform sample of up to `count` finite rows, from one pass; fewer if they are long."""
     choose, merge = partial(_of_block, count, seed), partial(_merge, count)
     lazy = engine.reduce(rows, choose, name="sample", merge=merge)
     return engine.compute(lazy, "sampling", local=rows.in_memory)[1].astype(np.float64)
 
 
-def early_rows(rows: Rows, count: int) -> Any:
+def early_rows(rows: Rows, count: int) -> Matrix:
     """A sample of the first chunk that has a finite row. No later chunk is read."""
     for lazy in engine.per_chunk(rows, partial(_of_block, count, 0), name="peek"):
         ranks, values = engine.compute(lazy, "reading", local=rows.in_memory)

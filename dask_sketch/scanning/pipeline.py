@@ -19,7 +19,7 @@ from dask_sketch.sketching import passes
 from dask_sketch.sketching.options import generator
 from dask_sketch.sketching.private import check_affordable, refuse_person
 from dask_sketch.store.locations import PathLike
-from dask_sketch.typing import Data, Dims, Seed
+from dask_sketch.typing import Data, Dims, PerRow, Seed
 
 _DEFAULT_K = 64
 
@@ -29,13 +29,13 @@ def scan(
     k: int = _DEFAULT_K,
     *,
     by: Data | None = None,
-    weights: Any = None,
+    weights: PerRow = None,
     sample_dims: Dims = None,
     fraction: float = 1.0,
     like: Scan | PathLike | None = None,
     categories: Declared | None = None,
     privacy: Privacy | None = None,
-    person: Any = None,
+    person: PerRow = None,
     random_state: Seed = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Scan:

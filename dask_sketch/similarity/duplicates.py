@@ -18,6 +18,7 @@ from dask_sketch.embed.maps import draw_seed
 from dask_sketch.errors import check_choice, check_count, check_number, warn_unused
 from dask_sketch.io.documents import holds_documents
 from dask_sketch.io.text.numerals import MISSING
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.similarity.corpus import Corpus, chunks_of
 from dask_sketch.similarity.index import SimilarityIndex
@@ -194,7 +195,7 @@ def _groups(labels: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"row": rows, "group": rows[firsts[which]]})
 
 
-def _lengths(values: Any) -> np.ndarray:
+def _lengths(values: Matrix) -> np.ndarray:
     """The characters of each text, the tokens of each collection, or the non-zeros of each row."""
     if scipy.sparse.issparse(values) or values.dtype.kind in "biuf":
         return np.asarray((values != 0).sum(axis=1), np.float64)

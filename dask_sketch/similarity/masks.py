@@ -71,7 +71,9 @@ class _FrameMask:
             raise ChangedDataError
         return int(fits.argmax())
 
-    def of(self, part: Any, scores: pd.Series | None, counted: pd.Series | None) -> np.ndarray:
+    def of(
+        self, part: pd.Series, scores: pd.Series | None, counted: pd.Series | None
+    ) -> np.ndarray:
         keep = np.zeros(len(part), bool)
         if not len(part):
             return keep
@@ -92,11 +94,13 @@ class _FrameMask:
         return keep
 
 
-def _mask_partition(part: Any, mask: _FrameMask, scores: Any, counted: Any) -> pd.Series:
+def _mask_partition(
+    part: pd.Series, mask: _FrameMask, scores: pd.Series | None, counted: pd.Series | None
+) -> pd.Series:
     return pd.Series(mask.of(part, scores, counted), part.index, name=_NAME)
 
 
-def _ones(part: Any) -> pd.Series:
+def _ones(part: pd.Series) -> pd.Series:
     return pd.Series(np.ones(len(part), np.int64), part.index)
 
 
@@ -104,7 +108,7 @@ def _no_rows(part: Any) -> pd.Series:
     return pd.Series(False, part.index)
 
 
-def _first(part: Any, *_: Any) -> Any:
+def _first(part: pd.Series, *_: Any) -> pd.Series:
     return part
 
 

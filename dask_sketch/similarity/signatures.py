@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -25,6 +25,9 @@ from dask_sketch.similarity.metrics import Metric, metric_named
 from dask_sketch.sources.sets import UNSTATED_UNIT, Unit
 from dask_sketch.threads import in_parallel
 from dask_sketch.typing import Data
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 MAX_HASHES = 2**16
 _COSINE = 1 << 9
@@ -94,7 +97,7 @@ class Signer(RowTransformer):
     random_state: Any
     _result_name = "signature"
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = []
         return tags

@@ -14,6 +14,7 @@ from dask_sketch.features.base import FeatureMap, Request, class_of
 from dask_sketch.features.space import Pilot
 from dask_sketch.features.totals import Totals
 from dask_sketch.kernels import csr
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.limits import LARGEST_VALUE
 from dask_sketch.rows.blocks import Rows, kept
 from dask_sketch.sampling import pilot
@@ -26,7 +27,7 @@ _LENIENCE = 100  # rounding that would earn a second pass must be this much wors
 
 
 def _usable(
-    values: Any, weights: np.ndarray, keep: np.ndarray | None, missing: str
+    values: Matrix, weights: np.ndarray, keep: np.ndarray | None, missing: str
 ) -> Pilot | None:
     """The rows that a pass would use, in the columns that `keep` marks."""
     if keep is not None and not keep.all():

@@ -13,6 +13,7 @@ from dask_sketch.features.operators import OPERATORS
 from dask_sketch.features.sampling import SCHEMES, Sampling
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.store import kinds
+from dask_sketch.typing import Seed
 
 Missing = Literal["skip", "raise", "available"]
 MISSING = get_args(Missing)
@@ -23,7 +24,7 @@ _CACHED_FEATURES, _UNCACHED_COST = 2**15, 8
 LARGEST_LIGHT_ORDER = 512  # the k of a light sketch. Fourier decoders do not reach further
 
 
-def generator(random_state: Any) -> np.random.Generator:
+def generator(random_state: Seed) -> np.random.Generator:
     """A generator from None, a seed, or a NumPy `Generator` or `RandomState`."""
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**32, dtype=np.uint64))

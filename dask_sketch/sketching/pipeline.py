@@ -15,7 +15,7 @@ from dask_sketch.sketching.options import Missing, Options, generator, request
 from dask_sketch.sketching.plain import sketch_plainly
 from dask_sketch.sketching.private import check_affordable, refuse_person, sketch_privately
 from dask_sketch.store.locations import PathLike
-from dask_sketch.typing import Data, Dims, Kind, OperatorName, Radii, SamplingScheme, Seed
+from dask_sketch.typing import Data, Dims, Kind, OperatorName, PerRow, Radii, SamplingScheme, Seed
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -87,9 +87,9 @@ def sketch(
     size: int | None = None,
     subsample: int | Literal["auto"] | None = "auto",
     sample_dims: Dims = None,
-    weights: Any = None,
+    weights: PerRow = None,
     by: Data | None = None,
-    person: Any = None,
+    person: PerRow = None,
     categories: Declared | None = None,
     missing: Missing = "skip",
     privacy: Privacy | None = None,

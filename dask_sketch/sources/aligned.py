@@ -24,7 +24,7 @@ from dask_sketch.sources.stored import StoredArray, is_stored
 _LABELS = ("by", "person")  # the arguments whose values are names, and not amounts
 
 
-def _broadcast(values: xr.DataArray, template: xr.DataArray, name: str) -> Any:
+def _broadcast(values: xr.DataArray, template: xr.DataArray, name: str) -> da.Array | np.ndarray:
     extra = [dim for dim in values.dims if dim not in template.dims]
     if extra:
         raise ValueError(
@@ -41,7 +41,7 @@ def _broadcast(values: xr.DataArray, template: xr.DataArray, name: str) -> Any:
     return values.variable.set_dims(dict(template.sizes)).transpose(*template.dims).data
 
 
-def _of_series(series: Any, labels: bool, private: bool, match: Match) -> Any:
+def _of_series(series: Any, labels: bool, private: bool, match: Match) -> da.Array | np.ndarray:
     dtype = series.dtype
     amounts = dtype.kind in "biuf" or dtype.type.__name__ == "Decimal"
     if labels:

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from dask_sketch.features.layout import Coordinate, Layout, Variable, names_of, order_by_name
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.sources.arrays import open_array
 from dask_sketch.sources.coordinates import MATRIX
@@ -57,7 +58,7 @@ def with_names(matrix: Any, names: Names) -> Any:
     return matrix
 
 
-def as_cube(matrix: Any, names: Names, name: str) -> xr.DataArray:
+def as_cube(matrix: da.Array | np.ndarray, names: Names, name: str) -> xr.DataArray:
     """A dense matrix as a `DataArray` along `obs` and `var`."""
     cube = xr.DataArray(matrix, names.coords(), (OBS, VAR), name)
     return with_names(cube if names.var is None else cube.assign_coords({VAR: names.var}), names)
@@ -100,7 +101,9 @@ def matrix_of(like: Layout | None) -> str:
     return "X" if like is None else like.variables[0].attrs.get(MATRIX, "X")
 
 
-def with_genes_of(like: Layout | None, cube: Any) -> Any:
+def with_genes_of(
+    like: Layout | None, cube: xr.DataArray | xr.Dataset
+) -> xr.DataArray | xr.Dataset:
     """A dense matrix with only the genes of `like`, as for a model of the most variable genes."""
     if like is None or VAR not in like.coords or not names_on(cube) or VAR not in cube.indexes:
         return cube
@@ -108,7 +111,7 @@ def with_genes_of(like: Layout | None, cube: Any) -> Any:
     return cube if order is None else cube.isel({VAR: order})
 
 
-def _columns(order: Sequence[int], chunk: Any) -> Any:
+def _columns(order: Sequence[int], chunk: Matrix) -> Matrix:
     return chunk[:, order]
 
 

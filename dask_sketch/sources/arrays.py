@@ -12,6 +12,7 @@ import scipy.sparse
 import zarr
 from dask.base import tokenize
 
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.rows.blocks import Rows, check_dask
 from dask_sketch.rows.validation import checked_sparse
 from dask_sketch.sources.zarr.reader import ZarrReader, chunks_to_read, is_numeric
@@ -149,7 +150,7 @@ def from_ranges(
     read: Callable[[int, int], Any],
     lengths: Sequence[int],
     row_shape: Sequence[int],
-    meta: Any,
+    meta: Matrix,
     name: str,
 ) -> da.Array:
     """The chunks `read(start, stop)`, of these lengths. `read` goes to the workers."""

@@ -1,7 +1,9 @@
 """Which columns of a table are features, and their values as one array."""
 
+from __future__ import annotations
+
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import islice
@@ -14,6 +16,7 @@ import pyarrow as pa
 from dask_sketch.errors import warn
 from dask_sketch.features.categories import Category
 from dask_sketch.features.layout import Layout
+from dask_sketch.rows.partitions import AnyFrame
 from dask_sketch.sources import vectors
 from dask_sketch.sources.arrays import check_real
 from dask_sketch.sources.labels import one_hot
@@ -33,7 +36,7 @@ def listed(names: Sequence[Any], most: int = 12) -> str:
     return ", ".join(repr(str(name)) for name in names[:most]) + more
 
 
-def is_id(name: Any) -> bool:
+def is_id(name: Hashable) -> bool:
     """Whether a column's name says that it identifies rows."""
     return bool(_ID.fullmatch(str(name)))
 
@@ -67,11 +70,11 @@ class Columns:
     @classmethod
     def of(
         cls,
-        table: Any,
+        table: AnyFrame,
         widths: dict[Any, int | None],
         private: bool,
         categories: dict[Any, Category],
-    ) -> "Columns":
+    ) -> Columns:
         dtypes = [dtype for name, dtype in table.dtypes.items() if name in widths]
         dtype = np.float32 if all(map(_is_single_precision, dtypes)) else np.float64
         plain = not categories and all(dtype.kind in "biuf" for dtype in dtypes)
@@ -112,7 +115,7 @@ def as_floats(column: pd.Series) -> np.ndarray:
     return np.fromiter(map(vectors.as_float, column), np.float64, len(column))
 
 
-def _some(table: Any, name: Any) -> pd.Series:
+def _some(table: AnyFrame, name: Hashable) -> pd.Series:
     """Some cells of a column that are not gaps."""
     if isinstance(table, pd.DataFrame):
         column = table[name]
@@ -124,7 +127,7 @@ def _some(table: Any, name: Any) -> pd.Series:
     return found.iloc[:_LOOKED_AT].copy()
 
 
-def _width(table: Any, name: Any, dtype: Any, private: bool) -> int | None:
+def _width(table: AnyFrame, name: Hashable, dtype: Any, private: bool) -> int | None:
     """None for a column of numbers, the length of its vectors, or 0 for anything else."""
     if dtype.kind in "biuf" or _is_decimal(dtype):
         return None
@@ -152,7 +155,7 @@ def _width(table: Any, name: Any, dtype: Any, private: bool) -> int | None:
     return width if private or share >= _SAME_LENGTH else 0
 
 
-def _spelled(name: Any, cells: list[Any]) -> str:
+def _spelled(name: Hashable, cells: list[Any]) -> str:
     """What to say of a column of text, if most of it is numbers with some decoration."""
     texts = [cell.strip() for cell in cells if isinstance(cell, str)]
     texts += [f"[{','.join(map(str, cell))}]" for cell in cells if isinstance(cell, list)]
@@ -180,14 +183,14 @@ def _spelled(name: Any, cells: list[Any]) -> str:
     )
 
 
-def _telling_cells(table: pd.DataFrame, name: Any) -> list[Any]:
+def _telling_cells(table: pd.DataFrame, name: Hashable) -> list[Any]:
     """Some cells of a column, and its first text, which may be its only one."""
     text = (cell for cell in table[name] if isinstance(cell, str))
     cells = _some(table, name).iloc[:50].tolist()
     return [*cells, *islice(text, 1)] if cells and isinstance(cells[0], int | float) else cells
 
 
-def _cause(table: Any, left: list[Any]) -> str:
+def _cause(table: AnyFrame, left: list[Any]) -> str:
     """Why columns that look like numbers are not, for the first few such."""
     dtypes = dict(table.dtypes.items())
     ragged = [name for name in left if vectors.is_vector_type(dtypes[name])]
@@ -199,7 +202,7 @@ def _cause(table: Any, left: list[Any]) -> str:
     return "".join([cause for cause in causes if cause][:3])
 
 
-def holds_vectors(table: Any) -> bool:
+def holds_vectors(table: AnyFrame) -> bool:
     """Whether some column holds lists of numbers. No lazy row is read."""
     loaded = isinstance(table, pd.DataFrame) and table.columns.is_unique
     return any(
@@ -209,7 +212,7 @@ def holds_vectors(table: Any) -> bool:
     )
 
 
-def embedding_in(table: Any) -> Any:
+def embedding_in(table: AnyFrame) -> Any:
     """The name of the table's only column of vectors of floats, or None."""
     found = []
     for name, dtype in table.dtypes.items():
@@ -234,7 +237,7 @@ def is_text(dtype: Any) -> bool:
     return isinstance(dtype, pd.CategoricalDtype) or pd.api.types.is_string_dtype(dtype)
 
 
-def _by_column(table: Any, categories: Sequence[Category]) -> dict[Any, Category]:
+def _by_column(table: AnyFrame, categories: Sequence[Category]) -> dict[Any, Category]:
     """The categories by the table's own names for their columns, in its order."""
     wanted, names = {one.name: one for one in categories}, [str(name) for name in table.columns]
     if absent := [name for name in wanted if name not in names]:
@@ -248,7 +251,7 @@ def _by_column(table: Any, categories: Sequence[Category]) -> dict[Any, Category
 
 
 def feature_columns(
-    table: Any, private: bool, *, uses_text: bool = False, categories: Sequence[Category] = ()
+    table: AnyFrame, private: bool, *, uses_text: bool = False, categories: Sequence[Category] = ()
 ) -> Columns:
     """The columns of numbers, vectors and `categories`. Under privacy, no cell chooses them.
 
@@ -295,7 +298,7 @@ def feature_columns(
     return Columns.of(table, widths, private, declared)
 
 
-def matching_columns(table: Any, layout: Layout, private: bool) -> Columns:
+def matching_columns(table: AnyFrame, layout: Layout, private: bool) -> Columns:
     """The columns that `layout` names, in its order."""
     by_name = {str(name): name for name in table.columns}
     widths: dict[Any, int | None] = {}
@@ -328,7 +331,9 @@ def matching_columns(table: Any, layout: Layout, private: bool) -> Columns:
     return Columns.of(table, widths, private, declared)
 
 
-def _check_match(table: Any, name: Any, dtype: Any, width: int | None, private: bool) -> None:
+def _check_match(
+    table: AnyFrame, name: Hashable, dtype: Any, width: int | None, private: bool
+) -> None:
     objects = pd.api.types.is_object_dtype(dtype)
     if private and objects:
         return  # each cell will be read alone

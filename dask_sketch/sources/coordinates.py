@@ -1,7 +1,9 @@
 """Between xarray's labels and a `Layout`."""
 
+from __future__ import annotations
+
 import operator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,9 @@ import xarray as xr
 
 from dask_sketch.features.layout import COLUMN, ROUNDING, Coordinate, Layout, Variable, snapped
 from dask_sketch.sources import grid_mapping
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 _EPOCH = "microseconds since 1970-01-01"
 MATRIX = "anndata_matrix"  # the attribute that names a layer or an embedding
@@ -109,7 +114,12 @@ def _restacked(array: xr.DataArray, layout: Layout) -> xr.DataArray:
 
 
 def unflatten(
-    values: Any, layout: Layout | None, dims: tuple[str, ...], name: str, *, units: bool = True
+    values: da.Array | np.ndarray,
+    layout: Layout | None,
+    dims: tuple[str, ...],
+    name: str,
+    *,
+    units: bool = True,
 ) -> xr.DataArray | xr.Dataset:
     """Put the last axis of `values` back on the features' coordinates; masked ones become NaN.
 
@@ -144,7 +154,12 @@ def unflatten(
 
 
 def variables_of(
-    values: Any, layout: Layout | None, dims: tuple[str, ...], name: str, *, units: bool = True
+    values: np.ndarray,
+    layout: Layout | None,
+    dims: tuple[str, ...],
+    name: str,
+    *,
+    units: bool = True,
 ) -> dict[str, xr.DataArray]:
     """`unflatten`, as the variables of a dataset: `name`, or `<name>_<variable>` for several."""
     found = unflatten(values, layout, dims, name, units=units)

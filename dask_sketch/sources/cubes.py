@@ -138,7 +138,9 @@ def _in_stacked_order(array: xr.DataArray, like: Layout, dim: str) -> xr.DataArr
     return array.isel({dim: places}) if (places >= 0).all() else array
 
 
-def _matched(array: xr.DataArray, variable: Variable, like: Layout, dims: tuple[str, ...]) -> Any:
+def _matched(
+    array: xr.DataArray, variable: Variable, like: Layout, dims: tuple[str, ...]
+) -> xr.DataArray:
     """`array` with its features in the order of `variable`, if they are the same features."""
     sizes = {str(dim): size for dim, size in array.sizes.items() if dim not in dims}
     expected = dict(zip(variable.dims, variable.shape, strict=True))

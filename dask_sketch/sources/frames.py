@@ -1,20 +1,24 @@
 """pandas and dask frames as rows."""
 
+from __future__ import annotations
+
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from dask_sketch.errors import warn
 from dask_sketch.features.categories import Category
 from dask_sketch.features.layout import Layout
 from dask_sketch.rows.blocks import Rows, check_dask
 from dask_sketch.rows.partitions import (
+    AnyFrame,
     Convert,
     Match,
     Recipe,
@@ -34,6 +38,9 @@ from dask_sketch.sources.columns import (
 )
 from dask_sketch.sources.labels import label_array, label_dtype
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
 GUESSED = "dask_sketch_guessed"  # in the attrs of a frame whose dtypes were told from its rows
 POSITIONAL = "dask_sketch_positional"  # and of one that stands for a table with no index
 TEXT, LABEL = "text:", "label:"  # begin the fields of `Rows.annotations`: columns, and index levels
@@ -46,13 +53,13 @@ def is_frame(data: Any) -> bool:
     return lazy or isinstance(data, pd.DataFrame | pd.Series)
 
 
-def _readers(frame: Any) -> list[Any]:
+def _readers(frame: dd.DataFrame) -> list[Any]:
     """The functions with which `open_data` reads the parts of a lazy frame."""
     operands = (operand for node in frame.expr.walk() for operand in node.operands)
     return [operand for operand in operands if callable(operand) and hasattr(operand, GUESSED)]
 
 
-def mark_guessed(frame: Any) -> None:
+def mark_guessed(frame: AnyFrame) -> None:
     """Note that the dtypes of `frame`, and so of what is made from it, were told from its rows."""
     if isinstance(frame, pd.DataFrame):
         frame.attrs[GUESSED] = True
@@ -61,7 +68,7 @@ def mark_guessed(frame: Any) -> None:
         setattr(reader, GUESSED, True)
 
 
-def _is_guessed(frame: Any) -> bool:
+def _is_guessed(frame: AnyFrame) -> bool:
     if isinstance(frame, pd.DataFrame | pd.Series):
         return bool(frame.attrs.get(GUESSED))
     return any(getattr(reader, GUESSED) for reader in _readers(frame))
@@ -77,7 +84,7 @@ def with_ids(data: Any) -> Any:
     return indexed_by(data, name)
 
 
-def indexed_by(frame: Any, name: Any) -> Any:
+def indexed_by(frame: AnyFrame, name: Hashable) -> AnyFrame:
     """`frame` with this column as its index, in the same order and partitions."""
     if isinstance(frame, pd.DataFrame):
         return frame.set_index(name)
@@ -100,18 +107,20 @@ def filled(frame: Any, value: float) -> Any:
     return frame.map_partitions(fill, meta=fill(make_meta(frame)), enforce_metadata=False)
 
 
-def _labelled(values: np.ndarray, index: Any, columns: Sequence[Any] | None, name: str) -> Any:
+def _labelled(
+    values: np.ndarray, index: Any, columns: Sequence[Any] | None, name: str
+) -> pd.DataFrame | pd.Series:
     if columns is None:
         return pd.Series(values, index, name=name)
     return pd.DataFrame(values, index, list(columns))
 
 
-def _values(part: Any) -> np.ndarray:
+def _values(part: pd.DataFrame | pd.Series) -> np.ndarray:
     values = part.values
     return values if isinstance(values, np.ndarray) else np.asarray(values, object)
 
 
-def lazy_values(frame: Any, match: Match | None = None) -> da.Array:
+def lazy_values(frame: dd.DataFrame | dd.Series, match: Match | None = None) -> da.Array:
     """A dask frame or series as an array, with a chunk for each partition."""
     from dask.dataframe.utils import make_meta
 
@@ -122,7 +131,9 @@ def _index_of(part: Any) -> pd.Index:
     return part if isinstance(part, pd.Index) else part.index
 
 
-def _label_partition(convert: Convert, function: Convert, meta: Any, part: Any) -> Any:
+def _label_partition(
+    convert: Convert, function: Convert, meta: Any, part: pd.DataFrame | pd.Series
+) -> pd.DataFrame | pd.Series:
     values, index = function(convert(part)).reshape(len(part), *meta.shape[1:]), _index_of(part)
     if meta.ndim == 2:
         return pd.DataFrame(values, index, meta.columns)
@@ -137,10 +148,10 @@ def _call(part: Any, function: Convert) -> Any:
 def map_frame(
     recipe: Recipe,
     function: Callable[[np.ndarray], np.ndarray],
-    dtype: Any,
+    dtype: DTypeLike,
     columns: Sequence[Any] | None,
     name: str,
-) -> Any:
+) -> dd.DataFrame | dd.Series:
     """`function` of each chunk of the recipe's array, as a lazy frame on its frame's index."""
     from dask.dataframe.utils import make_meta
 
@@ -193,7 +204,7 @@ def _annotation_records(dtype: np.dtype, part: pd.DataFrame) -> np.ndarray:
     return records
 
 
-def _annotations(table: Any, features: Columns, chunks: Any) -> da.Array:
+def _annotations(table: AnyFrame, features: Columns, chunks: Any) -> da.Array:
     """A record for each row of `table`, with its index and with the text that is no feature."""
     dtypes = table.dtypes.items()
     texts = table[

@@ -4,6 +4,7 @@ xarray masks `_FillValue` and `missing_value` alone, and only as it opens a file
 nodata and NetCDF's default fill are left as numbers.
 """
 
+from collections.abc import Hashable
 from typing import Any
 
 import dask
@@ -60,7 +61,7 @@ def _probe(variable: xr.Variable) -> np.ndarray:
     return np.concatenate([np.ravel(run) for run in dask.compute(*runs)])
 
 
-def _range_holds(variable: xr.Variable, name: Any, decoder: Decoder, private: bool) -> bool:
+def _range_holds(variable: xr.Variable, name: Hashable, decoder: Decoder, private: bool) -> bool:
     """Whether a range describes an array that is not straight from a file.
 
     Arithmetic keeps attributes, so anomalies still carry the range of the temperatures. Codes
@@ -89,7 +90,9 @@ def _range_holds(variable: xr.Variable, name: Any, decoder: Decoder, private: bo
     return True
 
 
-def decoder_of(variable: xr.Variable, name: Any = None, *, private: bool = False) -> Decoder | None:
+def decoder_of(
+    variable: xr.Variable, name: Hashable = None, *, private: bool = False
+) -> Decoder | None:
     """What is still to be done to `variable`'s values, if anything."""
     attrs, encoding, dtype = variable.attrs, variable.encoding, variable.dtype
     if dtype.kind not in "iuf" or not variable.size:

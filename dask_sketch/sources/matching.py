@@ -1,5 +1,6 @@
 """Putting labelled inputs in the order of the rows, or of the fitted columns, by their labels."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import pandas as pd
@@ -11,6 +12,7 @@ from dask_sketch.limits import MAX_COLUMNS
 from dask_sketch.rows.blocks import Rows
 from dask_sketch.sources.coordinates import snapped_index
 from dask_sketch.sources.frames import is_frame
+from dask_sketch.typing import Dims
 
 
 def _counts_up(index: pd.Index) -> bool:
@@ -51,13 +53,13 @@ def _places(found: pd.Index, wanted: pd.Index, name: str, private: bool) -> Any:
     )
 
 
-def _labels(array: xr.DataArray, dim: Any) -> pd.Index | None:
+def _labels(array: xr.DataArray, dim: Hashable) -> pd.Index | None:
     if dim in array.indexes:
         return array.indexes[dim]
     return pd.Index(array[dim].values) if dim in array.coords else None
 
 
-def _snapped(array: xr.DataArray, dim: Any, wanted: pd.Index) -> xr.DataArray:
+def _snapped(array: xr.DataArray, dim: Hashable, wanted: pd.Index) -> xr.DataArray:
     """`array`, with the labels along `dim` that are `wanted` but for rounding made exactly so."""
     found = array.indexes[dim]
     index = snapped_index(found, wanted)
@@ -69,7 +71,9 @@ def _snapped(array: xr.DataArray, dim: Any, wanted: pd.Index) -> xr.DataArray:
     return array.drop_vars([dim, *index.names]).assign_coords(stacked)
 
 
-def in_index_order(values: Any, index: pd.Index, name: str, private: bool = False) -> Any:
+def in_index_order(
+    values: pd.DataFrame | pd.Series, index: pd.Index, name: str, private: bool = False
+) -> pd.DataFrame | pd.Series:
     """A pandas series or frame in the order of `index`."""
     return values.iloc[_places(values.index, index, name, private)]
 
@@ -108,7 +112,7 @@ def _order(found: list[str], like: Layout) -> list[int] | None:
     return order_by_name(found, names)
 
 
-def in_column_order(data: Any, like: Layout | None, sample_dims: Any) -> tuple[Any, Any, bool]:
+def in_column_order(data: Any, like: Layout | None, sample_dims: Dims) -> tuple[Any, Any, bool]:
     """`data` with the columns of `like`, which another kind of container gave.
 
     Also gives the sample dimensions, and whether the columns are now known to be in order.

@@ -3,6 +3,8 @@
 The rules are those of the CF conventions and the NetCDF Users Guide, with GDAL's nodata.
 """
 
+from __future__ import annotations
+
 import base64
 import math
 import struct
@@ -10,11 +12,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dask_sketch.errors import warn
+
+if TYPE_CHECKING:
+    import zarr
 
 Interval = tuple[Any, Any]  # closed at both ends
 
@@ -77,7 +83,7 @@ class Packing:
     offset: float = 0.0
 
     @classmethod
-    def of(cls, dtype: Any, attrs: Mapping[Any, Any]) -> "Packing":
+    def of(cls, dtype: DTypeLike, attrs: Mapping[Any, Any]) -> Packing:
         dtype = np.dtype(dtype).newbyteorder("=")
         if dtype.kind == "i" and "true" in str(attrs.get("_Unsigned")).lower():
             dtype = np.dtype(f"u{dtype.itemsize}")
@@ -244,7 +250,7 @@ def decoder_for(dtype: np.dtype, attrs: Mapping[Any, Any], *, netcdf: bool) -> D
     return Decoder(tuple(gaps), packing) if needed else None
 
 
-def zarr_attrs(array: Any) -> dict[str, Any]:
+def zarr_attrs(array: zarr.Array) -> dict[str, Any]:
     """A zarr array's attributes, with `_FillValue` as a number wherever xarray put it."""
     attrs: dict[str, Any] = dict(array.attrs)
     named = attrs.pop("_ARRAY_DIMENSIONS", None) is not None

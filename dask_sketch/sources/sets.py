@@ -17,6 +17,7 @@ import pandas as pd
 import scipy.sparse
 
 from dask_sketch.errors import check_choice, warn
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.hashing import hash_strings, seed_key
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.kernels.sets import LETTER, MARK, shingle_texts
@@ -199,7 +200,7 @@ def _usable(sets: Sets) -> Sets:
     return Sets(_starts(keep)[sets.starts], sets.members[keep], sets.values[keep])
 
 
-def of_array(rows: Any) -> Sets:
+def of_array(rows: Matrix) -> Sets:
     """The columns where each row of a NumPy or CSR array is not zero, with the values there."""
     table = scipy.sparse.csr_array(rows.astype(np.float64))
     table.sum_duplicates()

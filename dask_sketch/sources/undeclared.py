@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 from pandas.api.extensions import ExtensionArray, ExtensionDtype, take
 
 
@@ -80,7 +81,7 @@ class UndeclaredArray(ExtensionArray):
         new, at = self._from_sequence(value if many else [value]), slice(None) if many else 0
         self.text[key], self.numbers[key] = new.text[at], new.numbers[at]
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: Any = None) -> np.ndarray:
         if dtype is not None and np.dtype(dtype).kind in "OU":
             return np.array(list(self), dtype)
         return self.numbers.astype(dtype or float)
@@ -112,7 +113,7 @@ class UndeclaredArray(ExtensionArray):
 def _method(name: str, reflected: bool = False) -> Callable[[UndeclaredArray, Any], Any]:
     function = getattr(operator, name)
 
-    def method(self: UndeclaredArray, other: Any) -> Any:
+    def method(self: UndeclaredArray, other: Any) -> np.ndarray:
         if isinstance(other, pd.Series | pd.DataFrame | pd.Index):
             return NotImplemented
         if isinstance(other, str):

@@ -3,7 +3,7 @@
 import numbers
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import DTypeLike
 
 from dask_sketch.errors import warn
 
@@ -24,7 +25,7 @@ _LISTS = (
 )
 
 
-def element_names(name: Any, width: int) -> list[str]:
+def element_names(name: Hashable, width: int) -> list[str]:
     """What the features of a vector column are called."""
     return [f"{name}[{i}]" for i in range(width)]
 
@@ -88,7 +89,7 @@ def stack_objects(cells: Iterable[Any], count: int, width: int) -> np.ndarray:
     return rows
 
 
-def stack(column: pd.Series, width: int, dtype: Any, *, private: bool) -> np.ndarray:
+def stack(column: pd.Series, width: int, dtype: DTypeLike, *, private: bool) -> np.ndarray:
     """The vectors as rows, with NaN for a gap. Privacy takes any other length for a gap."""
     found = lengths(column)
     fits = found == width

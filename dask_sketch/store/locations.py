@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import fsspec
 from fsspec.compression import compr
@@ -17,6 +17,9 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.utils import infer_compression
 
 from dask_sketch.redaction import redact, redacting, secrets_in
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 PathLike = str | os.PathLike[str]
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
@@ -49,14 +52,14 @@ def resolve(path: PathLike, storage_options: dict[str, Any] | None = None) -> tu
     return strict(fs), inner.rstrip("/")
 
 
-def uncached(fs: Any) -> Any:
+def uncached(fs: AbstractFileSystem) -> Any:
     """The file system behind any simplecache::, filecache:: or blockcache::."""
     while isinstance(fs, CachingFileSystem):
         fs = fs.fs
     return fs
 
 
-def strict(fs: Any) -> Any:
+def strict(fs: AbstractFileSystem) -> Any:
     """`fs`, or one like it that never takes a web server's failure for an absent file."""
     if "http" not in uncached(fs).protocol:
         return fs
@@ -71,12 +74,12 @@ def strict(fs: Any) -> Any:
     return fs
 
 
-def is_async(fs: Any) -> bool:
+def is_async(fs: AbstractFileSystem) -> bool:
     """Whether `fs` is the client of an object store or a web server, and not a layer on one."""
     return type(fs).async_impl and "reference" not in fs.protocol and not hasattr(fs, "sync_fs")
 
 
-def reopened(fs: Any, **changes: Any) -> Any:
+def reopened(fs: AbstractFileSystem, **changes: Any) -> Any:
     """`fs` without a cache of listings.
 
     fsspec keeps an instance for as long as the process lives, on workers too, so a cached listing

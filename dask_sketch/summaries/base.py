@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dask_sketch import engine
 from dask_sketch.engine.results import row_results
@@ -191,7 +192,9 @@ class Summary(Saveable):
             return values[np.newaxis], True
         return values, False
 
-    def _query(self, values: Any, sample_dims: Any, answer: Any, name: str, dtype: Any) -> Any:
+    def _query(
+        self, values: Any, sample_dims: Dims, answer: Any, name: str, dtype: DTypeLike
+    ) -> Any:
         """`answer(summary, chunk)` for each item, in the container that `values` came in."""
         values, single = self._asked(values)
         rows, _ = self._open(values, sample_dims)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dask_sketch.errors import check_count, check_number, warn
 from dask_sketch.kernels.counters import check_bits, set_bits
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.summaries.base import Filter, State
 from dask_sketch.summaries.words import item_words
@@ -76,7 +77,7 @@ class BloomFilter(Filter):
             return bits, waiting
         return self._settled(bits, waiting), []
 
-    def _summarise(self, values: Any) -> _Part:
+    def _summarise(self, values: Matrix) -> _Part:
         bits, waiting = self._compact(None, [item_words(values)])
         return bits, [words.copy() for words in waiting]  # they may be a view of the user's array
 
@@ -92,7 +93,7 @@ class BloomFilter(Filter):
     def _as_part(self) -> _Part:
         return self._state["bits"], []
 
-    def _holds(self, values: Any) -> np.ndarray:
+    def _holds(self, values: np.ndarray) -> np.ndarray:
         out = np.empty(values.shape[0], bool)
         check_bits(
             item_words(values), self._key, self._n_hashes, read_only(self._state["bits"]), out

@@ -187,13 +187,13 @@ class CountMin(Summary):
         least_counts(read_only(words), self._key, read_only(table), floor, out)
         return out
 
-    def _count(self, values: Any) -> np.ndarray:
+    def _count(self, values: np.ndarray) -> np.ndarray:
         return self._least(self._state["table"], item_words(values))
 
     def _empty(self) -> State:
         return _pack(np.zeros(self._shape, np.int64), np.zeros(0, np.uint64), [])
 
-    def _summarise(self, values: Any) -> State:
+    def _summarise(self, values: np.ndarray) -> State:
         state, words = self._empty(), item_words(values)
         table = state["table"]
         add_counts(words, self._key, False, table)

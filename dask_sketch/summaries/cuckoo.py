@@ -115,7 +115,7 @@ class CuckooFilter(Filter):
         table = np.zeros(math.ceil(math.prod(self._shape) * cuckoo.SLOTS / 64) + 1, np.uint64)
         return self._pack(table, np.zeros(1, np.int64), (table[:0], np.zeros(0, np.int64)))
 
-    def _codes(self, values: Any) -> np.ndarray:
+    def _codes(self, values: np.ndarray) -> np.ndarray:
         codes = np.empty(values.shape[0], np.uint64)
         cuckoo.encode(item_words(values), self._key, *self._shape, codes)
         return codes
@@ -129,7 +129,7 @@ class CuckooFilter(Filter):
             "holds what it held before. Use a larger capacity; DistinctCount tells how large."
         )
 
-    def _summarise(self, values: Any) -> _Tally:
+    def _summarise(self, values: np.ndarray) -> _Tally:
         return np.unique(self._codes(values), return_counts=True)
 
     def _merge(self, first: _Tally, second: _Tally) -> _Tally:
@@ -152,7 +152,7 @@ class CuckooFilter(Filter):
         codes = np.sort(cuckoo.held(read_only(state["table"]), *self._shape))
         return _add((codes, np.ones(len(codes), np.int64)), (state["repeated"], state["repeats"]))
 
-    def _holds(self, values: Any) -> np.ndarray:
+    def _holds(self, values: np.ndarray) -> np.ndarray:
         return self._in_table(self._state, self._codes(values))
 
     def _facts(self) -> dict[str, Any]:

@@ -83,7 +83,7 @@ class DistinctCount(Summary):
     def _empty(self) -> State:
         return {"ranks": np.zeros(2**self._precision, np.uint8)}
 
-    def _summarise(self, values: Any) -> State:
+    def _summarise(self, values: np.ndarray) -> State:
         state = self._empty()
         raise_ranks(item_words(values), self._key, self._precision, state["ranks"])
         return state

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from dask_sketch.errors import check_count, check_number, warn
 from dask_sketch.kernels import parities
+from dask_sketch.kernels.csr import Matrix
 from dask_sketch.kernels.jit import read_only
 from dask_sketch.summaries.base import Filter, State
 from dask_sketch.summaries.words import item_words, runs
@@ -149,7 +150,7 @@ class HammingFilter(Filter):
         repeats, bits, _ = self._design
         return {"signatures": np.zeros((0, repeats, math.ceil(bits / 64)), np.uint64)}
 
-    def _summarise(self, values: Any) -> np.ndarray:
+    def _summarise(self, values: Matrix) -> np.ndarray:
         n_rows, n_columns = values.shape[0], self._n_columns
         repeats, bits, chance = self._design
         places = np.arange(n_columns * repeats, dtype=np.uint32).reshape(n_columns, repeats)
@@ -192,7 +193,7 @@ class HammingFilter(Filter):
             self._index = index = (stored, stride, length, starts, order)
         return index
 
-    def _holds(self, values: Any) -> np.ndarray:
+    def _holds(self, values: np.ndarray) -> np.ndarray:
         stored, stride, length, starts, order = self._indexed()
         if not len(stored):
             return np.zeros(values.shape[0], bool)

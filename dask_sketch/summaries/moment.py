@@ -70,7 +70,7 @@ class SecondMoment(Summary):
     def _empty(self) -> State:
         return {"table": np.zeros(self._shape, np.int64)}
 
-    def _summarise(self, values: Any) -> State:
+    def _summarise(self, values: np.ndarray) -> State:
         state = self._empty()
         add_counts(item_words(values), self._key, True, state["table"])
         return state

@@ -1,10 +1,12 @@
 """AnnData's layout, which is the same in zarr and in HDF5: matrices, cell names and gene names."""
 
+from __future__ import annotations
+
 import posixpath
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
@@ -15,6 +17,11 @@ from dask_sketch.io.arrays.contents import Entry, choose
 from dask_sketch.io.files.base import ReadOptions
 from dask_sketch.sources.annotated import Names, as_cube, with_gaps, with_names
 from dask_sketch.sources.arrays import even_lengths, from_ranges
+
+if TYPE_CHECKING:
+    import h5py
+    import scipy.sparse
+    import zarr
 
 _MOST_NAMES = 10**7  # more row names than this would take the driver's memory, so they stay lazy
 _NAME_BYTES = 512  # a name's share of a chunk: it is copied several times, as a Python object
@@ -32,12 +39,12 @@ def _is_group(node: Any) -> bool:
     return hasattr(node, "keys")
 
 
-def _attr(node: Any, *keys: str) -> Any:
+def _attr(node: h5py.Group | zarr.Group, *keys: str) -> Any:
     value = next((node.attrs[key] for key in keys if key in node.attrs), None)
     return value.decode() if isinstance(value, bytes) else value
 
 
-def _encoding(node: Any) -> str:
+def _encoding(node: h5py.Group | zarr.Group) -> str:
     return str(_attr(node, "encoding-type", "h5sparse_format"))  # the second is anndata 0.6's
 
 
@@ -49,7 +56,9 @@ def sparse_shape(node: Any) -> tuple[int, int] | None:
     return int(n_rows), int(width)
 
 
-def open_sparse(group: Any, backend: Backend) -> Any:
+def open_sparse(
+    group: h5py.Group | zarr.Group, backend: Backend
+) -> da.Array | scipy.sparse.csr_array:
     """The sparse matrix that `group` encodes, in CSR chunks."""
     data, indices, indptr = (backend.portable(group[key]) for key in ("data", "indices", "indptr"))
     shape = sparse_shape(group)
@@ -150,7 +159,7 @@ def matrices(root: Any) -> Iterator[tuple[str, tuple[int, ...]]]:
             yield path, shape
 
 
-def names_a_matrix(root: Any, names: Sequence[str]) -> bool:
+def names_a_matrix(root: zarr.Group, names: Sequence[str]) -> bool:
     """Whether any of `names` is one of `matrices`, the last part of one, or the folder of some."""
     return any({path, *path.split("/")} & set(names) for path, _ in matrices(root))
 
@@ -159,7 +168,9 @@ def _of_columns(columns: list[_Column], start: int, stop: int) -> np.ndarray:
     return np.column_stack([column(start, stop) for column in columns]).astype(np.float64)
 
 
-def _open_table(root: Any, path: str, n_rows: int, backend: Backend) -> tuple[da.Array, Any]:
+def _open_table(
+    root: h5py.Group | zarr.Group, path: str, n_rows: int, backend: Backend
+) -> tuple[da.Array, Any]:
     _, columns = _table(root, path, backend)
     if texts := [key for key, column in columns.items() if column(0, 1).dtype.kind not in "biuf"]:
         raise ValueError(f"column {texts[0]!r} of {path!r} does not hold numbers")

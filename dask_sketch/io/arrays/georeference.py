@@ -1,5 +1,6 @@
 """Between GDAL's CRS and affine transform, and xarray's coordinates and CF grid mapping."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def coordinates(crs: Any, transform: Any, height: int, width: int) -> dict[str, 
     }
 
 
-def axis_of(array: xr.DataArray | xr.Dataset, dim: Any) -> str | None:
+def axis_of(array: xr.DataArray | xr.Dataset, dim: Hashable) -> str | None:
     """Which horizontal axis, "Y" or "X", `dim` is, going by its name or attributes."""
     attrs = array[dim].attrs
     words = {str(word).lower() for word in (dim, attrs.get("axis"), attrs.get("standard_name"))}
@@ -72,7 +73,9 @@ def crs_of(array: xr.DataArray, x: Any) -> Any:
     return pyproj.CRS.from_epsg(4326) if degrees or str(x).lower() in ("lon", "longitude") else None
 
 
-def _axis(array: xr.DataArray, dim: Any, crs: Any, edge: float, step: float) -> tuple[float, float]:
+def _axis(
+    array: xr.DataArray, dim: Hashable, crs: Any, edge: float, step: float
+) -> tuple[float, float]:
     """The outer edge and the step of a coordinate. Those given are kept if they still fit it."""
     values = np.asarray(array[dim], np.float64)
     if crs is not None and crs.is_projected and array[dim].attrs.get("units") in _METRES:

@@ -1,5 +1,7 @@
 """GeoTIFF, and GDAL's virtual mosaics, read through rasterio. A pixel is a row."""
 
+from __future__ import annotations
+
 import io
 import os
 import posixpath
@@ -8,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
@@ -27,6 +29,10 @@ from dask_sketch.sources.images import BAND, SAMPLE_DIMS
 from dask_sketch.sources.missing import Decoder, decoder_for
 from dask_sketch.store.locations import Location
 
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+    from rasterio.io import DatasetReader
+
 _MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"<VRTData")
 _MOST_PIXELS = 2**20  # in a chunk: with few bands, what is computed of a pixel outweighs the pixel
 _ALPHA_BLOCKS = 25  # that are not blank are enough to tell transparency from a measurement
@@ -35,7 +41,7 @@ _ALPHA_BLOCKS = 25  # that are not blank are enough to tell transparency from a 
 class _Opener:
     """An fsspec file system whose files are opened as GDAL needs them."""
 
-    def __init__(self, fs: Any) -> None:
+    def __init__(self, fs: AbstractFileSystem) -> None:
         self.fs = fs
 
     def __getattr__(self, name: str) -> Any:
@@ -141,7 +147,7 @@ def _is_transparency(source: Any, index: int) -> bool:
     return 2 * n_opaque >= n_shown
 
 
-def _chosen(source: Any, var: Any, place: Location) -> list[int]:
+def _chosen(source: DatasetReader, var: Any, place: Location) -> list[int]:
     known = {str(index): index for index in source.indexes}
     known |= {name: index for index, name in enumerate(source.descriptions, 1) if name}
     asked = [str(name) for name in np.atleast_1d(var)]
@@ -153,7 +159,7 @@ def _chosen(source: Any, var: Any, place: Location) -> list[int]:
     return [known[name] for name in asked]
 
 
-def _band(source: Any, index: int, alpha: int | None, alpha_is_data: bool) -> _Band:
+def _band(source: DatasetReader, index: int, alpha: int | None, alpha_is_data: bool) -> _Band:
     at = index - 1
     stored = np.dtype(source.dtypes[at].replace("complex_int16", "complex64"))
     packing = {"scale_factor": source.scales[at], "add_offset": source.offsets[at]}

@@ -106,7 +106,7 @@ def _x(data: Any) -> Any:
     return found if backed_view and (found := _backed_view(data)) is not None else data.X
 
 
-def _values(column: Any) -> np.ndarray:
+def _values(column: pd.Series) -> np.ndarray:
     values = pd.Series(column)
     if values.hasnans and (known := np.asarray(values.dropna())).dtype.kind in "iu":
         absent, whole = values.isna().to_numpy(), np.zeros(len(values), known.dtype)
@@ -117,7 +117,7 @@ def _values(column: Any) -> np.ndarray:
     return values.to_numpy()
 
 
-def _annotation(table: Any, key: Any) -> np.ndarray:
+def _annotation(table: pd.DataFrame, key: Any) -> np.ndarray:
     return _values(table[key])
 
 

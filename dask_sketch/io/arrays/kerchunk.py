@@ -1,11 +1,13 @@
 """kerchunk references: a zarr group whose chunks are byte ranges of other files."""
 
+from __future__ import annotations
+
 import json
 import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fsspec.implementations.reference import LazyReferenceMapper, ReferenceFileSystem
 
@@ -13,6 +15,9 @@ from dask_sketch.io.arrays import zarr
 from dask_sketch.io.files.base import Format, ReadOptions
 from dask_sketch.redaction import secrets_in
 from dask_sketch.store.locations import Location
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 _HEAD_BYTES = 2**16
 _METADATA = (".zgroup", ".zarray", "zarr.json")
@@ -25,7 +30,7 @@ _OWN_OPTIONS = {"remote_protocol", "remote_options", "template_overrides"}
 class _ParquetReferences(LazyReferenceMapper):
     """References that are loaded as they are needed. fsspec's own cannot be sent to workers."""
 
-    def __init__(self, root: str, fs: Any) -> None:
+    def __init__(self, root: str, fs: AbstractFileSystem) -> None:
         super().__init__(root, fs=fs, engine="pyarrow")
 
     def __reduce__(self) -> tuple[Any, ...]:

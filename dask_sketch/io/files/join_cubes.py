@@ -1,7 +1,7 @@
 """The cubes of several files as one: split by time, by variable, into tiles, or by all three."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import combinations, pairwise
 from typing import Any
 
@@ -125,12 +125,12 @@ def _masked_alike(datasets: list[xr.Dataset]) -> list[xr.Dataset]:
     return [d.assign({name: masked(d[name].variable) for name in mixed}) for d in datasets]
 
 
-def _differs(datasets: list[xr.Dataset], name: Any) -> bool:
+def _differs(datasets: list[xr.Dataset], name: Hashable) -> bool:
     first = datasets[0][name].variable
     return any(not dataset[name].variable.equals(first) for dataset in datasets[1:])
 
 
-def _in_order(datasets: list[xr.Dataset], name: Any) -> list[xr.Dataset] | None:
+def _in_order(datasets: list[xr.Dataset], name: Hashable) -> list[xr.Dataset] | None:
     """`datasets` in the order of a coordinate, unless their stretches of it overlap."""
     labels = [np.ravel(dataset[name]) for dataset in datasets]
     if any(not values.size or isinstance(values[0], str | bytes) for values in labels):
@@ -149,7 +149,7 @@ def _is_time(index: pd.Index | None) -> bool:
     return isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
 
 
-def _along(datasets: list[xr.Dataset], dim: Any, scalars: list[Any]) -> xr.Dataset:
+def _along(datasets: list[xr.Dataset], dim: Hashable, scalars: list[Any]) -> xr.Dataset:
     new = not any(dim in array.dims for array in datasets[0].data_vars.values())
     if dim in datasets[0].coords:
         datasets = _in_order(datasets, dim) or datasets
@@ -232,7 +232,7 @@ def _concatenated(files: Files) -> xr.Dataset:
     return tiled
 
 
-def _overlap(datasets: list[xr.Dataset], dim: Any) -> bool:
+def _overlap(datasets: list[xr.Dataset], dim: Hashable) -> bool:
     """Whether the files share a name along `dim`, or have numbers, which could not be ordered."""
     labels = pd.Index(np.concatenate([dataset[dim].values for dataset in datasets]))
     return labels.inferred_type != "string" or labels.has_duplicates

@@ -1,8 +1,10 @@
 """The zarr store for a `Location`: a folder, a zip file or an object store."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import zarr
 from fsspec.implementations.zip import ZipFileSystem
@@ -11,6 +13,9 @@ from zarr.storage import FsspecStore, LocalStore
 from dask_sketch.redaction import redact, redacting, secrets_in
 from dask_sketch.sources.zarr.fetching import in_turn
 from dask_sketch.store.locations import Location, is_async, reopened, strict
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 
 class _Zip(ZipFileSystem):
@@ -76,7 +81,7 @@ def store_at(place: Location, *, read_only: bool = True) -> Any:
     return store
 
 
-def place_of(fs: Any, path: str) -> Location:
+def place_of(fs: AbstractFileSystem, path: str) -> Location:
     """A `Location` on a file system that the user made."""
     fs = getattr(fs, "sync_fs", fs)
     if is_async(fs):

@@ -1,5 +1,7 @@
 """Arrow's own files: the one with an index of its batches, also called Feather, and the stream."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,6 +16,7 @@ from dask_sketch.io.tables import columnar
 from dask_sketch.io.tables import common as tables
 from dask_sketch.io.tables.columnar import Piece, Selection
 from dask_sketch.io.write.tables import arrow_tables
+from dask_sketch.rows.partitions import AnyFrame
 from dask_sketch.sources.arrow import arrow_typed, is_arrow, is_polars, plain_type
 from dask_sketch.store.locations import Location
 
@@ -103,7 +106,7 @@ def _whole(pieces: Sequence[Piece], schema: pa.Schema, columns: list[str]) -> pa
     return pa.concat_tables([piece.read(columns) for piece in pieces] or [columnar.no_rows(schema)])
 
 
-def _frame(chosen: Selection, pieces: Sequence[Piece], alone: bool) -> Any:
+def _frame(chosen: Selection, pieces: Sequence[Piece], alone: bool) -> AnyFrame:
     if not alone or sum(piece.n_bytes for piece in pieces) > tables.LOADED_BYTES:
         return chosen.lazy(pieces)
     return chosen.loaded(partial(_whole, pieces, chosen.schema))

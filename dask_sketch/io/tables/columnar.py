@@ -1,9 +1,11 @@
 """What Parquet and Arrow files share: typed pieces as a frame, loaded or lazy."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
@@ -22,6 +24,9 @@ from dask_sketch.sources.arrow import (
 from dask_sketch.sources.columns import id_among
 from dask_sketch.sources.vectors import is_vector_type
 from dask_sketch.store.locations import Location
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 
 def part_bytes() -> int:
@@ -66,7 +71,7 @@ class Selection:
     categories: Mapping[str, pd.CategoricalDtype] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, place: Location, schema: pa.Schema, options: ReadOptions) -> "Selection":
+    def of(cls, place: Location, schema: pa.Schema, options: ReadOptions) -> Selection:
         if len(set(schema.names)) < len(schema):
             raise ValueError(f"{place} has more than one column of the same name. Rename them.")
         index = index_columns(schema)
@@ -151,7 +156,7 @@ class Selection:
             frame.index = index
         return frame
 
-    def lazy(self, pieces: Sequence[Piece], gaps: Collection[str] | None = None) -> Any:
+    def lazy(self, pieces: Sequence[Piece], gaps: Collection[str] | None = None) -> dd.DataFrame:
         """A dask frame. `gaps` are the columns that may have some, if that is known."""
         nullable = self.read_names if gaps is None or self.private else {*gaps, *self.declared}
         chosen = replace(self, nullable=nullable)

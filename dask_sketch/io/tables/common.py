@@ -1,5 +1,7 @@
 """What the readers of tables share."""
 
+from __future__ import annotations
+
 import atexit
 import codecs
 import re
@@ -7,11 +9,11 @@ import shutil
 import sys
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from unicodedata import normalize
 
 import dask
@@ -23,6 +25,9 @@ from dask_sketch.sources.columns import listed
 from dask_sketch.sources.frames import GUESSED
 from dask_sketch.sources.vectors import column_of
 from dask_sketch.store.locations import Location
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 SOURCE = "dask_sketch_source"  # the key, in a loaded frame's attrs, of the path that it came from
 LOADED_BYTES = 2**25  # a table up to this size is loaded; a larger one is read in parts of it
@@ -56,7 +61,7 @@ class Encoding:
     assumed: bool
 
     @classmethod
-    def of(cls, place: Location, head: bytes, given: str | None) -> "Encoding":
+    def of(cls, place: Location, head: bytes, given: str | None) -> Encoding:
         name, guessed = (given, False) if given else find_encoding(head)
         if guessed and "\0" not in head[:2000].decode(name, "replace"):
             warn(
@@ -78,7 +83,7 @@ class Encoding:
         return re.sub(f"{_BAD_BYTE}([0-9a-f]{{2}})", r"\\x\1" if escape else "\ufffd", text)
 
 
-def _loosely(name: Any) -> str:
+def _loosely(name: Hashable) -> str:
     return re.sub(r"[\s_]+", " ", normalize("NFKC", str(name))).strip().casefold()
 
 
@@ -141,8 +146,12 @@ def lines_within(place: Location, size: int, span: tuple[int, int]) -> bytes:
 
 
 def lazy_frame(
-    read: Callable[..., pd.DataFrame], parts: Sequence[Any], meta: Any, *, selects: bool = False
-) -> Any:
+    read: Callable[..., pd.DataFrame],
+    parts: Sequence[Any],
+    meta: pd.DataFrame,
+    *,
+    selects: bool = False,
+) -> dd.DataFrame:
     """A dask frame whose partitions are `read(part)`, or if it `selects`, `read(part, columns)`."""
     import dask.dataframe as dd
 
@@ -188,7 +197,7 @@ def spooled(
     frames: Iterable[pd.DataFrame],
     source: Location | None = None,
     finish: Callable[[pd.DataFrame], pd.DataFrame] = pd.DataFrame,
-) -> Any:
+) -> dd.DataFrame:
     """A lazy frame of `finish(frame)`, from a stream that cannot be split, by temporary files."""
     folder, paths = scratch_folder(), []
     for index, frame in enumerate(frames):

@@ -1,5 +1,7 @@
 """CSV and its kin. pandas parses; this decides what it is told, and checks what it gives."""
 
+from __future__ import annotations
+
 import codecs
 import io
 import itertools
@@ -21,6 +23,7 @@ from dask_sketch.io.tables.schema import TEXT
 from dask_sketch.io.text.dialect import UNNAMED, WHITESPACE, Dialect, find_dialect
 from dask_sketch.io.text.inference import Say, Types, exactly, is_large
 from dask_sketch.io.text.numerals import MISSING
+from dask_sketch.rows.partitions import AnyFrame
 from dask_sketch.store.locations import Location
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\b", re.IGNORECASE)
@@ -265,7 +268,7 @@ def _ends_with_totals(frame: pd.DataFrame, whole: bool) -> bool:
     return bool(((np.abs(last) > 2 * np.abs(sums)) & (sums != 0)).any())
 
 
-def open_delimited(place: Location, options: ReadOptions) -> Any:
+def open_delimited(place: Location, options: ReadOptions) -> AnyFrame:
     """A pandas frame or, for a large file, a dask frame whose first part sets the dtypes."""
     with place.open() as file:
         head = file.read(tables.LOADED_BYTES)

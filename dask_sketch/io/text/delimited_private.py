@@ -1,9 +1,10 @@
 """CSV and its kin under privacy. The layout comes from the declaration and the header alone."""
 
+from __future__ import annotations
+
 import csv
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,7 @@ from dask_sketch.io.text.dialect import (
 )
 from dask_sketch.io.text.numerals import is_missing, is_number
 from dask_sketch.io.text.records import DECLARE_COLUMNS, Lines, Records, open_records, warn_guessed
+from dask_sketch.rows.partitions import AnyFrame
 from dask_sketch.sources.columns import listed
 from dask_sketch.store.locations import Location
 
@@ -157,7 +159,7 @@ def _is_numeric(cells: Iterable[str | None]) -> bool:
     return sum(votes) > 1  # so that one cell in an empty column does not decide
 
 
-def open_privately(place: Location, options: ReadOptions) -> Any:
+def open_privately(place: Location, options: ReadOptions) -> AnyFrame:
     """Declared columns have their types, other named ones are numbers, and the rest are text."""
     text, wanted = options.text, list(dict.fromkeys([*options.schema, *(options.columns or ())]))
     by_place = bool(wanted) and all(map(UNNAMED.fullmatch, wanted))

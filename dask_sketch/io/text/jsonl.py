@@ -1,5 +1,7 @@
 """JSON lines, with an object on each line, and one JSON array of objects."""
 
+from __future__ import annotations
+
 import io
 import itertools
 import json
@@ -28,6 +30,7 @@ from dask_sketch.io.text.inference import exactly, is_large
 from dask_sketch.io.text.numerals import is_missing
 from dask_sketch.io.text.records import DECLARE_COLUMNS, Lines, Records, open_records, warn_guessed
 from dask_sketch.io.write.tables import write_text
+from dask_sketch.rows.partitions import AnyFrame
 from dask_sketch.sources.arrow import to_frame
 from dask_sketch.sources.columns import id_among
 from dask_sketch.store.locations import Location
@@ -85,7 +88,7 @@ def _usual_type(values: list[Any]) -> pa.DataType | None:
     return usual if count > 1 else schema.TEXT  # one value in an empty column does not decide
 
 
-def _read_privately(place: Location, options: ReadOptions) -> Any:
+def _read_privately(place: Location, options: ReadOptions) -> AnyFrame:
     lines = Lines.of(place, options.text.encoding, headed=False)
     if place.suffix == ".json":  # to look at what it is would be to look at its rows
         warn(

@@ -3,6 +3,8 @@
 Nothing here warns or fails on account of a row, and nothing about a row is carried to the next.
 """
 
+from __future__ import annotations
+
 import codecs
 import io
 import re
@@ -20,6 +22,7 @@ from dask_sketch.errors import warn
 from dask_sketch.io.tables import common as tables
 from dask_sketch.io.tables.schema import FLOAT, TEXT, from_text
 from dask_sketch.io.text.dialect import declared_encoding
+from dask_sketch.rows.partitions import AnyFrame
 from dask_sketch.sources.arrow import to_frame
 from dask_sketch.sources.undeclared import UndeclaredArray, UndeclaredDtype
 from dask_sketch.store.locations import Location
@@ -38,7 +41,7 @@ class Lines:
     first: tuple[str, ...]
 
     @classmethod
-    def of(cls, place: Location, encoding: str | None, *, headed: bool) -> "Lines":
+    def of(cls, place: Location, encoding: str | None, *, headed: bool) -> Lines:
         """A row may hold a carriage return, so only a header shows that lines end with one."""
         with place.open() as file:
             head = file.read(_HEAD_BYTES)
@@ -117,7 +120,7 @@ def _read_range(lines: Lines, records: Records, size: int, span: tuple[int, int]
     return records.frame(lines.split(tables.lines_within(lines.place, size, span)))
 
 
-def open_records(lines: Lines, skipped: int, records: Records) -> Any:
+def open_records(lines: Lines, skipped: int, records: Records) -> AnyFrame:
     """The lines after the first `skipped`: a pandas frame or, for a large file, a dask frame."""
     place, empty = lines.place, pa.array([], TEXT)
     with place.open() as file:

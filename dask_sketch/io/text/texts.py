@@ -1,10 +1,12 @@
 """Plain text files: a document on each line, or one in each file."""
 
+from __future__ import annotations
+
 import io
 import itertools
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.bag
 import pandas as pd
@@ -13,6 +15,9 @@ from dask_sketch.errors import warn
 from dask_sketch.io.tables import common as tables
 from dask_sketch.io.tables.common import MARK_BAD_BYTES, Encoding
 from dask_sketch.store.locations import Location
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 _HEAD_BYTES = 2**20
 _FILES_IN_A_PART = 1000
@@ -27,7 +32,7 @@ def _runs(place: Location, encoding: Encoding) -> Iterator[pd.DataFrame]:
             yield pd.DataFrame({"text": list(map(encoding.checked, lines))}, dtype="string")
 
 
-def open_lines(place: Location, encoding: str | None = None) -> Any:
+def open_lines(place: Location, encoding: str | None = None) -> dd.Series | pd.Series:
     """Every line, blank ones too, as a series: pandas for a small file, and else dask."""
     with place.open() as file:
         runs = _runs(place, Encoding.of(place, file.read(_HEAD_BYTES), encoding))

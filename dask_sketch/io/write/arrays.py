@@ -91,7 +91,7 @@ def id_name(result: Any) -> str | None:
     return str(result.index.name) if is_frame(result) and result.index.name is not None else None
 
 
-def _with_ids(dataset: xr.Dataset, name: str | None, ids: Any) -> xr.Dataset:
+def _with_ids(dataset: xr.Dataset, name: str | None, ids: np.ndarray | None) -> xr.Dataset:
     if not name:
         return dataset
     name = name.replace("/", "_")

@@ -1,6 +1,8 @@
 """The writing half of .h5ad: an AnnData file with no X, a chunk at a time."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.array as da
@@ -13,6 +15,9 @@ from dask_sketch.io.write import parts
 from dask_sketch.io.write.arrays import as_dataset, id_name, local_file
 from dask_sketch.sources.annotated import OBS, VAR
 
+if TYPE_CHECKING:
+    import h5py
+
 
 def _tagged(node: Any, kind: str, version: str) -> Any:
     node.attrs.update({"encoding-type": kind, "encoding-version": version})
@@ -23,7 +28,7 @@ def _as_text(values: np.ndarray) -> np.ndarray:
     return np.fromiter(map(str, values), object, len(values))
 
 
-def _put(group: Any, name: str, values: Any, *, text: bool = False) -> None:
+def _put(group: h5py.Group, name: str, values: Any, *, text: bool = False) -> None:
     import h5py
 
     if "/" in name:
@@ -38,7 +43,9 @@ def _put(group: Any, name: str, values: Any, *, text: bool = False) -> None:
         da.store(values, stored, scheduler="synchronous")
 
 
-def _table(file: Any, name: str, index: Any, columns: dict[str, Any]) -> None:
+def _table(
+    file: h5py.Group, name: str, index: da.Array | np.ndarray, columns: dict[str, Any]
+) -> None:
     import h5py
 
     table = _tagged(file.create_group(name), "dataframe", "0.2.0")

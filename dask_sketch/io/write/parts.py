@@ -65,7 +65,9 @@ def encode_rows(dtype: np.dtype, index: int, chunk: Any) -> tuple[bytes, int]:
     return rows.tobytes(), len(rows)
 
 
-def _load(stage: Stage, indices: dict[int, int], like: np.ndarray, start: int, stop: int) -> Any:
+def _load(
+    stage: Stage, indices: dict[int, int], like: np.ndarray, start: int, stop: int
+) -> np.ndarray:
     content = io.BytesIO(read_part(stage, indices[start]) if stop > start else b"")
     return np.frombuffer(content.getbuffer(), like.dtype).reshape(stop - start, *like.shape[1:])
 
@@ -78,12 +80,12 @@ def plain_ids(index: pd.Index) -> np.ndarray:
     return np.where(index.isna(), "", np.array([*map(str, index.astype(object))], str))
 
 
-def _encode_ids(index: int, chunk: Any) -> tuple[bytes, int]:
+def _encode_ids(index: int, chunk: pd.DataFrame) -> tuple[bytes, int]:
     np.save(content := io.BytesIO(), plain_ids(chunk.index))
     return content.getvalue(), len(chunk)
 
 
-def _keeping_ids(ids: Stage, encode: Encode, index: int, chunk: Any) -> tuple[bytes, int]:
+def _keeping_ids(ids: Stage, encode: Encode, index: int, chunk: pd.DataFrame) -> tuple[bytes, int]:
     _save(ids, _encode_ids, index, chunk)
     return encode(index, chunk)
 

@@ -26,7 +26,7 @@ _FRAME_ROWS = 2**18
 ToFrame = Callable[[int, Any], pd.DataFrame]  # from a chunk's index and content
 
 
-def _frame_chunk(keep_index: bool, index: int, chunk: Any) -> pd.DataFrame:
+def _frame_chunk(keep_index: bool, index: int, chunk: pd.DataFrame | pd.Series) -> pd.DataFrame:
     frame = chunk.to_frame() if chunk.ndim == 1 else chunk
     return frame.reset_index(drop=not keep_index, allow_duplicates=True)
 
@@ -51,7 +51,12 @@ def _of_array(array: da.Array, name: str) -> tuple[list[Any], ToFrame]:
 
 
 def _cube_chunk(
-    labels: xr.Dataset, dims: list[Any], stops: Any, columns: list[str], index: int, chunk: Any
+    labels: xr.Dataset,
+    dims: list[Any],
+    stops: np.ndarray,
+    columns: list[str],
+    index: int,
+    chunk: Any,
 ) -> pd.DataFrame:
     chunk, lazy = chunk if isinstance(chunk, tuple) else (chunk, {})
     start = stops[index] - chunk.shape[0]
