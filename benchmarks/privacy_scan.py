@@ -231,7 +231,7 @@ def close() -> None:
 
 
 def wide() -> None:
-    publish(PAGE, "privacy-scan-wide", HEADER, compare(_housing(), WIDE, 20))
+    publish(PAGE, "privacy-scan-wide", HEADER, compare(_housing(), WIDE, 200))
 
 
 def main(names: Sequence[str] = ()) -> None:

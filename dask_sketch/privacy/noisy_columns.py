@@ -18,6 +18,7 @@ from dask_sketch.privacy.profiles import ZERO_WIDTH
 
 _SURELY = 4.0  # standard errors
 _BENT = 0.3  # how much the density may change across a bin, even where its neighbours agree
+_LUMPY = 0.1  # real values bunch: a part of a bin errs as a sample of 1 / this² values would
 
 
 class Estimate(NamedTuple):
@@ -57,8 +58,9 @@ class Distribution:
         density = np.log(counts + np.sqrt(np.diag(self.covariance))) - np.log(widths)
         steps = np.minimum(abs(np.diff(density, prepend=density[0], append=density[-1])), 2)
         change = np.hypot((steps[:-1] + steps[1:]) / 2, _BENT)
-        change[widths <= (1 if self.is_whole else ZERO_WIDTH)] = 0  # the bin of a single value
-        return (below * (1 - below) / 2) @ (counts * change)
+        counts[widths <= (1 if self.is_whole else ZERO_WIDTH)] = 0  # the bin of a single value
+        inside = below * (1 - below)
+        return np.hypot(inside / 2 @ (counts * change), _LUMPY * np.sqrt(inside) @ counts)
 
     def _deviations(self, factors: np.ndarray) -> np.ndarray:
         """The noise on the counts' sum, weighted by each row of `factors`."""

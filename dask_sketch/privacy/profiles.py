@@ -41,9 +41,10 @@ class Profile:
     @classmethod
     def flat(cls, low: float, high: float, is_whole: bool) -> Profile:
         """All that the bounds tell."""
-        is_whole = bool(is_whole and low % 1 == high % 1 == 0 and max(-low, high) < 2**50)
+        least, most = np.ceil(low), np.floor(high)  # the whole numbers within the bounds
+        is_whole = bool(is_whole and least <= most and max(-low, high) < 2**50)
         high = max(high, low + max(abs(low) * 1e-12, 1e-50))  # the two may be equal
-        edges = np.array([low - 0.5, high // 1 + 0.5] if is_whole else [low, high])
+        edges = np.array([least - 0.5, most + 0.5] if is_whole else [low, high])
         return cls(low, high, is_whole, edges, np.array([0.0, 1.0]), (low + high) / 2)
 
     def quantile(self, levels: np.ndarray | float) -> np.ndarray:

@@ -17,9 +17,10 @@ from dask_sketch.features.clipped_cells import ClippedCells
 from dask_sketch.solvers.cells import estimated_cells, noisy_sums
 from dask_sketch.solvers.fourier.measurements import Measurements
 
-# Two allowances, measured on Gaussian clusters. Both matter only when the columns are few.
+# Three allowances, measured on Gaussian clusters. The first two matter only for few columns.
 _CLIPPING = 1.15  # the error of a clipped cell's mean in its radii, times the columns squared
 _FREE_SHAPE = 0.6  # the Fourier decoder's excess error over that of round Gaussians, times the rank
+_OTHER_NOISE = 1.2  # a factor for the draw of the frequencies, which differs in each release
 _MOST_JOINT_UNKNOWNS = 1024  # past this, each cluster's error is found as if it were alone
 
 
@@ -113,7 +114,7 @@ def wave_errors(
     of_logs = block_diag(*(block[rank::width, rank::width] for block in blocks))
     change = np.diag(weights) - np.outer(weights, weights)
     share_variances = np.sum(change @ of_logs * change, axis=1)
-    excess = 1 + _FREE_SHAPE / rank
+    excess = _OTHER_NOISE * (1 + _FREE_SHAPE / rank)
     return NoiseErrors(
         excess * np.sqrt(of_points) * space.scale, excess * np.sqrt(np.maximum(share_variances, 0))
     )

@@ -64,3 +64,13 @@ def test_every_drawing_of_centres_tells_of_the_noise(form):
 def test_centres_that_are_guesses_have_large_errors():
     model = dsk.KMeans(8, privacy=dsk.Privacy(0.3, bounds=(-50, 50))).fit(ROWS[:300])
     assert (model.cluster_center_errors_ > 0.5).all() and (model.weight_errors_ > 0.02).all()
+
+
+def test_whole_numbers_are_found_within_bounds_that_are_not_whole(seeded_noise, rng):
+    visits = rng.poisson(6, size=(20_000, 1))
+    scan = dsk.scan(visits, 2, privacy=dsk.Privacy(1.0, 1e-6, bounds=(-0.3, 40.7)))
+    assert scan.quantile([0.25, 0.5]).values.ravel().tolist() == [4, 6]
+    edges = np.arange(0.9, 13)
+    found = scan.histogram(0, edges)
+    assert (abs(found - np.histogram(visits, edges)[0]) < 4 * found.error).all()
+    assert found.error.max() < 60
