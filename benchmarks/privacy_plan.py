@@ -110,7 +110,7 @@ def judge() -> None:
     ]
     publish(PAGE, "plan-summary", header, totals)
     header = ["Data", "Shape", "k", "ε", "δ", "Neighbours", "Rows for cells", "Cells"]
-    publish(PAGE, "plan-cases", [*header, "Rows for Fourier", "Fourier"], lines)
+    show("cases", [*header, "Rows for Fourier", "Fourier"], lines)
 
 
 def main() -> None:

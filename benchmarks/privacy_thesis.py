@@ -16,7 +16,7 @@ from dask_sketch.privacy.accounting import gaussian_epsilon
 
 N = 10_000
 RUNS = 3
-PCA_TERMS = (1e2, 1e-6), (1e3, 1e-6), (1e4, 1e-6), (1e5, 0.0)  # ε and δ, which is 1 / (100 N)
+PCA_EPSILONS = 1e3, 1e4, 1e5, 1e6, 1e7
 
 
 def _median(losses: list[float]) -> str:
@@ -89,13 +89,17 @@ def pca() -> None:
     def captured(components: np.ndarray) -> float:
         return float(np.var(rows @ components.T.astype("f4"), axis=0).sum())
 
-    most, lines = captured(exact), []
-    for epsilon, delta in PCA_TERMS:
-        privacy = dsk.Privacy(epsilon, delta, norm=1, neighbors="replace")
+    def relative(epsilon: float, delta: float) -> str:
         with warnings.catch_warnings(action="ignore", category=dsk.SketchWarning):
+            privacy = dsk.Privacy(epsilon, delta, norm=1, neighbors="replace")
             model = dsk.PCA(k, privacy=privacy, random_state=0).fit(rows)
-        lines.append([f"{delta:g}", f"{epsilon:,.0f}", f"{captured(model.components_) / most:.3f}"])
-    publish(PAGE, "thesis-pca", ["δ", "ε", "Variance captured"], lines)
+        return f"{captured(model.components_) / captured(exact):.3f}"
+
+    lines = [
+        [f"{delta:g}", *(relative(epsilon, delta) for epsilon in PCA_EPSILONS)]
+        for delta in (1 / (100 * N), 0)
+    ]
+    publish(PAGE, "thesis-pca", ["δ", *(f"ε = {each:,.0f}" for each in PCA_EPSILONS)], lines)
 
 
 def main() -> None:
