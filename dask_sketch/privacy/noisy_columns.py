@@ -18,7 +18,7 @@ from dask_sketch.privacy.profiles import ZERO_WIDTH
 
 _SURELY = 4.0  # standard errors
 _BENT = 0.3  # how much the density may change across a bin, even where its neighbours agree
-_LUMPY = 0.1  # real values bunch: a part of a bin errs as a sample of 1 / this² values would
+_LUMPY = 0.1  # how far values bunch at the round numbers that users choose for a histogram's edges
 
 
 class Estimate(NamedTuple):
@@ -52,15 +52,19 @@ class Distribution:
         with np.errstate(over="ignore"):
             return np.clip((points[:, None] - self.edges[:-1]) / np.diff(self.edges), 0, 1)
 
-    def _unevenness(self, group: int, below: np.ndarray) -> np.ndarray:
-        """The error of the count below each point, from values that lie unevenly in its bin."""
+    def _unevenness(self, group: int, below: np.ndarray, lumpy: float = 0.0) -> np.ndarray:
+        """The error of the count below each point, from values that lie unevenly in its bin.
+
+        The density may slope across the bin. With `lumpy`, the values may bunch too, so that a part
+        of the bin errs as it would in a sample of 1 / `lumpy`² values.
+        """
         counts, widths = np.diff(self._cumulative[group]), np.diff(self.edges)
         density = np.log(counts + np.sqrt(np.diag(self.covariance))) - np.log(widths)
         steps = np.minimum(abs(np.diff(density, prepend=density[0], append=density[-1])), 2)
         change = np.hypot((steps[:-1] + steps[1:]) / 2, _BENT)
         counts[widths <= (1 if self.is_whole else ZERO_WIDTH)] = 0  # the bin of a single value
         inside = below * (1 - below)
-        return np.hypot(inside / 2 @ (counts * change), _LUMPY * np.sqrt(inside) @ counts)
+        return np.hypot(inside / 2 @ (counts * change), lumpy * np.sqrt(inside) @ counts)
 
     def _deviations(self, factors: np.ndarray) -> np.ndarray:
         """The noise on the counts' sum, weighted by each row of `factors`."""
@@ -87,7 +91,8 @@ class Distribution:
         """The counts between these edges, each (groups, bins)."""
         below = self._below(np.ceil(edges) - 0.5 if self.is_whole else edges)
         parts = np.diff(below, axis=0)
-        uneven = np.array([self._unevenness(group, below) for group in range(len(self.counts))])
+        groups = range(len(self.counts))
+        uneven = np.array([self._unevenness(group, below, _LUMPY) for group in groups])
         variance = self._deviations(parts) ** 2 + uneven[:, :-1] ** 2 + uneven[:, 1:] ** 2
         return Estimate(np.maximum(self.counts @ parts.T, 0), np.sqrt(variance))
 
