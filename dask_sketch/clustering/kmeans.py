@@ -12,10 +12,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 
 from dask_sketch.clustering.lloyd import Objective, Solution, lloyd
 from dask_sketch.clustering.points import Points
+from dask_sketch.clustering.search import Index
 from dask_sketch.clustering.seeding import chances, d2_seeds, draw, members, merged
 from dask_sketch.clustering.shortlists import Shortlists
 from dask_sketch.progress import progress
@@ -32,7 +33,7 @@ _MOST_STARTS, _MOST_FAILURES, _MOST_REPAIRS, _FINALISTS = 8, 5, 30, 4
 _FINISH_STEPS = 25  # about what finishing one result takes
 _SAME = 2e-4  # losses this close count as one minimum
 _FLAT = 2.5e-3  # where all starts end this close, as in noise, there is no better minimum to find
-_APART = 4  # radii between the centres of clusters that do not overlap
+_APART = 6  # deviations, along the line that joins them, between clusters that do not overlap
 _MOST_COMPARED = 64  # centres, each with each, to spare further starts
 _CLOSE = 1.03  # a sample may have the order of losses within this ratio wrong
 _REGION = 512  # centres in a region, where all together would be too slow
@@ -133,7 +134,7 @@ class _Search:
             found = sorted([*found, self.start()], key=lambda solution: solution.loss)
             if len(found) < self.effort.starts:
                 continue
-            if self.k == 1 or _agree(found) or _is_clear_cut(found[0], self.objective):
+            if self.k == 1 or _agree(found) or _is_clear_cut(found[0], self.points, self.objective):
                 return found, True
             after_another = self.spent * (1 + 1 / len(found))
             if len(found) >= _MOST_STARTS or after_another > self.effort.budget * 2 / 3:
@@ -194,17 +195,24 @@ def _agree(found: list[Solution]) -> bool:
     return found[2].loss <= best * (1 + _SAME) or found[-1].loss <= best * (1 + _FLAT)
 
 
-def _is_clear_cut(found: Solution, objective: Objective) -> bool:
-    """Whether the clusters lie far apart, and splitting one could not pay for merging two."""
-    k, mass = len(found.mass), found.mass
+def _is_clear_cut(found: Solution, points: Points, objective: Objective) -> bool:
+    """Whether splitting one cluster could not pay for merging two, and no two of them overlap."""
+    k, mass, labels = len(found.mass), found.mass, found.labels
     if objective.medians or k > _MOST_COMPARED or not mass.all():
         return False
-    losses, (i, j) = np.bincount(found.labels, found.losses, k), np.triu_indices(k, 1)
-    squares, radii = pdist(found.centers, "sqeuclidean"), np.sqrt(losses / mass)
+    squares = squareform(pdist(found.centers, "sqeuclidean"))
+    np.fill_diagonal(squares, np.inf)
     with np.errstate(over="ignore"):
-        merging = squares / (1 / mass[i] + 1 / mass[j])
-    are_apart = np.sqrt(squares) > _APART * np.maximum(radii[i], radii[j])
-    return bool(are_apart.all() and merging.min() > losses.max())
+        merging = squares / np.add.outer(1 / mass, 1 / mass)
+    if not merging.min() > np.bincount(labels, found.losses, k).max():
+        return False
+    # Each point's offset from its centre toward each other one, as a share of the way there.
+    to_centers = Index(found.centers).distances(points.values) ** 2
+    to_own = to_centers[np.arange(len(points)), labels, None]
+    toward = (1 + (to_own - to_centers) / squares[labels]) / 2
+    sums = np.array([np.bincount(labels, points.weights * part**2, k) for part in toward.T])
+    variances = (sums / mass)[~np.eye(k, dtype=bool)]
+    return bool(_APART**2 * variances.max() < 1)
 
 
 def _by_regions(

@@ -163,8 +163,9 @@ def _draw_some_rows(work: Work, rows: Rows, first: int, count: int, among: int, 
     for row in range(first, first + count):
         bits = mix(rows.keys[rows.kept[row]] * GOLDEN + recipe.seed) >> np.uint64(32)
         block = as_int(bits) * recipe.slots >> 32
-        starts[jobs], which[jobs], units[jobs] = row * rows.stride, block, rows.units[row]
-        jobs += block < among
+        if block < among:  # without this branch, each row's loads would wait for the last hash
+            starts[jobs], which[jobs], units[jobs] = row * rows.stride, block, rows.units[row]
+            jobs += 1
     return jobs
 
 

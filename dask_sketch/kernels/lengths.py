@@ -21,6 +21,12 @@ def _square_offsets(
 ) -> None:
     """Fill `out`. It reads whole vectors: of 16 rows for bands, and otherwise of 16 columns."""
     d, (shifts, gains, squares) = source.n_columns, pointers((center, factors, out))
+    if source.column_step == 1 and d <= LANES:  # the centre and the factors stay in registers
+        shift, gain = load(shifts, 0), load(gains, 0)
+        for row in range(source.n_rows):
+            offset = simd.first_of((read(source, row * d, _AHEAD) - shift) * gain, d)
+            squares[row] = simd.total(offset * offset)
+        return
     if source.column_step == 1:
         for row in range(source.n_rows):
             total = splat(0.0)

@@ -23,6 +23,7 @@ from dask_sketch.rows.blocks import Block
 from dask_sketch.sampling.coreset import Plan
 
 # The rows that come through measure the cells' weights, so they must well outnumber the coreset.
+_SLICE_ROWS = 2**16  # are screened at a time, so that their bounds stay in the cache
 _ROWS_PER_SAMPLED = 8
 _LEAST_SHARE = 1 / 64  # of the rows. Searching fewer would save no time that matters
 _MOST_SHARE = 1 / 3  # if more would come through, searching them all is as quick
@@ -70,18 +71,15 @@ class Screen:
 
     def passed(self, block: Block) -> Block:
         """The rows of `block` that come through, with weights that stand for all its rows."""
-        bounds = self._bounds(block.values)
         given = read_only(np.empty(0) if block.weights is None else block.weights)
-        chosen = np.empty(len(block), np.int64)
-        count = sampling.screen(
-            bounds,
-            given,
-            read_only(block.positions()),
-            np.uint64(self.seed),
-            self.by_loss,
-            self.by_weight,
-            chosen,
-        )
-        some = block.take(chosen[:count])
+        positions, rule = read_only(block.positions()), (self.by_loss, self.by_weight)
+        places, chosen, their_bounds = np.empty(_SLICE_ROWS, np.int64), [], []
+        for start in range(0, max(len(block), 1), _SLICE_ROWS):
+            part = slice(start, start + _SLICE_ROWS)
+            bounds, seed = self._bounds(block.values[part]), np.uint64(self.seed)
+            count = sampling.screen(bounds, given[part], positions[part], seed, *rule, places)
+            chosen.append(start + places[:count])
+            their_bounds.append(bounds[places[:count]])
+        some = block.take(np.concatenate(chosen))
         weights = 1.0 if some.weights is None else some.weights
-        return replace(some, weights=weights / self._chances(bounds[chosen[:count]], weights))
+        return replace(some, weights=weights / self._chances(np.concatenate(their_bounds), weights))

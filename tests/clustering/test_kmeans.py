@@ -174,3 +174,14 @@ def test_dask_knows_the_size_of_a_coreset(form, rng):
     plan = Plan(np.inf, 0, np.zeros(1), 0.0)
     coreset = Coreset.of(plan, rows, None, np.zeros(2000, np.int32), np.ones(2000), np.arange(2000))
     assert sizeof(coreset) == pytest.approx(len(pickle.dumps(coreset)), rel=0.05)
+
+
+@pytest.mark.parametrize(("distance", "is_one_enough"), [(14, True), (4, False)])
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
+def test_wide_clusters_overlap_only_if_they_do_between_their_centres(
+    distance, is_one_enough, convert, rng
+):
+    centers = distance / 2**0.5 * np.eye(4, 30)  # each cluster's radius is about 5.5
+    rows = centers[rng.integers(4, size=2000)] + rng.normal(size=(2000, 30))
+    found, _ = searching._Search(Points(convert(rows)), 4, Objective(), rng, Effort()).starts()
+    assert (len(found) == 1) == is_one_enough
