@@ -108,7 +108,7 @@ def run_wide(who: str, n_latitudes: int) -> None:
 def wide() -> None:
     runs = [(FEW_LATITUDES, "dask-sketch"), (FEW_LATITUDES, "xeofs")]
     runs.append((MANY_LATITUDES, "dask-sketch"))
-    if "--large" in sys.argv:
+    if "--large" in sys.argv:  # xeofs then needs about 16 GB
         runs.append((MANY_LATITUDES, "xeofs"))
     table = []
     for n_latitudes, who in runs:

@@ -7,7 +7,6 @@ import gzip
 import json
 import re
 import sys
-import time
 from functools import cache, partial
 
 import dask
@@ -186,8 +185,7 @@ def cluster(n_partitions: int = 50) -> None:
         Client(n_workers=2, threads_per_worker=1, **options) as client,
     ):
         texts = dd.read_parquet(path)["text"]
-        keep = dsk.deduplicate(texts, 0.8).compute()
-        seconds = sum(client.run(time.process_time).values())
+        seconds, keep = timed(lambda: dsk.deduplicate(texts, 0.8).compute())
         peak = workers_peak(client)
     wrong = (keep != (keep.index % 10 != 1)).sum()
     figures = (
@@ -197,7 +195,7 @@ def cluster(n_partitions: int = 50) -> None:
         f"{seconds:.0f} s",
         f"{peak / 1e6:.0f} MB",
     )
-    header = ["Texts", "Dropped", "Wrong", "Workers' CPU time", "A worker's peak"]
+    header = ["Texts", "Dropped", "Wrong", "Time", "A worker's peak"]
     publish(PAGE, "cluster", header, [figures])
 
 
