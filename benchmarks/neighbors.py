@@ -24,18 +24,6 @@ K = 15
 CHECKED = 3000  # rows whose true neighbours are worked out
 PATIENCE = 25  # seconds for each spectral clustering
 METRICS = {"glosses": "cosine", "fashion": "euclidean", "patches": "euclidean"}
-# On a busy machine, a slow worker must not be taken for dead, and dask's own monitoring must not
-# add CPU seconds while the work waits. The checks on the workers' memory keep their defaults.
-PATIENT_CLUSTER = {
-    "distributed.scheduler.worker-ttl": None,
-    "distributed.comm.timeouts.connect": "15 minutes",
-    "distributed.comm.timeouts.tcp": "15 minutes",
-    "distributed.admin.tick.limit": "1 hour",
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.system-monitor.interval": "10s",
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.worker.profile.enabled": False,
-}
 
 
 def patch_components() -> np.ndarray:
@@ -205,50 +193,46 @@ def topics(n_rows: int, d: int = 128, n_topics: int = 200, dims: int = 12) -> za
     return zarr.open_array(path, mode="r")
 
 
-def _cpu_seconds(client) -> float:
-    """Of this process and the workers that are alive."""
-    return time.process_time() + sum(client.run(time.process_time).values())
-
-
-def _kill_while_comparing(client, spent: list[float]) -> None:
-    """Kill one of the cluster's workers once it has begun the comparisons, and note its time."""
-    while not spent:
+def _kill_while_comparing(client, killed: list[str]) -> None:
+    """Kill one of the cluster's workers once it has begun the comparisons."""
+    while not killed:
         time.sleep(5)
         for worker, keys in client.processing().items():
-            if not spent and any("comparing" in str(key) for key in keys):
-                spent.append(client.run(time.process_time, workers=[worker])[worker])
+            if not killed and any("comparing" in str(key) for key in keys):
+                killed.append(worker)
                 os.kill(client.run(os.getpid, workers=[worker])[worker], signal.SIGKILL)
+
+
+def _write_graph(rows: zarr.Array) -> dsk.NearestNeighbors:
+    model = dsk.NearestNeighbors(K).fit(rows)
+    dsk.write(model.kneighbors(return_distance=False), WORK / "graph.zarr", overwrite=True)
+    return model
 
 
 def scale() -> None:
     """Two workers, whose memory together is half that of the larger data. One is killed."""
-    import dask
     from distributed import Client
 
     small, large = 500_000, 5_000_000
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-    seconds, facts = {}, {}
-    with dask.config.set(PATIENT_CLUSTER), Client(memory_limit=large * 128, **options) as client:
+    seconds, table = {}, []
+    with Client(memory_limit=large * 128, **options) as client:
         ours(topics(100_000), "euclidean")  # the workers load their kernels
-        for size in large, small:
-            rows, spent = topics(size), []
+        for size in small, large:
+            rows, killed = topics(size), []
             if size == large:
-                watch = partial(_kill_while_comparing, client, spent)
+                watch = partial(_kill_while_comparing, client, killed)
                 threading.Thread(target=watch, daemon=True).start()
-            before, start = set(client.run(os.getpid).values()), _cpu_seconds(client)
-            model = dsk.NearestNeighbors(K).fit(rows)
-            dsk.write(model.kneighbors(return_distance=False), WORK / "graph.zarr", overwrite=True)
-            seconds[size] = _cpu_seconds(client) + sum(spent) - start
+            before = set(client.run(os.getpid).values())
+            seconds[size], model = timed(partial(_write_graph, rows))
             died = len(before - set(client.run(os.getpid).values()))
             chosen, true = true_neighbors(rows, 500)
             found = zarr.open_array(WORK / "graph.zarr", mode="r").oindex[chosen]
-            facts[size] = [f"{recall(found, true):.3f}", f"{model.recall_:.3f}", len(spent), died]
-            print(size, seconds[size], facts[size], f"peak {workers_peak(client):,}", flush=True)
-    table = [
-        [f"{size:,}", f"{seconds[size]:.0f}", f"{seconds[size] / seconds[small]:.1f}", *facts[size]]
-        for size in (small, large)
-    ]
-    header = ["rows", "CPU seconds of workers and driver", "ratio", "recall", "`recall_`"]
+            times = f"{seconds[size]:.0f}", f"{seconds[size] / seconds[small]:.1f}"
+            recalls = f"{recall(found, true):.3f}", f"{model.recall_:.3f}"
+            peak = f"{workers_peak(client) / 1e6:.0f} MB"
+            table.append([f"{size:,}", *times, *recalls, peak, len(killed), died])
+    header = ["rows", "seconds", "ratio", "recall", "`recall_`", "a worker's peak"]
     publish(PAGE, "scale", [*header, "workers killed", "workers lost in all"], table)
 
 
