@@ -1,9 +1,7 @@
 """A single-cell analysis from raw counts on disk: beside scanpy, and on a million cells."""
 
 import json
-import resource
 import sys
-import time
 import warnings
 
 import h5py
@@ -156,23 +154,16 @@ def analyse_large(path):
         lengths.append(stop - start)
         return read(self, start, stop)
 
-    def done(stage):
-        peak, seconds = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
-        print(f"{stage}: {sum(lengths):,} read, {peak=:,}, {seconds:.0f} CPU s", file=sys.stderr)
-
     Compressed.lines = lines
     steps = pipeline()
     scores = steps.fit_transform(path).astype(np.float32).compute()
     for_scores = sum(lengths)
-    done("scores")
     search = dsk.NearestNeighbors(15).fit(scores)
     graph = search.kneighbors_graph()
     recall = search.recall_
     del search
-    done("neighbours")
     labels = dsk.KMeans(N_TYPES, random_state=0).fit_predict(scores)
     table = markers(steps[0].transform(path), labels)
-    done("markers")
     assert graph.nnz == 15 * len(scores) and table.shape == (N_MARKERS, N_TYPES)
     print(json.dumps([for_scores / len(scores), (sum(lengths) - for_scores) / len(scores), recall]))
 

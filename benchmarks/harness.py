@@ -24,6 +24,11 @@ AVX2 = {
     if np.lib.NumpyVersion(np.__version__) >= "2.4.0"
     else "AVX512F AVX512CD AVX512_SKX AVX512_CLX AVX512_CNL AVX512_ICL AVX512_SPR",
 }
+_REPORT_PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print("\\n", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, end="")
+"""
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -53,14 +58,13 @@ def remembered(name: str, compute: Callable[[], float]) -> float:
 
 def in_process(module: str, *arguments: object) -> tuple[str, int]:
     """Run `python -m module` afresh: its output, and its peak resident memory in bytes."""
-    command = [sys.executable, "-m", module, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=ROOT) as process:
-        assert process.stdout is not None
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{' '.join(command)} failed")
-    return output, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    # A process starts with its parent's peak, so a small one stands between this one and it.
+    command = [sys.executable, "-c", _REPORT_PEAK, sys.executable, "-m", module]
+    done = subprocess.run(
+        [*command, *map(str, arguments)], stdout=subprocess.PIPE, text=True, cwd=ROOT, check=True
+    )
+    output, _, peak = done.stdout.rpartition("\n")
+    return output, int(peak) * (1 if sys.platform == "darwin" else 1024)
 
 
 def workers_peak(client: Any) -> int:

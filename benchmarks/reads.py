@@ -239,9 +239,7 @@ def on_shards(call):
 
 def memory():
     """The peak memory of a process that fits the shards, and of one that sums them."""
-    # A child's peak would include this process's, so the shards are written in a child too.
-    if not (WORK / "reads-shards.zarr").exists():
-        in_process("benchmarks.reads", "on_shards", "sum")
+    embeddings()  # so that neither of them writes the shards
     peaks = (in_process("benchmarks.reads", "on_shards", call)[1] for call in ("sum", "fit"))
     table = [[f"{peak / 1e9:.2f} GB" for peak in peaks]]
     publish("docs/performance.md", "shard-memory", ["`x.sum()`", "`KMeans(16).fit`"], table)

@@ -230,7 +230,6 @@ def fraction():
 
 
 def main():
-    # Memory comes first, because a child process starts with its parent's peak.
     parts = memory, speed, groups, fraction, coverage, quantiles, models, drift, grid
     warnings.simplefilter("once", dsk.SketchWarning)
     for part in parts:
