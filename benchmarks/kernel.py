@@ -99,7 +99,8 @@ def tables():
 
 
 def main():
-    found = {"AVX-512" if has_feature("avx512f") else "native": tables()}
+    own = "AVX2" if has_feature("avx2") else "native"
+    found = {"AVX-512" if has_feature("avx512f") else own: tables()}
     if has_feature("avx512f"):
         os.environ.update(AVX2)
         found["AVX2"] = json.loads(in_process("benchmarks.kernel", "--json")[0])

@@ -132,7 +132,6 @@ def wide() -> None:
 def main(*names: str) -> None:
     WORK.mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", module="dask")
-    # A child's peak memory starts from its parent's, so `wide` goes first.
     run_parts([wide, fashion], names)
 
 

@@ -89,7 +89,7 @@ def memory() -> None:
 def main() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dsk.SketchWarning)  # hashing is shown failing on purpose
-        memory()  # first: a child's peak counts its parent's size at the fork
+        memory()
         speed()
         distortion()
 
