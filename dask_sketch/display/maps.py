@@ -21,6 +21,7 @@ _MOST_VARIABLES = 8
 _MOST_TICKS = 30  # with more named columns than this, only the strongest are drawn
 _STRONGEST = 12
 _WIDTH = 10.0  # inches
+_LETTERS = 80  # about how many fit side by side along the axis. Longer names are slanted
 # Values are taken for anomalies if those of one sign reach this share of those of the other.
 _BALANCED = 0.25
 
@@ -176,6 +177,9 @@ def _draw(
         if errors is not None:
             for line, own, error in zip(lines, array.values, errors, strict=True):
                 ax.errorbar(positions, own, 2 * error, fmt="none", ecolor=line.get_color())
+        if positions.dtype.kind == "U" and len(positions) * max(map(len, positions)) > _LETTERS:
+            for label in ax.get_xticklabels():
+                label.set(rotation=45, horizontalalignment="right", rotation_mode="anchor")
         ax.set_xlabel(str(array.dims[-1]), **AS_TYPED)
         ax.legend()
         return notes

@@ -149,3 +149,11 @@ def test_progress_shows_on_a_terminal_and_not_in_a_pipe():
     ours, theirs = pty.openpty()
     subprocess.run(command, stderr=theirs, check=True, env=environment)
     assert b"sketching" in os.read(ours, 2**16)
+
+
+@pytest.mark.parametrize(("stem", "slant"), [("x", 0), ("ocean_proximity=NEAR OCEAN ", 45)])
+def test_names_that_would_overlap_are_slanted(rng, stem, slant):
+    table = pd.DataFrame(rng.normal(size=(100, 7))).add_prefix(stem)
+    figure = dsk.plot.components(dsk.PCA(2).fit(table))
+    figure.canvas.draw()
+    assert [label.get_rotation() for label in figure.axes[0].get_xticklabels()] == [slant] * 7
