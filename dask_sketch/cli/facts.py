@@ -61,7 +61,15 @@ def model_facts(model: Any) -> dict[str, Any]:
     }
 
 
-def show_model(facts: dict[str, Any], as_json: bool) -> None:
+def _column_names(model: Any) -> list[str] | None:
+    """The names of the columns in use, such as genes or bands, if they have any."""
+    layout = model.sketch_.features.layout
+    if layout is None or (names := layout.column_names) is None:
+        return None
+    return [name for i, name in enumerate(names) if layout.keep is None or layout.keep[i]]
+
+
+def show_model(model: Any, facts: dict[str, Any], as_json: bool) -> None:
     """Print `model_facts`: in full as JSON, or else with a row for each cluster or component."""
     if as_json:
         report(facts, as_json)
@@ -72,7 +80,7 @@ def show_model(facts: dict[str, Any], as_json: bool) -> None:
     points = next((facts[key] for key in _POINTS if key in facts), None)
     count = len(next(iter(values.values())) if points is None else points)
     width = 0 if points is None else points.shape[1]
-    columns = facts.get("columns", range(width))[: min(width, _MOST_COLUMNS)]
+    columns = (_column_names(model) or range(width))[: min(width, _MOST_COLUMNS)]
     lines = [[i, *(each[i] for each in values.values())] for i in range(count)]
     if points is not None:
         lines = [[*line, *point[:_MOST_COLUMNS]] for line, point in zip(lines, points, strict=True)]

@@ -147,7 +147,7 @@ def _fit(
             facts["maps"] = common.write_result(model.to_xarray(), maps, overwrite)
         if rows:
             facts["rows"] = write_rows(model, data, None, rows, overwrite)
-    show_model(facts, as_json)
+    show_model(model, facts, as_json)
 
 
 @click.group("fit")

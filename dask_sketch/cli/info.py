@@ -63,6 +63,6 @@ def command(
     elif isinstance(found, FeatureMap):
         report(facts.map_facts(found), as_json)
     elif hasattr(found, "sketch_"):
-        facts.show_model(facts.model_facts(found), as_json)
+        facts.show_model(found, facts.model_facts(found), as_json)
     else:
         report({"type": type(found).__name__, "summary": repr(found)}, as_json)

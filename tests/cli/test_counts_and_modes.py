@@ -46,3 +46,15 @@ def test_coupled_modes_of_two_sets_of_columns(rng, tmp_path, monkeypatch):
     x, y = np.load("x.npy").ravel(), np.load("y.npy").ravel()
     assert facts["singular_values"] == pytest.approx([np.corrcoef(x, y)[0, 1]])
     assert abs(np.corrcoef(y, table["c"])[0, 1]) == pytest.approx(1)
+
+
+def test_the_table_of_a_model_is_headed_by_the_names_of_its_genes(rng, tmp_path, monkeypatch):
+    anndata = pytest.importorskip("anndata")
+    monkeypatch.chdir(tmp_path)
+    counts = rng.poisson(3.0, (200, 4)) * [0.0, 1, 0, 1]
+    genes = pd.DataFrame(index=["Xkr4", "Sox17", "Rp1", "Lypla1"])
+    anndata.AnnData(scipy.sparse.csr_matrix(counts), var=genes).write_h5ad("cells.h5ad")
+    fit = "fit pca cells.h5ad -k 1 --log-normalize --variable-features 2"
+    assert run(fit).stdout.splitlines()[-2].split()[1:] == ["Sox17", "Lypla1"]
+    run("fit kmeans cells.h5ad -k 1 -o model.zarr")
+    assert run("info model.zarr").stdout.splitlines()[-2].split()[1:] == list(genes.index)
