@@ -38,6 +38,7 @@ from dask_sketch.threads import one_blas_thread
 
 _log = logging.getLogger("dask_sketch")
 
+_NOISIEST_SHARE = 0.25  # a standard error. Twice this, on each side, spans all that a share can be
 _WORTH_RELABELLING = 0.99  # of the loss; a smaller gain is not worth moving every label
 _TOO_FINE = 1e-4  # a mean squared distance between directions, of which float32 keeps few digits
 _CHEAP_CYCLES = 3e7  # a hundredth of a second
@@ -361,3 +362,13 @@ def check_unit_rows(sketch: Sketch, objective: Objective) -> None:
             "The sketched rows are not of unit length, so these clusters follow their lengths "
             "as well as their cosines. Scale the rows before sketching, or fit the data itself."
         )
+
+
+def warn_of_noisy_shares(errors: np.ndarray, sketch: Sketch) -> None:
+    """Tell if the centres' `errors` leave nothing of their shares of the categories."""
+    blocks = sketch.features._category_blocks
+    if any(np.median(errors[:, block]) > _NOISIEST_SHARE for block in blocks):
+        remedy = "Ask for fewer clusters, or use a larger epsilon."
+        if not sketch.features.space.standardized:
+            remedy = "The noise follows the widest columns, so use standardize=True."
+        warn(f"The centres' shares of the categories are mostly noise. {remedy}")

@@ -483,6 +483,7 @@ class KMeans(KMeansModel):
             self.__dict__.pop(name, None)
         if found.errors is not None:
             self.cluster_center_errors_, self.weight_errors_ = found.errors.in_order(order)
+            clusters.warn_of_noisy_shares(self.cluster_center_errors_, self.sketch_)
         if found.centers.factors is not None:
             self.scale_ = 1 / found.centers.factors
         if found.decoder == "lloyd" and self.sketch_.privacy is None and not found.mass.all():

@@ -211,6 +211,10 @@ def believed_cells(
     )
     means = features.space.to_data(means)
     if sketch.privacy is not None and sketch.privacy.bounds is not None:
-        means = np.clip(means, *sketch.privacy.bounds)
+        noisy, means = means, np.clip(means, *sketch.privacy.bounds)
+        # Most categories' shares lie near zero. Clipping them in each cell would keep the noise
+        # that raises them, so they are clipped only once the cells have been averaged.
+        for block in features._category_blocks:
+            means[:, block] = noisy[:, block]
     variances = np.outer(spreads, features.space.scale) ** 2 / features.n_columns
     return Cells(index, weights / weights.sum(), means, variances)

@@ -115,3 +115,14 @@ def test_on_the_command_line(table, tmp_path):
         assert result.exit_code == 0, result.output
     np.testing.assert_allclose(dsk.load(model).cluster_centers_, centers_of(table), atol=1e-5)
     assert (pd.read_csv(labels).label == (table.x > 10)).all()
+
+
+@pytest.mark.usefixtures("seeded_noise")
+def test_private_shares_that_a_wide_column_drowns_get_a_warning(table):
+    wide = table.assign(x=1e4 * table.x)
+    privacy = dsk.Privacy(1.0, 1e-6, bounds=([-4e4, -4], [24e4, 4]))
+    with pytest.warns(dsk.SketchWarning, match="mostly noise.*standardize=True"):
+        dsk.KMeans(2, categories=SITES, privacy=privacy, random_state=0).fit(wide)
+    model = dsk.KMeans(2, categories=SITES, privacy=privacy, standardize=True, random_state=0)
+    shares = model.fit(wide).cluster_centers_[:, 1:4]
+    np.testing.assert_allclose(shares, centers_of(table)[:, 1:4], atol=0.15)
