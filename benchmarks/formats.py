@@ -221,7 +221,7 @@ CASES = {
 
 
 def _step(step: str, name: str) -> None:
-    """These hold all the rows, so they run apart: a child's peak starts from its parent's."""
+    """These hold all the rows, so they run in a process of their own."""
     warnings.simplefilter("ignore")
     case = CASES[name]
     for n in (case.rows, 10 * case.rows):

@@ -243,7 +243,6 @@ def stable() -> None:
     publish(PAGE, "stable-real", ["Data", "k", "`StableMixture`", "Gaussian mixture"], table)
 
 
-# Memory comes first, because a child process starts with its parent's peak.
 PARTS = kernel_pca_memory, regression, ica, ica_speed, kernel_pca, subspaces, stable
 
 

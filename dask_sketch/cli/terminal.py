@@ -62,7 +62,7 @@ def _say_facts(facts: Mapping[str, Any], indent: str = "") -> None:
         if isinstance(value, dict):
             say(f"{indent}{name}:")
             _say_facts(value, indent + "  ")
-        else:
+        elif value is not None or not indent:  # an absent detail needs no line
             say(f"{indent}{name}: {_short(value)}")
 
 
