@@ -281,7 +281,7 @@ def utility(plan: Plan, *, ax: Axes | None = None) -> Axes:
     if not isinstance(plan, planning.Plan):
         raise TypeError(f"Expected the result of dask_sketch.plan, not {type(plan).__name__}.")
     epsilons = np.geomspace(plan.epsilon / 100, max(10.0, plan.epsilon), 25)
-    options: dict[str, Any] = {"neighbors": plan.neighbors, "holders": plan.holders}
+    options = {name: getattr(plan, name) for name in ("neighbors", "holders", "max_rows")}
     plans = [planning.plan(plan.n, plan.d, plan.k, e, plan.delta, **options) for e in epsilons]
     ax = _axes(ax)
     ax.loglog(epsilons, [p.noise_to_signal / p.limit for p in plans], label="at the default size")

@@ -53,6 +53,12 @@ def test_plots_draw_the_numbers(blobs):
         dsk.plot.density(model, columns=["absent", 0])
 
 
+def test_a_plan_for_persons_lies_on_its_curve():
+    ax = dsk.plot.utility(dsk.plan(60_000, 2, 6, 1.0, 1e-6, holders=3, max_rows=4))
+    (epsilons, curve), (epsilon, own) = ax.lines[0].get_data(), ax.lines[-1].get_data()
+    assert own == pytest.approx(np.interp(epsilon, epsilons, curve), rel=0.05)
+
+
 def test_plots_take_a_scan(blobs):
     scan = dsk.scan(blobs[0], 4, random_state=0)
     losses = dsk.plot.loss_curve(scan).lines[0].get_ydata()
