@@ -177,9 +177,8 @@ def lloyd(
         is_settled = previous - loss <= enough or not (len(moved) or objective.medians)
         if step == steps:
             break
-        if loss > 0 and len(empty := _wasted(mass, losses)):
-            # An empty cluster starts again on one of the worst-served points.
-            worst = np.argpartition(losses, -len(empty))[-len(empty) :]
+        empty, worst = _restarts(mass, weights, squares)
+        if loss > 0 and len(empty):
             means[empty] = points.rows(worst)
             centers[empty] = objective.placed(means[empty])
             labels, inertia = None, None
@@ -205,7 +204,16 @@ def _squares(rows: np.ndarray) -> np.ndarray:
     return np.einsum("kd,kd->k", rows, rows)
 
 
-def _wasted(mass: np.ndarray, losses: np.ndarray) -> np.ndarray:
-    """The empty clusters that there are points to fill."""
+def _restarts(
+    mass: np.ndarray, weights: np.ndarray, squares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The empty clusters that can be filled, and the worst-served points to start them again on.
+
+    A cell's own spread plays no part, because no centre can lessen that.
+    """
     empty = np.flatnonzero(mass == 0)
-    return empty[: np.count_nonzero(losses)] if len(empty) else empty
+    if not len(empty):
+        return empty, empty
+    gains = weights * squares
+    empty = empty[: np.count_nonzero(gains)]
+    return empty, np.argsort(gains)[len(gains) - len(empty) :]

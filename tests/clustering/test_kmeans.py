@@ -185,3 +185,10 @@ def test_wide_clusters_overlap_only_if_they_do_between_their_centres(
     rows = centers[rng.integers(4, size=2000)] + rng.normal(size=(2000, 30))
     found, _ = searching._Search(Points(convert(rows)), 4, Objective(), rng, Effort()).starts()
     assert (len(found) == 1) == is_one_enough
+
+
+def test_an_empty_cluster_starts_again_where_a_centre_would_help():
+    # The first cell has the most loss, but that is all its own spread, which no centre can lessen.
+    cells = Points(np.array([[0.0], [10.0], [12.0]]), spreads=np.array([50.0, 0.0, 0.0]))
+    found = lloyd(cells, np.array([[0.0], [11.0], [1e3]]), Objective(), 10, 0.0)
+    assert sorted(found.centers.ravel()) == pytest.approx([0, 10, 12])
