@@ -21,8 +21,27 @@ import dask
 from dask_sketch.engine.dask_internals import on_a_worker
 
 MEMORY_BYTES = 2**28  # of parcels in one process, before the next ones go to disk
+_TRIM_BYTES = 2**24  # of freed parcels, between two trims of the heap
 
 Value = TypeVar("Value")
+
+
+def _trim_heap() -> None:
+    """Hand back to the system the free space in glibc's heap, which large arrays do not reuse."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    if trim is not None:
+        trim(0)
+
+
+def return_free_memory() -> None:
+    """On a worker, hand back to the system what freed parcels and Arrow tables have left behind.
+
+    dask pauses a worker for its resident size, and a paused one runs no task that could shrink it.
+    """
+    if on_a_worker():
+        _trim_heap()
+        if "pyarrow" in sys.modules:
+            sys.modules["pyarrow"].default_memory_pool().release_unused()
 
 
 class _Meter:
@@ -30,25 +49,23 @@ class _Meter:
 
     def __init__(self) -> None:
         self.total = 0
+        self._freed = 0  # since the heap was last trimmed
         self._lock = threading.RLock()  # the garbage collector may free a parcel during `add`
 
     def add(self, count: int) -> None:
         with self._lock:
             self.total += count
 
+    def remove(self, count: int) -> None:
+        """Note a freed parcel. The heap is trimmed here too, so that spilling shrinks a worker."""
+        with self._lock:
+            self.total, self._freed = self.total - count, self._freed + count
+            if self._freed >= _TRIM_BYTES and not sys.is_finalizing():
+                self._freed = 0
+                _trim_heap()
+
 
 _in_memory = _Meter()
-
-
-def return_free_memory() -> None:
-    """On a worker, hand back to the system what freed parcels left in glibc's heap.
-
-    Large arrays do not reuse that space, and the worker is killed for its resident size.
-    """
-    if sys.platform == "linux" and on_a_worker():
-        trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
-        if trim is not None:
-            trim(0)
 
 
 def _remove(path: str, owner: int) -> None:
@@ -128,4 +145,4 @@ class Parcel(Generic[Value]):
         return object.__sizeof__(self) + sys.getsizeof(self._content)
 
     def __del__(self, meter: _Meter = _in_memory) -> None:  # at exit, the global may be gone
-        meter.add(-len(self._content))
+        meter.remove(len(self._content))

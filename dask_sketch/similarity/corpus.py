@@ -164,8 +164,10 @@ def _listed(*values: Any) -> list[Any]:
 
 
 def _applied(function: Callable[..., Any], arguments: tuple[Any, ...], *inputs: Any) -> Any:
+    return_free_memory()  # what reading the chunk left
+    result = function(*inputs, *arguments)
     return_free_memory()
-    return function(*inputs, *arguments)
+    return result
 
 
 def allowing_large_graphs() -> AbstractContextManager[Any]:

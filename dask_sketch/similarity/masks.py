@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dask_sketch import engine
+from dask_sketch.engine.spill import return_free_memory
 from dask_sketch.kernels import linear
 from dask_sketch.rows.blocks import Rows, flatten
 from dask_sketch.rows.partitions import Recipe, recipe_of, with_all_columns
@@ -97,7 +98,9 @@ class _FrameMask:
 def _mask_partition(
     part: pd.Series, mask: _FrameMask, scores: pd.Series | None, counted: pd.Series | None
 ) -> pd.Series:
-    return pd.Series(mask.of(part, scores, counted), part.index, name=_NAME)
+    keep = mask.of(part, scores, counted)
+    return_free_memory()
+    return pd.Series(keep, part.index, name=_NAME)
 
 
 def _ones(part: pd.Series) -> pd.Series:
