@@ -55,9 +55,11 @@ def graph_of(n_members: int, weighted: bool, arrays: Arrays) -> scipy.sparse.csr
 def as_graph(lists: Lists, n_members: int, weighted: bool, lazy: bool) -> Any:
     """The (queries, members) matrix of distances, or of ones."""
     convert = partial(graph_of, n_members, weighted)
-    if lazy and lists.chunks:
+    if not lists.chunks:
+        return scipy.sparse.csr_matrix((0, n_members))
+    if lazy:
         return _lazy(lists, convert, n_members, scipy.sparse.csr_matrix((0, 0)))
-    return convert({name: as_array(lists, name, False) for name in ("distances", "indices")})
+    return scipy.sparse.vstack([convert(chunk.load()) for chunk in lists.chunks], "csr")
 
 
 def ids_at(parts: Sequence[Part], positions: np.ndarray) -> np.ndarray:
