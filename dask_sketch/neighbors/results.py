@@ -55,11 +55,21 @@ def graph_of(n_members: int, weighted: bool, arrays: Arrays) -> scipy.sparse.csr
 def as_graph(lists: Lists, n_members: int, weighted: bool, lazy: bool) -> Any:
     """The (queries, members) matrix of distances, or of ones."""
     convert = partial(graph_of, n_members, weighted)
-    if not lists.chunks:
-        return scipy.sparse.csr_matrix((0, n_members))
-    if lazy:
+    if lazy and lists.chunks:
         return _lazy(lists, convert, n_members, scipy.sparse.csr_matrix((0, 0)))
-    return scipy.sparse.vstack([convert(chunk.load()) for chunk in lists.chunks], "csr")
+    # The chunks are copied into place one by one, so that the graph is never held twice.
+    n_queries = sum(lists.lengths)
+    most = n_queries * lists.k
+    index_type = np.int32 if max(most, n_members) < 2**31 else np.int64
+    weights, indices, starts = np.empty(most), np.empty(most, index_type), [np.zeros(1, index_type)]
+    used = 0
+    for chunk in lists.chunks:
+        part = convert(chunk.load())
+        weights[used : used + part.nnz], indices[used : used + part.nnz] = part.data, part.indices
+        starts.append(part.indptr[1:].astype(index_type) + used)
+        used += part.nnz
+    arrays = weights[:used], indices[:used], np.concatenate(starts)
+    return scipy.sparse.csr_matrix(arrays, (n_queries, n_members))
 
 
 def ids_at(parts: Sequence[Part], positions: np.ndarray) -> np.ndarray:
