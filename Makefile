@@ -73,6 +73,9 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# uv installs the extras, because pip's search for versions that suit the S3 tests' packages can take
+# longer than the tests do.
 $(VENV)/.with-%: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --editable ".[$*]"
 	touch $@
