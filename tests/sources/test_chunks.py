@@ -186,7 +186,7 @@ def test_a_chunk_that_is_cut_short_is_never_read(options, kept, tmp_path, rng):
     file.write_bytes(file.read_bytes()[:kept])
     reader = ZarrReader(array)
     reader[0:8, 0:4]  # which leaves a whole chunk in the buffers
-    for region in [np.s_[8:16, :]] + ([] if array.shards else [np.s_[8:16:2, :]]):
+    for region in [np.s_[8:16, :]] + ([] if array.shards else [np.s_[9:16:2, :]]):
         with pytest.raises((RuntimeError, ValueError)):
             reader[region]
 
