@@ -115,14 +115,16 @@ def _noisy_centers(fitted: dict[str, Any]) -> str:
 
 def _listing(fitted: dict[str, Any]) -> str:
     """A table with a line for each of the first clusters, classes or components."""
+    listed = {
+        name: how for name, how in _LISTED_VALUES.items() if np.ndim(fitted.get(name, 0)) == 1
+    }
     columns = {
         heading: [format(value, style) for value in fitted[name][:_MOST_LISTED]]
-        for name, (heading, style) in _LISTED_VALUES.items()
-        if np.ndim(fitted.get(name, 0)) == 1
+        for name, (heading, style) in listed.items()
     }
     if not columns:
         return ""
-    count = max(len(fitted[name]) for name in _LISTED_VALUES if np.ndim(fitted.get(name, 0)) == 1)
+    count = max(len(fitted[name]) for name in listed)
     lines = [[number, *line] for number, line in enumerate(zip(*columns.values(), strict=False))]
     title = "Components"
     if "classes_" in fitted:

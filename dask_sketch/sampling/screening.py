@@ -22,8 +22,8 @@ from dask_sketch.kernels.lengths import squared_lengths
 from dask_sketch.rows.blocks import Block
 from dask_sketch.sampling.coreset import Plan
 
-# The rows that come through measure the cells' weights, so they must well outnumber the coreset.
 _SLICE_ROWS = 2**16  # are screened at a time, so that their bounds stay in the cache
+# The rows that come through measure the cells' weights, so they must well outnumber the coreset.
 _ROWS_PER_SAMPLED = 8
 _LEAST_SHARE = 1 / 64  # of the rows. Searching fewer would save no time that matters
 _MOST_SHARE = 1 / 3  # if more would come through, searching them all is as quick
